@@ -1,0 +1,102 @@
+"""A coarser mesh of the same domain, for meshes that come with no hierarchy."""
+
+from collections import defaultdict
+from itertools import combinations
+from math import factorial
+
+import firedrake as fd
+import numpy as np
+from scipy.spatial import Delaunay, KDTree
+
+from lemopt.core.meshes import MeshArrays, outer_facets
+from lemopt.core.parallel import on_rank
+from lemopt.core.sampling import Sampler
+from lemopt.core.simplices import Simplices, barycentric_gradients
+
+SHARP_ANGLE = np.radians(25)  # a bend of the boundary that must stay
+VOLUME_TOLERANCE = 0.02
+
+
+def coarsened(mesh: fd.MeshGeometry, factor: float = 2.0) -> fd.MeshGeometry | None:
+    """Return a mesh with edges about `factor` times as long, and the same boundary tags.
+
+    It thins out the vertices, corners last, and triangulates those left. The result is None if
+    that loses the domain's shape or a tag, as it does when the domain has thin parts.
+    """
+    fine = MeshArrays.of(Simplices.of(mesh))
+    coarse = on_rank(mesh.comm, lambda: _coarse_arrays(fine, factor))
+    return None if coarse is None else coarse.build(mesh.comm)
+
+
+def _coarse_arrays(fine: MeshArrays, factor: float) -> MeshArrays | None:
+    dim = fine.points.shape[1]
+    determinants = np.abs(barycentric_gradients(fine.points[fine.cells])[0])
+    counts = np.bincount(fine.cells.ravel())
+    sizes = np.bincount(fine.cells.ravel(), np.repeat(determinants ** (1 / dim), dim + 1)) / counts
+    facets, owners = outer_facets(fine.cells)
+    tags = _facet_tags(fine, facets)
+    ranks = _feature_ranks(fine, facets, owners, tags)
+    kept = _thinned(fine.points, ranks, 0.78 * factor * sizes)
+    if len(kept) < 4 * (dim + 1):
+        return None
+    points, inner = fine.points[kept], ranks[kept] == 0
+    # Points of a regular mesh lie on common spheres, where Delaunay makes flat cells.
+    shifts = np.random.default_rng(0).uniform(-0.1, 0.1, points.shape)
+    points[inner] += (shifts * sizes[kept, None])[inner]
+    cells = Delaunay(points).simplices
+    coarse_determinants = np.abs(barycentric_gradients(points[cells])[0])
+    inside = Sampler(fine.points, fine.cells, sizes)(points[cells].mean(axis=1))[1]
+    flat = coarse_determinants < 1e-6 * (factor * sizes[kept][cells].mean(axis=1)) ** dim
+    cells, volume = cells[inside & ~flat], coarse_determinants[inside & ~flat].sum() / factorial(dim)
+    outer = outer_facets(cells)[0]
+    nearest = KDTree(fine.points[facets].mean(axis=1)).query(points[outer].mean(axis=1))[1]
+    tagged = {tag: outer[flags[nearest]] for tag, flags in tags.items()}
+    faithful = abs(volume * factorial(dim) / determinants.sum() - 1) < VOLUME_TOLERANCE
+    whole = len(np.unique(cells)) == len(points) and not inner[outer].any()
+    if not (faithful and whole and all(map(len, tagged.values()))):
+        return None
+    return MeshArrays(points, cells, tagged, {}, fine.boundary_names)
+
+
+def _facet_tags(fine: MeshArrays, facets: np.ndarray) -> dict[int, np.ndarray]:
+    rows = list(map(tuple, facets.tolist()))
+    members = {tag: set(map(tuple, np.sort(part).tolist())) for tag, part in fine.facets.items()}
+    return {tag: np.array([row in member for row in rows]) for tag, member in members.items()}
+
+
+def _feature_ranks(
+    fine: MeshArrays, facets: np.ndarray, owners: np.ndarray, tags: dict[int, np.ndarray]
+) -> np.ndarray:
+    """Rank vertices: 0 inside, 1 on the boundary, 2 on a crease in 3D, 3 at a corner."""
+    dim = fine.points.shape[1]
+    cells = fine.cells[owners]
+    opposite = (cells[:, :, None] != facets[:, None, :]).all(axis=2)
+    normals = barycentric_gradients(fine.points[cells])[1][opposite]
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    sharing = defaultdict(list)
+    for index, facet in enumerate(facets.tolist()):
+        for ridge in combinations(facet, dim - 1):
+            sharing[ridge].append(index)
+    ridges = np.array(list(sharing))
+    first, second = np.array([(pair[0], pair[-1]) for pair in sharing.values()]).T
+    sharp = np.einsum("fx,fx->f", normals[first], normals[second]) < np.cos(SHARP_ANGLE)
+    for flags in tags.values():
+        sharp |= flags[first] != flags[second]
+    creases = np.bincount(ridges[sharp].ravel(), minlength=len(fine.points))
+    ranks = np.zeros(len(fine.points), dtype=int)
+    ranks[facets] = 1
+    ranks[creases > 0] = 3
+    ranks[(creases == 2) & (dim == 3)] = 2
+    return ranks
+
+
+def _thinned(points: np.ndarray, ranks: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """Pick vertices by rank and then by position, each ruling out those within its radius."""
+    tree = KDTree(points)
+    free = np.ones(len(points), dtype=bool)
+    kept = []
+    for vertex in np.lexsort((*points.T, -ranks)).tolist():
+        if free[vertex] or ranks[vertex] == 3:
+            kept.append(vertex)
+            free[tree.query_ball_point(points[vertex], radii[vertex])] = False
+    return np.array(kept)

@@ -1,0 +1,82 @@
+"""Forms that are built once and assembled many times."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from petsc4py import PETSc
+from pyadjoint import stop_annotating
+from ufl.algorithms import extract_type
+
+from lemopt.core.sampling import Sampler
+from lemopt.core.simplices import Simplices
+
+
+class Assembler:
+    """Assembles one form into the same storage each time."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        self._assembler = get_assembler(form, mat_type="aij")
+        self._tensor = self._assembler.allocate()
+
+    def array(self) -> np.ndarray:
+        """The owned rows of a linear form."""
+        with stop_annotating():
+            return np.array(self._assembler.assemble(tensor=self._tensor).dat.data_ro)
+
+    def matrix(self) -> PETSc.Mat:
+        with stop_annotating():
+            return self._assembler.assemble(tensor=self._tensor).petscmat
+
+
+def volume_measure(mesh: fd.MeshGeometry, degree: int | None) -> ufl.Measure:
+    return fd.dx(domain=mesh, degree=degree)
+
+
+def is_uniform(field: Any) -> bool:
+    """Tell whether a UFL expression is the same everywhere."""
+    return not extract_type(field, (ufl.classes.GeometricQuantity, ufl.Coefficient))
+
+
+def uniform_value(field: Any) -> np.ndarray:
+    values = [float(field[index] if index else field) for index in np.ndindex(field.ufl_shape)]
+    return np.reshape(values, field.ufl_shape)
+
+
+def cell_means(grid: Simplices, field: Any, degree: int = 4) -> np.ndarray:
+    """Average a UFL expression over each cell."""
+    shape = field.ufl_shape
+    if is_uniform(field):
+        return np.broadcast_to(uniform_value(field), (len(grid.cells), *shape))
+    space = fd.TensorFunctionSpace(grid.mesh, "DG", 0, shape=shape) if shape else grid.cell_space
+    form = fd.inner(field, fd.TestFunction(space)) * volume_measure(grid.mesh, degree)
+    return (Assembler(form).array().T / grid.volumes).T
+
+
+def transplanted(field: Any, mesh: fd.MeshGeometry) -> Any:
+    """Rebuild a UFL expression on another mesh of the same domain. Functions become CG1."""
+    quantities = extract_type(field, ufl.classes.GeometricQuantity)
+    replacements = {quantity: type(quantity)(mesh) for quantity in quantities}
+    for function in sorted(extract_type(field, ufl.Coefficient), key=lambda f: f.count()):
+        source, target = Simplices.of(function.function_space().mesh()), Simplices.of(mesh)
+        sampler = Sampler.of(source, source.nodal(function, _cg1(source, function.ufl_shape)))
+        replacements[function] = fd.Function(_cg1(target, function.ufl_shape))
+        replacements[function].dat.data_wo[:] = sampler(target.points[: target.owned])[0]
+    return ufl.replace(field, replacements)
+
+
+def fixed_in_space(field: Any, mesh: fd.MeshGeometry) -> Any:
+    """Make the Functions in an expression stay put, to first order, when the mesh moves."""
+    functions = extract_type(field, ufl.Coefficient)
+    if not functions:
+        return field
+    with stop_annotating():
+        original = mesh.coordinates.copy(deepcopy=True)
+    shift = fd.SpatialCoordinate(mesh) - original
+    return ufl.replace(field, {f: f + fd.dot(fd.grad(f), shift) for f in functions})
+
+
+def _cg1(grid: Simplices, shape: tuple[int, ...]) -> fd.FunctionSpace:
+    return fd.TensorFunctionSpace(grid.mesh, "CG", 1, shape=shape) if shape else grid.space

@@ -1,0 +1,197 @@
+"""Linear solves with many right-hand sides and one factorization or preconditioner."""
+
+import ctypes
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import cache
+from itertools import count
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from lemopt.core.parallel import anywhere
+from lemopt.core.simplices import Simplices
+from lemopt.errors import InputError, SolveError
+
+# Above this many unknowns in 3D, a factorization takes more memory and time than multigrid.
+DIRECT_LIMIT_3D = 60_000
+
+_prefixes = count()
+
+
+class LinearSolver:
+    """Solves A x = b for the columns of b, with x given on the `fixed` rows.
+
+    Arrays hold this rank's owned rows. `options` are PETSc's, and override the defaults.
+    """
+
+    def __init__(
+        self,
+        grid: Simplices,
+        fixed: np.ndarray | None = None,
+        *,
+        symmetric: bool = True,
+        options: Mapping[str, Any] | None = None,
+        rigid_modes: np.ndarray | None = None,
+    ) -> None:
+        self._grid = grid
+        self._fixed = np.zeros(0, PETSc.IntType) if fixed is None else np.flatnonzero(fixed).astype(PETSc.IntType)
+        self._symmetric = symmetric
+        self._options = dict(options or {})
+        self._rigid_modes = rigid_modes
+        self._matrix: PETSc.Mat | None = None
+        self._ksp = PETSc.KSP().create(grid.comm)
+
+    def update(self, matrix: PETSc.Mat) -> None:
+        """Take the matrix's present values. Its pattern is analysed only the first time."""
+        first = self._matrix is None
+        if self._matrix is None:
+            self._matrix = matrix.copy()
+            self._matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        else:
+            matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        # A diagonal of the matrix's own size keeps the conditioning independent of units.
+        self._diagonal = matrix.getDiagonal().sum() / matrix.getSize()[0]
+        self._matrix.zeroRowsColumnsLocal(self._fixed, self._diagonal)
+        if self._symmetric:
+            self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._ksp.setOperators(self._matrix)
+        with _one_thread(), self._explained():
+            if first:
+                self._configure(self._matrix)
+            else:
+                self._ksp.setUp()
+
+    def solve(self, loads: np.ndarray, transpose: bool = False, guess: np.ndarray | None = None) -> np.ndarray:
+        """Return the solution that is zero on the fixed rows. Only Krylov methods use `guess`."""
+        loads = np.array(loads, order="F")
+        loads[self._fixed] = 0
+        iterative = self._ksp.getType() != "preonly"
+        solution = np.zeros_like(loads) if guess is None or not iterative else np.array(guess, order="F")
+        transpose &= not self._symmetric
+        with self._explained():
+            if iterative or transpose:
+                self._solve_columns(loads, solution, transpose, iterative)
+            else:
+                with _dense(self._matrix, loads) as right, _dense(self._matrix, solution) as left:
+                    self._ksp.matSolve(right, left)
+                self._require_converged()
+        if anywhere(self._grid.comm, not np.isfinite(solution.sum())):
+            raise SolveError("A linear solve gave NaN. Check the coefficients and the loads.")
+        return solution
+
+    def _solve_columns(self, loads: np.ndarray, solution: np.ndarray, transpose: bool, warm: bool) -> None:
+        left, right = self._ksp.getOperators()[0].createVecs()
+        self._ksp.setInitialGuessNonzero(warm)
+        for load, column in zip(loads.T, solution.T):
+            right.array[:], left.array[:] = load, column
+            if right.norm() == 0:
+                left.set(0)
+            (self._ksp.solveTranspose if transpose else self._ksp.solve)(right, left)
+            self._require_converged()
+            column[:] = left.array_r
+
+    def _configure(self, matrix: PETSc.Mat) -> None:
+        options = self._defaults(matrix.getSize()[0]) | self._options
+        if self._rigid_modes is not None:
+            modes = [matrix.createVecRight() for _ in self._rigid_modes]
+            for index, (mode, values) in enumerate(zip(modes, self._rigid_modes)):
+                mode.array[:] = values
+                for earlier in modes[:index]:
+                    mode.axpy(-mode.dot(earlier), earlier)
+                mode.normalize()
+            matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=modes, comm=self._grid.comm))
+        prefix = f"lemopt_{next(_prefixes)}_"
+        database = PETSc.Options(prefix)
+        self._ksp.setOptionsPrefix(prefix)
+        for key, value in options.items():
+            database[key] = value
+        try:
+            self._ksp.setFromOptions()
+            self._ksp.setUp()
+        finally:
+            for key in options:
+                del database[key]
+
+    def _defaults(self, unknowns: int) -> dict[str, Any]:
+        grid = self._grid
+        large = grid.dim == 3 and unknowns > DIRECT_LIMIT_3D
+        factored = self._options.get("pc_type", "gamg" if large else "lu") in ("lu", "cholesky")
+        if not factored:
+            return {
+                "ksp_type": "cg" if self._symmetric else "gmres",
+                "ksp_rtol": 1e-9,
+                "ksp_max_it": 1000,
+                "pc_type": "gamg",
+                "pc_gamg_reuse_interpolation": False,
+            }
+        cholesky = self._symmetric and self._options.get("pc_type") != "lu"
+        direct = {"ksp_type": "preonly", "pc_type": "cholesky" if cholesky else "lu"}
+        if "pc_factor_mat_solver_type" in self._options:
+            return direct
+        if cholesky and grid.comm.size == 1 and PETSc.Sys.hasExternalPackage("suitesparse"):
+            ordering = "nd" if grid.dim == 2 or not PETSc.Sys.hasExternalPackage("metis") else "metisnd"
+            return direct | {"pc_factor_mat_solver_type": "cholmod", "pc_factor_mat_ordering_type": ordering}
+        return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+
+    def _require_converged(self) -> None:
+        reason = self._ksp.getConvergedReason()
+        if reason < 0 or anywhere(self._grid.comm, self._ksp.pc.getFailedReason()):
+            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+            raise SolveError(
+                f"A linear solve failed ({names[reason] if reason < 0 else 'factorization'}). "
+                "Check that the problem is well posed, or change the solver options."
+            )
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except PETSc.Error as error:
+            detail = str(error).splitlines()[-1].split("] ", 1)[-1]
+            if self._options and error.ierr in (56, 62, 63, 86, 92):  # unknown or unsupported
+                raise InputError(f"PETSc refuses the solver options {self._options}: {detail}") from None
+            raise SolveError(f"A linear solve failed: {detail}") from None
+
+
+def product(matrix: PETSc.Mat, columns: np.ndarray) -> np.ndarray:
+    """Multiply the columns of an array of owned rows by a matrix."""
+    result = np.empty(columns.shape, order="F")
+    right, left = matrix.createVecs()
+    for source, target in zip(columns.T, result.T):
+        right.array[:] = source
+        matrix.mult(right, left)
+        target[:] = left.array_r
+    return result
+
+
+@contextmanager
+def _dense(like: PETSc.Mat, columns: np.ndarray) -> Iterator[PETSc.Mat]:
+    """View a column-major array as a PETSc matrix."""
+    sizes = (like.getSizes()[0], (PETSc.DECIDE, columns.shape[1]))
+    matrix = PETSc.Mat().createDense(sizes, array=columns.ravel(order="F"), comm=like.comm)
+    try:
+        yield matrix
+    finally:
+        matrix.destroy()
+
+
+@cache
+def _openmp_levels() -> tuple[Callable[[], int], Callable[[int], Any]]:
+    with suppress(OSError, AttributeError):
+        library = ctypes.CDLL("libgomp.so.1")
+        return library.omp_get_max_active_levels, library.omp_set_max_active_levels
+    return (lambda: 0), (lambda levels: None)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """CHOLMOD starts four threads whatever OMP_NUM_THREADS says, which slows it threefold."""
+    current, set_levels = _openmp_levels()
+    before = current()
+    set_levels(0)
+    try:
+        yield
+    finally:
+        set_levels(before)

@@ -1,0 +1,127 @@
+"""Meshes from arrays, and the built-in shapes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+
+import firedrake as fd
+import numpy as np
+from firedrake.mesh import plex_from_cell_list
+from mpi4py import MPI
+from scipy.spatial import Delaunay
+
+from lemopt.core.parallel import joined, on_rank
+from lemopt.core.sampling import whole_mesh
+from lemopt.core.simplices import Simplices
+from lemopt.core.tags import all_boundary_tags, boundary_facets, name_tags, tag_names
+from lemopt.errors import InputError
+
+SIDES = {
+    2: {"left": 1, "right": 2, "bottom": 3, "top": 4},
+    3: {"left": 1, "right": 2, "front": 3, "back": 4, "bottom": 5, "top": 6},
+}
+
+
+@dataclass
+class MeshArrays:
+    """A whole mesh. `facets` and `regions` map a tag to its facets' vertices and to its cells."""
+
+    points: np.ndarray
+    cells: np.ndarray
+    facets: dict[int, np.ndarray] = field(default_factory=dict)
+    regions: dict[int, np.ndarray] = field(default_factory=dict)
+    boundary_names: dict[str, int] = field(default_factory=dict)
+    region_names: dict[str, int] = field(default_factory=dict)
+
+    @staticmethod
+    def of(grid: Simplices) -> "MeshArrays":
+        """Gather a mesh and its boundary tags on every rank."""
+        facets = {
+            tag: joined(grid.comm, grid.numbers[boundary_facets(grid, tag)])
+            for tag in all_boundary_tags(grid.mesh)
+        }
+        return MeshArrays(*whole_mesh(grid), facets, {}, tag_names(grid.mesh, "boundary"))
+
+    def build(self, comm: MPI.Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
+        """Make the distributed Firedrake mesh from rank 0's arrays."""
+        plex = plex_from_cell_list(self.points.shape[1], self.cells, self.points, comm)
+        plex.createLabel("Face Sets")
+        plex.createLabel("Cell Sets")
+
+        def mark() -> None:
+            first_vertex = plex.getDepthStratum(0)[0]
+            for tag, facets in self.facets.items():
+                for vertices in (facets + first_vertex).tolist():
+                    found = plex.getFullJoin(vertices)
+                    if len(found) != 1:
+                        raise InputError(f"Boundary tag {tag} is on an element that is no cell's side.")
+                    plex.setLabelValue("Face Sets", found[0], tag)
+            for tag, cells in self.regions.items():
+                for cell in cells.tolist():
+                    plex.setLabelValue("Cell Sets", cell, tag)
+
+        on_rank(comm, mark)
+        mesh = fd.Mesh(plex, comm=comm)
+        name_tags(mesh, self.boundary_names, self.region_names)
+        return mesh
+
+
+def outer_facets(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the facets that only one cell has, and that cell."""
+    sides = list(combinations(range(cells.shape[1]), cells.shape[1] - 1))
+    facets = np.sort(cells[:, sides], axis=2).reshape(-1, cells.shape[1] - 1)
+    order = np.lexsort(facets.T)
+    repeated = np.all(facets[order[1:]] == facets[order[:-1]], axis=1)
+    single = order[~(np.append(repeated, False) | np.insert(repeated, 0, False))]
+    return facets[single], single // len(sides)
+
+
+def box_mesh(cells: Sequence[int], size: Sequence[float], crossed: bool = False) -> fd.MeshGeometry:
+    """A rectangle or a box with a corner at the origin, and its sides named."""
+    if len(cells) == 2:
+        mesh = fd.RectangleMesh(*cells, *size, diagonal="crossed" if crossed else "left")
+    else:
+        mesh = fd.BoxMesh(*cells, *size)
+    name_tags(mesh, SIDES[len(cells)], {})
+    return mesh
+
+
+def disc_arrays(radius: float, rim: np.ndarray, spacing: float) -> tuple[MeshArrays, np.ndarray]:
+    """Mesh a disc whose boundary vertices lie at the ascending angles `rim`.
+
+    Cells grow from the rim's size to `spacing`. Also return the boundary's edges, in order.
+    """
+    rings = [np.exp(1j * rim)]
+    size, depth = 2 * np.pi / len(rim), 0.0
+    while True:
+        size = min(1.3 * size, spacing / radius)
+        depth += size * np.sqrt(3) / 2
+        if depth > 1 - size / 2:
+            break
+        count = max(5, round(2 * np.pi * (1 - depth) / size))
+        # The golden ratio's turn keeps rings from lining up, which would make Delaunay ties.
+        turns = (np.arange(count) + 0.618034 * len(rings)) / count
+        rings.append((1 - depth) * np.exp(1j * (rim[0] + 2 * np.pi * turns)))
+    unit = np.concatenate([*rings, [0]])
+    points = np.column_stack([unit.real, unit.imag])
+    edges = np.column_stack([np.arange(len(rim)), np.roll(np.arange(len(rim)), -1)])
+    return MeshArrays(radius * points, Delaunay(points).simplices), edges
+
+
+def disc_mesh(cells: int, radius: float = 1.0) -> fd.MeshGeometry:
+    """A disc about the origin, `cells` across, with its quarters named like a square's sides."""
+    quarter = max(2, round(np.pi * cells / 4))
+    rim = np.pi / 2 * (np.arange(4 * quarter) / quarter - 0.5)
+    arrays, edges = disc_arrays(radius, rim, 2 * radius / cells)
+    sides = (SIDES[2][name] for name in ("right", "top", "left", "bottom"))
+    arrays.facets, arrays.boundary_names = dict(zip(sides, np.split(edges, 4))), SIDES[2]
+    return arrays.build()
+
+
+def refined(mesh: fd.MeshGeometry, times: int = 1) -> fd.MeshGeometry:
+    """Halve every edge some number of times, keeping the tags and their names."""
+    if times == 0:
+        return mesh
+    fine = fd.MeshHierarchy(mesh, times)[-1]
+    name_tags(fine, tag_names(mesh, "boundary"), tag_names(mesh, "cell"))
+    return fine

@@ -1,0 +1,258 @@
+"""A Firedrake mesh of triangles or tetrahedra, seen as numpy arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from math import factorial
+from typing import Any, TypeVar
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from pyadjoint import stop_annotating
+from scipy import sparse
+
+from lemopt.errors import InputError
+from lemopt.core.parallel import Halo, anywhere, largest, total
+
+T = TypeVar("T")
+
+
+class Simplices:
+    """This rank's cells and their vertices.
+
+    A *vertex array* has a row for each owned vertex and then for each halo vertex, in the order
+    of a CG1 function's data, and ranks agree on the rows that they share. A *cell array* has a
+    row for each owned cell.
+    """
+
+    def __init__(self, mesh: fd.MeshGeometry) -> None:
+        self.mesh = mesh
+        self.comm = mesh.comm
+        self._shared: dict[Callable, Any] = {}
+        self.space = fd.FunctionSpace(mesh, "CG", 1)
+        self.points = np.array(mesh.coordinates.dat.data_ro_with_halos)
+        self.dim: int = self.points.shape[1]
+        self.owned: int = self.space.node_set.size
+        self.cells = np.array(self.space.cell_node_map().values, dtype=np.intp)
+        self.numbers = np.array(self.space.dof_dset.lgmap.indices)
+        self.halo = Halo(self.comm, self.numbers, self.owned)
+        determinants, self.gradients = barycentric_gradients(self.points[self.cells])
+        self.volumes = np.abs(determinants) / factorial(self.dim)
+        if anywhere(self.comm, ~(self.volumes > 0)):
+            raise InputError("The mesh has cells of zero volume. Mesh the domain again.")
+        self.volume: float = total(self.comm, self.volumes.sum())
+        self.cell_count: int = total(self.comm, len(self.cells))
+        self.vertex_count: int = total(self.comm, self.owned)
+        self.length = self.volume ** (1 / self.dim)
+        self.spacing = self.length * (factorial(self.dim) / self.cell_count) ** (1 / self.dim)
+
+    @staticmethod
+    def of(mesh: fd.MeshGeometry) -> Simplices:
+        """Return the arrays of `mesh`, which are computed once unless it moves."""
+        known = getattr(mesh, "_lemopt_simplices", None)
+        if known is None:
+            _require_simplices(mesh)
+        elif not anywhere(mesh.comm, known.points != mesh.coordinates.dat.data_ro_with_halos):
+            return known
+        mesh._lemopt_simplices = Simplices(mesh)
+        return mesh._lemopt_simplices
+
+    def shared(self, kind: Callable[[Simplices], T]) -> T:
+        """Return kind(self), which is built once for this mesh."""
+        if kind not in self._shared:
+            self._shared[kind] = kind(self)
+        return self._shared[kind]
+
+    @cached_property
+    def vector_space(self) -> fd.FunctionSpace:
+        return fd.VectorFunctionSpace(self.mesh, "CG", 1)
+
+    @cached_property
+    def cell_space(self) -> fd.FunctionSpace:
+        return fd.FunctionSpace(self.mesh, "DG", 0)
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """The lower and the upper corner of the bounding box."""
+        lower = [-largest(self.comm, -axis, -np.inf) for axis in self.points.T]
+        return np.array([lower, [largest(self.comm, axis, -np.inf) for axis in self.points.T]])
+
+    @cached_property
+    def incidence(self) -> sparse.csr_array:
+        """Vertices × cells, with ones where a cell has a vertex."""
+        starts = np.arange(0, self.cells.size + 1, self.dim + 1)
+        shape = (len(self.points), len(self.cells))
+        return sparse.csc_array((np.ones(self.cells.size), self.cells.ravel(), starts), shape).tocsr()
+
+    @cached_property
+    def adjacency(self) -> sparse.csr_array:
+        """Vertices × vertices: how many of this rank's cells have both."""
+        return (self.incidence @ self.incidence.T).tocsr()
+
+    @cached_property
+    def vertex_volumes(self) -> np.ndarray:
+        """The integral of each hat function."""
+        return self.vertex_sums(self.volumes) / (self.dim + 1)
+
+    @cached_property
+    def vertex_sizes(self) -> np.ndarray:
+        """The typical edge length around each vertex."""
+        return self.vertex_means((factorial(self.dim) * self.volumes) ** (1 / self.dim))
+
+    @cached_property
+    def vertex_heights(self) -> np.ndarray:
+        """The smallest height of a cell at each vertex, which limits the time step."""
+        heights = 1 / np.sqrt(np.einsum("cvx,cvx->cv", self.gradients, self.gradients).max(axis=1))
+        return self.patch_minimum(heights)
+
+    @cached_property
+    def across(self) -> np.ndarray:
+        """For the facet opposite each vertex of a cell, the neighbour's far vertex, or −1."""
+        cells = self.space.cell_node_map().values_with_halo
+        facets = self.mesh.interior_facets
+        neighbours = facets.facet_cell.reshape(-1, 2)
+        local = facets.local_facet_dat.data_ro_with_halos.reshape(-1, 2).astype(np.intp)
+        whole = (neighbours >= 0).all(axis=1)
+        neighbours, local = neighbours[whole], local[whole]
+        across = np.full(cells.shape, -1, dtype=np.intp)
+        across[neighbours, local] = cells[neighbours, local][:, ::-1]
+        return across[: len(self.cells)]
+
+    @cached_property
+    def boundary_normals(self) -> np.ndarray:
+        """At each vertex, the integral over the boundary of its hat function times the normal."""
+        cells, opposite = np.nonzero(self.across < 0)
+        shares = -self.gradients[cells, opposite] * self.volumes[cells, None]
+        normals = np.zeros_like(self.points)
+        for corner in range(self.dim + 1):
+            on_facet = opposite != corner
+            np.add.at(normals, self.cells[cells[on_facet], corner], shares[on_facet])
+        return self.halo.combine(normals)
+
+    @cached_property
+    def on_boundary(self) -> np.ndarray:
+        return np.any(self.boundary_normals != 0, axis=1)
+
+    def vertex_sums(self, cell_values: np.ndarray) -> np.ndarray:
+        """Sum a cell array over the cells around each vertex."""
+        return self.halo.combine(self.incidence @ np.asarray(cell_values, dtype=float))
+
+    def vertex_means(self, cell_values: np.ndarray) -> np.ndarray:
+        """Average a cell array over the cells around each vertex, by volume."""
+        sums = self.vertex_sums((cell_values.T * self.volumes).T)
+        return (sums.T / ((self.dim + 1) * self.vertex_volumes)).T
+
+    def cell_means(self, vertex_values: np.ndarray) -> np.ndarray:
+        return (self.incidence.T @ vertex_values) / (self.dim + 1)
+
+    def patch_minimum(self, cell_values: np.ndarray) -> np.ndarray:
+        """The least entry of a cell array among the cells around each vertex."""
+        least = np.full(len(self.points), np.inf)
+        for corner in self.cells.T:
+            np.minimum.at(least, corner, cell_values)
+        return self.halo.combine(least, MPI.MIN)
+
+    def vertices_of(self, cells: np.ndarray) -> np.ndarray:
+        """Flag the vertices of some cells, given by number or by flag."""
+        flags = np.zeros(len(self.points))
+        flags[self.cells[cells]] = 1
+        return self.halo.combine(flags) > 0
+
+    def widened(self, flags: np.ndarray, layers: int = 1) -> np.ndarray:
+        """Flag the vertices within some edges of the flagged ones."""
+        for _ in range(layers):
+            flags = self.neighbour_sums(flags) > 0
+        return flags
+
+    def neighbour_sums(self, vertex_values: np.ndarray) -> np.ndarray:
+        """Sum a vertex array over each vertex and its neighbours, weighted by shared cells."""
+        return self.halo.combine(self.adjacency @ np.asarray(vertex_values, dtype=float))
+
+    def dot(self, first: np.ndarray, second: np.ndarray) -> float:
+        """The inner product of two vertex arrays, counting each vertex once."""
+        return float(total(self.comm, np.vdot(first[: self.owned], second[: self.owned])))
+
+    def nodal(self, value: Any, space: fd.FunctionSpace | None = None) -> np.ndarray:
+        """Return a number, a UFL expression or a Function as a vertex array."""
+        space = self.space if space is None else space
+        if isinstance(value, list | tuple | np.ndarray):
+            value = fd.as_vector(list(value))
+        if np.shape(value) == () and isinstance(value, int | float | np.number):
+            value = float(value)
+        try:
+            shape = fd.as_ufl(value).ufl_shape
+        except (ValueError, TypeError):
+            raise InputError(
+                f"Expected a number, a UFL expression or a Function, but got {value!r}."
+            ) from None
+        if shape != space.value_shape:
+            raise InputError(f"Expected a field of shape {space.value_shape}, but got {shape}.")
+        if isinstance(value, float):
+            return np.full(len(self.points), value)
+        if not (isinstance(value, fd.Function) and value.function_space() == space):
+            value = self.interpolated(value, space)
+        return np.array(value.dat.data_ro_with_halos, dtype=float)
+
+    @staticmethod
+    def interpolated(value: Any, space: fd.FunctionSpace) -> fd.Function:
+        with stop_annotating():
+            return fd.Function(space).interpolate(value)
+
+    def function(self, values: np.ndarray, name: str | None = None) -> fd.Function:
+        """Return a scalar or vector vertex array as a CG1 Function."""
+        function = fd.Function(self.space if values.ndim == 1 else self.vector_space, name=name)
+        function.dat.data_wo[:] = values[: self.owned]
+        return function
+
+    def cell_function(self, values: np.ndarray, name: str | None = None) -> fd.Function:
+        """Return a cell array as a DG0 Function."""
+        function = fd.Function(self.cell_space, name=name)
+        function.dat.data_wo[:] = values
+        return function
+
+    def cofunction(self, values: np.ndarray) -> fd.Cofunction:
+        """Return a vertex array of vectors as a linear functional on CG1 velocities."""
+        cofunction = fd.Cofunction(self.vector_space.dual())
+        cofunction.dat.data_wo[:] = values[: self.owned]
+        return cofunction
+
+    def with_halo(self, owned_rows: np.ndarray) -> np.ndarray:
+        """Complete the owned rows to a vertex array."""
+        rows = np.empty((len(self.points), *owned_rows.shape[1:]))
+        rows[: self.owned] = owned_rows
+        return self.halo.update(rows)
+
+
+def barycentric_gradients(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Jacobian determinants and ∇λ of simplices given as (cells, d + 1, d)."""
+    edges = corners[:, 1:] - corners[:, :1]
+    if corners.shape[2] == 2:
+        cofactors = edges[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
+    else:
+        cofactors = np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])
+    determinants = np.einsum("cx,cx->c", edges[:, 0], cofactors[:, 0])
+    gradients = np.empty_like(corners)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gradients[:, 1:] = cofactors / determinants[:, None, None]
+        gradients[:, 0] = -np.einsum("cvx->cx", gradients[:, 1:])
+    return determinants, gradients
+
+
+def _require_simplices(mesh: fd.MeshGeometry) -> None:
+    if not isinstance(mesh, fd.MeshGeometry):
+        raise InputError(f"Expected a Firedrake mesh, but got {type(mesh).__name__}.")
+    cell = mesh.ufl_cell().cellname
+    if cell not in ("triangle", "tetrahedron"):
+        raise InputError(
+            f"The mesh has {cell} cells, which cannot be cut exactly. "
+            "Use a mesh of triangles or tetrahedra."
+        )
+    element = mesh.coordinates.ufl_element()
+    flat = mesh.geometric_dimension == mesh.topological_dimension
+    if not flat or element.degree() != 1 or element.family() != "Lagrange":
+        raise InputError(
+            "Curved, periodic and surface meshes are not supported. "
+            "Use straight-sided triangles in 2D or tetrahedra in 3D."
+        )

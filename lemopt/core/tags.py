@@ -1,0 +1,84 @@
+"""Boundary and cell tags, by number or by name."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from lemopt.core.parallel import anywhere
+from lemopt.core.simplices import Simplices
+from lemopt.errors import InputError, suggestion
+
+
+def name_tags(mesh: fd.MeshGeometry, boundaries: dict[str, int], cells: dict[str, int]) -> None:
+    mesh._lemopt_names = {"boundary": boundaries, "cell": cells}
+
+
+def tag_names(mesh: fd.MeshGeometry, kind: str) -> dict[str, int]:
+    return getattr(mesh, "_lemopt_names", {}).get(kind, {})
+
+
+def all_boundary_tags(mesh: fd.MeshGeometry) -> tuple[int, ...]:
+    """The tags that some facet of the boundary has."""
+    count = mesh.exterior_facets.set.size
+    markers = sorted(int(tag) for tag in mesh.exterior_facets.unique_markers)
+    return tuple(
+        tag for tag in markers if anywhere(mesh.comm, mesh.exterior_facets.subset(tag).indices < count)
+    )
+
+
+def boundary_tags(mesh: fd.MeshGeometry, tags: Any) -> tuple[int, ...]:
+    """Return the numbers of one tag or a list of tags, all of which the boundary must have."""
+    known, names = all_boundary_tags(mesh), tag_names(mesh, "boundary")
+    numbers = []
+    for tag in _as_list(tags):
+        number = _number(tag, names)
+        if number not in known:
+            choices = suggestion(str(tag), [*names, *map(str, known)]) if known else "It has none."
+            raise InputError(f"The mesh has no boundary tag {tag!r}. {choices}")
+        numbers.append(number)
+    return tuple(dict.fromkeys(numbers))
+
+
+def cell_numbers(grid: Simplices, tags: Any) -> np.ndarray:
+    """Return this rank's cells that have any of the tags."""
+    names, plex = tag_names(grid.mesh, "cell"), grid.mesh.topology_dm
+    found = [np.zeros(0, dtype=int)]
+    for tag in _as_list(tags):
+        number = _number(tag, names)
+        if number is None or not anywhere(grid.comm, plex.getStratumSize("Cell Sets", number)):
+            choices = suggestion(str(tag), names) if names else "Tag them in the mesh file."
+            raise InputError(f"The mesh has no cells with the tag {tag!r}. {choices}")
+        cells = grid.mesh.cell_subset(number).indices
+        found.append(cells[cells < len(grid.cells)])
+    return np.concatenate(found)
+
+
+def boundary_facets(grid: Simplices, tag: int | None = None) -> np.ndarray:
+    """Return the vertices of this rank's boundary facets, or of those with a tag."""
+    facets = grid.mesh.exterior_facets
+    count = facets.set.size
+    rows = np.arange(count) if tag is None else facets.subset(tag).indices
+    rows = rows[rows < count]
+    corners = grid.space.exterior_facet_node_map().values[rows]
+    opposite = facets.local_facet_dat.data_ro.reshape(-1)[rows]
+    return corners[np.arange(grid.dim + 1) != opposite[:, None]].reshape(-1, grid.dim)
+
+
+def boundary_vertices(grid: Simplices, tags: tuple[int, ...]) -> np.ndarray:
+    """Flag the vertices on the tagged parts of the boundary."""
+    flags = np.zeros(len(grid.points))
+    for tag in tags:
+        flags[boundary_facets(grid, tag)] = 1
+    return grid.halo.combine(flags) > 0
+
+
+def _as_list(tags: Any) -> list:
+    return [] if tags is None else list(tags) if np.ndim(tags) else [tags]
+
+
+def _number(tag: Any, names: dict[str, int]) -> int | None:
+    if isinstance(tag, str):
+        folded = {name.casefold(): number for name, number in names.items()}
+        return names.get(tag, folded.get(tag.casefold(), int(tag) if tag.isdecimal() else None))
+    return int(tag) if isinstance(tag, int | np.integer) else None

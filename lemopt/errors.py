@@ -1,0 +1,19 @@
+"""The errors that lemopt raises on purpose."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Something that the user gave cannot be used. The message names the cause and the mend."""
+
+
+class SolveError(RuntimeError):
+    """A solve failed, so there is no result to trust."""
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """Return the end of an error message: the near choice if there is one, or else all of them."""
+    choices = list(choices)
+    near = get_close_matches(word.lower(), choices, n=1)
+    return f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(choices)}."

@@ -1,0 +1,1 @@
+"""The φ-stack: exact cell cutting, interfaces, junctions and regularity."""

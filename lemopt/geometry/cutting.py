@@ -1,0 +1,73 @@
+"""Calls into the compiled cutting kernel. Values come as (simplices, corners, phases)."""
+
+import ctypes
+from functools import cache
+from importlib.resources import files
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from pyop2 import compilation
+
+
+class Parts(NamedTuple):
+    """Simplices that tile the given ones, each within one phase."""
+
+    owners: np.ndarray
+    phases: np.ndarray
+    corners: np.ndarray  # (parts, corners, corners), barycentric in the owner
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    source = files(__package__).joinpath("cutting.c").read_text(encoding="utf-8")
+    # Ties are decided by exact comparisons and NaN marks the boundary: no fast maths.
+    flags = ("-fno-fast-math", "-ffp-contract=off")
+    library = compilation.load(source, "c", cppargs=flags, ldargs=("-lm",), comm=MPI.COMM_SELF)
+    library.cut_volumes.restype = library.cut_interfaces.restype = ctypes.c_int64
+    return library
+
+
+def _call(name: str, values: np.ndarray, *arguments: Any) -> int:
+    values = np.ascontiguousarray(values, dtype=float)
+    converted = [
+        ctypes.c_int64(item) if isinstance(item, int) else None if item is None else item.ctypes
+        for item in (values, *arguments)
+    ]
+    simplices, corners, phases = values.shape
+    return getattr(_library(), name)(ctypes.c_int64(simplices), corners, phases, *converted)
+
+
+def fractions(values: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+    """Return the share of each simplex that each phase holds."""
+    shares = np.zeros((len(values), values.shape[2]))
+    _call("cut_volumes", values, tolerances, shares, 0, None, None, None)
+    return shares / shares.sum(axis=1, keepdims=True)
+
+
+def parts(values: np.ndarray, tolerances: np.ndarray) -> Parts:
+    """Split each simplex along the interfaces."""
+    count = _call("cut_volumes", values, tolerances, None, 0, None, None, None)
+    corners = values.shape[1]
+    result = Parts(
+        np.empty(count, np.int64), np.empty(count, np.int64), np.empty((count, corners, corners))
+    )
+    _call("cut_volumes", values, tolerances, None, count, *result)
+    return result
+
+
+def interfaces(values: np.ndarray, tolerances: np.ndarray, across: np.ndarray) -> list[np.ndarray]:
+    """Return the owners, labels (k, l, facet or −1), corners and ridges of interface simplices."""
+    dim = values.shape[1] - 1
+    capacity = dim * len(values)
+    while True:
+        rows = [
+            np.empty(capacity, np.int64),
+            np.empty((capacity, 3), np.int64),
+            np.empty((capacity, dim, dim + 1)),
+            np.empty((capacity, dim), np.int64),
+        ]
+        count = _call("cut_interfaces", values, tolerances, across, capacity, *rows)
+        if count <= capacity:
+            return [column[:count] for column in rows]
+        capacity = count

@@ -1,0 +1,125 @@
+"""Where three or more phases meet: junction points with their angles, and triple lines."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from lemopt.core.parallel import joined
+from lemopt.geometry.stack import Stack
+
+# Points closer than this share of the mesh spacing are one point.
+COINCIDENT = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Junction:
+    """A point where more phases meet than the space has dimensions.
+
+    In 2D, `angles[i]` is the angle that `phases[i]` fills, in radians. In 3D it is None.
+    """
+
+    point: np.ndarray
+    phases: tuple[int, ...]
+    angles: np.ndarray | None
+
+
+def ties(stack: Stack, cells: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """Flag the lowest phases at barycentric points (cells, points, d + 1)."""
+    at_vertices = stack.cell_values(cells)
+    values = corners @ at_vertices
+    # A function that is far from the envelope in this cell must not widen the others' ties.
+    variation = np.ptp(at_vertices, axis=1)[:, None]
+    of_lowest = np.take_along_axis(variation, values.argmin(axis=2)[..., None], axis=2)
+    slack = COINCIDENT * np.maximum(variation, of_lowest) + stack.tolerances.max()
+    return values - values.min(axis=2, keepdims=True) <= slack
+
+
+def find_junctions(stack: Stack) -> list[Junction]:
+    """Return every junction once, ordered by position, on every rank."""
+    grid, pieces = stack.grid, stack.pieces
+    radius = COINCIDENT * grid.spacing
+    tied = ties(stack, pieces.cells, pieces.corners)
+    piece, end = np.nonzero(tied.sum(axis=2) > grid.dim)
+    # In 3D four phases can share a whole line, whose points are no junctions.
+    apart = np.linalg.norm(pieces.points[piece] - pieces.points[piece, end, None], axis=2) > radius
+    continues = np.all(tied[piece] >= tied[piece, end, None], axis=2) & apart & (grid.dim == 3)
+    on_line = joined(grid.comm, continues.any(axis=1))
+    points = joined(grid.comm, pieces.points[piece, end])
+    others = joined(grid.comm, pieces.points[piece, end - 1])
+    pairs = joined(grid.comm, pieces.phases[piece])
+    normals = joined(grid.comm, pieces.normals[piece])
+    gradients = joined(grid.comm, stack.cell_gradients(pieces.cells[piece]))
+    junctions = []
+    for members in _clusters(points, radius):
+        phases = np.unique(pairs[members])
+        if len(phases) <= grid.dim or on_line[members].any():
+            continue
+        angles = None
+        if grid.dim == 2:
+            rays = others[members] - points[members]
+            real = np.linalg.norm(rays, axis=1) > radius
+            angles = _sector_angles(rays[real], normals[members][real], pairs[members][real], phases)
+            if angles is None:
+                angles = _cone_angles(gradients[members].mean(axis=0)[phases])
+        junctions.append(Junction(points[members].mean(axis=0), tuple(phases.tolist()), angles))
+    return sorted(junctions, key=lambda junction: tuple(np.round(junction.point / (1e3 * radius))))
+
+
+def find_triple_lines(stack: Stack) -> list[tuple[np.ndarray, tuple[int, ...]]]:
+    """Return each segment along which three or more phases meet in 3D, with those phases."""
+    grid, pieces = stack.grid, stack.pieces
+    tied = ties(stack, pieces.cells, pieces.corners)
+    found, labels = [], []
+    for ends in combinations(range(3), 2):
+        shared = (tied[:, ends[0]] & tied[:, ends[1]]).sum(axis=1) > 2
+        shared &= pieces.ridges[:, 3 - sum(ends)] >= 0
+        found.append(pieces.points[shared][:, ends])
+        labels.append(pieces.phases[shared])
+    segments = joined(grid.comm, np.concatenate(found))
+    pairs = joined(grid.comm, np.concatenate(labels))
+    lines = []
+    for members in _clusters(segments.mean(axis=1), COINCIDENT * grid.spacing):
+        phases = tuple(np.unique(pairs[members]).tolist())
+        if len(phases) > 2:
+            lines.append((segments[members[0]], phases))
+    return lines
+
+
+def _clusters(points: np.ndarray, radius: float) -> list[np.ndarray]:
+    if not len(points):
+        return []
+    close = KDTree(points).query_pairs(radius, output_type="ndarray")
+    graph = sparse.coo_array((np.ones(len(close)), tuple(close.T)), (len(points), len(points)))
+    labels = connected_components(graph, directed=False)[1]
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
+
+def _sector_angles(
+    rays: np.ndarray, normals: np.ndarray, pairs: np.ndarray, phases: np.ndarray
+) -> np.ndarray | None:
+    """Measure between the interfaces that leave a point; None if they do not surround it."""
+    left = normals @ np.array([[0, -1], [1, 0]])  # the tangent with the normal on its left
+    forward = np.einsum("rx,rx->r", left, rays) > 0
+    tangents = np.where(forward[:, None], left, -left)
+    directions = np.arctan2(tangents[:, 1], tangents[:, 0])
+    order = np.argsort(directions)
+    before, after = np.where(forward[:, None], pairs, pairs[:, ::-1])[order].T
+    if len(rays) < 3 or np.any(after != np.roll(before, -1)):
+        return None
+    sectors = np.diff(directions[order], append=directions[order[0]] + 2 * np.pi)
+    return np.array([sectors[after == phase].sum() for phase in phases])
+
+
+def _cone_angles(gradients: np.ndarray) -> np.ndarray:
+    """The paper's formula: β_k is π less the angle between the two outer normals of phase k."""
+    angles = []
+    for k, gradient in enumerate(gradients):
+        normals = gradient - np.delete(gradients, k, axis=0)
+        directions = np.sort(np.arctan2(normals[:, 1], normals[:, 0]))
+        widest_gap = np.diff(directions, append=directions[0] + 2 * np.pi).max()
+        angles.append(max(widest_gap - np.pi, 0.0))
+    return np.array(angles)

@@ -1,0 +1,1 @@
+"""What changes a stack: transport, redistancing, insertion and removal of pieces."""

@@ -1,0 +1,118 @@
+"""Rescaling a stack so that its differences are distances, with the interfaces left in place."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from lemopt.core.parallel import joined, total
+from lemopt.geometry.stack import Stack
+
+REACH = 0.25  # distances level off at this share of the domain's length
+JUNCTION_CORE, JUNCTION_BLEND = 3.0, 4.0  # in cells
+SLACK = 0.05  # slopes this close to one are left alone, so repeating changes nothing
+
+
+def distortion(stack: Stack) -> float:
+    """The root mean square of log |∇(φ_k − φ_l)| over the interfaces; zero for distances."""
+    weights, logs = _log_slopes(stack)
+    squares, measure = total(stack.grid.comm, np.array([weights @ logs**2, weights.sum()]))
+    return float(np.sqrt(squares / measure)) if measure else 0.0
+
+
+def redistance(stack: Stack) -> np.ndarray:
+    """Return values whose heights above the envelope are the distances to the phases.
+
+    Distances have kinks at junctions, and their interpolant has other zeros. So in cut cells and
+    around junctions all functions are divided by one smooth positive factor instead.
+    """
+    grid = stack.grid
+    distances = phase_distances(stack)
+    scaled = stack.margins * np.exp(-_smooth_log_slope(stack))[:, None]
+    keep = np.zeros(distances.shape)
+    if stack.count > 2:
+        third = np.partition(distances, 2, axis=1)[:, 2]
+        near = np.minimum(grid.vertex_sizes, REACH * grid.length / (JUNCTION_CORE + JUNCTION_BLEND))
+        keep += np.clip(1 - (distances / near[:, None] - JUNCTION_CORE) / JUNCTION_BLEND, 0, 1)
+        keep = np.minimum(keep, np.clip(1 - (third / near - JUNCTION_CORE) / JUNCTION_BLEND, 0, 1)[:, None])
+    present = np.zeros(distances.shape)
+    pieces = stack.pieces
+    present[grid.cells[pieces.cells][:, :, None], pieces.phases[:, None, :]] = 1
+    keep[grid.halo.combine(present) > 0] = 1
+    return _pinned(stack, keep * scaled + (1 - keep) * distances)
+
+
+def _pinned(stack: Stack, values: np.ndarray) -> np.ndarray:
+    """Undo the O(h²) drift of the interfaces, by making `values` tie on the old ones again."""
+    grid, pieces = stack.grid, stack.pieces
+    vertices, centres = grid.cells[pieces.cells], pieces.corners.mean(axis=1)
+    index = (vertices[:, :, None], pieces.phases[:, None, :])
+    loads = (pieces.measures[:, None] * centres)[:, :, None]
+    weights = np.zeros(values.shape)
+    np.add.at(weights, index, loads)
+    # The floor keeps vertices that an interface barely touches from depending on rounding.
+    weights = grid.halo.combine(weights) + 1e-6 * grid.spacing ** (grid.dim - 1)
+    for _ in range(4):
+        gaps = np.einsum("pv,pv->p", centres, values[index] @ [1, -1])
+        correction = np.zeros(values.shape)
+        np.add.at(correction, index, loads * gaps[:, None, None] * [0.5, -0.5])
+        values = values - grid.halo.combine(correction) / weights
+    return values
+
+
+def phase_distances(stack: Stack) -> np.ndarray:
+    """The distance from each vertex to each phase, up to the reach."""
+    grid = stack.grid
+    reach = max(REACH * grid.length, 3 * grid.spacing)
+    pairs, centres, normals, radii = _discs(stack)
+    distances = np.full(stack.values.shape, reach)
+    for phase in range(stack.count):
+        inside = stack.lowest == phase
+        distances[inside, phase] = 0
+        bounding = np.flatnonzero((pairs == phase).any(axis=1))
+        if not len(bounding):
+            continue
+        outside = np.flatnonzero(~inside)
+        tree = KDTree(centres[bounding], leafsize=32, compact_nodes=False)
+        nearest = tree.query(grid.points[outside], 4, distance_upper_bound=reach + radii.max())[1]
+        found = nearest[:, 0] < len(bounding)
+        outside, nearest = outside[found], nearest[found]
+        discs = bounding[np.where(nearest < len(bounding), nearest, nearest[:, :1])]
+        offsets = grid.points[outside, None] - centres[discs]
+        height = np.einsum("vnx,vnx->vn", offsets, normals[discs])
+        along = np.sqrt(np.maximum(np.einsum("vnx,vnx->vn", offsets, offsets) - height**2, 0))
+        gaps = np.hypot(height, np.maximum(along - radii[discs], 0))
+        distances[outside, phase] = np.minimum(gaps.min(axis=1), reach)
+    return distances
+
+
+def _discs(stack: Stack) -> list[np.ndarray]:
+    """Stand in a disc for each cell's interface polygon: in 2D it is the segment itself."""
+    grid = stack.grid
+    pieces = stack.pieces[stack.pieces.measures > 1e-9 * grid.spacing ** (grid.dim - 1)]
+    keys = (pieces.cells * stack.count + pieces.phases[:, 0]) * stack.count + pieces.phases[:, 1]
+    _, first, polygon = np.unique(keys, return_index=True, return_inverse=True)
+    sizes = np.bincount(polygon, pieces.measures)
+    centres = np.zeros((len(first), grid.dim))
+    np.add.at(centres, polygon, pieces.points.mean(axis=1) * pieces.measures[:, None])
+    radii = sizes / 2 if grid.dim == 2 else np.sqrt(sizes)
+    local = [pieces.phases[first], centres / sizes[:, None], pieces.normals[first], radii]
+    return [joined(grid.comm, part) for part in local]
+
+
+def _log_slopes(stack: Stack) -> tuple[np.ndarray, np.ndarray]:
+    pieces = stack.pieces
+    sloped = pieces.slopes > 0
+    return pieces.measures * sloped, np.log(np.where(sloped, pieces.slopes, 1))
+
+
+def _smooth_log_slope(stack: Stack) -> np.ndarray:
+    """The mean log slope of the interfaces near each vertex, less the slack."""
+    grid = stack.grid
+    weights, logs = _log_slopes(stack)
+    sums = np.zeros((len(grid.points), 2))
+    terms = np.column_stack([weights, weights * logs])
+    np.add.at(sums, grid.cells[stack.pieces.cells], terms[:, None])
+    sums = grid.halo.combine(sums)
+    for _ in range(int(2 * (JUNCTION_CORE + JUNCTION_BLEND))):
+        sums = grid.neighbour_sums(sums)
+    mean = np.divide(sums[:, 1], sums[:, 0], out=np.zeros(len(sums)), where=sums[:, 0] > 0)
+    return mean - np.clip(mean, -SLACK, SLACK)

@@ -1,0 +1,66 @@
+"""Changes that transport cannot make: inserting a piece of a phase, and removing one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from lemopt.core.parallel import anywhere, joined
+from lemopt.geometry.stack import Stack
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """A connected piece of one phase."""
+
+    phase: int
+    volume: float  # counted by vertices, so accurate to about a cell
+    vertices: np.ndarray  # a vertex array of flags
+
+
+def insert(stack: Stack, phase: int, level: np.ndarray) -> np.ndarray:
+    """Return values in which `phase` also covers the set where `level` is negative."""
+    values = stack.values.copy()
+    values[:, phase] = np.minimum(values[:, phase], _rivals(stack, phase) + level)
+    return values
+
+
+def remove(stack: Stack, component: Component) -> np.ndarray:
+    """Return values in which the runners-up have taken the place of a component."""
+    grid, phase = stack.grid, component.phase
+    rest = (stack.lowest == phase) & ~component.vertices
+    around = component.vertices | (grid.widened(component.vertices, 2) & ~grid.widened(rest))
+    values = stack.values.copy()
+    raised = np.maximum(values[:, phase], _rivals(stack, phase) + 2 * grid.vertex_sizes)
+    values[around, phase] = raised[around]
+    return values
+
+
+def components(stack: Stack) -> list[Component]:
+    """Return the connected pieces of all phases, the smallest first."""
+    grid = stack.grid
+    edges = grid.adjacency.tocoo()
+    alike = stack.lowest[edges.row] == stack.lowest[edges.col]
+    graph = sparse.coo_array((edges.data[alike], (edges.row[alike], edges.col[alike])), edges.shape)
+    count, local = connected_components(graph, directed=False)
+    labels = grid.numbers.astype(float)
+    while True:  # the lowest vertex number spreads over each piece, from rank to rank
+        least = np.full(count, np.inf)
+        np.minimum.at(least, local, labels)
+        before, labels = labels, grid.halo.combine(least[local], MPI.MIN)
+        if not anywhere(grid.comm, labels != before):
+            break
+    names, first, index = np.unique(labels[: grid.owned], return_index=True, return_inverse=True)
+    sizes = np.bincount(index, grid.vertex_volumes[: grid.owned])
+    table = joined(grid.comm, np.column_stack([names, stack.lowest[first], sizes]))
+    found = []
+    for name in np.unique(table[:, 0]):
+        rows = table[table[:, 0] == name]
+        found.append(Component(int(rows[0, 1]), float(rows[:, 2].sum()), labels == name))
+    return sorted(found, key=lambda piece: (round(piece.volume / grid.volume, 12), piece.phase))
+
+
+def _rivals(stack: Stack, phase: int) -> np.ndarray:
+    return np.delete(stack.values, phase, axis=1).min(axis=1)

@@ -1,0 +1,1 @@
+"""Functionals of the phases: the Problem protocol and the built-in physics."""
