@@ -196,6 +196,19 @@ def stack_of(phases: Envelope) -> Stack:
     return phases._stack
 
 
+def stack_on(phases: Envelope, grid: Simplices, count: int) -> Stack:
+    """The stack of phases that must be on a problem's mesh, and as many as its materials."""
+    stack = stack_of(phases)
+    if stack.grid is not grid:
+        raise InputError(
+            "The phases are on another mesh than the problem, or the mesh has moved since. "
+            "Use phases.transferred(mesh)."
+        )
+    if stack.count != count:
+        raise InputError(f"The problem has materials for {count} phases, not {stack.count}. Give one for each.")
+    return stack
+
+
 def level_of(grid: Simplices, shape: Any) -> np.ndarray | None:
     """The vertex values of a shape, or of the union of a list of them."""
     members = shape if isinstance(shape, list | tuple) else [] if shape is None else [shape]

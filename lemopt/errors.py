@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from importlib.util import find_spec
 
 
 class InputError(ValueError):
@@ -17,3 +18,13 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     choices = list(choices)
     near = get_close_matches(word.lower(), choices, n=1)
     return f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(choices)}."
+
+
+def require_firedrake() -> None:
+    if find_spec("firedrake") is None:
+        raise ModuleNotFoundError(
+            "lemopt needs Firedrake, which this Python does not have. In a checkout of lemopt, "
+            "./run builds it (as in ./run lemopt --help). Or follow "
+            "https://www.firedrakeproject.org/install.html and install lemopt into that environment.",
+            name="firedrake",
+        )

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from scipy.spatial import Delaunay
 
-from lemopt.core.meshes import SIDES, MeshArrays, outer_facets
+from lemopt.core.meshes import MeshArrays, outer_facets
+from lemopt.sides import SIDES
 
 ROOT = Path(__file__).resolve().parents[1]
 DEMOS = ROOT / "demos"

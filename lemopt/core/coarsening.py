@@ -6,7 +6,8 @@ from math import factorial
 
 import firedrake as fd
 import numpy as np
-from scipy.spatial import Delaunay, KDTree
+from scipy.spatial import Delaunay
+from lemopt.core.neighbours import Neighbours
 
 from lemopt.core.meshes import MeshArrays, outer_facets
 from lemopt.core.parallel import on_rank
@@ -49,7 +50,7 @@ def _coarse_arrays(fine: MeshArrays, factor: float) -> MeshArrays | None:
     flat = coarse_determinants < 1e-6 * (factor * sizes[kept][cells].mean(axis=1)) ** dim
     cells, volume = cells[inside & ~flat], coarse_determinants[inside & ~flat].sum() / factorial(dim)
     outer = outer_facets(cells)[0]
-    nearest = KDTree(fine.points[facets].mean(axis=1)).query(points[outer].mean(axis=1))[1]
+    nearest = Neighbours(fine.points[facets].mean(axis=1)).nearest(points[outer].mean(axis=1))[1]
     tagged = {tag: outer[flags[nearest]] for tag, flags in tags.items()}
     faithful = abs(volume * factorial(dim) / determinants.sum() - 1) < VOLUME_TOLERANCE
     whole = len(np.unique(cells)) == len(points) and not inner[outer].any()
@@ -92,11 +93,11 @@ def _feature_ranks(
 
 def _thinned(points: np.ndarray, ranks: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """Pick vertices by rank and then by position, each ruling out those within its radius."""
-    tree = KDTree(points)
+    tree = Neighbours(points)
     free = np.ones(len(points), dtype=bool)
     kept = []
     for vertex in np.lexsort((*points.T, -ranks)).tolist():
         if free[vertex] or ranks[vertex] == 3:
             kept.append(vertex)
-            free[tree.query_ball_point(points[vertex], radii[vertex])] = False
+            free[tree.around(points[vertex], radii[vertex])] = False
     return np.array(kept)

@@ -13,6 +13,8 @@ from ufl.algorithms import extract_type
 from lemopt.core.sampling import Sampler
 from lemopt.core.simplices import Simplices
 
+TAPED_SOLVER = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+
 
 class Assembler:
     """Assembles one form into the same storage each time."""

@@ -16,6 +16,7 @@ from lemopt.errors import InputError, SolveError
 
 # Above this many unknowns in 3D, a factorization takes more memory and time than multigrid.
 DIRECT_LIMIT_3D = 60_000
+SMALL, SMALL_ONCE = 10_000, 25_000
 
 _prefixes = count()
 
@@ -33,11 +34,12 @@ class LinearSolver:
         *,
         symmetric: bool = True,
         options: Mapping[str, Any] | None = None,
+        once: bool = False,
         rigid_modes: np.ndarray | None = None,
     ) -> None:
         self._grid = grid
         self._fixed = np.zeros(0, PETSc.IntType) if fixed is None else np.flatnonzero(fixed).astype(PETSc.IntType)
-        self._symmetric = symmetric
+        self._symmetric, self._once = symmetric, once
         self._options = dict(options or {})
         self._rigid_modes = rigid_modes
         self._matrix: PETSc.Mat | None = None
@@ -52,8 +54,9 @@ class LinearSolver:
         else:
             matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         # A diagonal of the matrix's own size keeps the conditioning independent of units.
-        self._diagonal = matrix.getDiagonal().sum() / matrix.getSize()[0]
-        self._matrix.zeroRowsColumnsLocal(self._fixed, self._diagonal)
+        diagonal = matrix.getDiagonal().sum() / matrix.getSize()[0]
+        self._matrix.zeroRowsColumns(self._fixed + matrix.getOwnershipRange()[0], diagonal)
+        self._whole = matrix
         if self._symmetric:
             self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._ksp.setOperators(self._matrix)
@@ -63,12 +66,31 @@ class LinearSolver:
             else:
                 self._ksp.setUp()
 
-    def solve(self, loads: np.ndarray, transpose: bool = False, guess: np.ndarray | None = None) -> np.ndarray:
-        """Return the solution that is zero on the fixed rows. Only Krylov methods use `guess`."""
+    @property
+    def iterative(self) -> bool:
+        return self._matrix is not None and self._ksp.getType() != "preonly"
+
+    def solve(
+        self,
+        loads: np.ndarray,
+        *,
+        given: np.ndarray | None = None,
+        transpose: bool = False,
+        guess: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Return the solution that is `given`, or zero, on the fixed rows.
+
+        Only Krylov methods use `guess`.
+        """
         loads = np.array(loads, order="F")
+        if given is not None:
+            lift = np.zeros_like(loads)
+            lift[self._fixed] = given[self._fixed]
+            loads -= product(self._whole, lift)
         loads[self._fixed] = 0
-        iterative = self._ksp.getType() != "preonly"
+        iterative = self.iterative
         solution = np.zeros_like(loads) if guess is None or not iterative else np.array(guess, order="F")
+        solution[self._fixed] = 0
         transpose &= not self._symmetric
         with self._explained():
             if iterative or transpose:
@@ -79,6 +101,7 @@ class LinearSolver:
                 self._require_converged()
         if anywhere(self._grid.comm, not np.isfinite(solution.sum())):
             raise SolveError("A linear solve gave NaN. Check the coefficients and the loads.")
+        solution[self._fixed] = 0 if given is None else given[self._fixed]
         return solution
 
     def _solve_columns(self, loads: np.ndarray, solution: np.ndarray, transpose: bool, warm: bool) -> None:
@@ -130,9 +153,13 @@ class LinearSolver:
         direct = {"ksp_type": "preonly", "pc_type": "cholesky" if cholesky else "lu"}
         if "pc_factor_mat_solver_type" in self._options:
             return direct
-        if cholesky and grid.comm.size == 1 and PETSc.Sys.hasExternalPackage("suitesparse"):
-            ordering = "nd" if grid.dim == 2 or not PETSc.Sys.hasExternalPackage("metis") else "metisnd"
-            return direct | {"pc_factor_mat_solver_type": "cholmod", "pc_factor_mat_ordering_type": ordering}
+        if cholesky and grid.comm.size == 1:
+            # Supernodes pay when a large matrix is factorized often; plain solves are quicker.
+            small = unknowns < (SMALL_ONCE if self._once else SMALL) / (grid.dim - 1) ** 3
+            package = "petsc" if small or not PETSc.Sys.hasExternalPackage("suitesparse") else "cholmod"
+            metis = grid.dim == 3 and PETSc.Sys.hasExternalPackage("metis")
+            ordering = "metisnd" if metis else "nd"
+            return direct | {"pc_factor_mat_solver_type": package, "pc_factor_mat_ordering_type": ordering}
         return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 
     def _require_converged(self) -> None:

@@ -15,11 +15,7 @@ from lemopt.core.sampling import whole_mesh
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import all_boundary_tags, boundary_facets, name_tags, tag_names
 from lemopt.errors import InputError
-
-SIDES = {
-    2: {"left": 1, "right": 2, "bottom": 3, "top": 4},
-    3: {"left": 1, "right": 2, "front": 3, "back": 4, "bottom": 5, "top": 6},
-}
+from lemopt.sides import SIDES
 
 
 @dataclass
@@ -76,10 +72,10 @@ def outer_facets(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return facets[single], single // len(sides)
 
 
-def box_mesh(cells: Sequence[int], size: Sequence[float], crossed: bool = False) -> fd.MeshGeometry:
+def box_mesh(cells: Sequence[int], size: Sequence[float]) -> fd.MeshGeometry:
     """A rectangle or a box with a corner at the origin, and its sides named."""
     if len(cells) == 2:
-        mesh = fd.RectangleMesh(*cells, *size, diagonal="crossed" if crossed else "left")
+        mesh = fd.RectangleMesh(*cells, *size)
     else:
         mesh = fd.BoxMesh(*cells, *size)
     name_tags(mesh, SIDES[len(cells)], {})

@@ -46,6 +46,17 @@ def on_rank(comm: MPI.Comm, task: Callable[[], T], rank: int = 0) -> T:
     return result
 
 
+def on_every_rank(comm: MPI.Comm, task: Callable[[], Any]) -> None:
+    """Run `task` on all ranks at once; if it fails on any, all raise its error."""
+    failure = None
+    try:
+        task()
+    except Exception as error:
+        failure = error
+    for found in filter(None, comm.allgather(failure)):
+        raise found
+
+
 class Halo:
     """Exchanges rows of vertex arrays between the owner of a vertex and the ranks that copy it."""
 

@@ -1,7 +1,7 @@
 """Values of CG1 functions at arbitrary points."""
 
 import numpy as np
-from scipy.spatial import KDTree
+from lemopt.core.neighbours import Neighbours
 
 from lemopt.core.parallel import joined
 from lemopt.core.simplices import Simplices, barycentric_gradients
@@ -18,7 +18,7 @@ class Sampler:
         self._centres = corners.mean(axis=1)
         self._gradients = barycentric_gradients(corners)[1]
         self._reach = np.sqrt(((corners - self._centres[:, None]) ** 2).sum(axis=2).max())
-        self._tree = KDTree(self._centres, balanced_tree=False, compact_nodes=False)
+        self._tree = Neighbours(self._centres)
 
     @classmethod
     def of(cls, grid: Simplices, values: np.ndarray) -> "Sampler":
@@ -31,7 +31,7 @@ class Sampler:
         waiting, tried = np.arange(len(points)), 0
         while len(waiting) and tried < len(self._cells):
             ranks = list(range(tried + 1, min(max(2, 4 * tried), len(self._cells)) + 1))
-            distances, candidates = self._tree.query(points[waiting], k=ranks)
+            distances, candidates = self._tree.nearest(points[waiting], ranks)
             offsets = points[waiting, None] - self._centres[candidates]
             trial = np.einsum("pcvx,pcx->pcv", self._gradients[candidates], offsets)
             trial += 1 / weights.shape[1]

@@ -5,7 +5,7 @@ from math import factorial
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
-from scipy.spatial import KDTree
+from lemopt.core.neighbours import Neighbours
 
 from lemopt.core.parallel import joined
 from lemopt.core.simplices import Simplices
@@ -20,6 +20,7 @@ class Surface:
 
     def __init__(self, grid: Simplices) -> None:
         self._grid = grid
+        self.length = grid.length
         self._own = np.flatnonzero(grid.on_boundary[: grid.owned])
         points = joined(grid.comm, grid.points[self._own])
         order = np.lexsort(np.round(points / grid.spacing, 6).T)
@@ -61,13 +62,16 @@ class Surface:
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """Return boundary values as owned rows, with zeros inside."""
         rows = np.zeros((self._grid.owned, values.shape[1]), order="F")
-        rows[self._own] = values[self._own_rows]
+        self.add(rows, values)
         return rows
+
+    def add(self, owned_rows: np.ndarray, values: np.ndarray) -> None:
+        owned_rows[self._own] += values[self._own_rows]
 
     def locate(self, points: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """Return the matrix that evaluates vertex values nearest the points, and the distances."""
-        tree = KDTree(self.points[self.facets].mean(axis=1))
-        near = tree.query(points, min(12, len(self.facets)))[1]
+        tree = Neighbours(self.points[self.facets].mean(axis=1))
+        near = tree.nearest(points, min(12, len(self.facets)))[1]
         corners = self.points[self.facets[near]]
         weights = np.einsum("pfvx,pfx->pfv", self._gradients[near], points[:, None] - corners[:, :, 0])
         weights[:, :, 0] += 1

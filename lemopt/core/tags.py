@@ -65,6 +65,14 @@ def boundary_facets(grid: Simplices, tag: int | None = None) -> np.ndarray:
     return corners[np.arange(grid.dim + 1) != opposite[:, None]].reshape(-1, grid.dim)
 
 
+def facet_indicator_rows(space: fd.FunctionSpace, tag: int) -> np.ndarray:
+    """Return the unknowns, halo included, that a space of one value a facet has on a tag."""
+    facets = space.mesh().exterior_facets
+    rows = facets.subset(tag).indices
+    local = facets.local_facet_dat.data_ro_with_halos.reshape(-1)[rows]
+    return space.exterior_facet_node_map().values_with_halo[rows, local]
+
+
 def boundary_vertices(grid: Simplices, tags: tuple[int, ...]) -> np.ndarray:
     """Flag the vertices on the tagged parts of the boundary."""
     flags = np.zeros(len(grid.points))

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
+from lemopt.core.neighbours import Neighbours
 
 from lemopt.core.parallel import joined
 from lemopt.geometry.stack import Stack
@@ -92,7 +92,7 @@ def find_triple_lines(stack: Stack) -> list[tuple[np.ndarray, tuple[int, ...]]]:
 def _clusters(points: np.ndarray, radius: float) -> list[np.ndarray]:
     if not len(points):
         return []
-    close = KDTree(points).query_pairs(radius, output_type="ndarray")
+    close = Neighbours(points).pairs(radius)
     graph = sparse.coo_array((np.ones(len(close)), tuple(close.T)), (len(points), len(points)))
     labels = connected_components(graph, directed=False)[1]
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])

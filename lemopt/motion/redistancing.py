@@ -1,7 +1,7 @@
 """Rescaling a stack so that its differences are distances, with the interfaces left in place."""
 
 import numpy as np
-from scipy.spatial import KDTree
+from lemopt.core.neighbours import Neighbours
 
 from lemopt.core.parallel import joined, total
 from lemopt.geometry.stack import Stack
@@ -71,8 +71,8 @@ def phase_distances(stack: Stack) -> np.ndarray:
         if not len(bounding):
             continue
         outside = np.flatnonzero(~inside)
-        tree = KDTree(centres[bounding], leafsize=32, compact_nodes=False)
-        nearest = tree.query(grid.points[outside], 4, distance_upper_bound=reach + radii.max())[1]
+        tree = Neighbours(centres[bounding])
+        nearest = tree.nearest(grid.points[outside], 4, within=reach + radii.max())[1]
         found = nearest[:, 0] < len(bounding)
         outside, nearest = outside[found], nearest[found]
         discs = bounding[np.where(nearest < len(bounding), nearest, nearest[:, :1])]

@@ -1,0 +1,3 @@
+from lemopt.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,156 @@
+"""The lemopt command. Firedrake is imported only once the input has been checked."""
+
+import argparse
+import os
+import signal
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import lemopt
+from lemopt.errors import InputError, SolveError, require_firedrake
+from lemopt.io.case.reader import Case, checked_case, read_case
+from lemopt.io.case.schema import TANKS
+from lemopt.io.folder import require_usable
+
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    began = time.monotonic()
+    arguments = _parser().parse_args(argv)
+    if argv is None:
+        del sys.argv[1:]  # or PETSc would take them for its own options
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: _say(f"lemopt: warning: {message}", sys.stderr)
+            return arguments.command(arguments, began)
+    except InputError as error:
+        return _fail(str(error), 2)
+    except (SolveError, ModuleNotFoundError) as error:
+        return _fail(str(error), 1)
+    except OSError as error:
+        return _fail(f"{error}. The last good checkpoint is kept: mend that, then add --resume.", 1)
+    except MemoryError:
+        return _fail("Out of memory. Use fewer cells, or more MPI ranks on more machines.", 1)
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", 128 + signal.SIGINT)
+    except Exception:
+        return _fail(f"This is a fault in lemopt.\n{traceback.format_exc()}", 1)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="lemopt", description="Multiphase shape optimization by the lower envelope method.")
+    parser.add_argument("--version", action="version", version=f"lemopt {lemopt.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="{run,check,eit}")
+    # Abbreviated flags would stop working when a later release adds a similar one.
+    run, check, eit = (
+        commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        for name, purpose in [
+            ("run", "optimize the phases that a case file describes"),
+            ("check", "verify a case's shape derivative; exit 1 if it is wrong"),
+            ("eit", "reconstruct the objects in a tank from electrode readings"),
+        ]
+    )
+    for command, function in ((run, _run), (check, _check), (eit, _eit)):
+        command.set_defaults(command=function)
+    for command in (run, check):
+        command.add_argument("case", type=Path, metavar="CASE.toml")
+        command.add_argument("--set", nargs="+", action="extend", default=[], metavar="KEY=VALUE", help="override a key, as in optimizer.iterations=25")
+    eit.add_argument("data", type=Path, nargs="+", metavar="DATA", help=".mat files or tables; several go into subfolders of DIR")
+    eit.add_argument("--reference", type=Path, metavar="REF", help="a recording of the empty tank")
+    eit.add_argument("--tank", required=True, choices=TANKS, help="for any other tank, write a case file")
+    for command in (run, eit):
+        command.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
+        command.add_argument("--resume", action="store_true", help="carry on from the checkpoint in DIR")
+        command.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
+    return parser
+
+
+def _run(arguments: argparse.Namespace, began: float) -> int:
+    return _optimize({arguments.out: read_case(arguments.case, arguments.set)}, arguments, began)
+
+
+def _eit(arguments: argparse.Namespace, began: float) -> int:
+    cases = {}
+    for path in arguments.data:
+        folder = arguments.out / path.stem if len(arguments.data) > 1 else arguments.out
+        if folder in cases:
+            raise InputError(f"Two data files are named {path.stem}, and would share {folder}. Rename one.")
+        problem = {"kind": "electrodes", "tank": arguments.tank, "data": str(path)}
+        problem |= {"reference": str(arguments.reference)} if arguments.reference else {}
+        cases[folder] = checked_case({"problem": problem}, str(path), Path())
+    return _optimize(cases, arguments, began)
+
+
+def _check(arguments: argparse.Namespace, began: float) -> int:
+    case = read_case(arguments.case, arguments.set)
+    require_firedrake()
+    from lemopt.io.case.study import build_study
+
+    study = build_study(case)
+    report = lemopt.check_derivative(study.problem, study.start)
+    _say(str(report))
+    return 0 if report else 1
+
+
+def _optimize(cases: dict[Path, Case], arguments: argparse.Namespace, began: float) -> int:
+    for folder in cases:
+        require_usable(folder, arguments.resume, arguments.overwrite)
+    require_firedrake()
+    from lemopt.io.case.study import build_study
+    from lemopt.io.runner import Run
+    from lemopt.optimize.descent import INFEASIBLE
+
+    # All are built first, so that a bad file is refused before any long work.
+    studies = {folder: build_study(case) for folder, case in cases.items()}
+    status = 0
+    for folder in cases:
+        study = studies.pop(folder)
+        job = Run(study.optimizer(), folder, study.description, began)
+        summary = job.to_end(arguments.resume, arguments.overwrite)
+        _say(_report(folder, summary, study.description.names))
+        if job.signal:
+            _say("Add --resume to carry on.")
+            return 128 + job.signal
+        status |= summary["stop_reason"].startswith(INFEASIBLE)
+        began = time.monotonic()
+    return status
+
+
+def _report(folder: Path, summary: dict[str, Any], names: Sequence[str]) -> str:
+    lines = [f"Stopped after {summary['iterations']} iterations: {summary['stop_reason']}.", f"Objective: {summary['objective']:.6g}"]
+    if "error_percent" in summary:
+        lines.append(f"Error E against the truth: {summary['error_percent']:.2f} %")
+    if "objects" in summary:
+        lines.append("Objects: " + ", ".join(f"{count} {name}" for count, name in zip(summary["objects"], names[1:])))
+        lines.append(f"They explain {summary['explained_percent']:.1f} % of the change; the readings are fitted to {summary['misfit_percent']:.2f} %.")
+    return "\n".join([*lines, f"Results are in {folder}"])
+
+
+def _say(text: str, stream: Any = None) -> None:
+    if all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES):
+        print(text, file=stream or sys.stdout, flush=True)
+
+
+def _fail(message: str, status: int) -> int:
+    """Print one message and end every rank, whether all of them have failed or only this one."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
+        others, deadline = mpi.COMM_WORLD.Ibarrier(), time.monotonic() + 10
+        while not others.Test():
+            if time.monotonic() > deadline:
+                print(f"lemopt: rank {mpi.COMM_WORLD.rank}: {message}", file=sys.stderr, flush=True)
+                mpi.COMM_WORLD.Abort(status)
+            time.sleep(0.01)
+    _say(f"lemopt: {message}", sys.stderr)
+    if mpi is None and any(os.environ.get(name, "0") != "0" for name in _RANK_VARIABLES):
+        # mpiexec ends all ranks when one exits: give rank 0 the time to speak, and speak if it has not.
+        time.sleep(5)
+        print(f"lemopt: {message}", file=sys.stderr)
+    return status

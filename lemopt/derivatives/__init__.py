@@ -1,0 +1,1 @@
+"""Shape derivatives: distributed, boundary and cut-cell forms, the tape, and their verification."""

@@ -1,0 +1,85 @@
+"""Exact derivatives of what is evaluated on the fixed mesh, chained down to the velocity."""
+
+import numpy as np
+from scipy import sparse
+
+from lemopt.geometry.stack import Pieces, Stack, measure
+
+
+def through_fractions(stack: Stack, sensitivity: np.ndarray) -> np.ndarray:
+    """Turn ∂J/∂fractions, as (cells, phases), into ∂J/∂φ, as (vertices, phases).
+
+    Raising φ_l by δ moves its interface with k into phase l by δ/|∇(φ_k − φ_l)|.
+    """
+    grid, pieces = stack.grid, stack.pieces[stack.pieces.slopes > 0]
+    first, second = pieces.phases.T
+    gain = sensitivity[pieces.cells, first] - sensitivity[pieces.cells, second]
+    gain *= pieces.measures / (pieces.slopes * grid.volumes[pieces.cells])
+    result = np.zeros(stack.values.shape)
+    loads = gain[:, None] * pieces.corners.mean(axis=1)
+    _add_difference(result, grid.cells[pieces.cells], second, first, loads)
+    return grid.halo.combine(result)
+
+
+def of_interface_measure(stack: Stack, tensions: np.ndarray) -> np.ndarray:
+    """Return ∂/∂φ of Σ tension × interface measure.
+
+    A flat piece changes its size through its ridges alone. Each ridge stays on the piece's plane
+    and on the facet, or the rival's plane, that bounds it, which gives its speed within the piece.
+    """
+    # The measure has kinks where an interface meets a vertex: step off them to one side.
+    stack = stack.with_values(stack.values + 1e3 * stack.tolerances.max() * np.arange(stack.count) ** 1.5)
+    grid, pieces = stack.grid, stack.pieces[stack.pieces.slopes > 0]
+    result = np.zeros(stack.values.shape)
+    for ridge in range(grid.dim):
+        part = pieces[pieces.ridges[:, ridge] >= 0]
+        first, second = part.phases.T
+        rows, bound = np.arange(len(first)), part.ridges[:, ridge]
+        by_rival = bound > grid.dim
+        rival = np.where(by_rival, bound - grid.dim - 1, first)
+        gradients = stack.cell_gradients(part.cells)
+        outward = np.where(
+            by_rival[:, None],
+            gradients[rows, first] - gradients[rows, rival],
+            -grid.gradients[part.cells, np.minimum(bound, grid.dim)],
+        )
+        across = np.einsum("px,px->p", outward, part.normals)
+        along = np.linalg.norm(outward - across[:, None] * part.normals, axis=1)
+        size = tensions[first, second] * measure(np.delete(part.points, ridge, axis=1))
+        weights = np.divide(size, along, out=np.zeros(len(size)), where=along > 0)
+        loads = weights[:, None] * np.delete(part.corners, ridge, axis=1).mean(axis=1)
+        vertices = grid.cells[part.cells]
+        _add_difference(result, vertices, rival, first, loads)
+        _add_difference(result, vertices, first, second, loads * (across / part.slopes)[:, None])
+    return grid.halo.combine(result)
+
+
+def through_transport(stack: Stack, by_values: np.ndarray) -> np.ndarray:
+    """Turn ∂J/∂φ into the derivative with respect to the velocity, by δφ = −θ·∇φ."""
+    return -np.einsum("vxk,vk->vx", stack.gradient, by_values[:, 1:])
+
+
+def swept_fractions(stack: Stack) -> tuple[Pieces, sparse.csr_array]:
+    """Return the pieces, and the matrix from a velocity to the fraction each one's first phase gains."""
+    grid, pieces = stack.grid, stack.pieces[stack.pieces.slopes > 0]
+    vertices = grid.cells[pieces.cells]
+    gradients = np.insert(stack.gradient[vertices], 0, 0, axis=3)
+    first, second = np.eye(stack.count)[pieces.phases.T]
+    speeds = np.einsum("pvxk,pk->pvx", gradients, first - second)
+    shares = pieces.measures / (pieces.slopes * grid.volumes[pieces.cells])
+    return pieces, on_velocities(stack, pieces, speeds * (shares[:, None] * pieces.corners.mean(axis=1))[:, :, None])
+
+
+def on_velocities(stack: Stack, pieces: Pieces, rows: np.ndarray) -> sparse.csr_array:
+    """Make a matrix on flattened vertex arrays from rows given as (pieces, corners of the cell, d)."""
+    grid = stack.grid
+    columns = grid.dim * grid.cells[pieces.cells][:, :, None] + np.arange(grid.dim)
+    starts = np.arange(len(rows) + 1) * grid.dim * (grid.dim + 1)
+    return sparse.csr_array((rows.ravel(), columns.ravel(), starts), (len(rows), grid.points.size))
+
+
+def _add_difference(
+    result: np.ndarray, vertices: np.ndarray, plus: np.ndarray, minus: np.ndarray, loads: np.ndarray
+) -> None:
+    np.add.at(result, (vertices, plus[:, None]), loads)
+    np.add.at(result, (vertices, minus[:, None]), -loads)

@@ -1,0 +1,90 @@
+"""The tensor representation dJ(θ) = ∫ S1 : Dθ + S0·θ, and the boundary expression it implies."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import no_annotations
+
+from lemopt.core.forms import Assembler, volume_measure
+from lemopt.envelope import Envelope, as_field, stack_of
+from lemopt.errors import InputError
+from lemopt.geometry.stack import Stack
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Tensors:
+    """A vector S0 and a matrix S1, in UFL. None stands for zero.
+
+    To match the tape to rounding, `degree` must be the quadrature degree of the functional.
+    """
+
+    S0: Any = None
+    S1: Any = None
+    degree: int | None = None
+    _assemblers: dict = field(default_factory=dict, init=False, repr=False)
+
+    @no_annotations
+    def distributed(self, phases: Envelope) -> fd.Cofunction:
+        """θ ↦ ∫ S1 : Dθ + S0·θ, for CG1 velocities."""
+        grid = stack_of(phases).grid
+        if grid not in self._assemblers:
+            theta = fd.TestFunction(grid.vector_space)
+            integrand = fd.inner(self._tensor("S1", grid.dim), fd.grad(theta))
+            integrand += fd.inner(self._tensor("S0", grid.dim), theta)
+            form = integrand * volume_measure(grid.mesh, self.degree)
+            self._assemblers[grid] = Assembler(form) if form.arguments() else None
+        assembler = self._assemblers[grid]
+        return grid.cofunction(assembler.array() if assembler else np.zeros_like(grid.points))
+
+    @no_annotations
+    def boundary(self, phases: Envelope) -> fd.Cofunction:
+        """θ ↦ Σ_k ∫ S1 n_k·θ over the boundary of each phase k, for CG1 velocities."""
+        stack = stack_of(phases)
+        grid, pieces = stack.grid, stack.pieces
+        tensor = self._tensor("S1", grid.dim) * grid.cell_function(np.ones(len(grid.cells)))
+        if isinstance(tensor, fd.ufl.classes.Zero):
+            return grid.cofunction(np.zeros_like(grid.points))
+        test = fd.TestFunction(fd.TensorFunctionSpace(grid.mesh, "DG", 0))
+        integrals = Assembler(fd.inner(tensor, test) * volume_measure(grid.mesh, self.degree)).array()
+        vertices = grid.cells[pieces.cells]
+        weights = pieces.corners.mean(axis=1)
+        jumps = np.zeros((len(vertices), grid.dim, grid.dim))
+        for phase in range(stack.count):
+            trace = np.einsum("pv,pvij->pij", weights, _trace(stack, phase, integrals)[vertices])
+            jumps += ((pieces.phases == phase) @ np.array([1, -1]))[:, None, None] * trace
+        forces = np.einsum("pij,pj,p->pi", jumps, pieces.normals, pieces.measures)
+        loads = np.zeros_like(grid.points)
+        np.add.at(loads, vertices, weights[:, :, None] * forces[:, None])
+        theta, normal = fd.TestFunction(grid.vector_space), fd.FacetNormal(grid.mesh)
+        outer = Assembler(fd.inner(tensor * normal, theta) * fd.ds(degree=self.degree)).array()
+        return grid.cofunction(grid.halo.combine(loads)[: grid.owned] + outer)
+
+    def _tensor(self, name: str, dim: int) -> Any:
+        shape = (dim,) * (1 + int(name[1]))
+        value = getattr(self, name)
+        if value is None or (isinstance(value, int | float) and value == 0):
+            return fd.zero(*shape)
+        if as_field(value).ufl_shape != shape:
+            raise InputError(f"{name} must have shape {shape}, not {as_field(value).ufl_shape}.")
+        return as_field(value)
+
+
+def _trace(stack: Stack, phase: int, integrals: np.ndarray) -> np.ndarray:
+    """Extend a tensor's cell means from within a phase to the vertices around its interfaces.
+
+    Gradients next to cut cells are wrong by O(1). So it starts about √h inside and averages over
+    as much: many cells, and yet a distance that goes to zero.
+    """
+    grid = stack.grid
+    layers = max(1, round(np.sqrt(grid.length / grid.spacing) / 5))
+    near = grid.widened(grid.vertices_of(stack.cut_cells), layers - 1)
+    # Cells near an interface count only where the phase is too thin to have others.
+    weights = stack.fractions[:, phase] * np.where(near[grid.cells].all(axis=1), 1e-12, 1)
+    rows = np.column_stack([integrals.reshape(len(weights), -1), grid.volumes]) * weights[:, None]
+    sums = grid.vertex_sums(rows)
+    for _ in range(layers):
+        sums = grid.neighbour_sums(sums)
+    means = np.divide(sums[:, :-1], sums[:, -1:], out=sums[:, :-1], where=sums[:, -1:] > 0)
+    return means.reshape(-1, grid.dim, grid.dim)

@@ -1,0 +1,1 @@
+"""Everything that touches files: cases, measurements, results, plots and checkpoints."""

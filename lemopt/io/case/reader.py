@@ -1,0 +1,102 @@
+"""Reading and checking a case file. Nothing here imports Firedrake, so errors come at once."""
+
+import hashlib
+import tomllib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lemopt.errors import InputError
+from lemopt.io.case import consistency, schema
+from lemopt.io.case.values import at, text
+from lemopt.io.expressions import Expression
+from lemopt.io.text import read_text
+from lemopt.limits import MAX_CASE_BYTES
+
+
+@dataclass(frozen=True)
+class Case:
+    """Checked settings, with every default filled in. `source` names them in messages."""
+
+    source: str
+    settings: dict[str, Any]
+
+    def __getitem__(self, section: str) -> Any:
+        return self.settings[section]
+
+    def plain(self) -> dict[str, Any]:
+        """The settings as JSON can hold them."""
+        return _plain(self.settings, str)
+
+    def identity(self) -> dict[str, Any]:
+        """What must agree for a run to resume: files count by content, and budgets not at all."""
+        settings = _plain(self.settings, _digest)
+        del settings["optimizer"]["iterations"], settings["solver"]
+        return settings
+
+
+def read_case(path: Path, overrides: Sequence[str] = ()) -> Case:
+    content = read_text(path, MAX_CASE_BYTES)
+    with blamed_on(str(path)):
+        try:
+            raw = tomllib.loads(content)
+        except (ValueError, RecursionError) as error:
+            hint = " In a path, write / for \\." if "\\" in content else ""
+            raise InputError(f"This is not valid TOML: {error}.{hint}") from None
+        for override in overrides:
+            _override(raw, override)
+    return checked_case(raw, str(path), path.parent)
+
+
+def checked_case(raw: dict[str, Any], source: str, folder: Path) -> Case:
+    with blamed_on(source):
+        if not isinstance(raw.get("problem"), dict) or "kind" not in raw["problem"]:
+            raise schema.missing_kind(raw)
+        with at("problem", "kind"):
+            kind = text(raw["problem"]["kind"])
+        settings = schema.case_schema(kind, folder)(raw)
+        consistency.complete(settings)
+    return Case(source, settings)
+
+
+@contextmanager
+def blamed_on(source: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error) if source in str(error) else f"{source}: {error}") from None
+
+
+def _override(raw: dict[str, Any], override: str) -> None:
+    path, equals, written = override.partition("=")
+    if not equals or not path.strip():
+        raise InputError(f"--set {override}: write it as section.key=value.")
+    try:
+        value = tomllib.loads(f"value = {written}")["value"]
+    except (ValueError, RecursionError):
+        value = written  # the shell has taken the quotes
+    place: Any = raw
+    *parents, last = path.strip().split(".")
+    try:
+        for key in parents:
+            place = place[int(key)] if isinstance(place, list) else place.setdefault(key, {})
+        place[int(last) if isinstance(place, list) else last] = value
+    except (AttributeError, IndexError, TypeError, ValueError):
+        raise InputError(f"--set {override}: the case has no {path}. Count list entries from 0, as in phases.1.start.") from None
+
+
+def _plain(value: Any, of_path: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item, of_path) for key, item in value.items() if item is not None}
+    if isinstance(value, list):
+        return [_plain(item, of_path) for item in value]
+    if isinstance(value, Expression):
+        return value.text if value.names else value()
+    return of_path(value) if isinstance(value, Path) else value
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return "a file with SHA-256 " + hashlib.file_digest(file, "sha256").hexdigest()[:16]

@@ -1,0 +1,57 @@
+"""Arrays and label images: reading them, and sampling phases into one."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from lemopt.core.sampling import Sampler
+from lemopt.envelope import Envelope, stack_of
+from lemopt.errors import InputError
+from lemopt.io.text import require_file
+from lemopt.limits import MAX_TABLE_BYTES
+
+
+def read_array(path: Path) -> np.ndarray:
+    require_file(path, MAX_TABLE_BYTES)
+    try:
+        array = np.load(path, allow_pickle=False)
+    except (ValueError, EOFError, OSError, MemoryError):
+        array = None
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "biuf":
+        raise InputError(f"{path} is not an array of real numbers. Save one with numpy.save.")
+    return array
+
+
+def read_image(path: Path) -> np.ndarray:
+    """Phase numbers from a .npy file, or from a picture whose grey levels, darkest first, are phases."""
+    if path.suffix.lower() == ".npy":
+        return read_array(path)
+    from PIL import Image
+
+    try:
+        with Image.open(path) as picture:
+            greys = np.asarray(picture.convert("F"))
+    except (OSError, ValueError, Image.DecompressionBombError):
+        raise InputError(f"{path} is not a picture that can be read. Use a PNG or a .npy file.") from None
+    return np.unique(greys, return_inverse=True)[1].reshape(greys.shape)
+
+
+def label_image(phases: Envelope, pixels: int | None = None) -> np.ndarray:
+    """Phase numbers at the pixel centres of the mesh's bounding box, and −1 outside the mesh.
+
+    Row 0 is on top; in 3D the first axis runs up z. There are 256 pixels a side in 2D, 64 in 3D.
+    """
+    return label_images([phases], pixels)[0]
+
+
+def label_images(partitions: Sequence[Envelope], pixels: int | None = None) -> list[np.ndarray]:
+    """The same for several partitions of one mesh, with one search for the pixels."""
+    grid = stack_of(partitions[0]).grid
+    pixels = pixels or (256 if grid.dim == 2 else 64)
+    axes = [low + (high - low) * (np.arange(pixels) + 0.5) / pixels for low, high in grid.bounds.T]
+    axes[1] = axes[1][::-1]
+    centres = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, grid.dim)
+    values, inside = Sampler.of(grid, np.hstack([stack_of(phases).values for phases in partitions]))(centres)
+    columns = np.split(values, np.cumsum([len(phases) for phases in partitions])[:-1], axis=1)
+    return [np.where(inside, part.argmin(axis=1), -1).astype(np.int16).reshape([pixels] * grid.dim) for part in columns]

@@ -1,0 +1,180 @@
+"""The one reader of tables of numbers."""
+
+import csv
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from lemopt.errors import InputError
+from lemopt.io.text import read_text
+from lemopt.limits import MAX_TABLE_BYTES
+
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+_HEADER_WITHIN = 200  # lines
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
+_UNIT = re.compile(r"(.*?)\s*[(\[]\s*(.*?)\s*[)\]]")
+_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([ed][+-]?[0-9]+)?")
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns by lower-case name; a missing value is NaN."""
+
+    path: Path
+    columns: dict[str, np.ndarray]
+    units: dict[str, str]  # from headers such as "voltage (mV)"
+    lines: np.ndarray  # the file's line number of each row
+
+    def complete(self, names: Sequence[str]) -> np.ndarray:
+        """Return some columns side by side, and refuse gaps in them."""
+        values = np.column_stack([self.columns[name] for name in names])
+        for row, column in np.argwhere(np.isnan(values))[:1]:
+            raise InputError(
+                f"{self.path}, line {self.lines[row]}: column '{names[column]}' has no value. "
+                "Fill it in or delete the row."
+            )
+        return values
+
+
+def read_table(
+    path: Path, required: Sequence[str], optional: str = "", unnamed: Sequence[str] = ()
+) -> Table:
+    """Read the `required` columns, and those whose names match the pattern `optional`.
+
+    A table with no header is read only if `unnamed` gives the order of its columns.
+    """
+    lines = read_text(path, MAX_TABLE_BYTES).split("\n")
+    start, separator, header = _find_header(path, lines, required, unnamed)
+    names = [name for name, _ in header]
+    wanted = [name for name in names if name in required or re.fullmatch(optional or "$^", name)]
+    wanted = [name for name in wanted if name]
+    for name in wanted:
+        if names.count(name) > 1:
+            raise InputError(f"{path}, line {start}: two columns are named '{name}'. Rename one.")
+    rows = list(_rows(path, lines, start, separator, names))
+    if not rows:
+        raise InputError(f"{path} has a header but no rows of numbers.")
+    numbers = _Numbers(path)
+    columns = {
+        name: np.array([numbers.parse(cells[index], line, name) for line, cells in rows])
+        for index, name in enumerate(names)
+        if name in wanted
+    }
+    numbers.require_one_decimal_mark()
+    return Table(path, columns, dict(header), np.array([line for line, _ in rows]))
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if not line.isascii():
+        line = unicodedata.normalize("NFKC", line.translate(_INVISIBLE))
+        line = line.replace("\u2212", "-").replace("\u2013", "-")
+    if separator == " ":
+        line = " ".join(line.split())
+    if '"' in line:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+    else:
+        cells = line.split(separator)
+    return [cell.strip().strip("'\"").strip() for cell in cells]
+
+
+def _titles(line: str, separator: str) -> list[tuple[str, str]]:
+    line = line.lstrip("#%")
+    if separator == " ":
+        line = re.sub(r" +(?=[(\[])", "", line)
+    titles = []
+    for cell in _split(line, separator):
+        match = _UNIT.fullmatch(cell) if len(cell) < 200 else None
+        name, unit = match.groups() if match else (cell, "")
+        titles.append((re.sub(r"[\s_]", "", name).casefold(), unit))
+    return titles
+
+
+def _find_header(
+    path: Path, lines: list[str], required: Sequence[str], unnamed: Sequence[str]
+) -> tuple[int, str, list[tuple[str, str]]]:
+    """Return the number of lines before the rows, the separator, and each column's name and unit."""
+    closest: tuple[int, list[str]] = (0, list(required))
+    for number, line in enumerate(lines[:_HEADER_WITHIN], start=1):
+        for separator in _SEPARATORS:
+            titles = _titles(line, separator)
+            missing = [name for name in required if name not in dict(titles)]
+            if not missing:
+                return number, separator, titles
+            if len(missing) < len(closest[1]):
+                closest = (number, missing)
+    number, missing = closest
+    if number:
+        raise InputError(
+            f"{path}, line {number}: the header has no column '{missing[0]}'. "
+            f"It needs {', '.join(required)}."
+        )
+    first = next((line for line in lines if line.strip() and line[0] not in "#%"), "")
+    for separator in _SEPARATORS:
+        cells = _split(first, separator)
+        if len(required) <= len(cells) <= len(unnamed) and all(map(_NUMBER.fullmatch, cells[:4])):
+            return 0, separator, [(name, "") for name in unnamed[: len(cells)]]
+    raise InputError(f"{path} has no header. Add a line that names the columns {', '.join(required)}.")
+
+
+def _rows(
+    path: Path, lines: list[str], start: int, separator: str, names: list[str]
+) -> Iterator[tuple[int, list[str]]]:
+    width = max(index for index, name in enumerate(names) if name) + 1
+    for number, line in enumerate(lines[start:], start=start + 1):
+        cells = _split(line, separator)
+        if not any(cells) or line.lstrip()[:1] in "#%" or (start and line == lines[start - 1]):
+            continue
+        if len(cells) < width or any(cells[len(names) :]):
+            commas = separator == "," and len(cells) > width
+            raise InputError(
+                f"{path}, line {number}: {len(cells)} values, but the header has {width} columns. "
+                + ("With decimal commas, separate by semicolons." if commas else "Mend or delete it.")
+            )
+        yield number, cells
+
+
+class _Numbers:
+    """Parses cells, and notes their decimal marks so that no comma is silently misread."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._first: dict[str, tuple[int, str]] = {}
+
+    def parse(self, cell: str, line: int, column: str) -> float:
+        text = cell.lower()
+        if text in _MISSING:
+            return np.nan
+        plain = text.replace(",", ".").replace("d", "e")
+        if not _NUMBER.fullmatch(text) or not np.isfinite(value := float(plain)):
+            raise InputError(
+                f"{self._path}, line {line}: {cell[:40]!r} in column '{column}' is not a finite "
+                "number. Write it with no unit and no thousands separator, or delete the row."
+            )
+        if "," in text:
+            self._first.setdefault("grouped" if _GROUPED.fullmatch(text) else ",", (line, cell))
+        elif "." in text:
+            self._first.setdefault(".", (line, cell))
+        return value
+
+    def require_one_decimal_mark(self) -> None:
+        seen = self._first
+        if "," in seen and "." in seen:
+            raise InputError(
+                f"{self._path}: line {seen[','][0]} has a decimal comma ({seen[','][1]}), but "
+                f"line {seen['.'][0]} has a point ({seen['.'][1]}). Use one mark throughout."
+            )
+        if "grouped" in seen and "," not in seen:
+            line, cell = seen["grouped"]
+            raise InputError(
+                f"{self._path}, line {line}: the comma in {cell} could mark decimals or "
+                "thousands. Save the file with decimal points and no thousands separators."
+            )

@@ -1,0 +1,1 @@
+"""Optimizers. They know the Problem protocol and no concrete problem."""

@@ -1,0 +1,106 @@
+"""The Optimizer interface: an iterator over ever better phases."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+from pyadjoint import no_annotations
+
+from lemopt.envelope import Envelope, stack_of
+from lemopt.errors import InputError
+from lemopt.optimize.constraints import Constraint
+from lemopt.problems.base import Problem
+
+ITERATION_LIMIT = "reached the iteration limit"
+
+
+@dataclass(frozen=True)
+class Step:
+    """One iterate. Iteration 0 is the start."""
+
+    iteration: int
+    objective: float
+    phases: Envelope
+
+
+class Optimizer:
+    """Yields the start and then a Step for each iteration, until it sets `stop_reason`.
+
+    A subclass defines `advance`. If it remembers anything between iterations, it also extends
+    `state` and `restore`, which checkpoints use.
+    """
+
+    constraints: Sequence[Constraint] = ()
+    penalty = 0.0  # the part of the objective that the optimizer has added to the problem
+
+    def __init__(self, problem: Problem, phases: Envelope, *, iterations: int = 300) -> None:
+        if not isinstance(problem, Problem):
+            raise InputError(
+                f"Expected a Problem, but got {type(problem).__name__}. "
+                "Wrap a function in lemopt.TapedProblem."
+            )
+        stack_of(phases)
+        self.problem = problem
+        self.start = self.phases = phases
+        self.iterations = iterations
+        self.iteration = -1
+        self.objective = float("nan")
+        self.stop_reason: str | None = None
+
+    @property
+    def evaluations(self) -> int:
+        """How often the states were solved for."""
+        return self.problem.evaluations
+
+    @property
+    def meshes(self) -> list[fd.MeshGeometry]:
+        """Those that the iterates may lie on, ending with that of the start."""
+        return [self.start.mesh]
+
+    def advance(self) -> Envelope | None:
+        """Return the phases that follow `self.phases`, or `self.stop(reason)`."""
+        raise NotImplementedError(f"{type(self).__name__} must define advance().")
+
+    def stop(self, reason: str) -> Any:
+        self.stop_reason = reason
+
+    def run(self) -> Step:
+        """Iterate to the end, and return the last step."""
+        for _ in self:
+            pass
+        return Step(self.iteration, self.objective, self.phases)
+
+    def state(self) -> dict[str, Any]:
+        """All that `restore` needs: numbers, text, arrays, Envelopes, CG1 vectors, lists and dicts."""
+        reason = None if self._at_limit() else self.stop_reason
+        return {"iteration": self.iteration, "objective": self.objective, "phases": self.phases, "stop_reason": reason}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.iteration, self.objective = state["iteration"], state["objective"]
+        self.phases, self.stop_reason = state["phases"], state["stop_reason"]
+
+    def __iter__(self) -> Optimizer:
+        return self
+
+    @no_annotations
+    def __next__(self) -> Step:
+        if self.stop_reason is None and self.iteration >= self.iterations:
+            self.stop(ITERATION_LIMIT)
+        if self.stop_reason is not None:
+            raise StopIteration
+        phases = self.phases if self.iteration < 0 else self.advance()
+        if phases is None:
+            self.stop_reason = self.stop_reason or "advance() returned None"
+            raise StopIteration
+        self.objective, self.phases = self._objective(phases), phases
+        self.iteration += 1
+        return Step(self.iteration, self.objective, phases)
+
+    def _objective(self, phases: Envelope) -> float:
+        return self.problem.value(phases)
+
+    def _at_limit(self) -> bool:
+        return (self.stop_reason or "").startswith(ITERATION_LIMIT)

@@ -1,0 +1,91 @@
+"""Bounds on functionals, and the small quadratic programs that keep a step within them."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+from scipy.optimize import lsq_linear
+
+from lemopt.envelope import Envelope
+from lemopt.errors import InputError
+from lemopt.problems.base import Problem
+
+TOLERANCE = 1e-3  # relative to the bound
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """Holds a functional at `equals`, or between `at_least` and `at_most`."""
+
+    functional: Problem
+    _: KW_ONLY
+    equals: float | None = None
+    at_least: float | None = None
+    at_most: float | None = None
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        limited = self.at_least is not None or self.at_most is not None
+        if (self.equals is not None) == limited:
+            raise InputError("A Constraint takes either equals, or at_least and at_most (one or both).")
+        if self.at_least is not None and self.at_most is not None and self.at_least > self.at_most:
+            raise InputError(f"at_least = {self.at_least} is above at_most = {self.at_most}.")
+
+
+class Bounds:
+    """Constraints as rows c = ±(value − bound) / scale, with c = 0 or c ≤ 0."""
+
+    def __init__(self, constraints: Sequence[Constraint]) -> None:
+        self.constraints = list(constraints)
+        rows = [
+            (index, bound, sign, equality)
+            for index, c in enumerate(constraints)
+            for bound, sign, equality in [(c.equals, 1, 1), (c.at_most, 1, 0), (c.at_least, -1, 0)]
+            if bound is not None
+        ]
+        table = np.reshape(rows, (-1, 4)).astype(float)
+        self._index, self._bounds = table[:, 0].astype(int), table[:, 1]
+        self._signs, self.equality = table[:, 2], table[:, 3] == 1
+        self.scales = np.abs(self._bounds)
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def residuals(self, phases: Envelope) -> np.ndarray:
+        gaps = np.array([c.functional.value(phases) for c in self.constraints])[self._index] - self._bounds
+        # A bound of zero has no size of its own: the first value seen lends it one.
+        self.scales = np.where(self.scales > 0, self.scales, np.where(gaps == 0, 1, np.abs(gaps)))
+        return self._signs * gaps / self.scales
+
+    def gradients(self, derivatives: list[np.ndarray]) -> list[np.ndarray]:
+        """The rows' derivatives, from those of the constraints' functionals."""
+        return [factor * derivatives[i] for i, factor in zip(self._index, self._signs / self.scales)]
+
+    def violations(self, residuals: np.ndarray) -> np.ndarray:
+        return np.where(self.equality, residuals, np.maximum(residuals, 0))
+
+    def unmet(self, phases: Envelope) -> str:
+        """Describe the constraints that are off by more than the tolerance."""
+        residuals = self.residuals(phases)
+        values = self._bounds + self._signs * residuals * self.scales
+        relations = np.where(self.equality, "=", np.where(self._signs > 0, "≤", "≥"))
+        return "; ".join(
+            f"{self.constraints[self._index[row]].name or f'constraint {self._index[row]}'} is "
+            f"{values[row]:.6g}, not {relations[row]} {self._bounds[row]:.6g}"
+            for row in np.flatnonzero(np.abs(self.violations(residuals)) > TOLERANCE)
+        )
+
+    def multipliers(self, gram: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """Return λ such that the step −H Aᵀλ is the shortest that clears the linearized residuals.
+
+        `gram` is A H Aᵀ. Rows that contradict each other are cleared as nearly as they can be.
+        """
+        if not len(self) or not np.trace(gram) > 0:
+            return np.zeros(len(self))
+        size = np.trace(gram)
+        factor = cholesky((gram + gram.T) / (2 * size) + 1e-9 * np.eye(len(self)))
+        target = solve_triangular(factor, residuals, trans="T")
+        scale = np.linalg.norm(target) or 1.0
+        bounds = (np.where(self.equality, -np.inf, 0), np.inf)
+        return lsq_linear(factor, target / scale, bounds, method="bvls", tol=1e-16).x * scale / size

@@ -1,0 +1,93 @@
+"""Levenberg–Marquardt steps for least-squares problems."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from lemopt.envelope import Envelope
+from lemopt.optimize.constraints import Constraint
+from lemopt.optimize.descent import Descent
+from lemopt.optimize.metric import DEFAULT_METRIC, Metric
+from lemopt.problems.base import Problem
+
+KRYLOV_SIZE = 40
+FIRST_DAMPING = 1e-2
+
+
+class GaussNewton(Descent):
+    """Solves (JᵀJ + μB) θ = −dJ, for a LeastSquares problem plus any Perimeter or Volume terms.
+
+    The damping μ falls while the model predicts well. The other arguments are those of
+    SteepestDescent; `tolerance` is for three iterations here.
+    """
+
+    window = 3
+
+    def __init__(
+        self,
+        problem: Problem,
+        phases: Envelope,
+        *,
+        iterations: int = 100,
+        tolerance: float = 1e-4,
+        constraints: Sequence[Constraint] = (),
+        frozen: Mapping[int, Any] | None = None,
+        metric: Metric = DEFAULT_METRIC,
+        max_step: float = 0.04,
+    ) -> None:
+        super().__init__(
+            problem, phases, iterations=iterations, tolerance=tolerance, constraints=constraints,
+            frozen=frozen, metric=metric, max_step=max_step, derivative="cut-cell",
+        )
+        self._damping = FIRST_DAMPING  # relative to the largest curvature
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"damping": self._damping}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._damping = state["damping"]
+
+    def _forget(self) -> bool:
+        self._damping = FIRST_DAMPING
+        return False
+
+    def _adapt(self, fraction: float, reach: float, ratio: float) -> None:
+        super()._adapt(fraction, reach, ratio)
+        factor = 4 if fraction < 1 else 1 / 4 if ratio > 0.35 else 1 if ratio > 0.15 else 2
+        self._damping = float(np.clip(self._damping * factor, 1e-9, 1e3))
+
+    def _inverse(self, derivatives: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Invert within a Krylov space, where every damping costs only a small dense solve."""
+        basis, hessian = self._krylov_space(derivatives)
+        curvatures, modes = np.linalg.eigh(hessian)
+        if not curvatures.max(initial=0) > 0:
+            return super()._inverse(derivatives)
+        loads = self._products(derivatives, basis) @ modes
+        while True:
+            damped = np.maximum(curvatures, 0) + self._damping * curvatures[-1]
+            velocities = np.tensordot((loads / damped) @ modes.T, basis, 1)
+            if self._reach(velocities[0]) <= self._longest or self._damping > 1e3:
+                return velocities, True
+            self._damping *= 2
+
+    def _krylov_space(self, derivatives: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return B-orthonormal velocities, and the Hessian among them."""
+        grid, curvature = self._grid, self.problem._curvature(self.phases)
+        size = KRYLOV_SIZE + len(derivatives)
+        basis, duals, images = (np.empty((size, grid.owned, grid.dim)) for _ in range(3))
+        waiting, count = list(derivatives), 0
+        while waiting and count < size:
+            dual, removed = waiting.pop(0), 0.0
+            for _ in range(2):  # once is not enough against rounding
+                shares = self._products(dual[None], basis[:count])[0]
+                dual, removed = dual - np.tensordot(shares, duals[:count], 1), removed + shares @ shares
+            velocity = self._riesz(dual)
+            square = grid.dot(dual, velocity)
+            if square > 1e-20 * removed:
+                basis[count], duals[count] = velocity / np.sqrt(square), dual / np.sqrt(square)
+                images[count] = grid.halo.combine(curvature(grid.with_halo(basis[count])))[: grid.owned]
+                waiting.append(images[count])
+                count += 1
+        return basis[:count], self._products(basis[:count], images[:count])

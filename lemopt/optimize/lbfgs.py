@@ -1,0 +1,93 @@
+"""Limited-memory BFGS on velocities."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from lemopt.envelope import Envelope
+from lemopt.optimize.constraints import Constraint
+from lemopt.optimize.descent import Descent
+from lemopt.optimize.metric import DEFAULT_METRIC, Metric
+from lemopt.problems.base import Problem
+
+
+class LBFGS(Descent):
+    """L-BFGS in the metric B, on the cut-cell derivative, from the last `memory` steps.
+
+    The other arguments are those of SteepestDescent.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        phases: Envelope,
+        *,
+        iterations: int = 300,
+        tolerance: float = 1e-5,
+        constraints: Sequence[Constraint] = (),
+        frozen: Mapping[int, Any] | None = None,
+        metric: Metric = DEFAULT_METRIC,
+        max_step: float = 0.04,
+        memory: int = 20,
+    ) -> None:
+        super().__init__(
+            problem, phases, iterations=iterations, tolerance=tolerance, constraints=constraints,
+            frozen=frozen, metric=metric, max_step=max_step, derivative="cut-cell",
+        )
+        self._pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=memory)
+        self._scale = 1.0
+        self._pending: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+
+    def switch(self, problem: Problem, phases: Envelope | None = None) -> None:
+        self._pending = None
+        super().switch(problem, phases)
+
+    def state(self) -> dict[str, Any]:
+        field = self._grid.function
+        pending = self._pending and [field(self._pending[0]), field(self._pending[1]), self._pending[2]]
+        pairs = [[field(step), field(change), curvature] for step, change, curvature in self._pairs]
+        return super().state() | {"pairs": pairs, "scale": self._scale, "pending": pending}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+
+        def arrays(entry: list) -> tuple:
+            return np.array(entry[0].dat.data_ro), np.array(entry[1].dat.data_ro), entry[2]
+
+        self._pairs.clear()
+        self._pairs.extend(map(arrays, state["pairs"]))
+        self._scale, self._pending = state["scale"], state["pending"] and arrays(state["pending"])
+
+    def _remember(self, step: np.ndarray, derivatives: np.ndarray, multipliers: np.ndarray) -> None:
+        weights = np.append(1, multipliers)
+        self._pending = (step, np.tensordot(weights, derivatives, 1), weights)
+
+    def _learn(self, derivatives: np.ndarray) -> None:
+        if self._pending is None:
+            return
+        step, before, weights = self._pending
+        self._pending = None
+        change = np.tensordot(weights, derivatives, 1) - before
+        curvature = self._grid.dot(step, change)
+        if curvature > 1e-8 * abs(self._grid.dot(step, before)):
+            self._pairs.append((step, change, curvature))
+            self._scale = curvature / self._grid.dot(change, self._riesz(change))
+
+    def _forget(self) -> bool:
+        known = bool(self._pairs)
+        self._pairs.clear()
+        return known
+
+    def _inverse(self, derivatives: np.ndarray) -> tuple[np.ndarray, bool]:
+        if not self._pairs:
+            return super()._inverse(derivatives)
+        rest, shares = derivatives.copy(), []
+        for step, change, curvature in reversed(self._pairs):
+            shares.append(self._products(rest, step[None]) / curvature)
+            rest -= shares[-1][:, :, None] * change
+        velocities = self._scale * self._riesz(rest)
+        for (step, change, curvature), share in zip(self._pairs, reversed(shares)):
+            velocities += (share - self._products(velocities, change[None]) / curvature)[:, :, None] * step
+        return velocities, True

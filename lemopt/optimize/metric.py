@@ -1,0 +1,62 @@
+"""The inner product B that turns a derivative into a velocity."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+
+from lemopt.core.forms import Assembler
+from lemopt.core.linear import LinearSolver
+from lemopt.core.simplices import Simplices
+from lemopt.errors import InputError
+
+
+@dataclass(frozen=True)
+class Metric:
+    """B(θ, ξ) = ∫ α1 Dθ : Dξ + α2 θ·ξ + ∫_∂D α3 θ·ξ.
+
+    Lengths count in units of the domain's size, volume^(1/d), so the paper's constants mean the
+    same on any domain as on its unit square. With α3 = 0, interfaces slide along the boundary.
+    """
+
+    alpha1: float = 0.2
+    alpha2: float = 0.8
+    alpha3: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not (self.alpha1 >= 0 and self.alpha2 > 0 and self.alpha3 >= 0):
+            raise InputError(f"{self} needs α2 > 0, and α1 and α3 not negative.")
+
+    def descent(self, derivative: fd.Cofunction) -> fd.Function:
+        """Return the velocity θ with B(θ, ξ) = −dJ(ξ) for all ξ."""
+        grid = Simplices.of(derivative.function_space().mesh())
+        known = grid.shared(_solvers)
+        if self not in known:
+            known[self] = RieszMap(self, grid)
+        return grid.function(-known[self](derivative.dat.data_ro))
+
+
+DEFAULT_METRIC = Metric(0.04, 1.0)
+PAPER_METRIC = Metric(0.2, 0.8, 1e5)
+
+
+class RieszMap:
+    """B⁻¹, factorized once. B acts on each component alike, so one scalar matrix serves."""
+
+    def __init__(self, metric: Metric, grid: Simplices, pinned: np.ndarray | None = None) -> None:
+        trial, test = fd.TrialFunction(grid.space), fd.TestFunction(grid.space)
+        alphas = metric.alpha1 * grid.length**2, metric.alpha2, metric.alpha3 * grid.length
+        stiffness, mass, rim = (fd.Constant(alpha / grid.volume) for alpha in alphas)
+        form = (stiffness * fd.inner(fd.grad(trial), fd.grad(test)) + mass * trial * test) * fd.dx
+        self._solver = LinearSolver(grid, None if pinned is None else pinned[: grid.owned], once=True)
+        self._solver.update(Assembler(form + rim * trial * test * fd.ds).matrix())
+
+    def __call__(self, derivatives: np.ndarray) -> np.ndarray:
+        """Map (owned vertices, d), or several of them stacked in front."""
+        columns = np.moveaxis(derivatives, -2, 0)
+        solved = self._solver.solve(columns.reshape(len(columns), -1))
+        return np.ascontiguousarray(np.moveaxis(solved.reshape(columns.shape), 0, -2))
+
+
+def _solvers(grid: Simplices) -> dict[Metric, RieszMap]:
+    return {}

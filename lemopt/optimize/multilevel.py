@@ -1,0 +1,243 @@
+"""The default strategy: coarse to fine, with a perimeter term and changes of topology."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from lemopt.core.coarsening import coarsened
+from lemopt.core.forms import transplanted
+from lemopt.core.simplices import Simplices
+from lemopt.envelope import Envelope, as_field, stack_of
+from lemopt.errors import InputError
+from lemopt.optimize import moves
+from lemopt.optimize.base import ITERATION_LIMIT, Optimizer
+from lemopt.optimize.constraints import Constraint
+from lemopt.optimize.descent import Descent
+from lemopt.optimize.lbfgs import LBFGS
+from lemopt.problems.base import Problem
+from lemopt.problems.measures import Perimeter
+
+COARSEST_CELLS = {2: 4_000, 3: 9_000}  # no mesh is coarsened below this
+FIRST = 3
+ROUND = 2  # windows between looks at the topology, and for a change of it to show that it pays
+PROGRESS = 0.02  # the least worthwhile gain of ten iterations, as the cost of this much interface
+PAYOFF = 0.1  # and that of a change of topology
+DESIGN_TOLERANCE = 1e-4  # relative, for problems with no noise to judge by
+WORK = 300  # iterations' worth of the coarsest mesh that each finer mesh may use on noisy data
+NOISE_REACHED = "converged: what is left to gain is below the noise"
+
+
+class Multilevel(Optimizer):
+    """Runs `method` on ever finer meshes, ending on that of `phases`.
+
+    It adds `perimeter` × interface measure to the problem, and stops on a mesh when ten
+    iterations gain less than `tolerance`, relative. By default both follow from the noise that
+    the problem estimates in its data. With `nucleation`, on the coarsest mesh it inserts, removes
+    and relabels pieces where that lowers the objective; not under constraints, though.
+
+    `coarse_meshes` default to coarsenings of the mesh, if the problem can move to them.
+    `method` is LBFGS, SteepestDescent or GaussNewton, perhaps through functools.partial.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        phases: Envelope,
+        *,
+        iterations: int = 1000,
+        tolerance: float | None = None,
+        constraints: Sequence[Constraint] = (),
+        frozen: Mapping[int, Any] | None = None,
+        perimeter: float | None = None,
+        nucleation: bool = True,
+        coarse_meshes: Sequence[fd.MeshGeometry] | None = None,
+        method: Callable[..., Descent] = LBFGS,
+    ) -> None:
+        super().__init__(problem, phases, iterations=iterations)
+        if perimeter is not None and not perimeter >= 0:
+            raise InputError(f"The perimeter weight cannot be negative, but is {perimeter}.")
+        self._tolerance, self._perimeter, self._method = tolerance, perimeter, method
+        self.constraints = constraints
+        self._nucleation = nucleation and not constraints
+        self._levels = [_Level(phases.mesh, problem, constraints, frozen or {})]
+        for mesh in _coarsenings(phases.mesh) if coarse_meshes is None else reversed(coarse_meshes):
+            level = self._levels[-1].on(mesh)
+            if level is None or not _resolves(mesh, phases):
+                break
+            self._levels.insert(0, level)
+        self._level, self._spent, self._since_review = 0, 0, 0
+        self.perimeter = 0.0
+        self._enter(0, phases)
+        self.phases = self._inner.phases
+
+    @property
+    def evaluations(self) -> int:
+        return sum({id(level.problem): level.problem.evaluations for level in self._levels}.values())
+
+    @property
+    def penalty(self) -> float:  # type: ignore[override]
+        return self.perimeter * Perimeter().value(self.phases)
+
+    @property
+    def meshes(self) -> list[fd.MeshGeometry]:
+        return [level.mesh for level in self._levels]
+
+    def advance(self) -> Envelope | None:
+        while True:
+            # Early looks come sooner, before other phases bend to stand in for a missing piece.
+            interval = min(ROUND * self._inner.window, max(FIRST, self.iteration // 2))
+            if self._since_review >= interval and self._review(thorough=False):
+                return self._inner.phases
+            if self._spent < self._allowance() and next(self._inner, None):
+                self._spent, self._since_review = self._spent + 1, self._since_review + 1
+                return self._inner.phases
+            reason = self._inner.stop_reason or NOISE_REACHED
+            if self._review(thorough=True):
+                return self._inner.phases
+            if self._inner.stop_reason is None and self._spent < self._allowance():
+                continue
+            if self._level + 1 == len(self._levels):
+                noisy = self._noise_scale > 0 and self._tolerance is None and reason.startswith("converged")
+                return self.stop(NOISE_REACHED if noisy else reason)
+            self._enter(self._level + 1, self.phases)
+            return self._inner.phases
+
+    def stop(self, reason: str) -> Any:
+        super().stop(self._inner.explained(reason) if reason == ITERATION_LIMIT else reason)
+
+    def state(self) -> dict[str, Any]:
+        counters = [self._level, self._spent, self._since_review]
+        weights = [self.perimeter, self._noise_scale]
+        return super().state() | {"counters": counters, "weights": weights, "inner": self._inner.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._level, self._spent, self._since_review = state["counters"]
+        self.perimeter, self._noise_scale = state["weights"]
+        self._inner = self._optimizer(self.phases)
+        self._inner.restore(state["inner"])
+
+    def _objective(self, phases: Envelope) -> float:
+        return self._inner._objective(phases)
+
+    @property
+    def _here(self) -> _Level:
+        return self._levels[self._level]
+
+    def _total(self) -> Problem:
+        plain = self._here.problem
+        return plain + self.perimeter * Perimeter() if self.perimeter else plain
+
+    def _optimizer(self, phases: Envelope) -> Descent:
+        level = self._here
+        extras = {"constraints": level.constraints} if level.constraints else {}
+        return self._method(self._total(), phases, iterations=2**62, frozen=level.frozen, **extras)
+
+    def _enter(self, index: int, phases: Envelope) -> None:
+        self._level, self._spent, self._since_review = index, 0, 0
+        phases = phases.transferred(self._here.mesh)
+        self._set_weight(phases, np.inf)
+        self._inner = self._optimizer(phases)
+        next(self._inner)
+        self._set_tolerance(self._inner)
+
+    def _set_weight(self, phases: Envelope, ceiling: float) -> None:
+        grid = stack_of(phases).grid
+        self.perimeter = min(ceiling, self._here.problem.perimeter_weight(phases))
+        self._noise_scale = self.perimeter * grid.length ** (grid.dim - 1)
+        if self._perimeter is not None:
+            self.perimeter = self._perimeter
+
+    def _set_tolerance(self, optimizer: Descent) -> None:
+        noisy = self._noise_scale > 0 and optimizer.objective > 0
+        default = PROGRESS * self._noise_scale / optimizer.objective if noisy else DESIGN_TOLERANCE
+        optimizer.tolerance = default if self._tolerance is None else self._tolerance
+
+    def _allowance(self) -> float:
+        """A finer mesh only has the coarser one's discretization error to undo."""
+        if self._level == 0 or self._noise_scale == 0 or self._tolerance is not None:
+            return np.inf
+        first, here = (Simplices.of(level.mesh).cell_count for level in (self._levels[0], self._here))
+        return max(ROUND * self._inner.window, WORK * first / here)
+
+    def _review(self, thorough: bool) -> bool:
+        """Lower the weight as the misfit falls, then try other topologies. Tell if one is taken."""
+        self._since_review, inner = 0, self._inner
+        before = self.perimeter, self._noise_scale
+        self._set_weight(inner.phases, np.inf if self._perimeter is not None else self.perimeter)
+        if self._noise_scale < 0.8 * before[1]:
+            inner.switch(self._total())
+            self._set_tolerance(inner)
+            thorough = False
+        else:
+            self.perimeter, self._noise_scale = before
+        if not self._nucleation:
+            return False
+        found = self._better_topology(thorough and self._level == 0)
+        if found is not None:
+            inner.switch(inner.problem, found)
+        return found is not None
+
+    def _better_topology(self, thorough: bool) -> Envelope | None:
+        inner = self._inner
+        phases, total = inner.phases, inner.problem
+        margin = max(PAYOFF * self._noise_scale, 10 * DESIGN_TOLERANCE * abs(inner.objective) * (self._noise_scale == 0))
+
+        def scored(proposal: Envelope) -> tuple[float, Envelope]:
+            proposal = inner.admissible(proposal)
+            return total.value(proposal), proposal
+
+        def ranked(proposals: list) -> list[tuple[float, Envelope]]:
+            return sorted(proposals, key=lambda pair: pair[0])
+
+        sites = list(moves.nuclei(phases, total.fraction_derivative(phases))) if self._level == 0 else []
+        pieces = moves.small_pieces(phases)
+        if self._level > 0:
+            pieces = [p for p in pieces if p.volume < 1e-3 * stack_of(phases).grid.volume]
+        removals = ranked([scored(moves.without(phases, piece)) for piece in pieces])
+        if removals and removals[0][0] < inner.objective - 1e-9 * abs(inner.objective):
+            return removals[0][1].redistanced()
+        births = ranked([ranked([scored(ball) for ball in site])[0] for site in sites])
+        if births and births[0][0] < inner.objective - margin:
+            return births[0][1]
+        if not thorough:
+            return None
+        others = [(piece, k) for piece in pieces for k in range(len(phases)) if k != piece.phase]
+        swaps = ranked([ranked(list(map(scored, moves.relabelled(phases, *other))))[0] for other in others])
+        for _, proposal in ranked(removals[:2] + swaps[:2] + births[:2]):
+            trial = self._optimizer(proposal.redistanced())
+            trial.iterations = ROUND * trial.window
+            if trial.run().objective < inner.objective - margin:
+                return trial.phases
+        return None
+
+
+class _Level:
+    def __init__(self, mesh: fd.MeshGeometry, problem: Problem, constraints: Sequence[Constraint], frozen: Mapping[int, Any]) -> None:
+        self.mesh, self.problem, self.constraints, self.frozen = mesh, problem, constraints, frozen
+
+    def on(self, mesh: fd.MeshGeometry) -> _Level | None:
+        problem = self.problem.on(mesh)
+        moved = [replace(c, functional=f) for c in self.constraints if (f := c.functional.on(mesh))]
+        if problem is None or len(moved) < len(self.constraints):
+            return None
+        frozen = {k: [transplanted(as_field(s), mesh) for s in (shape if isinstance(shape, list | tuple) else [shape])] for k, shape in self.frozen.items()}
+        return _Level(mesh, problem, moved, frozen)
+
+
+def _coarsenings(mesh: fd.MeshGeometry) -> Any:
+    while True:
+        grid = Simplices.of(mesh)
+        if grid.cell_count / 2**grid.dim < COARSEST_CELLS[grid.dim] or not (mesh := coarsened(mesh)):
+            return
+        yield mesh
+
+
+def _resolves(mesh: fd.MeshGeometry, phases: Envelope) -> bool:
+    """Tell whether a coarse mesh keeps most of every phase of the start."""
+    return bool(np.all(phases.transferred(mesh).volumes() >= 0.5 * phases.volumes()))

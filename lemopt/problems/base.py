@@ -1,0 +1,157 @@
+"""The Problem protocol, problems that the tape differentiates, and weighted sums."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from lemopt.derivatives import cut_cell
+from lemopt.derivatives.tape import Recording
+from lemopt.derivatives.tensors import Tensors
+from lemopt.envelope import Envelope, stack_of
+from lemopt.errors import InputError
+
+# Takes a vertex array of velocities to this rank's share of a Hessian's product with it.
+Curvature = Callable[[np.ndarray], np.ndarray]
+
+
+class Problem:
+    """A functional J of the phases.
+
+    A subclass needs only `functional`, from which the tape supplies the rest. It may override
+    `value`, `tensors` and `fraction_derivative` with formulas of its own. Problems combine:
+    `a + 0.1 * b`.
+    """
+
+    evaluations = 0  # how often the states were solved for
+    _recording: Recording | None = None
+
+    def functional(self, phases: Envelope) -> Any:
+        """J in plain Firedrake, for the tape. It sees mesh, fractions, mix and volumes of `phases`."""
+        raise InputError(
+            f"{type(self).__name__} has no functional(), which this needs. Define it, or define "
+            "value() and fraction_derivative(); with tensors() alone, use SteepestDescent."
+        )
+
+    def value(self, phases: Envelope) -> float:
+        return self._recorded(phases).value(phases)
+
+    def tensors(self, phases: Envelope) -> Tensors | None:
+        """S0 and S1 by hand, valid until the problem next sees other phases."""
+        return None
+
+    def fraction_derivative(self, phases: Envelope) -> np.ndarray:
+        """∂J/∂fractions, with a row for each of this rank's cells and a column for each phase."""
+        return self._recorded(phases).by_fractions(phases)
+
+    def distributed_derivative(self, phases: Envelope) -> fd.Cofunction:
+        """dJ(θ) when the mesh moves with θ and the fractions ride along. θ must vanish on ∂D."""
+        tensors = self.tensors(phases)
+        if tensors is not None:
+            return tensors.distributed(phases)
+        return stack_of(phases).grid.cofunction(self._recorded(phases).by_shift(phases))
+
+    def cut_cell_derivative(self, phases: Envelope) -> fd.Cofunction:
+        """dJ(θ) when θ transports the phases over the fixed mesh."""
+        stack = stack_of(phases)
+        return stack.grid.cofunction(cut_cell.through_transport(stack, self._by_values(phases)))
+
+    def on(self, mesh: fd.MeshGeometry) -> Problem | None:
+        """The same problem on another mesh of the domain, or None if it cannot move."""
+        return None
+
+    def perimeter_weight(self, phases: Envelope) -> float:
+        """What a unit of interface measure should cost near these phases, given the data's noise."""
+        return 0.0
+
+    def _by_values(self, phases: Envelope) -> np.ndarray:
+        return cut_cell.through_fractions(stack_of(phases), self.fraction_derivative(phases))
+
+    def _curvature(self, phases: Envelope) -> Curvature:
+        """The Gauss–Newton part of the Hessian."""
+        raise InputError(
+            f"GaussNewton needs a least-squares problem, and {type(self).__name__} is none. Use LBFGS."
+        )
+
+    def _recorded(self, phases: Envelope) -> Recording:
+        known = self._recording
+        if known is None or known.grid is not stack_of(phases).grid or known.count != len(phases):
+            known = self._recording = Recording(self.functional, phases)
+            self.evaluations += 1
+        self.evaluations += not known.holds(phases)
+        return known
+
+    def __add__(self, other: Problem) -> Problem:
+        if isinstance(other, Real) and other == 0:  # for sum()
+            return self
+        return WeightedSum([(1.0, self), (1.0, other)]) if isinstance(other, Problem) else NotImplemented
+
+    def __mul__(self, weight: float) -> Problem:
+        return WeightedSum([(float(weight), self)]) if isinstance(weight, Real) else NotImplemented
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Problem:
+        return self * -1
+
+    def __sub__(self, other: Problem) -> Problem:
+        return self + -other
+
+    def __truediv__(self, divisor: float) -> Problem:
+        return self * (1 / divisor)
+
+
+class TapedProblem(Problem):
+    """A Firedrake function from phases to a number. It is called once; then its tape is replayed."""
+
+    def __init__(self, function: Callable[[Envelope], Any]) -> None:
+        self._function = function
+
+    def functional(self, phases: Envelope) -> Any:
+        return self._function(phases)
+
+
+class WeightedSum(Problem):
+    def __init__(self, terms: list[tuple[float, Problem]]) -> None:
+        self.terms = terms
+
+    @property
+    def evaluations(self) -> int:  # type: ignore[override]
+        return max(term.evaluations for _, term in self.terms)
+
+    def functional(self, phases: Envelope) -> Any:
+        return self._sum(lambda term: term.functional(phases))
+
+    def value(self, phases: Envelope) -> float:
+        return self._sum(lambda term: term.value(phases))
+
+    def fraction_derivative(self, phases: Envelope) -> np.ndarray:
+        return self._sum(lambda term: term.fraction_derivative(phases))
+
+    def distributed_derivative(self, phases: Envelope) -> fd.Cofunction:
+        rows = self._sum(lambda term: term.distributed_derivative(phases).dat.data_ro)
+        return stack_of(phases).grid.cofunction(rows)
+
+    def cut_cell_derivative(self, phases: Envelope) -> fd.Cofunction:
+        rows = self._sum(lambda term: term.cut_cell_derivative(phases).dat.data_ro)
+        return stack_of(phases).grid.cofunction(rows)
+
+    def on(self, mesh: fd.MeshGeometry) -> Problem | None:
+        moved = [(weight, there) for weight, term in self.terms if (there := term.on(mesh))]
+        return WeightedSum(moved) if len(moved) == len(self.terms) else None
+
+    def perimeter_weight(self, phases: Envelope) -> float:
+        return self._sum(lambda term: term.perimeter_weight(phases))
+
+    def _curvature(self, phases: Envelope) -> Curvature:
+        parts = [(weight, term._curvature(phases)) for weight, term in self.terms]
+        return lambda velocity: np.sum([weight * part(velocity) for weight, part in parts], axis=0)
+
+    def _sum(self, part: Callable[[Problem], Any]) -> Any:
+        first, *others = (weight * part(term) for weight, term in self.terms)
+        return sum(others, first)

@@ -1,0 +1,43 @@
+"""The conductivity of a cut cell, for phases with uniform scalar conductivities."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+class Blend:
+    """Phases that conduct better than phase 0 mix with it in series, the others in parallel:
+
+        σ = σ_0 (1 − Σ a_k χ_k) / (1 − Σ b_k χ_k),  a_k = (1 − σ_k/σ_0)₊,  b_k = (1 − σ_0/σ_k)₊.
+
+    Current runs along a resistive object's surface but across a conductive one's. With the
+    arithmetic mean, a good conductor would act as if it filled every cell that it touches.
+    Fractions, one for each phase, may be arrays or UFL; `number` converts the coefficients.
+    """
+
+    def __init__(self, conductivities: Sequence[float] | np.ndarray, number: Any = float) -> None:
+        self._ratios = np.asarray(conductivities) / conductivities[0]
+        self._background = number(conductivities[0])
+        self._parallel = [number(a) for a in np.maximum(1 - self._ratios, 0)]
+        self._series = [number(b) for b in np.maximum(1 - 1 / self._ratios, 0)]
+
+    def __call__(self, fractions: Any) -> Any:
+        parallel, series = self._sums(fractions)
+        return self._background * parallel / series
+
+    def by_fractions(self, fractions: Any) -> list[Any]:
+        """∂σ/∂χ_k for each phase."""
+        (parallel, series), sigma = self._sums(fractions), self(fractions)
+        return [sigma * (b / series - a / parallel) for a, b in zip(self._parallel, self._series)]
+
+    def by_log_conductivity(self, fractions: np.ndarray, phase: int) -> np.ndarray:
+        """∂σ/∂log σ_k, for k ≥ 1."""
+        (parallel, series), ratio = self._sums(fractions), self._ratios[phase]
+        return self(fractions) * fractions[phase] * (ratio / parallel if ratio < 1 else 1 / (ratio * series))
+
+    def _sums(self, fractions: Any) -> tuple[Any, Any]:
+        parallel, series = (
+            1 - sum(share * chi for share, chi in zip(shares, fractions)) for shares in (self._parallel, self._series)
+        )
+        return parallel, series

@@ -1,0 +1,203 @@
+"""What the conductivity problems share: checked coefficients, and currents on the boundary."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from lemopt.core.forms import Assembler, is_uniform, transplanted, uniform_value
+from lemopt.core.linear import LinearSolver
+from lemopt.core.surface import Surface
+from lemopt.core.parallel import largest, total
+from lemopt.core.simplices import Simplices
+from lemopt.core.tags import boundary_tags
+from lemopt.envelope import as_field, mixture, same_shape
+from lemopt.errors import InputError
+from lemopt.problems.blending import Blend
+
+# High, because the paper's currents change sign within a cell.
+CURRENT_DEGREE = {2: 20, 3: 6}
+IMBALANCE = 0.03  # of the gross current; sampled currents never balance exactly
+
+
+class Medium:
+    """Conductivities σ_k and sources f_k, mixed by fractions that are updated in place.
+
+    With `blend`, uniform scalar conductivities mix as a Blend does.
+    """
+
+    def __init__(self, grid: Simplices, conductivities: Sequence[Any], sources: Sequence[Any] | None, blend: bool = False) -> None:
+        self.grid = grid
+        self.conductivities = same_shape([_constant(as_field(value)) for value in conductivities])
+        least, skew = np.transpose([_extremes(grid, k, s) for k, s in enumerate(self.conductivities)])
+        self.least, self.symmetric = float(least.min()), bool(np.all(skew <= 1e-15 * least))
+        self.sources = None if sources is None else [_constant(as_field(f)) for f in sources]
+        if self.sources and (len(self.sources) != len(conductivities) or any(f.ufl_shape for f in self.sources)):
+            raise InputError(f"Give one scalar source for each of the {len(conductivities)} phases.")
+        self.degree = 2 if all(map(is_uniform, [*self.conductivities, *(self.sources or [])])) else 4
+        self.dx = fd.dx(domain=grid.mesh, degree=self.degree)
+        self._shares = fd.Function(fd.VectorFunctionSpace(grid.mesh, "DG", 0, dim=len(conductivities)))
+        self.fractions = [self._shares[k] for k in range(len(conductivities))]
+        blend &= all(is_uniform(sigma) and not sigma.ufl_shape for sigma in self.conductivities)
+        self.blend = Blend([float(sigma) for sigma in self.conductivities], fd.Constant) if blend else None
+        self.sigma = self.blend(self.fractions) if self.blend else mixture(self.conductivities, self.fractions)
+        self.sigma_by_fractions = self.blend.by_fractions(self.fractions) if self.blend else self.conductivities
+        trial, test = fd.TrialFunction(grid.space), fd.TestFunction(grid.space)
+        self.stiffness = Assembler(fd.inner(self.sigma * fd.grad(trial), fd.grad(test)) * self.dx)
+        self.source = mixture(self.sources, self.fractions) if self.sources else fd.zero()
+        self._source_load = Assembler(self.source * test * self.dx) if self.sources else None
+
+    def fill(self, fractions: np.ndarray) -> None:
+        self._shares.dat.data_wo[:] = fractions
+
+    def source_load(self) -> np.ndarray | float:
+        return self._source_load.array()[:, None] if self._source_load else 0.0
+
+    def on(self, mesh: fd.MeshGeometry) -> tuple[list, list | None]:
+        """The conductivities and the sources on another mesh."""
+        sources = self.sources and [transplanted(f, mesh) for f in self.sources]
+        return [transplanted(sigma, mesh) for sigma in self.conductivities], sources
+
+
+class Currents:
+    """Current densities on the boundary. Each is a field, or maps boundary tags to fields."""
+
+    def __init__(self, grid: Simplices, currents: Sequence[Any]) -> None:
+        if not len(currents):
+            raise InputError("There are no currents. Give at least one.")
+        self.grid = grid
+        self.parts = [self._by_tags(current) for current in currents]
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def form(self, index: int, test: Any) -> ufl.Form:
+        """∫ g·test over the boundary, for one current."""
+        return sum(field * test * self._ds(tags) for tags, field in self.parts[index].items())
+
+    @cached_property
+    def loads(self) -> np.ndarray:
+        """The load vectors, as owned rows × currents."""
+        test = fd.TestFunction(fd.VectorFunctionSpace(self.grid.mesh, "CG", 1, dim=len(self)))
+        form = sum(self.form(index, test[index]) for index in range(len(self)))
+        loads = Assembler(form).array().reshape(-1, len(self))
+        if not np.isfinite(total(self.grid.comm, loads.sum())):
+            raise InputError("A current is NaN or infinite on part of the boundary. Check its formula.")
+        return np.asfortranarray(loads)
+
+    def require_balance(self) -> None:
+        """With no sources, as much current must leave as enters."""
+        net, gross = total(self.grid.comm, np.array([self.loads.sum(axis=0), np.abs(self.loads).sum(axis=0)]))
+        for index in np.flatnonzero(np.abs(net) >= IMBALANCE * gross)[:1]:
+            if gross[index] == 0:
+                raise InputError(f"Current {index + 1} is zero everywhere. Remove it.")
+            raise InputError(
+                f"Current {index + 1} does not sum to zero over the boundary: {net[index]:.3g} of "
+                f"{gross[index]:.3g} is left. Check its signs, or subtract its mean."
+            )
+
+    def on(self, mesh: fd.MeshGeometry) -> list:
+        moved = [{tags: transplanted(g, mesh) for tags, g in part.items()} for part in self.parts]
+        return [part.get(None, part) for part in moved]
+
+    def _by_tags(self, current: Any) -> dict[tuple[int, ...] | None, Any]:
+        if not isinstance(current, Mapping):
+            return {None: _constant(as_field(current))}
+        return {boundary_tags(self.grid.mesh, tags): _constant(as_field(g)) for tags, g in current.items()}
+
+    def _ds(self, tags: tuple[int, ...] | None) -> ufl.Measure:
+        return fd.ds(tags or "everywhere", domain=self.grid.mesh, degree=CURRENT_DEGREE[self.grid.dim])
+
+
+class NeumannSolver:
+    """Potentials for currents on the whole boundary. What they leave unbalanced flows out evenly.
+
+    Solutions have zero mean on the boundary.
+    """
+
+    def __init__(self, medium: Medium, currents: Currents, options: Mapping[str, Any] | None) -> None:
+        self._medium, self._currents = medium, currents
+        self._surface = Surface.of(medium.grid)
+        self._shares = self._surface.weights / self._surface.weights.sum()
+        self._ground = self._surface.scatter(np.eye(len(self._shares), 1))[:, 0] > 0
+        self._solver = LinearSolver(medium.grid, self._ground, symmetric=medium.symmetric, options=options)
+
+    def states(self, guess: np.ndarray | None = None) -> np.ndarray:
+        """Solve for all currents, in the medium as it now is."""
+        loads = self._currents.loads + self._medium.source_load()
+        net = total(self._medium.grid.comm, loads.sum(axis=0))
+        self.outflow = -net / self._surface.weights.sum()
+        self._surface.add(loads, -np.outer(self._shares, net))
+        self._solver.update(self._medium.stiffness.matrix())
+        return self._centred(self._solver.solve(loads, guess=self._grounded(guess)))
+
+    def adjoints(self, boundary_loads: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
+        loads = self._surface.scatter(boundary_loads)
+        return self._centred(self._solver.solve(loads, transpose=True, guess=self._grounded(guess)))
+
+    def _centred(self, potentials: np.ndarray) -> np.ndarray:
+        potentials -= self._shares @ self._surface.gather(potentials)
+        return potentials
+
+    def _grounded(self, guess: np.ndarray | None) -> np.ndarray | None:
+        if guess is None or not self._solver.iterative:
+            return None
+        return guess - total(self._medium.grid.comm, guess[self._ground].sum(axis=0))
+
+
+def paper_currents(mesh: fd.MeshGeometry) -> list[dict[int, Any]]:
+    """The paper's 11 currents on a rectangle whose sides are tagged as Firedrake does.
+
+    On a box they become 15 of the same kind: three between opposite faces, and two on each face.
+    """
+    grid = Simplices.of(mesh)
+    lower, upper = grid.bounds
+    x = [(c - float(a)) / float(b - a) for c, a, b in zip(fd.SpatialCoordinate(mesh), lower, upper)]
+    if grid.dim == 3:
+        across = [{2 * axis + 1: 1.0, 2 * axis + 2: -1.0} for axis in range(3)]
+        faces = [(tag, ((tag - 1) // 2 + turn) % 3) for turn in (1, 2) for tag in range(1, 7)]
+        return across + [{tag: fd.sin(2 * fd.pi * x[axis])} for tag, axis in faces]
+    left, right, bottom, top = 1, 2, 3, 4
+    along = {left: x[1], right: x[1], top: x[0], bottom: x[0]}
+    aspect = float((upper - lower)[1] / (upper - lower)[0])  # keeps each current balanced
+    return [
+        {left: 1.0, right: 1.0, top: -aspect, bottom: -aspect},
+        {left: 1.0, top: aspect, right: -1.0, bottom: -aspect},
+        {left: 1.0, bottom: aspect, right: -1.0, top: -aspect},
+        *({side: fd.atan(500 * (s - 0.5))} for side, s in along.items()),
+        *({side: fd.sin(4 * fd.pi * s)} for side, s in along.items()),
+    ]
+
+
+def _constant(field: Any) -> Any:
+    """Make a number a Constant, so that other values reuse the compiled kernels."""
+    return fd.Constant(uniform_value(field)) if is_uniform(field) else field
+
+
+def _extremes(grid: Simplices, phase: int, sigma: Any) -> tuple[float, float]:
+    """Return σ's least eigenvalue, which must be positive, and its largest skew entry."""
+    if sigma.ufl_shape not in ((), (grid.dim, grid.dim)):
+        raise InputError(
+            f"The conductivity of phase {phase} must be a scalar or a {grid.dim} × {grid.dim} "
+            f"matrix, but has shape {sigma.ufl_shape}."
+        )
+    if is_uniform(sigma):
+        samples = uniform_value(sigma)[None]
+    else:
+        kind = fd.TensorFunctionSpace if sigma.ufl_shape else fd.FunctionSpace
+        samples = grid.interpolated(sigma, kind(grid.mesh, "DG", 1, variant="equispaced")).dat.data_ro
+    matrices = samples if sigma.ufl_shape else samples[:, None, None]
+    skew = matrices - matrices.transpose(0, 2, 1)
+    finite = np.isfinite(matrices).all(axis=(1, 2))
+    lowest = np.linalg.eigvalsh(np.where(finite[:, None, None], matrices - skew / 2, 0))[:, 0]
+    least = -largest(grid.comm, -lowest, -np.inf)
+    if not least > 0:
+        fault = "positive definite: its least eigenvalue" if sigma.ufl_shape else "positive: it"
+        raise InputError(
+            f"The conductivity of phase {phase} is not {fault} is {least:.3g} or undefined "
+            "somewhere. It must be positive on the whole domain."
+        )
+    return least, largest(grid.comm, np.abs(skew))

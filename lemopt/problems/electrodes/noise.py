@@ -1,0 +1,109 @@
+"""The errors of real readings, as a covariance that the misfit is weighted with."""
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from lemopt.problems.electrodes.protocol import Protocol
+
+# Sizes relative to the readings' root mean square, or to the reading itself. Only their ratios
+# matter: the level is estimated from the data.
+FLOOR, PROPORTIONAL = 0.002, 0.005
+CHANNEL_OFFSET, GAIN, CONTACT = 0.005, 0.003, 0.01
+ABSOLUTE = 10.0  # how much larger these are when no reference cancels them
+POOR_CHANNEL = 2.0
+OUTLIER = 3.0  # standard deviations
+
+
+class Whitening:
+    """Multiplies by C^(−1/2), where C = diag(deviations²) + Σ pattern⊗pattern."""
+
+    def __init__(self, deviations: np.ndarray, patterns: np.ndarray) -> None:
+        self._deviations = deviations
+        scaled = patterns / deviations
+        variances, mixes = np.linalg.eigh(scaled @ scaled.T)
+        kept = variances > 1e-2
+        self._modes = mixes[:, kept].T @ scaled / np.sqrt(variances[kept])[:, None]
+        self._shrinking = 1 - 1 / np.sqrt(1 + variances[kept])
+
+    def __call__(self, readings: np.ndarray) -> np.ndarray:
+        """Whiten along the last axis."""
+        return self._shrunk(readings / self._deviations)
+
+    def transposed(self, residuals: np.ndarray) -> np.ndarray:
+        return self._shrunk(residuals) / self._deviations
+
+    def _shrunk(self, values: np.ndarray) -> np.ndarray:
+        return values - (values @ self._modes.T * self._shrinking) @ self._modes
+
+
+class Noise:
+    """A whitening for the change from `baseline` to `readings`, and the noise that it leaves.
+
+    Beside independent errors it allows for what drifts between recordings: channel
+    offsets and gains, the currents, and each electrode's contact.
+    `contacts` holds the effect of each contact on the readings.
+    """
+
+    def __init__(
+        self, protocol: Protocol, readings: np.ndarray, baseline: np.ndarray, modelled: np.ndarray, contacts: np.ndarray, absolute: bool
+    ) -> None:
+        size = np.sqrt(np.mean(baseline**2))
+        channels, injections = _groups(protocol.senses), _groups(protocol.drives)
+        patterns = np.vstack(
+            [
+                0.1 * (baseline - modelled),
+                CHANNEL_OFFSET * size * channels,
+                GAIN * baseline * channels,
+                GAIN * baseline * injections,
+                CONTACT * np.abs(baseline).max() * contacts,
+            ]
+        )
+        patterns[1:] *= ABSOLUTE if absolute else 1
+        nominal = np.hypot(FLOOR * size, PROPORTIONAL * baseline)
+        deviations = nominal
+        for _ in range(3):
+            self.whiten = Whitening(deviations, patterns)
+            self.impossible = _impossible(protocol, self.whiten, readings - baseline)
+            errors = np.abs(self.impossible) * deviations / nominal
+            typical = max(1.4826 * float(np.median(errors)), 1e-3)
+            # A channel with a bad electrode or amplifier is wrong in more ways than show here.
+            spreads = 1.4826 * np.array([np.median(errors[rows > 0]) for rows in channels])
+            poor = np.maximum(spreads / typical, 1) ** POOR_CHANNEL @ channels
+            deviations = nominal * np.maximum(np.maximum(1, poor), errors / (OUTLIER * typical))
+        # The noise in what a conductivity can explain is as large as in what none can.
+        self.freedom = _freedom(protocol)
+        spare = len(protocol) - self.freedom
+        self.variance = float(self.impossible @ self.impossible / spare) if spare > 10 else 0.0
+
+
+def _groups(patterns: np.ndarray) -> np.ndarray:
+    """For each pattern that is used a number of times, a row that marks its readings."""
+    signs = np.sign(patterns[np.arange(len(patterns)), np.abs(patterns.round(9)).argmax(axis=1)])
+    shapes = patterns * (signs / np.abs(patterns).max(axis=1))[:, None]
+    _, index, counts = np.unique(shapes.round(6) + 0.0, axis=0, return_inverse=True, return_counts=True)
+    return (index.ravel() == np.flatnonzero(counts >= 4)[:, None]).astype(float)
+
+
+def _impossible(protocol: Protocol, whiten: Whitening, change: np.ndarray) -> np.ndarray:
+    """The whitened part of a change that breaks superposition or reciprocity."""
+    count = protocol.drives.shape[1]
+
+    def forward(entries: np.ndarray) -> np.ndarray:
+        matrix = entries.reshape(count, count)
+        return whiten(protocol.readings(matrix + matrix.T))
+
+    def backward(residuals: np.ndarray) -> np.ndarray:
+        matrix = protocol.transposed(whiten.transposed(residuals))
+        return (matrix + matrix.T).ravel()
+
+    target = whiten(change)
+    operator = LinearOperator((len(protocol), count**2), forward, backward, dtype=float)
+    return target - forward(lsqr(operator, target, atol=1e-5, btol=1e-5, iter_lim=300)[0])
+
+
+def _freedom(protocol: Protocol) -> int:
+    """How many independent numbers the readings hold, from the spans of their patterns."""
+    driven, sensed = (np.linalg.matrix_rank(p.T @ p, hermitian=True, rtol=1e-9) for p in (protocol.drives, protocol.senses))
+    both = np.vstack([protocol.drives / np.abs(protocol.drives).max(), protocol.senses])
+    shared = driven + sensed - np.linalg.matrix_rank(both.T @ both, hermitian=True, rtol=1e-9)
+    return int(min(driven * sensed - shared * (shared - 1) // 2, len(protocol)))

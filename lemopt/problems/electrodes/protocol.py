@@ -1,0 +1,116 @@
+"""Which currents are driven and which voltages are read, reading by reading."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from lemopt.errors import InputError, suggestion
+
+ORDERINGS = ("standard", "rotating", "pyeit", "pyeit-rotating")
+
+
+class Protocol:
+    """Reading r is `senses[r]`·U, where the electrode voltages U answer the currents `drives[r]`.
+
+    Both are arrays of readings × electrodes, whose rows sum to zero.
+    """
+
+    def __init__(self, drives: Any, senses: Any) -> None:
+        self.drives, self.senses = np.array(drives, dtype=float), np.array(senses, dtype=float)
+        if self.drives.ndim != 2 or self.drives.shape != self.senses.shape or not self.drives.size:
+            raise InputError(
+                "Drives and senses must both be readings × electrodes, "
+                f"but have the shapes {self.drives.shape} and {self.senses.shape}."
+            )
+        for row in np.flatnonzero(~(np.abs(self.drives.sum(axis=1)) < 0.02 * np.abs(self.drives).sum(axis=1)))[:1]:
+            raise InputError(f"The currents of reading {row + 1} are all zero or do not sum to zero. Check them.")
+        for row in np.flatnonzero(~(np.abs(self.senses).sum(axis=1) > 0))[:1]:
+            raise InputError(f"Reading {row + 1} measures nothing. It needs two different electrodes.")
+        # Voltages of single electrodes count from the mean of all.
+        self.drives -= self.drives.mean(axis=1, keepdims=True)
+        self.senses -= self.senses.mean(axis=1, keepdims=True)
+
+    def __len__(self) -> int:
+        return len(self.drives)
+
+    def __getitem__(self, rows: Any) -> Protocol:
+        return Protocol(self.drives[rows], self.senses[rows])
+
+    @staticmethod
+    def from_patterns(injections: Any, measurements: Any) -> Protocol:
+        """Read every measurement pattern for each injection in turn. Patterns are columns."""
+        injections, measurements = np.asarray(injections).T, np.asarray(measurements).T
+        return Protocol(np.repeat(injections, len(measurements), 0), np.tile(measurements, (len(injections), 1)))
+
+    @staticmethod
+    def from_pairs(count: int, abmn: Any, current: Any = 1.0) -> Protocol:
+        """Each row drives `current` in at a and out at b, and reads U_m − U_n. Count from 0."""
+        abmn = np.asarray(abmn)
+        if abmn.ndim != 2 or abmn.shape[1] != 4 or not np.isin(abmn, range(count)).all():
+            raise InputError(f"Expected rows of a, b, m, n, with electrodes numbered from 0 to {count - 1}.")
+        a, b, m, n = np.eye(count)[abmn.T.astype(int)]
+        return Protocol((a - b) * np.reshape(current, (-1, 1)), m - n)
+
+    @staticmethod
+    def named(
+        name: str,
+        count: int,
+        *,
+        ordering: str = "standard",
+        measure: str | None = None,
+        driven: bool = False,
+        current: float = 1.0,
+    ) -> Protocol:
+        """Drive from each electrode in turn: "adjacent", "opposite", or "skip-N" over N others.
+
+        Pairs are measured by the rule `measure`: by default "adjacent", except that the skip
+        protocols use their own rule unless the ordering is pyEIT's. Pairs that touch a driven
+        electrode are left out unless `driven`. In the "standard" ordering each injection's
+        readings are U_m − U_n from m = 0; "rotating" starts from the driven electrode instead.
+        "pyeit" and "pyeit-rotating" are those two with pyEIT's sign, U_n − U_m.
+        """
+        if ordering not in ORDERINGS:
+            raise InputError(f"Unknown ordering {ordering!r}. {suggestion(ordering, ORDERINGS)}")
+        pyeit = ordering.startswith("pyeit")
+        measure = measure or (name if name.startswith("skip") and not pyeit else "adjacent")
+        drive, sense = _distance(name, count), _distance(measure, count)
+        a, m = np.divmod(np.arange(count**2), count)
+        m = (m + a) % count if ordering.endswith("rotating") else m
+        b, n = (a + drive) % count, (m + sense) % count
+        apart = (m != a) & (m != b) & (n != a) & (n != b)
+        rows = np.column_stack([a, b, n, m] if pyeit else [a, b, m, n])
+        return Protocol.from_pairs(count, rows[apart | driven], current)
+
+    def require_length(self, length: int, what: str) -> None:
+        if length != len(self):
+            count = self.drives.shape[1]
+            raise InputError(
+                f"{what} has {length} readings, but the protocol has {len(self)}. With {count} "
+                f"electrodes, adjacent drive gives {count * (count - 3)}, opposite {count * (count - 4)}, "
+                f"and either {count**2} if the driven electrodes are read too."
+            )
+
+    def readings(self, resistance: np.ndarray) -> np.ndarray:
+        """The readings of a body whose electrode voltages are `resistance` times the currents."""
+        return np.einsum("re,re->r", self.senses @ resistance, self.drives)
+
+    def transposed(self, weights: np.ndarray) -> np.ndarray:
+        """The derivative of weights·readings with respect to the resistance matrix."""
+        return (self.senses.T * weights) @ self.drives
+
+
+def _distance(name: str, count: int) -> int:
+    skip = re.fullmatch(r"skip[- ]?([0-9]{1,4})", name)
+    if name == "adjacent":
+        return 1
+    if name == "opposite" and count % 2 == 0:
+        return count // 2
+    if skip and int(skip[1]) + 1 < count:
+        return int(skip[1]) + 1
+    raise InputError(
+        f"There is no protocol {name!r} for {count} electrodes. Use adjacent, opposite (for an even "
+        f"count), or skip-N with N below {count - 1}."
+    )

@@ -1,0 +1,138 @@
+"""The paper's Kohn–Vogelius functional for the inverse conductivity problem."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from ufl.core.expr import Expr
+
+from lemopt.core.forms import TAPED_SOLVER, Assembler
+from lemopt.core.linear import LinearSolver, product
+from lemopt.core.parallel import anywhere, total
+from lemopt.core.tags import all_boundary_tags, boundary_tags, boundary_vertices
+from lemopt.envelope import Envelope
+from lemopt.errors import InputError
+from lemopt.problems.inverse import InverseProblem
+from lemopt.problems.measurements import Measurements
+
+NOISE_SHARE = 0.2  # of the noise's misfit, for an interface as long as the domain
+
+
+class KohnVogelius(InverseProblem):
+    """J = ½ Σ_i ∫ (u_i − v_i)², where u_i takes the voltages on Γa and the current on Γb, and
+    v_i the other way round.
+
+    Γa is `boundary_a`; Γb is by default all other tags. With `normalize_at`, J is divided by its
+    first current's term at those phases, as in the paper.
+    """
+
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry,
+        conductivities: Sequence[Any],
+        currents: Sequence[Any],
+        measurements: Measurements,
+        *,
+        sources: Sequence[Any] | None = None,
+        boundary_a: Any = (1, 2),
+        boundary_b: Any = None,
+        normalize_at: Envelope | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(mesh, conductivities, currents, measurements, sources, solver_options, states=2, blend=False)
+        grid, surface = self._grid, self._surface
+        self._sides = gamma_tags(mesh, boundary_a, boundary_b)
+        self._fixed = [boundary_vertices(grid, side)[: grid.owned] for side in self._sides]
+        if anywhere(grid.comm, grid.on_boundary[: grid.owned] & ~self._fixed[0] & ~self._fixed[1]):
+            raise InputError("Γa and Γb must cover the boundary. Tag all of it, and give each tag to one.")
+        self._solvers = [
+            LinearSolver(grid, fixed, symmetric=self._medium.symmetric, options=solver_options)
+            for fixed in self._fixed
+        ]
+        self._outflow = np.zeros(len(currents)) if measurements.outflow is None else measurements.outflow
+        self._loads = self._currents.loads + surface.scatter(np.outer(surface.weights, self._outflow))
+        self._boundary_values = surface.scatter(self._voltages)
+        self._mass = Assembler(fd.TrialFunction(grid.space) * fd.TestFunction(grid.space) * fd.dx).matrix()
+        self._scale = 1.0
+        if normalize_at is not None:
+            self.value(normalize_at)
+            self._scale = 1 / (self._terms[0] or self._value or 1.0)
+            self._value *= self._scale
+
+    def fields(self, phases: Envelope) -> tuple[fd.Function, ...]:
+        """The states u, v and the adjoints p, q, each with a component for each current.
+
+        They are overwritten when the problem next sees other phases.
+        """
+        self._solve_all(phases)
+        (u, p), (v, q) = self._fields
+        return u, v, p, q
+
+    def functional(self, phases: Envelope) -> Any:
+        space = self._grid.space
+        stiffness, source = self._taped_forms(phases)
+        test, misfit = fd.TestFunction(space), 0.0
+        for index, voltages in enumerate(self._voltages.T):
+            measured = self._boundary_function(voltages)
+            load = source + self._currents.form(index, test) + fd.Constant(self._outflow[index]) * test * fd.ds
+            u, v = fd.Function(space), fd.Function(space)
+            for state, side in zip((u, v), self._sides):
+                condition = fd.DirichletBC(space, measured, side)
+                fd.solve(stiffness == load, state, bcs=condition, solver_parameters=TAPED_SOLVER)
+            misfit += fd.assemble((u - v) ** 2 / 2 * self._medium.dx)
+        return self._scale * misfit
+
+    def on(self, mesh: fd.MeshGeometry) -> KohnVogelius:
+        conductivities, sources = self._medium.on(mesh)
+        other = KohnVogelius(
+            mesh, conductivities, self._currents.on(mesh), self._measurements, sources=sources,
+            boundary_a=self._sides[0], boundary_b=self._sides[1], solver_options=self._options,
+        )
+        other._scale = self._scale
+        return other
+
+    def perimeter_weight(self, phases: Envelope) -> float:
+        """Set from the misfit that noise alone makes, which a fixed draw of it measures."""
+        self.value(phases)
+        data = self._measurements
+        draw = np.random.default_rng(0).normal(size=data.voltages.shape) * data.noise
+        noise = self._surface.scatter(self._surface.fit(self._sampling, draw))
+        u, v = (solver.solve(np.zeros_like(noise), given=noise) for solver in self._solvers)
+        misfit = total(self._grid.comm, ((u - v) * product(self._mass, u - v)).sum()) / 2
+        return self._weight_from(phases, self._scale * misfit, NOISE_SHARE)
+
+    def _solve_states(self) -> float:
+        stiffness = self._medium.stiffness.matrix()
+        loads = self._loads + self._medium.source_load() if self._medium.sources else self._loads
+        for side, solver in enumerate(self._solvers):
+            solver.update(stiffness)
+            self._states[side] = solver.solve(loads, given=self._boundary_values, guess=self._states[side])
+        gap = self._states[0] - self._states[1]
+        self._weighted_gap = product(self._mass, gap)
+        self._terms = total(self._grid.comm, np.einsum("vi,vi->i", gap, self._weighted_gap)) / 2
+        return float(self._scale * self._terms.sum())
+
+    def _solve_adjoints(self) -> None:
+        for side, sign in enumerate((-1, 1)):
+            loads = sign * self._scale * self._weighted_gap
+            self._adjoints[side] = self._solvers[side].solve(loads, transpose=True, guess=self._adjoints[side])
+
+    def _s1_terms(self) -> list[Expr]:
+        (u, _), (v, _) = self._fields
+        misfit = fd.Constant(self._scale / 2) * fd.inner(u - v, u - v)
+        return [misfit * fd.Identity(self._grid.dim), *super()._s1_terms()]
+
+
+def gamma_tags(mesh: fd.MeshGeometry, boundary_a: Any, boundary_b: Any) -> tuple[tuple[int, ...], ...]:
+    """Return the tags of Γa and Γb."""
+    first = boundary_tags(mesh, boundary_a)
+    rest = [tag for tag in all_boundary_tags(mesh) if tag not in first]
+    second = boundary_tags(mesh, rest if boundary_b is None else boundary_b)
+    if not first or not second or set(first) & set(second):
+        raise InputError(
+            f"Γa has the tags {first} and Γb has {second}. Each needs a part of the boundary of its own."
+        )
+    return first, second

@@ -1,0 +1,136 @@
+"""Boundary voltages at scattered points: checked, simulated, and their noise estimated."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import no_annotations
+from scipy import sparse
+from lemopt.core.neighbours import Neighbours
+
+from lemopt.core.simplices import Simplices
+from lemopt.core.surface import Surface
+from lemopt.envelope import Envelope, stack_of, stack_on
+from lemopt.errors import InputError
+from lemopt.problems.conduction import Currents, Medium, NeumannSolver
+
+LONG_GAP = 0.15  # of the domain's size, from a point of the boundary to the nearest measurement
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """Voltages (points × currents) at points on the boundary (points × d), whole on every rank.
+
+    Where sources make a net current, `outflow` is the uniform density that each experiment added
+    to its current to balance it.
+    """
+
+    points: np.ndarray
+    voltages: np.ndarray
+    outflow: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        points, voltages = np.array(self.points, dtype=float), np.array(self.voltages, dtype=float)
+        if points.ndim != 2 or voltages.ndim != 2 or len(points) != len(voltages):
+            raise InputError(
+                "Measurements need points × coordinates and points × currents, "
+                f"but the shapes are {points.shape} and {voltages.shape}."
+            )
+        if not (np.isfinite(points).all() and np.isfinite(voltages).all()):
+            raise InputError("The measurements hold NaN or infinity. Leave those points out.")
+        # One order, so that the order of the rows cannot change a result even by rounding.
+        order = np.lexsort((*voltages.T, *points.T))
+        object.__setattr__(self, "points", points[order])
+        object.__setattr__(self, "voltages", voltages[order])
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """The standard deviation of each current's noise, estimated from the data alone.
+
+        Each voltage is compared with a polynomial through its neighbours. The median ignores the
+        few places where the voltage itself is not smooth.
+        """
+        count, dim = self.points.shape
+        near = Neighbours(self.points).nearest(self.points, min(count, 9 if dim == 2 else 21))[1]
+        offsets = self.points[near] - self.points[:, None]
+        tangents = np.linalg.svd(offsets, full_matrices=False)[2][:, : dim - 1]
+        local = offsets @ tangents.transpose(0, 2, 1)
+        local /= np.maximum(np.abs(local).max(axis=(1, 2), keepdims=True), 1e-300)
+        powers = [p for degree in range(4) for p in combinations_with_replacement(range(dim - 1), degree)]
+        basis = np.stack([local[:, :, list(power)].prod(axis=2) for power in powers], axis=2)
+        stencils = -(basis[:, :1] @ np.linalg.pinv(basis, 1e-8))[:, 0]
+        stencils[:, 0] += 1
+        stencils /= np.maximum(np.linalg.norm(stencils, axis=1, keepdims=True), 1e-6)
+        residuals = np.einsum("pn,pnc->pc", stencils, self.voltages[near])
+        return 1.4826 * np.median(np.abs(residuals), axis=0)
+
+
+def sampling_matrix(points: np.ndarray, surface: Surface, places: Sequence[str] = ()) -> sparse.csr_array:
+    """Return the matrix that takes boundary values to the points, which must lie on the boundary."""
+    dim = surface.points.shape[1]
+    if points.shape[1] != dim or len(points) < 2 * dim:
+        raise InputError(
+            f"A {dim}D mesh needs {2 * dim} or more points with {dim} coordinates, "
+            f"but there are {len(points)} with {points.shape[1]}."
+        )
+    matrix, distances = surface.locate(points)
+    # A curved boundary bulges past its facets, by less than half their size.
+    allowed = (matrix @ surface.weights) ** (1 / (dim - 1)) / 2 + 0.002 * surface.length
+    if np.any(off := distances > allowed):
+        worst = np.argmax(distances * off)
+        raise InputError(
+            f"{off.sum()} of {len(points)} measurement points are off the boundary: "
+            f"{places[worst] + ', ' if places else ''}{_point(points[worst])} is {distances[worst]:.3g} away. Check their units and origin."
+        )
+    return matrix
+
+
+def report_gaps(points: np.ndarray, surface: Surface) -> None:
+    distances = Neighbours(points).nearest(surface.points)[0]
+    if distances.max() > LONG_GAP * surface.length:
+        warnings.warn(
+            f"The measurements leave a long gap: the boundary at "
+            f"{_point(surface.points[distances.argmax()])} is {distances.max():.3g} from the nearest "
+            "point. Shapes near there are poorly determined; measure there too.",
+            stacklevel=4,
+        )
+
+
+def _point(point: np.ndarray) -> str:
+    return f"({', '.join(f'{x:.6g}' for x in point)})"
+
+
+@no_annotations
+def simulate_measurements(
+    truth: Envelope,
+    conductivities: Sequence[Any],
+    currents: Sequence[Any],
+    at: fd.MeshGeometry,
+    *,
+    sources: Sequence[Any] | None = None,
+    noise: float = 0.0,
+    seed: int = 0,
+    solver_options: Mapping[str, Any] | None = None,
+) -> Measurements:
+    """Solve on the truth's mesh, and measure at the boundary vertices of the mesh `at`.
+
+    Noise follows the paper: Gaussian, in proportion to each voltage's maximum, and scaled so that
+    Σ‖h − h̃‖ / Σ‖h‖ in L²(∂D) equals `noise`. Voltages have zero mean before it is added.
+    """
+    grid = stack_of(truth).grid
+    medium, drive = Medium(grid, conductivities, sources), Currents(grid, currents)
+    medium.fill(stack_on(truth, grid, len(conductivities)).fractions)
+    if not medium.sources:
+        drive.require_balance()
+    fine, surface = Surface.of(grid), Surface.of(Simplices.of(at))
+    solver = NeumannSolver(medium, drive, solver_options)
+    voltages = fine.locate(surface.points)[0] @ fine.gather(solver.states())
+    voltages -= surface.weights @ voltages / surface.weights.sum()
+    errors = np.random.default_rng(seed).normal(size=voltages.shape) * np.abs(voltages).max(axis=0)
+    errors *= noise * surface.norms(voltages).sum() / surface.norms(errors).sum()
+    return Measurements(surface.points, voltages + errors, solver.outflow if medium.sources else None)

@@ -1,0 +1,128 @@
+"""Geometric functionals: the volume of a phase, and the measure of the interfaces."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from scipy import sparse
+
+from lemopt.derivatives import cut_cell
+from lemopt.derivatives.tensors import Tensors
+from lemopt.envelope import Envelope, stack_of
+from lemopt.errors import InputError
+from lemopt.geometry.stack import Stack
+from lemopt.problems.base import Curvature, Problem
+
+
+class Volume(Problem):
+    """The area or volume of one phase."""
+
+    def __init__(self, phase: int) -> None:
+        self.phase = phase
+
+    def functional(self, phases: Envelope) -> Any:
+        return fd.assemble(phases.fractions[self._number(phases)] * fd.dx)
+
+    def value(self, phases: Envelope) -> float:
+        return float(phases.volumes()[self._number(phases)])
+
+    def tensors(self, phases: Envelope) -> Tensors:
+        """S1 = χ I."""
+        return Tensors(S1=phases.fractions[self._number(phases)] * fd.Identity(stack_of(phases).grid.dim))
+
+    def fraction_derivative(self, phases: Envelope) -> np.ndarray:
+        return np.outer(stack_of(phases).grid.volumes, np.arange(len(phases)) == self._number(phases))
+
+    def on(self, mesh: fd.MeshGeometry) -> Problem:
+        return self
+
+    def _curvature(self, phases: Envelope) -> Curvature:
+        return np.zeros_like
+
+    def _number(self, phases: Envelope) -> int:
+        if self.phase not in range(len(phases)):
+            raise InputError(f"Volume({self.phase}): the phases are numbered 0 to {len(phases) - 1}.")
+        return self.phase
+
+
+class Perimeter(Problem):
+    """Σ tension × length or area, over the interfaces. The outer boundary does not count.
+
+    `tensions` is a symmetric matrix, or maps pairs of phases to tensions; those not given are 1.
+    """
+
+    def __init__(self, tensions: Any = None) -> None:
+        self._tensions = {} if tensions is None else tensions
+
+    def functional(self, phases: Envelope) -> Any:
+        """By the coarea formula, a piece's measure is a fixed weight times ∫ |∇(φ_k − φ_l)|."""
+        recorded = getattr(phases, "_recorded", phases)
+        total = fd.assemble(phases.fractions[0] * fd.dx) * 0.0  # ties the result to the tape
+        for weight, gap in self._coarea_terms(recorded):
+            slope = fd.sqrt(fd.dot(fd.grad(gap), fd.grad(gap)) + fd.conditional(weight > 0, 0, 1))
+            total += fd.assemble(weight * slope * fd.dx(degree=0))
+        return total
+
+    def value(self, phases: Envelope) -> float:
+        return float((self._matrix(len(phases)) * stack_of(phases).interface_measures).sum() / 2)
+
+    def distributed_derivative(self, phases: Envelope) -> fd.Cofunction:
+        """∫ tension (I − n⊗n) : Dθ over the interfaces."""
+        stack = stack_of(phases)
+        grid, pieces = stack.grid, stack.pieces
+        along, weights = self._tangential(stack)
+        loads = np.zeros_like(grid.points)
+        np.add.at(loads, grid.cells[pieces.cells], weights[:, None, None] * along)
+        return grid.cofunction(grid.halo.combine(loads))
+
+    def fraction_derivative(self, phases: Envelope) -> np.ndarray:
+        return np.zeros((len(stack_of(phases).grid.cells), len(phases)))
+
+    def on(self, mesh: fd.MeshGeometry) -> Problem:
+        return self
+
+    def _by_values(self, phases: Envelope) -> np.ndarray:
+        return cut_cell.of_interface_measure(stack_of(phases), self._matrix(len(phases)))
+
+    def _curvature(self, phases: Envelope) -> Curvature:
+        """∫ tension |∇(θ·n)|² along the interfaces."""
+        stack = stack_of(phases)
+        along, weights = self._tangential(stack)
+        normals = stack.pieces.normals * np.sqrt(weights)[:, None]
+        slopes = [along[:, :, [axis]] * normals[:, None] for axis in range(stack.grid.dim)]
+        matrix = sparse.vstack([cut_cell.on_velocities(stack, stack.pieces, rows) for rows in slopes])
+        return lambda velocity: (matrix.T @ (matrix @ velocity.ravel())).reshape(velocity.shape)
+
+    def _tangential(self, stack: Stack) -> tuple[np.ndarray, np.ndarray]:
+        """The hat functions' gradients along each piece, and its tension × measure."""
+        pieces = stack.pieces
+        gradients = stack.grid.gradients[pieces.cells]
+        across = np.einsum("pvx,px->pv", gradients, pieces.normals)
+        weights = self._matrix(stack.count)[tuple(pieces.phases.T)] * pieces.measures
+        return gradients - across[:, :, None] * pieces.normals[:, None], weights
+
+    def _coarea_terms(self, phases: Envelope) -> Iterator[tuple[fd.Function, fd.Function]]:
+        stack = stack_of(phases)
+        grid, pieces = stack.grid, stack.pieces[stack.pieces.slopes > 0]
+        tensions = self._matrix(stack.count)
+        for first, second in np.argwhere(np.triu(stack.interface_measures) > 0):
+            part = pieces[np.all(pieces.phases == (first, second), axis=1)]
+            weights = np.bincount(part.cells, part.measures / part.slopes, len(grid.cells))
+            yield (
+                grid.cell_function(tensions[first, second] * weights / grid.volumes),
+                grid.function(stack.values[:, first] - stack.values[:, second]),
+            )
+
+    def _matrix(self, count: int) -> np.ndarray:
+        if isinstance(self._tensions, Mapping):
+            matrix = np.ones((count, count))
+            for pair, tension in self._tensions.items():
+                if len(set(pair)) != 2 or not set(pair) <= set(range(count)):
+                    raise InputError(f"The tension of {pair} needs two phases from 0 to {count - 1}.")
+                matrix[pair] = matrix[pair[::-1]] = tension
+        else:
+            matrix = np.array(self._tensions, dtype=float)
+        if matrix.shape != (count, count) or np.any(matrix != matrix.T) or not np.all(matrix >= 0):
+            raise InputError(f"Tensions must be a symmetric {count} × {count} matrix, none negative.")
+        return matrix
