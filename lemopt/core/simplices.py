@@ -170,6 +170,13 @@ class Simplices:
         """Sum a vertex array over each vertex and its neighbours, weighted by shared cells."""
         return self.halo.combine(self.adjacency @ np.asarray(vertex_values, dtype=float))
 
+    def blurred(self, vertex_values: np.ndarray, width: float) -> np.ndarray:
+        """Average the columns of a vertex array over about `width`."""
+        weights = self.neighbour_sums(np.ones((len(self.points), 1)))
+        for _ in range(round(2 * (width / self.spacing) ** 2)):
+            vertex_values = self.neighbour_sums(vertex_values) / weights
+        return vertex_values
+
     def dot(self, first: np.ndarray, second: np.ndarray) -> float:
         """The inner product of two vertex arrays, counting each vertex once."""
         return float(total(self.comm, np.vdot(first[: self.owned], second[: self.owned])))

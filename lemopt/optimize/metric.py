@@ -36,7 +36,7 @@ class Metric:
         return grid.function(-known[self](derivative.dat.data_ro))
 
 
-DEFAULT_METRIC = Metric(0.04, 1.0)
+DEFAULT_METRIC = Metric(0.1, 1.0)
 PAPER_METRIC = Metric(0.2, 0.8, 1e5)
 
 

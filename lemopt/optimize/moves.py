@@ -5,14 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 from lemopt.core.neighbours import Neighbours
 
-from lemopt.core.parallel import joined, largest
+from lemopt.core.parallel import anywhere, joined, largest, total
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
 from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.motion import topology
-from lemopt.motion.redistancing import phase_distances
+from lemopt.motion.redistancing import phase_distances, redistance
 
 RADIUS = 0.06  # of the largest nucleus, as a share of the domain's size
+NEAR, BLUR = 0.06, 0.12  # how close pieces are joined, and how far layers are smoothed
 SITES = 3  # tried for each phase
 SMALL = 0.1  # the share of the domain up to which a piece is questioned
 
@@ -28,9 +29,7 @@ def nuclei(phases: Envelope, sensitivity: np.ndarray) -> Iterator[list[Envelope]
     radii = np.minimum(max(RADIUS * grid.length, 1.5 * grid.spacing), 0.6 * grid.shared(_depths))
     hosts = (sensitivity * stack.fractions).sum(axis=1, keepdims=True)
     gains = grid.vertex_means((hosts - sensitivity) / grid.volumes[:, None])
-    neighbours = grid.neighbour_sums(np.ones((len(gains), 1)))
-    for _ in range(round((RADIUS * grid.length / grid.spacing) ** 2 / 2)):
-        gains = grid.neighbour_sums(gains) / neighbours
+    gains = grid.blurred(gains, RADIUS * grid.length / 2)
     room = np.minimum(radii[:, None], phase_distances(stack) - grid.vertex_sizes[:, None])
     promise = np.where(room > grid.vertex_sizes[:, None], gains * room**grid.dim, 0)
     for phase, (scores, sizes) in enumerate(zip(promise.T, room.T)):
@@ -53,6 +52,10 @@ def small_pieces(phases: Envelope) -> list[topology.Component]:
     return [piece for piece in topology.components(stack) if piece.volume < SMALL * stack.grid.volume]
 
 
+def piece_count(phases: Envelope) -> int:
+    return len(topology.components(stack_of(phases)))
+
+
 def without(phases: Envelope, piece: topology.Component) -> Envelope:
     stack = stack_of(phases)
     return envelope_of(stack.with_values(topology.remove(stack, piece)))
@@ -70,6 +73,41 @@ def relabelled(phases: Envelope, piece: topology.Component, phase: int) -> list[
         envelope_of(stack.with_values(topology.insert(emptied, phase, level + shift)))
         for shift in (offset, 0, -offset)
     ]
+
+
+def simplified(phases: Envelope) -> Envelope:
+    """Smooth the large pieces, and turn the small ones into ellipsoids, joining those that are close.
+
+    One velocity moves all interfaces, so it cannot part an inclusion from a layer that it has
+    touched and dragged along, nor readily join the halves of one that has split.
+    """
+    stack = stack_of(phases)
+    grid, pieces = stack.grid, small_pieces(phases)
+    layers = round(NEAR * grid.length / grid.spacing)
+    groups: list[topology.Component] = []
+    for piece in pieces:
+        stack = stack.with_values(topology.remove(stack, piece))
+        reach = grid.widened(piece.vertices, layers)
+        for other in [g for g in groups if g.phase == piece.phase and anywhere(grid.comm, reach & g.vertices)]:
+            groups.remove(other)
+            piece = topology.Component(piece.phase, piece.volume + other.volume, piece.vertices | other.vertices)
+        groups.append(piece)
+    stack = stack.with_values(grid.blurred(redistance(stack), BLUR * grid.length))
+    stack = stack.with_values(redistance(stack))
+    for piece in reversed(groups):
+        stack = stack.with_values(topology.insert(stack, piece.phase, _ellipsoid(grid, piece)))
+    return envelope_of(stack)
+
+
+def _ellipsoid(grid: Simplices, piece: topology.Component) -> np.ndarray:
+    """The level of a shape with the piece's centre and volume, and half its elongation."""
+    weights = (piece.vertices * grid.vertex_volumes)[: grid.owned] / piece.volume
+    offsets = grid.points - total(grid.comm, weights @ grid.points[: grid.owned])
+    moments = total(grid.comm, (offsets[: grid.owned].T * weights) @ offsets[: grid.owned])
+    variances, axes = np.linalg.eigh(moments + grid.spacing**2 * np.eye(grid.dim))
+    stretch = variances**0.25 / np.prod(variances**0.25) ** (1 / grid.dim)
+    radius = (piece.volume / (np.pi if grid.dim == 2 else 4 * np.pi / 3)) ** (1 / grid.dim)
+    return np.linalg.norm(offsets @ axes / stretch, axis=1) - radius
 
 
 def _depths(grid: Simplices) -> np.ndarray:

@@ -14,22 +14,23 @@ from lemopt.core.forms import transplanted
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, as_field, stack_of
 from lemopt.errors import InputError
-from lemopt.optimize import moves
 from lemopt.optimize.base import ITERATION_LIMIT, Optimizer
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
 from lemopt.optimize.lbfgs import LBFGS
+from lemopt.optimize.search import TopologySearch
 from lemopt.problems.base import Problem
 from lemopt.problems.measures import Perimeter
 
 COARSEST_CELLS = {2: 4_000, 3: 9_000}  # no mesh is coarsened below this
-FIRST = 3
-ROUND = 2  # windows between looks at the topology, and for a change of it to show that it pays
-PROGRESS = 0.02  # the least worthwhile gain of ten iterations, as the cost of this much interface
+FIRST = 3  # iterations before the first look at the topology
+ROUND = 2  # windows of iterations between later looks
+PROGRESS = 0.01  # the least worthwhile gain of ten iterations, as the cost of this much interface
 PAYOFF = 0.1  # and that of a change of topology
-DESIGN_TOLERANCE = 1e-4  # relative, for problems with no noise to judge by
+DESIGN_TOLERANCE = 1e-6  # relative, for problems with no noise to judge by
+DESIGN_PAYOFF = 1e-3
 WORK = 300  # iterations' worth of the coarsest mesh that each finer mesh may use on noisy data
-NOISE_REACHED = "converged: what is left to gain is below the noise"
+NOISE_REACHED = "converged: further gains would be within the noise of the data or the mesh"
 
 
 class Multilevel(Optimizer):
@@ -178,43 +179,14 @@ class Multilevel(Optimizer):
             self.perimeter, self._noise_scale = before
         if not self._nucleation:
             return False
-        found = self._better_topology(thorough and self._level == 0)
+        margin = PAYOFF * self._noise_scale or DESIGN_PAYOFF * abs(inner.objective)
+        search = TopologySearch(inner, self._optimizer, margin, self.problem._piece_cost * self._noise_scale)
+        found = search.removal(specks_only=self._level > 0)
+        if self._level == 0:
+            found = found or search.birth() or (search.after_relaxing(self._noise_scale > 0) if thorough else None)
         if found is not None:
             inner.switch(inner.problem, found)
         return found is not None
-
-    def _better_topology(self, thorough: bool) -> Envelope | None:
-        inner = self._inner
-        phases, total = inner.phases, inner.problem
-        margin = max(PAYOFF * self._noise_scale, 10 * DESIGN_TOLERANCE * abs(inner.objective) * (self._noise_scale == 0))
-
-        def scored(proposal: Envelope) -> tuple[float, Envelope]:
-            proposal = inner.admissible(proposal)
-            return total.value(proposal), proposal
-
-        def ranked(proposals: list) -> list[tuple[float, Envelope]]:
-            return sorted(proposals, key=lambda pair: pair[0])
-
-        sites = list(moves.nuclei(phases, total.fraction_derivative(phases))) if self._level == 0 else []
-        pieces = moves.small_pieces(phases)
-        if self._level > 0:
-            pieces = [p for p in pieces if p.volume < 1e-3 * stack_of(phases).grid.volume]
-        removals = ranked([scored(moves.without(phases, piece)) for piece in pieces])
-        if removals and removals[0][0] < inner.objective - 1e-9 * abs(inner.objective):
-            return removals[0][1].redistanced()
-        births = ranked([ranked([scored(ball) for ball in site])[0] for site in sites])
-        if births and births[0][0] < inner.objective - margin:
-            return births[0][1]
-        if not thorough:
-            return None
-        others = [(piece, k) for piece in pieces for k in range(len(phases)) if k != piece.phase]
-        swaps = ranked([ranked(list(map(scored, moves.relabelled(phases, *other))))[0] for other in others])
-        for _, proposal in ranked(removals[:2] + swaps[:2] + births[:2]):
-            trial = self._optimizer(proposal.redistanced())
-            trial.iterations = ROUND * trial.window
-            if trial.run().objective < inner.objective - margin:
-                return trial.phases
-        return None
 
 
 class _Level:

@@ -28,6 +28,7 @@ class Problem:
     """
 
     evaluations = 0  # how often the states were solved for
+    _piece_cost = 0.0  # of each connected piece, in interfaces as long as the domain
     _recording: Recording | None = None
 
     def functional(self, phases: Envelope) -> Any:

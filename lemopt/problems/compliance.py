@@ -22,6 +22,7 @@ from lemopt.problems.base import Problem
 
 # High, because a traction often ends within a facet.
 TRACTION_DEGREE = {2: 40, 3: 10}
+COMB_COST = 0.2  # of the compliance, for as much interface as fills every cell
 
 
 def stress(lame: Sequence[Any], displacement: Expr) -> Expr:
@@ -122,6 +123,10 @@ class Compliance(Problem):
     def on(self, mesh: fd.MeshGeometry) -> Compliance:
         loads = [{tags: transplanted(g, mesh) for tags, g in case.items()} for case in self._tractions]
         return Compliance(mesh, *self._material, loads, self._clamped, **self._keywords)
+
+    def perimeter_weight(self, phases: Envelope) -> float:
+        """A cut cell is stiffer than its sharp parts, so combs of them would pay if length were free."""
+        return COMB_COST * self.value(phases) * self._grid.spacing / self._grid.volume
 
     def _bilinear_form(self, lame: Sequence[Any]) -> Any:
         space = self._grid.vector_space

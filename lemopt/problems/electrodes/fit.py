@@ -45,6 +45,8 @@ class ElectrodeFit(LeastSquares):
     listed in `unknown` are first guesses, and are fitted anew for each shape.
     """
 
+    _piece_cost = 0.5  # small pieces near the wall would otherwise explain faults of electrodes
+
     @no_annotations
     def __init__(
         self,

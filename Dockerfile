@@ -1,0 +1,23 @@
+# docker build -t lemopt .
+# docker run --rm -v "$PWD:/work" --user "$(id -u):$(id -g)" lemopt             # the main demo
+# docker run --rm -v "$PWD:/work" --user "$(id -u):$(id -g)" lemopt lemopt run case.toml --out results
+ARG BASE=debian:13-slim
+FROM ${BASE}
+
+# The slow layer depends only on the build script and the pinned versions.
+ENV LEMOPT_CACHE=/opt/cache
+COPY scripts/build-firedrake.sh scripts/constraints.txt scripts/requirements.txt /opt/lemopt/scripts/
+COPY run /opt/lemopt/
+RUN PIP_NO_CACHE_DIR=1 /opt/lemopt/run true && rm -rf /var/lib/apt/lists/*
+
+# Any user id may run the image, so the home, where compiled kernels go, is open to all.
+RUN useradd --home-dir /home/lemopt lemopt && install -d -m 1777 /home/lemopt /work
+ENV HOME=/home/lemopt \
+    PYOP2_CACHE_DIR=/home/lemopt/.cache/pyop2 \
+    FIREDRAKE_TSFC_KERNEL_CACHE_DIR=/home/lemopt/.cache/tsfc
+COPY . /opt/lemopt
+
+USER lemopt
+WORKDIR /work
+ENTRYPOINT ["/opt/lemopt/run"]
+CMD ["lemopt", "run", "/opt/lemopt/demos/paper_eit.toml", "--out", "results"]
