@@ -1,6 +1,6 @@
 """The error E of the default method on a varied set of inverse conductivity problems.
 
-    ./run python benchmarks/accuracy.py [--cases 6] [--first-seed 100] [FAMILY ...]
+./run python benchmarks/accuracy.py [--cases 6] [--first-seed 100] [FAMILY ...]
 """
 
 import argparse
@@ -29,8 +29,13 @@ def phases_of(mesh, wave, inclusions, count):
     """A wavy layer as phase 1, covered by ellipses given as (phase, centre, axes, turn)."""
     x, y = fd.SpatialCoordinate(mesh)
     level, height, number, shift = map(fd.Constant, wave)
-    shapes = [[ellipse(mesh, *shape) for k, *shape in inclusions if k == phase] for phase in range(2, count)]
-    return lemopt.Envelope.from_shapes(mesh, [y - level - height * fd.sin(number * x + shift), *shapes])
+    shapes = [
+        [ellipse(mesh, *shape) for k, *shape in inclusions if k == phase]
+        for phase in range(2, count)
+    ]
+    return lemopt.Envelope.from_shapes(
+        mesh, [y - level - height * fd.sin(number * x + shift), *shapes]
+    )
 
 
 def reference(_):
@@ -41,10 +46,18 @@ def reference(_):
 
 def varied(family, seed):
     random = np.random.default_rng([seed, len(family)])
-    wave = (random.uniform(0.44, 0.56), random.uniform(0.03, 0.07), np.pi * random.uniform(1.5, 3), random.uniform(0, 6.3))
+    wave = (
+        random.uniform(0.44, 0.56),
+        random.uniform(0.03, 0.07),
+        np.pi * random.uniform(1.5, 3),
+        random.uniform(0, 6.3),
+    )
     sigmas, labels = [1, 3, 15], [2, 2] + [2] * (family == "missing" and seed % 3 == 0)
     if family == "four-phases":
-        sigmas, labels = [1, 3, 15, random.choice([0.1, 0.2, 0.3])], list(random.permutation([2, 3, 2 + seed % 2]))[: 3]
+        sigmas, labels = (
+            [1, 3, 15, random.choice([0.1, 0.2, 0.3])],
+            list(random.permutation([2, 3, 2 + seed % 2]))[:3],
+        )
     while True:
         centres = random.uniform(0.2, 0.8, (len(labels), 2))
         axes = random.uniform([0.09, 0.07], [0.15, 0.1], (len(labels), 2))
@@ -52,7 +65,12 @@ def varied(family, seed):
         apart = np.abs(heights) > axes[:, 0] + 0.04
         if family == "across":
             apart[0] = abs(heights[0]) < 0.04
-        gaps = np.linalg.norm(centres[:, None] - centres, axis=2) - axes[:, 0] - axes[:, :1] + np.eye(len(labels))
+        gaps = (
+            np.linalg.norm(centres[:, None] - centres, axis=2)
+            - axes[:, 0]
+            - axes[:, :1]
+            + np.eye(len(labels))
+        )
         if apart.all() and gaps.min() > 0.08:
             break
     truth = [(k, c, a, random.uniform(0, np.pi)) for k, c, a in zip(labels, centres, axes)]
@@ -64,13 +82,22 @@ def reconstruct(case, cells, noise, seed):
     sigmas, wave, truth, start = case
     mesh, fine = square(cells), square(2 * cells)
     data = lemopt.simulate_measurements(
-        phases_of(fine, wave, truth, len(sigmas)), sigmas, lemopt.paper_currents(fine), mesh, noise=noise, seed=seed
+        phases_of(fine, wave, truth, len(sigmas)),
+        sigmas,
+        lemopt.paper_currents(fine),
+        mesh,
+        noise=noise,
+        seed=seed,
     )
     problem = lemopt.VoltageFit(mesh, sigmas, lemopt.paper_currents(mesh), data)
     coarse = [square(n) for n in (64, 128) if n < cells]
-    optimizer = lemopt.Multilevel(problem, phases_of(mesh, (0.5, 0, 0, 0), start, len(sigmas)), coarse_meshes=coarse)
+    optimizer = lemopt.Multilevel(
+        problem, phases_of(mesh, (0.5, 0, 0, 0), start, len(sigmas)), coarse_meshes=coarse
+    )
     result = optimizer.run().phases
-    return optimizer, lemopt.error_percent(result, phases_of(mesh, wave, truth, len(sigmas)), sigmas)
+    return optimizer, lemopt.error_percent(
+        result, phases_of(mesh, wave, truth, len(sigmas)), sigmas
+    )
 
 
 FAMILIES = {f"reference-{100 * noise:g}": (255, noise) for noise in (0, 0.0102, 0.0203)}
@@ -83,10 +110,13 @@ def main():
     parser.add_argument("--cases", type=int, default=6)
     parser.add_argument("--first-seed", type=int, default=100)
     arguments = parser.parse_args()
+    fd.PETSc.Options()["options_left"] = 0
     for family in arguments.families:
         cells, noise = FAMILIES[family]
         errors = []
-        for seed in range(arguments.first_seed, arguments.first_seed + (arguments.cases if noise else 1)):
+        for seed in range(
+            arguments.first_seed, arguments.first_seed + (arguments.cases if noise else 1)
+        ):
             began = time.perf_counter()
             case = reference(seed) if family.startswith("reference") else varied(family, seed)
             optimizer, error = reconstruct(case, cells, noise, seed)
@@ -96,7 +126,9 @@ def main():
                 f"{optimizer.evaluations} evaluations, {time.perf_counter() - began:.0f} s",
                 flush=True,
             )
-        print(f"{family}: median E = {np.median(errors):.2f} %, worst {max(errors):.2f} %", flush=True)
+        print(
+            f"{family}: median E = {np.median(errors):.2f} %, worst {max(errors):.2f} %", flush=True
+        )
 
 
 if __name__ == "__main__":

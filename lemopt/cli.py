@@ -28,7 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: _say(f"lemopt: warning: {message}", sys.stderr)
+            warnings.showwarning = lambda message, *_: _say(
+                f"lemopt: warning: {message}", sys.stderr
+            )
             return arguments.command(arguments, began)
     except InputError as error:
         return _fail(str(error), 2)
@@ -45,7 +47,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="lemopt", description="Multiphase shape optimization by the lower envelope method.")
+    parser = argparse.ArgumentParser(
+        prog="lemopt", description="Multiphase shape optimization by the lower envelope method."
+    )
     parser.add_argument("--version", action="version", version=f"lemopt {lemopt.__version__}")
     commands = parser.add_subparsers(required=True, metavar="{run,check,eit}")
     # Abbreviated flags would stop working when a later release adds a similar one.
@@ -61,13 +65,32 @@ def _parser() -> argparse.ArgumentParser:
         command.set_defaults(command=function)
     for command in (run, check):
         command.add_argument("case", type=Path, metavar="CASE.toml")
-        command.add_argument("--set", nargs="+", action="extend", default=[], metavar="KEY=VALUE", help="override a key, as in optimizer.iterations=25")
-    eit.add_argument("data", type=Path, nargs="+", metavar="DATA", help=".mat files or tables; several go into subfolders of DIR")
+        command.add_argument(
+            "--set",
+            nargs="+",
+            action="extend",
+            default=[],
+            metavar="KEY=VALUE",
+            help="override a key, as in optimizer.iterations=25",
+        )
+    eit.add_argument(
+        "data",
+        type=Path,
+        nargs="+",
+        metavar="DATA",
+        help=".mat files or tables; several go into subfolders of DIR",
+    )
     eit.add_argument("--reference", type=Path, metavar="REF", help="a recording of the empty tank")
-    eit.add_argument("--tank", required=True, choices=TANKS, help="for any other tank, write a case file")
+    eit.add_argument(
+        "--tank", required=True, choices=TANKS, help="for any other tank, write a case file"
+    )
     for command in (run, eit):
-        command.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
-        command.add_argument("--resume", action="store_true", help="carry on from the checkpoint in DIR")
+        command.add_argument(
+            "--out", type=Path, required=True, metavar="DIR", help="the folder for the results"
+        )
+        command.add_argument(
+            "--resume", action="store_true", help="carry on from the checkpoint in DIR"
+        )
         command.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
     return parser
 
@@ -81,7 +104,9 @@ def _eit(arguments: argparse.Namespace, began: float) -> int:
     for path in arguments.data:
         folder = arguments.out / path.stem if len(arguments.data) > 1 else arguments.out
         if folder in cases:
-            raise InputError(f"Two data files are named {path.stem}, and would share {folder}. Rename one.")
+            raise InputError(
+                f"Two data files are named {path.stem}, and would share {folder}. Rename one."
+            )
         problem = {"kind": "electrodes", "tank": arguments.tank, "data": str(path)}
         problem |= {"reference": str(arguments.reference)} if arguments.reference else {}
         cases[folder] = checked_case({"problem": problem}, str(path), Path())
@@ -124,12 +149,21 @@ def _optimize(cases: dict[Path, Case], arguments: argparse.Namespace, began: flo
 
 
 def _report(folder: Path, summary: dict[str, Any], names: Sequence[str]) -> str:
-    lines = [f"Stopped after {summary['iterations']} iterations: {summary['stop_reason']}.", f"Objective: {summary['objective']:.6g}"]
+    lines = [
+        f"Stopped after {summary['iterations']} iterations: {summary['stop_reason']}.",
+        f"Objective: {summary['objective']:.6g}",
+    ]
     if "error_percent" in summary:
         lines.append(f"Error E against the truth: {summary['error_percent']:.2f} %")
     if "objects" in summary:
-        lines.append("Objects: " + ", ".join(f"{count} {name}" for count, name in zip(summary["objects"], names[1:])))
-        lines.append(f"They explain {summary['explained_percent']:.1f} % of the change; the readings are fitted to {summary['misfit_percent']:.2f} %.")
+        lines.append(
+            "Objects: "
+            + ", ".join(f"{count} {name}" for count, name in zip(summary["objects"], names[1:]))
+        )
+        lines.append(
+            f"They explain {summary['explained_percent']:.1f} % of the change; the readings are "
+            f"fitted to {summary['misfit_percent']:.2f} %."
+        )
     return "\n".join([*lines, f"Results are in {folder}"])
 
 
@@ -150,7 +184,8 @@ def _fail(message: str, status: int) -> int:
             time.sleep(0.01)
     _say(f"lemopt: {message}", sys.stderr)
     if mpi is None and any(os.environ.get(name, "0") != "0" for name in _RANK_VARIABLES):
-        # mpiexec ends all ranks when one exits: give rank 0 the time to speak, and speak if it has not.
+        # mpiexec ends all ranks when one exits: give rank 0 the time to speak, and speak if it has
+        # not.
         time.sleep(5)
         print(f"lemopt: {message}", file=sys.stderr)
     return status

@@ -11,11 +11,11 @@ import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
-from lemopt.errors import InputError
 from lemopt.core.parallel import anywhere, largest
 from lemopt.core.sampling import Sampler
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import cell_numbers
+from lemopt.errors import InputError
 from lemopt.geometry import interfaces, starts
 from lemopt.geometry.interfaces import Interface
 from lemopt.geometry.junctions import Junction, find_junctions
@@ -60,7 +60,7 @@ class Envelope:
 
     @staticmethod
     def from_cell_tags(mesh: fd.MeshGeometry, tags: Sequence[Any]) -> Envelope:
-        """Put phase k in the cells with the tag, or list of tags, `tags[k − 1]`; 0 fills the rest."""
+        """Put phase k in the cells with the tag or tags `tags[k − 1]`; 0 fills the rest."""
         grid = Simplices.of(mesh)
         _require_count(len(tags) + 1)
         phases = np.zeros(len(grid.cells), dtype=int)
@@ -141,7 +141,9 @@ class Envelope:
         names = self._numbers(phases)
         return regularity(self._stack.with_values(self._stack.values[:, names]), names)
 
-    def transported(self, velocity: Any, time: float = 1.0, *, narrow_band: bool = False) -> Envelope:
+    def transported(
+        self, velocity: Any, time: float = 1.0, *, narrow_band: bool = False
+    ) -> Envelope:
         """Move the phases with a steady velocity, given as UFL, a Function or a tuple.
 
         With `narrow_band`, only values near the interfaces are computed.
@@ -205,7 +207,9 @@ def stack_on(phases: Envelope, grid: Simplices, count: int) -> Stack:
             "Use phases.transferred(mesh)."
         )
     if stack.count != count:
-        raise InputError(f"The problem has materials for {count} phases, not {stack.count}. Give one for each.")
+        raise InputError(
+            f"The problem has materials for {count} phases, not {stack.count}. Give one for each."
+        )
     return stack
 
 
@@ -237,7 +241,9 @@ def same_shape(values: Sequence[Any]) -> list[Expr]:
 def mixture(values: Sequence[Any], fractions: Sequence[Expr]) -> Expr:
     """Σ value × fraction."""
     if len(values) != len(fractions):
-        raise InputError(f"Give one value for each of the {len(fractions)} phases, not {len(values)}.")
+        raise InputError(
+            f"Give one value for each of the {len(fractions)} phases, not {len(values)}."
+        )
     first, *others = (field * fraction for field, fraction in zip(same_shape(values), fractions))
     return sum(others, first)
 
@@ -261,7 +267,10 @@ def _checked(grid: Simplices, values: np.ndarray) -> Stack:
         tolerance = stack.tolerances[[first, second]].max()
         if abs(sums[first] - sums[second]) > 1e3 * tolerance:
             continue
-        if largest(grid.comm, np.abs(stack.values[:, first] - stack.values[:, second])) <= tolerance:
+        if (
+            largest(grid.comm, np.abs(stack.values[:, first] - stack.values[:, second]))
+            <= tolerance
+        ):
             raise InputError(
                 f"The functions of phases {first} and {second} are identical, so the phases "
                 "overlap. Drop one, or add a constant to one."

@@ -25,6 +25,7 @@ def require_firedrake() -> None:
         raise ModuleNotFoundError(
             "lemopt needs Firedrake, which this Python does not have. In a checkout of lemopt, "
             "./run builds it (as in ./run lemopt --help). Or follow "
-            "https://www.firedrakeproject.org/install.html and install lemopt into that environment.",
+            "https://www.firedrakeproject.org/install.html and install lemopt into that "
+            "environment.",
             name="firedrake",
         )

@@ -2,10 +2,11 @@
 
 import firedrake as fd
 import numpy as np
-from helpers import ball, unit_mesh
 
 import lemopt
 from lemopt import Envelope
+
+from helpers import ball, unit_mesh
 
 
 def curved_phases(mesh, count, seed=0):
@@ -14,8 +15,12 @@ def curved_phases(mesh, count, seed=0):
     dim = mesh.geometric_dimension
     warped = x + 0.05 * fd.as_vector([fd.sin(4 * x[i - 1 if i else dim - 1]) for i in range(dim)])
     turns = 2 * np.pi * (np.arange(count) + 0.3 + seed / 7) / count
-    seeds = 0.5 + 0.3 * np.column_stack([np.cos(turns), np.sin(turns), np.sin(2 * turns) / 2])[:, :dim]
-    return Envelope(mesh, [fd.inner(warped - fd.Constant(s), warped - fd.Constant(s)) for s in seeds])
+    seeds = (
+        0.5 + 0.3 * np.column_stack([np.cos(turns), np.sin(turns), np.sin(2 * turns) / 2])[:, :dim]
+    )
+    return Envelope(
+        mesh, [fd.inner(warped - fd.Constant(s), warped - fd.Constant(s)) for s in seeds]
+    )
 
 
 def coefficients(mesh, count, anisotropic, sources):
@@ -25,7 +30,10 @@ def coefficients(mesh, count, anisotropic, sources):
     sigmas = [1.0 + 2 * k for k in range(count)]
     if anisotropic:
         shears = [fd.Constant(random.uniform(-0.2, 0.2, (dim, dim))) for _ in sigmas]
-        sigmas = [fd.Constant(s) * (fd.Identity(dim) + shear * (1 + x[0] * x[1])) for s, shear in zip(sigmas, shears)]
+        sigmas = [
+            fd.Constant(s) * (fd.Identity(dim) + shear * (1 + x[0] * x[1]))
+            for s, shear in zip(sigmas, shears)
+        ]
     slopes = random.normal(size=(count, dim))
     return sigmas, [fd.sin(fd.dot(fd.Constant(g), x)) for g in slopes] if sources else None
 
@@ -36,7 +44,9 @@ def small_problem(dim, count, anisotropic=False, sources=False, kind=None, cells
     x = fd.SpatialCoordinate(mesh)
     sigmas, fs = coefficients(mesh, count, anisotropic, sources)
     currents = [{"left": 1, "right": -1}, {3: x[0] - 0.5}]
-    data = lemopt.simulate_measurements(curved_phases(mesh, count, seed=1), sigmas, currents, mesh, sources=fs)
+    data = lemopt.simulate_measurements(
+        curved_phases(mesh, count, seed=1), sigmas, currents, mesh, sources=fs
+    )
     problem = (kind or lemopt.KohnVogelius)(mesh, sigmas, currents, data, sources=fs)
     return problem, curved_phases(mesh, count)
 
@@ -58,6 +68,10 @@ def reference_start(mesh):
 def reference_problem(cells, noise=0.0, kind=None, data_cells=None, **options):
     mesh, fine = unit_mesh(2, cells, True), unit_mesh(2, data_cells or 2 * cells, True)
     currents = lemopt.paper_currents(fine)
-    data = lemopt.simulate_measurements(reference_truth(fine), [1, 3, 15], currents, mesh, noise=noise)
-    problem = (kind or lemopt.KohnVogelius)(mesh, [1, 3, 15], lemopt.paper_currents(mesh), data, **options)
+    data = lemopt.simulate_measurements(
+        reference_truth(fine), [1, 3, 15], currents, mesh, noise=noise
+    )
+    problem = (kind or lemopt.KohnVogelius)(
+        mesh, [1, 3, 15], lemopt.paper_currents(mesh), data, **options
+    )
     return problem, reference_start(mesh), reference_truth(mesh)

@@ -34,10 +34,14 @@ def unstructured_arrays(dim, cells, seed=0):
     else:  # Delaunay makes slivers in 3D: keep the connectivity of the regular mesh
         index = np.arange(len(points)).reshape((cells + 1,) * 3)
         paths = [(0, 1, 2), (0, 2, 1), (1, 0, 2), (1, 2, 0), (2, 0, 1), (2, 1, 0)]
-        corners = [np.cumsum([[0, 0, 0], *np.eye(3, dtype=int)[list(path)]], axis=0) for path in paths]
+        corners = [
+            np.cumsum([[0, 0, 0], *np.eye(3, dtype=int)[list(path)]], axis=0) for path in paths
+        ]
         simplices = np.concatenate(
             [
-                np.column_stack([index[tuple(slice(o, o + cells) for o in c)].ravel() for c in path])
+                np.column_stack(
+                    [index[tuple(slice(o, o + cells) for o in c)].ravel() for c in path]
+                )
                 for path in corners
             ]
         )
@@ -56,7 +60,9 @@ def unit_mesh(dim, cells, regular=False):
 
 def ball(mesh, centre, radius):
     x = fd.SpatialCoordinate(mesh)
-    return fd.sqrt(sum((x[i] - fd.Constant(c)) ** 2 for i, c in enumerate(centre))) - fd.Constant(radius)
+    return fd.sqrt(sum((x[i] - fd.Constant(c)) ** 2 for i, c in enumerate(centre))) - fd.Constant(
+        radius
+    )
 
 
 def rate(cells, errors):

@@ -1,9 +1,10 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import ball, unit_mesh, unstructured_arrays
 
 from lemopt import Envelope, InputError
+
+from helpers import ball, unit_mesh, unstructured_arrays
 
 
 def test_the_first_function_is_subtracted():

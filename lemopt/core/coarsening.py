@@ -7,9 +7,9 @@ from math import factorial
 import firedrake as fd
 import numpy as np
 from scipy.spatial import Delaunay
-from lemopt.core.neighbours import Neighbours
 
 from lemopt.core.meshes import MeshArrays, outer_facets
+from lemopt.core.neighbours import Neighbours
 from lemopt.core.parallel import on_rank
 from lemopt.core.sampling import Sampler
 from lemopt.core.simplices import Simplices, barycentric_gradients
@@ -48,7 +48,10 @@ def _coarse_arrays(fine: MeshArrays, factor: float) -> MeshArrays | None:
     coarse_determinants = np.abs(barycentric_gradients(points[cells])[0])
     inside = Sampler(fine.points, fine.cells, sizes)(points[cells].mean(axis=1))[1]
     flat = coarse_determinants < 1e-6 * (factor * sizes[kept][cells].mean(axis=1)) ** dim
-    cells, volume = cells[inside & ~flat], coarse_determinants[inside & ~flat].sum() / factorial(dim)
+    cells, volume = (
+        cells[inside & ~flat],
+        coarse_determinants[inside & ~flat].sum() / factorial(dim),
+    )
     outer = outer_facets(cells)[0]
     nearest = Neighbours(fine.points[facets].mean(axis=1)).nearest(points[outer].mean(axis=1))[1]
     tagged = {tag: outer[flags[nearest]] for tag, flags in tags.items()}

@@ -38,7 +38,11 @@ class LinearSolver:
         rigid_modes: np.ndarray | None = None,
     ) -> None:
         self._grid = grid
-        self._fixed = np.zeros(0, PETSc.IntType) if fixed is None else np.flatnonzero(fixed).astype(PETSc.IntType)
+        self._fixed = (
+            np.zeros(0, PETSc.IntType)
+            if fixed is None
+            else np.flatnonzero(fixed).astype(PETSc.IntType)
+        )
         self._symmetric, self._once = symmetric, once
         self._options = dict(options or {})
         self._rigid_modes = rigid_modes
@@ -60,7 +64,7 @@ class LinearSolver:
         if self._symmetric:
             self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._ksp.setOperators(self._matrix)
-        with _one_thread(), self._explained():
+        with one_thread(), self._explained():
             if first:
                 self._configure(self._matrix)
             else:
@@ -89,7 +93,9 @@ class LinearSolver:
             loads -= product(self._whole, lift)
         loads[self._fixed] = 0
         iterative = self.iterative
-        solution = np.zeros_like(loads) if guess is None or not iterative else np.array(guess, order="F")
+        solution = (
+            np.zeros_like(loads) if guess is None or not iterative else np.array(guess, order="F")
+        )
         solution[self._fixed] = 0
         transpose &= not self._symmetric
         with self._explained():
@@ -104,7 +110,9 @@ class LinearSolver:
         solution[self._fixed] = 0 if given is None else given[self._fixed]
         return solution
 
-    def _solve_columns(self, loads: np.ndarray, solution: np.ndarray, transpose: bool, warm: bool) -> None:
+    def _solve_columns(
+        self, loads: np.ndarray, solution: np.ndarray, transpose: bool, warm: bool
+    ) -> None:
         left, right = self._ksp.getOperators()[0].createVecs()
         self._ksp.setInitialGuessNonzero(warm)
         for load, column in zip(loads.T, solution.T):
@@ -156,16 +164,25 @@ class LinearSolver:
         if cholesky and grid.comm.size == 1:
             # Supernodes pay when a large matrix is factorized often; plain solves are quicker.
             small = unknowns < (SMALL_ONCE if self._once else SMALL) / (grid.dim - 1) ** 3
-            package = "petsc" if small or not PETSc.Sys.hasExternalPackage("suitesparse") else "cholmod"
+            package = (
+                "petsc" if small or not PETSc.Sys.hasExternalPackage("suitesparse") else "cholmod"
+            )
             metis = grid.dim == 3 and PETSc.Sys.hasExternalPackage("metis")
             ordering = "metisnd" if metis else "nd"
-            return direct | {"pc_factor_mat_solver_type": package, "pc_factor_mat_ordering_type": ordering}
+            return direct | {
+                "pc_factor_mat_solver_type": package,
+                "pc_factor_mat_ordering_type": ordering,
+            }
         return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 
     def _require_converged(self) -> None:
         reason = self._ksp.getConvergedReason()
         if reason < 0 or anywhere(self._grid.comm, self._ksp.pc.getFailedReason()):
-            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+            names = {
+                code: name
+                for name, code in vars(PETSc.KSP.ConvergedReason).items()
+                if name.isupper()
+            }
             raise SolveError(
                 f"A linear solve failed ({names[reason] if reason < 0 else 'factorization'}). "
                 "Check that the problem is well posed, or change the solver options."
@@ -178,7 +195,9 @@ class LinearSolver:
         except PETSc.Error as error:
             detail = str(error).splitlines()[-1].split("] ", 1)[-1]
             if self._options and error.ierr in (56, 62, 63, 86, 92):  # unknown or unsupported
-                raise InputError(f"PETSc refuses the solver options {self._options}: {detail}") from None
+                raise InputError(
+                    f"PETSc refuses the solver options {self._options}: {detail}"
+                ) from None
             raise SolveError(f"A linear solve failed: {detail}") from None
 
 
@@ -213,7 +232,7 @@ def _openmp_levels() -> tuple[Callable[[], int], Callable[[int], Any]]:
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
+def one_thread() -> Iterator[None]:
     """CHOLMOD starts four threads whatever OMP_NUM_THREADS says, which slows it threefold."""
     current, set_levels = _openmp_levels()
     before = current()

@@ -50,7 +50,9 @@ class MeshArrays:
                 for vertices in (facets + first_vertex).tolist():
                     found = plex.getFullJoin(vertices)
                     if len(found) != 1:
-                        raise InputError(f"Boundary tag {tag} is on an element that is no cell's side.")
+                        raise InputError(
+                            f"Boundary tag {tag} is on an element that is no cell's side."
+                        )
                     plex.setLabelValue("Face Sets", found[0], tag)
             for tag, cells in self.regions.items():
                 for cell in cells.tolist():
@@ -74,10 +76,7 @@ def outer_facets(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def box_mesh(cells: Sequence[int], size: Sequence[float]) -> fd.MeshGeometry:
     """A rectangle or a box with a corner at the origin, and its sides named."""
-    if len(cells) == 2:
-        mesh = fd.RectangleMesh(*cells, *size)
-    else:
-        mesh = fd.BoxMesh(*cells, *size)
+    mesh = fd.RectangleMesh(*cells, *size) if len(cells) == 2 else fd.BoxMesh(*cells, *size)
     name_tags(mesh, SIDES[len(cells)], {})
     return mesh
 

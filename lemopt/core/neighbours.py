@@ -17,7 +17,9 @@ class Neighbours:
         self._shift = 2 * np.abs(points).max(initial=0) or 1.0
         self._tree = KDTree(points + self._shift)
 
-    def nearest(self, points: np.ndarray, count: Any = 1, within: float = np.inf) -> tuple[Any, Any]:
+    def nearest(
+        self, points: np.ndarray, count: Any = 1, within: float = np.inf
+    ) -> tuple[Any, Any]:
         """Return distances and indices. Beyond `within`, the index is the number of points."""
         return self._tree.query(points + self._shift, count, distance_upper_bound=within)
 

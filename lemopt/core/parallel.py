@@ -61,36 +61,36 @@ class Halo:
     """Exchanges rows of vertex arrays between the owner of a vertex and the ranks that copy it."""
 
     def __init__(self, comm: MPI.Comm, numbers: np.ndarray, owned: int) -> None:
-        self._owned = owned
-        self._forest = None
-        if comm.size > 1:
-            starts = np.cumsum([0, *comm.allgather(owned)])
-            copies = numbers[owned:]
-            ranks = np.searchsorted(starts, copies, side="right") - 1
-            remote = np.column_stack([ranks, copies - starts[ranks]]).astype(PETSc.IntType)
-            self._forest = PETSc.SF().create(comm)
-            self._forest.setGraph(owned, None, remote.ravel())
-            self._row_types: dict[int, MPI.Datatype] = {}
+        self._comm, self._owned = comm, owned
+        starts = np.cumsum([0, *comm.allgather(owned)])
+        self._ranks = np.searchsorted(starts, numbers[owned:], side="right") - 1
+        self._rows = numbers[owned:] - starts[self._ranks]
+        self._forests: dict[int, PETSc.SF] = {}
 
     def combine(self, rows: np.ndarray, operation: MPI.Op = MPI.SUM) -> np.ndarray:
         """Combine what the ranks hold for each vertex, in place, so that all of them agree."""
-        if self._forest is not None:
-            arguments = (self._row_type(rows), rows[self._owned :], rows[: self._owned], operation)
-            self._forest.reduceBegin(*arguments)
-            self._forest.reduceEnd(*arguments)
+        if self._comm.size > 1:
+            forest = self._forest(rows)
+            arguments = (MPI.DOUBLE, rows[self._owned :], rows[: self._owned], operation)
+            forest.reduceBegin(*arguments)
+            forest.reduceEnd(*arguments)
         return self.update(rows)
 
     def update(self, rows: np.ndarray) -> np.ndarray:
         """Overwrite the copies with their owners' rows, in place."""
-        if self._forest is not None:
-            roots, leaves = rows[: self._owned], rows[self._owned :]
-            self._forest.bcastBegin(self._row_type(rows), roots, leaves, MPI.REPLACE)
-            self._forest.bcastEnd(self._row_type(rows), roots, leaves, MPI.REPLACE)
+        if self._comm.size > 1:
+            forest = self._forest(rows)
+            arguments = (MPI.DOUBLE, rows[: self._owned], rows[self._owned :], MPI.REPLACE)
+            forest.bcastBegin(*arguments)
+            forest.bcastEnd(*arguments)
         return rows
 
-    def _row_type(self, rows: np.ndarray) -> MPI.Datatype:
+    def _forest(self, rows: np.ndarray) -> PETSc.SF:
         assert rows.dtype == float and rows.flags.c_contiguous
         width = int(np.prod(rows.shape[1:]))
-        if width not in self._row_types:
-            self._row_types[width] = MPI.DOUBLE.Create_contiguous(width).Commit()
-        return self._row_types[width]
+        if width not in self._forests:
+            entries = (width * self._rows[:, None] + np.arange(width)).ravel()
+            remote = np.column_stack([np.repeat(self._ranks, width), entries]).astype(PETSc.IntType)
+            self._forests[width] = PETSc.SF().create(self._comm)
+            self._forests[width].setGraph(width * self._owned, None, remote.ravel())
+        return self._forests[width]

@@ -46,7 +46,9 @@ class Recovery:
     def gradient(self, values: np.ndarray) -> np.ndarray:
         """Return (vertices, d, functions) for values given as (vertices, functions)."""
         rough = self._lumped_gradient(values)
-        return (2 * rough - self._nodal(self._mass @ rough)).reshape(len(values), -1, values.shape[1])
+        return (2 * rough - self._nodal(self._mass @ rough)).reshape(
+            len(values), -1, values.shape[1]
+        )
 
     def roughness(self, values: np.ndarray) -> np.ndarray:
         """The wide Laplacian's gap to the compact one: O(h²) if smooth, O(1/h²) for a sawtooth."""

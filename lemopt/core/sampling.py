@@ -1,8 +1,8 @@
 """Values of CG1 functions at arbitrary points."""
 
 import numpy as np
-from lemopt.core.neighbours import Neighbours
 
+from lemopt.core.neighbours import Neighbours
 from lemopt.core.parallel import joined
 from lemopt.core.simplices import Simplices, barycentric_gradients
 
@@ -25,7 +25,7 @@ class Sampler:
         return cls(*whole_mesh(grid), joined(grid.comm, values[: grid.owned]))
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the values, extrapolated from a near cell if need be, and which points are inside."""
+        """Return the values, extrapolated if need be, and which points are inside."""
         cells = np.zeros(len(points), dtype=np.intp)
         weights = np.full((len(points), self._cells.shape[1]), -np.inf)
         waiting, tried = np.arange(len(points)), 0

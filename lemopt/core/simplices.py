@@ -13,8 +13,8 @@ from mpi4py import MPI
 from pyadjoint import stop_annotating
 from scipy import sparse
 
-from lemopt.errors import InputError
 from lemopt.core.parallel import Halo, anywhere, largest, total
+from lemopt.errors import InputError
 
 T = TypeVar("T")
 
@@ -84,7 +84,9 @@ class Simplices:
         """Vertices × cells, with ones where a cell has a vertex."""
         starts = np.arange(0, self.cells.size + 1, self.dim + 1)
         shape = (len(self.points), len(self.cells))
-        return sparse.csc_array((np.ones(self.cells.size), self.cells.ravel(), starts), shape).tocsr()
+        return sparse.csc_array(
+            (np.ones(self.cells.size), self.cells.ravel(), starts), shape
+        ).tocsr()
 
     @cached_property
     def adjacency(self) -> sparse.csr_array:

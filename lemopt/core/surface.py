@@ -5,14 +5,15 @@ from math import factorial
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
-from lemopt.core.neighbours import Neighbours
 
+from lemopt.core.neighbours import Neighbours
 from lemopt.core.parallel import joined
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import boundary_facets
 
 SMOOTHING = 1e-3  # enough to bridge gaps between samples, too little to bias them
 CREASE = np.radians(12)
+CREASE_STIFFNESS = {2: 1e-3, 3: 0.2}  # a free edge would let any harmonic function in
 
 
 class Surface:
@@ -56,7 +57,9 @@ class Surface:
     def gather(self, owned_rows: np.ndarray) -> np.ndarray:
         """Return the boundary's part of an array of owned rows."""
         values = np.empty((len(self.points), *owned_rows.shape[1:]))
-        values[joined(self._grid.comm, self._own_rows)] = joined(self._grid.comm, owned_rows[self._own])
+        values[joined(self._grid.comm, self._own_rows)] = joined(
+            self._grid.comm, owned_rows[self._own]
+        )
         return values
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
@@ -73,11 +76,15 @@ class Surface:
         tree = Neighbours(self.points[self.facets].mean(axis=1))
         near = tree.nearest(points, min(12, len(self.facets)))[1]
         corners = self.points[self.facets[near]]
-        weights = np.einsum("pfvx,pfx->pfv", self._gradients[near], points[:, None] - corners[:, :, 0])
+        weights = np.einsum(
+            "pfvx,pfx->pfv", self._gradients[near], points[:, None] - corners[:, :, 0]
+        )
         weights[:, :, 0] += 1
         weights = np.maximum(weights, 0)
         weights /= weights.sum(axis=2, keepdims=True)
-        gaps = np.linalg.norm(np.einsum("pfv,pfvx->pfx", weights, corners) - points[:, None], axis=2)
+        gaps = np.linalg.norm(
+            np.einsum("pfv,pfvx->pfx", weights, corners) - points[:, None], axis=2
+        )
         best = (np.arange(len(points)), gaps.argmin(axis=1))
         rows = np.repeat(best[0], self._grid.dim)
         entries = (weights[best].ravel(), (rows, self.facets[near[best]].ravel()))
@@ -92,7 +99,9 @@ class Surface:
         local = self.sizes[:, None, None] * self._gradients @ self._gradients.transpose(0, 2, 1)
         rows, columns = np.broadcast_arrays(self.facets[:, :, None], self.facets[:, None, :])
         laplacian = sparse.csr_array((local.ravel(), (rows.ravel(), columns.ravel())))
-        stiffness = np.where(self._creases, 1e-3, 1) / laplacian.diagonal()
+        stiffness = (
+            np.where(self._creases, CREASE_STIFFNESS[self._grid.dim], 1) / laplacian.diagonal()
+        )
         bending = sparse.diags_array(stiffness) @ laplacian
         # Spread the penalty's hold over the gap, or a spline would follow every sample's noise.
         sparseness = max(1.0, (len(self.points) / len(samples)) ** (1 / (self._grid.dim - 1)))

@@ -23,7 +23,9 @@ def all_boundary_tags(mesh: fd.MeshGeometry) -> tuple[int, ...]:
     count = mesh.exterior_facets.set.size
     markers = sorted(int(tag) for tag in mesh.exterior_facets.unique_markers)
     return tuple(
-        tag for tag in markers if anywhere(mesh.comm, mesh.exterior_facets.subset(tag).indices < count)
+        tag
+        for tag in markers
+        if anywhere(mesh.comm, mesh.exterior_facets.subset(tag).indices < count)
     )
 
 

@@ -28,7 +28,9 @@ def of_interface_measure(stack: Stack, tensions: np.ndarray) -> np.ndarray:
     and on the facet, or the rival's plane, that bounds it, which gives its speed within the piece.
     """
     # The measure has kinks where an interface meets a vertex: step off them to one side.
-    stack = stack.with_values(stack.values + 1e3 * stack.tolerances.max() * np.arange(stack.count) ** 1.5)
+    stack = stack.with_values(
+        stack.values + 1e3 * stack.tolerances.max() * np.arange(stack.count) ** 1.5
+    )
     grid, pieces = stack.grid, stack.pieces[stack.pieces.slopes > 0]
     result = np.zeros(stack.values.shape)
     for ridge in range(grid.dim):
@@ -60,18 +62,20 @@ def through_transport(stack: Stack, by_values: np.ndarray) -> np.ndarray:
 
 
 def swept_fractions(stack: Stack) -> tuple[Pieces, sparse.csr_array]:
-    """Return the pieces, and the matrix from a velocity to the fraction each one's first phase gains."""
+    """Return the pieces, and the matrix from a velocity to their first phases' gains."""
     grid, pieces = stack.grid, stack.pieces[stack.pieces.slopes > 0]
     vertices = grid.cells[pieces.cells]
     gradients = np.insert(stack.gradient[vertices], 0, 0, axis=3)
     first, second = np.eye(stack.count)[pieces.phases.T]
     speeds = np.einsum("pvxk,pk->pvx", gradients, first - second)
     shares = pieces.measures / (pieces.slopes * grid.volumes[pieces.cells])
-    return pieces, on_velocities(stack, pieces, speeds * (shares[:, None] * pieces.corners.mean(axis=1))[:, :, None])
+    return pieces, on_velocities(
+        stack, pieces, speeds * (shares[:, None] * pieces.corners.mean(axis=1))[:, :, None]
+    )
 
 
 def on_velocities(stack: Stack, pieces: Pieces, rows: np.ndarray) -> sparse.csr_array:
-    """Make a matrix on flattened vertex arrays from rows given as (pieces, corners of the cell, d)."""
+    """Make a matrix on flattened vertex arrays from rows as (pieces, cell corners, d)."""
     grid = stack.grid
     columns = grid.dim * grid.cells[pieces.cells][:, :, None] + np.arange(grid.dim)
     starts = np.arange(len(rows) + 1) * grid.dim * (grid.dim + 1)

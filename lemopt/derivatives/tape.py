@@ -41,7 +41,7 @@ class TapedPhases:
 
 
 class Recording:
-    """One recording of a function of the phases. Its controls are the fractions and a mesh shift."""
+    """A recorded function of the phases. Its controls are the fractions and a mesh shift."""
 
     def __init__(self, function: Callable[[Any], Any], phases: Envelope) -> None:
         import firedrake.adjoint  # noqa: F401  (slow to load, and needed only here)
@@ -90,7 +90,9 @@ class Recording:
         """∂J/∂fractions, as (cells, phases)."""
         return np.column_stack(self._derivatives(self._by_fractions, phases))
 
-    def _derivatives(self, reduced: pyadjoint.ReducedFunctional, phases: Envelope) -> list[np.ndarray]:
+    def _derivatives(
+        self, reduced: pyadjoint.ReducedFunctional, phases: Envelope
+    ) -> list[np.ndarray]:
         self.value(phases)
         with self._private():
             return [np.array(part.dat.data_ro) for part in reduced.derivative()]
@@ -118,7 +120,8 @@ class Recording:
     def _require_taped(self, result: Any, fractions: list[pyadjoint.Control]) -> None:
         if not isinstance(result, pyadjoint.AdjFloat):
             raise InputError(
-                f"The function returned a {type(result).__name__}, which is not on the tape. Return "
+                f"The function returned a {type(result).__name__}, which is not on the tape. "
+                "Return "
                 "what assemble() gives, or arithmetic on it, without float() or numpy in between."
             )
         reached = {id(control.block_variable) for control in fractions}

@@ -5,6 +5,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from pyadjoint import no_annotations
 
 from lemopt.core.forms import Assembler, volume_measure
@@ -44,10 +45,12 @@ class Tensors:
         stack = stack_of(phases)
         grid, pieces = stack.grid, stack.pieces
         tensor = self._tensor("S1", grid.dim) * grid.cell_function(np.ones(len(grid.cells)))
-        if isinstance(tensor, fd.ufl.classes.Zero):
+        if isinstance(tensor, ufl.classes.Zero):
             return grid.cofunction(np.zeros_like(grid.points))
         test = fd.TestFunction(fd.TensorFunctionSpace(grid.mesh, "DG", 0))
-        integrals = Assembler(fd.inner(tensor, test) * volume_measure(grid.mesh, self.degree)).array()
+        integrals = Assembler(
+            fd.inner(tensor, test) * volume_measure(grid.mesh, self.degree)
+        ).array()
         vertices = grid.cells[pieces.cells]
         weights = pieces.corners.mean(axis=1)
         jumps = np.zeros((len(vertices), grid.dim, grid.dim))

@@ -6,6 +6,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from pyadjoint import no_annotations
 
 from lemopt.core.parallel import joined, largest
@@ -40,7 +41,9 @@ class DerivativeReport:
         return all(passed for passed, _ in self._findings())
 
     def __str__(self) -> str:
-        return "\n".join(f"{'ok   ' if passed else 'WRONG'} {text}" for passed, text in self._findings())
+        return "\n".join(
+            f"{'ok   ' if passed else 'WRONG'} {text}" for passed, text in self._findings()
+        )
 
     def assert_correct(self) -> None:
         """Raise an AssertionError that carries the report, unless all is well."""
@@ -55,7 +58,10 @@ class DerivativeReport:
             phases = " and ".join(map(str, self.phases_at_location))
             place = "inside phase" if len(self.phases_at_location) == 1 else "between phases"
             agreement += f", largest at ({point}), {place} {phases}"
-        rates = {"distributed, moving mesh": self.taylor_rate, "cut-cell, transport": self.cut_cell_rate}
+        rates = {
+            "distributed, moving mesh": self.taylor_rate,
+            "cut-cell, transport": self.cut_cell_rate,
+        }
         return [
             (self.error <= self.tolerance, agreement),
             (
@@ -92,13 +98,18 @@ def check_derivative(
     shift = _smooth_field(grid, random) * inside
     taylor_rate = _taylor_rate(
         lambda step: recording.shifted_value(phases, step * shift),
-        taped_value, grid.dot(by_hand, shift), grid,
+        taped_value,
+        grid.dot(by_hand, shift),
+        grid,
     )
     # Where an interface runs through vertices J has kinks, so test a little to one side.
     nudged = phases.transported(grid.function(_smooth_field(grid, random)), 0.1 * grid.spacing)
     value_error = max(
         _relative(abs(value - taped_value), abs(taped_value)),
-        _relative(abs(problem.value(nudged) - Recording(problem.functional, nudged).value(nudged)), abs(taped_value)),
+        _relative(
+            abs(problem.value(nudged) - Recording(problem.functional, nudged).value(nudged)),
+            abs(taped_value),
+        ),
     )
     velocity = _smooth_field(grid, random)
     cut_cell_rate = _taylor_rate(
@@ -129,11 +140,11 @@ def check_derivative(
 def _assembled(problem: Any, phases: Envelope, formula: Any) -> fd.Cofunction:
     if formula is None:
         return problem.distributed_derivative(phases)
-    if not isinstance(formula, fd.ufl.BaseForm) and callable(formula):
+    if not isinstance(formula, ufl.BaseForm) and callable(formula):
         formula = formula(phases)
     if isinstance(formula, Tensors):
         return formula.distributed(phases)
-    if isinstance(formula, fd.ufl.BaseForm):
+    if isinstance(formula, ufl.BaseForm):
         spaces = [argument.function_space() for argument in formula.arguments()]
         if spaces == [stack_of(phases).grid.vector_space]:
             return formula if isinstance(formula, fd.Cofunction) else fd.assemble(formula)
@@ -154,7 +165,9 @@ def _smooth_field(grid: Simplices, random: np.random.Generator) -> np.ndarray:
     return np.sin(angles) @ random.normal(size=(6, grid.dim)) / 3
 
 
-def _taylor_rate(moved: Callable[[float], float], value: float, slope: float, grid: Simplices) -> float:
+def _taylor_rate(
+    moved: Callable[[float], float], value: float, slope: float, grid: Simplices
+) -> float:
     """The least order of J(ε) − J − ε dJ over two halvings of ε.
 
     Kinks and cubic terms can spoil a rate, so a poor one is measured again with shorter steps.

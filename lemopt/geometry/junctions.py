@@ -6,13 +6,14 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from lemopt.core.neighbours import Neighbours
 
+from lemopt.core.neighbours import Neighbours
 from lemopt.core.parallel import joined
 from lemopt.geometry.stack import Stack
 
 # Points closer than this share of the mesh spacing are one point.
 COINCIDENT = 1e-9
+ANGLE_REACH = 5  # cells along an interface that its direction at a junction is fitted to
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,12 @@ def find_junctions(stack: Stack) -> list[Junction]:
     pairs = joined(grid.comm, pieces.phases[piece])
     normals = joined(grid.comm, pieces.normals[piece])
     gradients = joined(grid.comm, stack.cell_gradients(pieces.cells[piece]))
+    sizes = joined(grid.comm, grid.vertex_sizes[grid.cells[pieces.cells[piece]]].mean(axis=1))
+    lines = [
+        joined(grid.comm, part)
+        for part in (pieces.points, pieces.normals, pieces.phases)
+        if grid.dim == 2
+    ]
     junctions = []
     for members in _clusters(points, radius):
         phases = np.unique(pairs[members])
@@ -62,7 +69,15 @@ def find_junctions(stack: Stack) -> list[Junction]:
         if grid.dim == 2:
             rays = others[members] - points[members]
             real = np.linalg.norm(rays, axis=1) > radius
-            angles = _sector_angles(rays[real], normals[members][real], pairs[members][real], phases)
+            reach = ANGLE_REACH * sizes[members].mean()
+            leaving = zip(rays[real], normals[members][real], pairs[members][real])
+            fitted = [
+                _fitted_normal(points[members[0]], *interface, lines, reach)
+                for interface in leaving
+            ]
+            angles = _sector_angles(
+                rays[real], np.reshape(fitted, (-1, 2)), pairs[members][real], phases
+            )
             if angles is None:
                 angles = _cone_angles(gradients[members].mean(axis=0)[phases])
         junctions.append(Junction(points[members].mean(axis=0), tuple(phases.tolist()), angles))
@@ -96,6 +111,31 @@ def _clusters(points: np.ndarray, radius: float) -> list[np.ndarray]:
     graph = sparse.coo_array((np.ones(len(close)), tuple(close.T)), (len(points), len(points)))
     labels = connected_components(graph, directed=False)[1]
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
+
+def _fitted_normal(
+    point: np.ndarray,
+    ray: np.ndarray,
+    normal: np.ndarray,
+    pair: np.ndarray,
+    lines: list[np.ndarray],
+    reach: float,
+) -> np.ndarray:
+    """Extrapolate an interface's normal to a junction. Its last piece may be too short to trust."""
+    ends, normals, pairs = lines
+    offsets = ends.mean(axis=1) - point
+    distances = np.linalg.norm(offsets, axis=1)
+    near = (
+        np.all(pairs == pair, axis=1)
+        & (distances < reach)
+        & (offsets @ ray > 0)
+        & (normals @ normal > 0.7)
+    )
+    weights = np.sqrt(np.linalg.norm(ends[near, 1] - ends[near, 0], axis=1))
+    if weights @ weights < reach / 2:
+        return normal
+    design = np.column_stack([weights, weights * distances[near] / reach])
+    return np.linalg.lstsq(design, weights[:, None] * normals[near])[0][0]
 
 
 def _sector_angles(

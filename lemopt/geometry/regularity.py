@@ -45,7 +45,9 @@ def regularity(stack: Stack, names: tuple[int, ...]) -> RegularityReport:
     """
     grid, pieces = stack.grid, stack.pieces
     unit = np.eye(grid.dim + 1)
-    cells = np.concatenate([np.repeat(pieces.cells, grid.dim), np.repeat(stack.cut_cells, len(unit))])
+    cells = np.concatenate(
+        [np.repeat(pieces.cells, grid.dim), np.repeat(stack.cut_cells, len(unit))]
+    )
     weights = np.concatenate([*pieces.corners, np.tile(unit, (len(stack.cut_cells), 1))])
     tied = ties(stack, cells, weights[:, None])[:, 0]
     gradient = np.concatenate([np.zeros((*grid.points.shape, 1)), stack.gradient], axis=2)

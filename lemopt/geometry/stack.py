@@ -35,7 +35,7 @@ class Pieces:
 
 
 class Stack:
-    """CG1 functions φ_0 ≡ 0, φ_1, …, held as a vertex array with a column each. It never changes."""
+    """CG1 functions φ_0 ≡ 0, φ_1, …, as the columns of a vertex array. It never changes."""
 
     def __init__(self, grid: Simplices, values: np.ndarray) -> None:
         self.grid = grid
@@ -83,7 +83,9 @@ class Stack:
     def fractions(self) -> np.ndarray:
         """The exact share of each cell that each phase holds, as (cells, phases)."""
         shares = np.eye(self.count).take(self.lowest[self.grid.cells[:, 0]], axis=0)
-        shares[self.cut_cells] = cutting.fractions(self.cell_values(self.cut_cells), self.tolerances)
+        shares[self.cut_cells] = cutting.fractions(
+            self.cell_values(self.cut_cells), self.tolerances
+        )
         return shares
 
     @cached_property
@@ -118,7 +120,9 @@ class Stack:
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)
         points = corners @ grid.points[vertices]
         slopes = np.linalg.norm(rise, axis=1)
-        return Pieces(cells, labels[:, :2], corners, points, measure(points), normals, slopes, ridges)
+        return Pieces(
+            cells, labels[:, :2], corners, points, measure(points), normals, slopes, ridges
+        )
 
     @cached_property
     def interface_measures(self) -> np.ndarray:

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from lemopt.errors import InputError
 from lemopt.core.simplices import Simplices
+from lemopt.errors import InputError
 
 
 def from_levels(grid: Simplices, levels: list[np.ndarray | None]) -> np.ndarray:
@@ -48,7 +48,11 @@ def from_cell_phases(grid: Simplices, phases: np.ndarray, count: int) -> np.ndar
 
 def from_image(grid: Simplices, image: np.ndarray) -> np.ndarray:
     """Sample the signed distance to each label's pixels; the image fills the bounding box."""
-    if image.ndim != grid.dim or image.dtype.kind not in "biuf" or np.any(image != np.round(1.0 * image)):
+    if (
+        image.ndim != grid.dim
+        or image.dtype.kind not in "biuf"
+        or np.any(image != np.round(1.0 * image))
+    ):
         raise InputError(
             f"A label image must be a {grid.dim}D array of whole phase numbers, "
             f"but this one has shape {image.shape} and type {image.dtype}."

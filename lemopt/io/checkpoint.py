@@ -34,19 +34,36 @@ def write_checkpoint(path: Path, content: dict[str, Any], phases: Envelope) -> N
     grid = stack_of(phases).grid
     fields = _Fields(grid)
     fields.encode(phases)
-    text = json.dumps({"content": fields.encode(content), "boundary_names": tag_names(grid.mesh, "boundary")})
+    text = json.dumps(
+        {"content": fields.encode(content), "boundary_names": tag_names(grid.mesh, "boundary")}
+    )
     arrays = {"points": grid.points[: grid.owned], "cells": grid.numbers[grid.cells]}
-    arrays |= {f"facets/{tag}": grid.numbers[boundary_facets(grid, tag)] for tag in all_boundary_tags(grid.mesh)}
+    arrays |= {
+        f"facets/{tag}": grid.numbers[boundary_facets(grid, tag)]
+        for tag in all_boundary_tags(grid.mesh)
+    }
     arrays |= {f"fields/{index}": array for index, array in enumerate(fields.arrays)}
 
     def add_part() -> None:
         first = grid.comm.rank == 0
-        with _Output(draft_of(path), "w+" if first else "r+") as output, h5py.File(output, "w" if first else "r+") as file:
+        with (
+            _Output(draft_of(path), "w+" if first else "r+") as output,
+            h5py.File(output, "w" if first else "r+") as file,
+        ):
             if first:
-                file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, parts=grid.comm.size)
-                file.create_dataset("json", data=np.frombuffer(text.encode(), np.uint8), fletcher32=True)
+                file.attrs.update(
+                    format=FORMAT, format_version=FORMAT_VERSION, parts=grid.comm.size
+                )
+                file.create_dataset(
+                    "json", data=np.frombuffer(text.encode(), np.uint8), fletcher32=True
+                )
             for name, array in arrays.items():
-                file.create_dataset(f"parts/{grid.comm.rank}/{name}", data=array, fletcher32=array.size > 0, chunks=array.shape if array.size else None)
+                file.create_dataset(
+                    f"parts/{grid.comm.rank}/{name}",
+                    data=array,
+                    fletcher32=array.size > 0,
+                    chunks=array.shape if array.size else None,
+                )
 
     try:
         for rank in range(grid.comm.size):
@@ -89,12 +106,18 @@ class Checkpoint:
         with self._opened() as file:
             grid = None if mesh is None else Simplices.of(mesh)
             if grid is None or self._rows(grid) is None:
-                facets = {int(tag): _whole(file, f"facets/{tag}") for tag in file["parts/0"].get("facets", [])}
+                facets = {
+                    int(tag): _whole(file, f"facets/{tag}")
+                    for tag in file["parts/0"].get("facets", [])
+                }
                 arrays = MeshArrays(self._points, _whole(file, "cells"), facets, {}, self._names)
                 grid = Simplices.of(arrays.build(fd.COMM_WORLD if mesh is None else mesh.comm))
             rows = self._rows(grid)
             if rows is None:
-                raise InputError(f"The mesh in {self.path} has several vertices at one point, which cannot be told apart.")
+                raise InputError(
+                    f"The mesh in {self.path} has several vertices at one point, which cannot be "
+                    "told apart."
+                )
             phases = _decoded({"$": "envelope", "field": 0}, file, grid, rows, {})
         return phases if mesh is None else phases.transferred(mesh)
 
@@ -103,7 +126,9 @@ class Checkpoint:
         if self._points.shape != (grid.vertex_count, grid.dim):
             return None
         distances, rows = Neighbours(self._points).nearest(grid.points)
-        mismatch = np.any(distances > 1e-6 * grid.vertex_heights) or len(np.unique(rows)) < len(rows)
+        mismatch = np.any(distances > 1e-6 * grid.vertex_heights) or len(np.unique(rows)) < len(
+            rows
+        )
         return None if anywhere(grid.comm, mismatch) else rows
 
     @contextmanager
@@ -114,7 +139,10 @@ class Checkpoint:
         except InputError:
             raise
         except (OSError, KeyError, ValueError, RuntimeError):
-            raise InputError(f"{self.path} is damaged, or is no lemopt checkpoint. Use a copy of it, or start afresh.") from None
+            raise InputError(
+                f"{self.path} is damaged, or is no lemopt checkpoint. Use a copy of it, or start "
+                "afresh."
+            ) from None
 
 
 def load(path: str | Path, mesh: fd.MeshGeometry | None = None) -> Envelope:
@@ -168,16 +196,26 @@ class _Fields:
             return {"$": "array", "values": value.tolist()}
         if not isinstance(value, Envelope | fd.Function):
             return value.item() if isinstance(value, np.generic) else value
-        grid, envelope = self._grid, isinstance(value, Envelope)
-        if not (stack_of(value).grid is grid if envelope else value.function_space() in (grid.space, grid.vector_space)):
-            raise InputError("An optimizer's state may hold Envelopes and CG1 Functions on the mesh of its phases only.")
+        grid = self._grid
+        if isinstance(value, Envelope):
+            kind, fits, array = "envelope", stack_of(value).grid is grid, stack_of(value).values
+        else:
+            fits = value.function_space() in (grid.space, grid.vector_space)
+            kind, array = "function", value.dat.data_ro
+        if not fits:
+            raise InputError(
+                "An optimizer's state may hold only Envelopes and CG1 Functions on the mesh of "
+                "its phases."
+            )
         if id(value) not in self._indices:
             self._indices[id(value)] = len(self.arrays)
-            self.arrays.append(stack_of(value).values[: grid.owned] if envelope else value.dat.data_ro)
-        return {"$": "envelope" if envelope else "function", "field": self._indices[id(value)]}
+            self.arrays.append(array[: grid.owned])
+        return {"$": kind, "field": self._indices[id(value)]}
 
 
-def _decoded(value: Any, file: h5py.File, grid: Simplices, rows: np.ndarray, known: dict[int, Any]) -> Any:
+def _decoded(
+    value: Any, file: h5py.File, grid: Simplices, rows: np.ndarray, known: dict[int, Any]
+) -> Any:
     if isinstance(value, list):
         return [_decoded(item, file, grid, rows, known) for item in value]
     if not isinstance(value, dict):
@@ -188,7 +226,9 @@ def _decoded(value: Any, file: h5py.File, grid: Simplices, rows: np.ndarray, kno
         return np.array(value["values"])
     if value["field"] not in known:
         array = _whole(file, f"fields/{value['field']}")[rows]
-        known[value["field"]] = envelope_of(Stack(grid, array)) if value["$"] == "envelope" else grid.function(array)
+        known[value["field"]] = (
+            envelope_of(Stack(grid, array)) if value["$"] == "envelope" else grid.function(array)
+        )
     return known[value["field"]]
 
 

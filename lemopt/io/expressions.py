@@ -109,7 +109,9 @@ class Expression:
 
     def _check_call(self, name: str, arguments: list[ast.expr]) -> list[ast.expr]:
         if name not in _ARGUMENT_COUNTS:
-            raise self._error(f"has the unknown function '{name}'", suggestion(name, _ARGUMENT_COUNTS))
+            raise self._error(
+                f"has the unknown function '{name}'", suggestion(name, _ARGUMENT_COUNTS)
+            )
         if len(arguments) not in _ARGUMENT_COUNTS[name]:
             raise self._error(f"gives {name} the wrong number of arguments")
         if name != "where":

@@ -6,7 +6,15 @@ from pathlib import Path
 from lemopt.errors import InputError
 
 CHECKPOINT, HISTORY, SUMMARY = "checkpoint.h5", "history.csv", "summary.json"
-_OUTPUTS = (SUMMARY, HISTORY, "labels.npy", "phases.png", "phases.pvd", "interfaces.vtu", CHECKPOINT)
+_OUTPUTS = (
+    SUMMARY,
+    HISTORY,
+    "labels.npy",
+    "phases.png",
+    "phases.pvd",
+    "interfaces.vtu",
+    CHECKPOINT,
+)
 
 
 def require_usable(folder: Path, resume: bool, overwrite: bool) -> None:
@@ -15,10 +23,15 @@ def require_usable(folder: Path, resume: bool, overwrite: bool) -> None:
         raise InputError("Give --resume or --overwrite, not both.")
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
-        raise InputError(f"{existing} is not a folder that can be written to. Choose another --out.")
+        raise InputError(
+            f"{existing} is not a folder that can be written to. Choose another --out."
+        )
     present = [name for name in _OUTPUTS if os.path.exists(folder / name)]
     if resume and CHECKPOINT not in present and set(present) - {HISTORY}:
-        raise InputError(f"{folder} has results but no {CHECKPOINT} to resume from. Use --overwrite to start afresh.")
+        raise InputError(
+            f"{folder} has results but no {CHECKPOINT} to resume from. Use --overwrite to start "
+            "afresh."
+        )
     if present and not (resume or overwrite):
         raise InputError(
             f"{folder} already holds results. Add --resume to carry on with them or --overwrite to "
@@ -29,7 +42,11 @@ def require_usable(folder: Path, resume: bool, overwrite: bool) -> None:
 def clear(folder: Path, keep_checkpoint: bool) -> None:
     """Remove an earlier run's outputs, which would not describe the new state. Other files stay."""
     folder.mkdir(parents=True, exist_ok=True)
-    parts = [path for path in folder.glob("phases_*.vtu") if path.stem.removeprefix("phases_").isdecimal()]
+    parts = [
+        path
+        for path in folder.glob("phases_*.vtu")
+        if path.stem.removeprefix("phases_").isdecimal()
+    ]
     kept = (CHECKPOINT, HISTORY) if keep_checkpoint else ()
     for path in [*(folder / name for name in _OUTPUTS if name not in kept), *parts]:
         path.unlink(missing_ok=True)

@@ -24,7 +24,7 @@ def read_array(path: Path) -> np.ndarray:
 
 
 def read_image(path: Path) -> np.ndarray:
-    """Phase numbers from a .npy file, or from a picture whose grey levels, darkest first, are phases."""
+    """Phase numbers from a .npy file, or from a picture's grey levels, darkest first."""
     if path.suffix.lower() == ".npy":
         return read_array(path)
     from PIL import Image
@@ -33,7 +33,9 @@ def read_image(path: Path) -> np.ndarray:
         with Image.open(path) as picture:
             greys = np.asarray(picture.convert("F"))
     except (OSError, ValueError, Image.DecompressionBombError):
-        raise InputError(f"{path} is not a picture that can be read. Use a PNG or a .npy file.") from None
+        raise InputError(
+            f"{path} is not a picture that can be read. Use a PNG or a .npy file."
+        ) from None
     return np.unique(greys, return_inverse=True)[1].reshape(greys.shape)
 
 
@@ -52,6 +54,11 @@ def label_images(partitions: Sequence[Envelope], pixels: int | None = None) -> l
     axes = [low + (high - low) * (np.arange(pixels) + 0.5) / pixels for low, high in grid.bounds.T]
     axes[1] = axes[1][::-1]
     centres = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, grid.dim)
-    values, inside = Sampler.of(grid, np.hstack([stack_of(phases).values for phases in partitions]))(centres)
+    values, inside = Sampler.of(
+        grid, np.hstack([stack_of(phases).values for phases in partitions])
+    )(centres)
     columns = np.split(values, np.cumsum([len(phases) for phases in partitions])[:-1], axis=1)
-    return [np.where(inside, part.argmin(axis=1), -1).astype(np.int16).reshape([pixels] * grid.dim) for part in columns]
+    return [
+        np.where(inside, part.argmin(axis=1), -1).astype(np.int16).reshape([pixels] * grid.dim)
+        for part in columns
+    ]

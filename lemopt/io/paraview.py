@@ -15,7 +15,9 @@ from lemopt.io.atomic import replacing
 _CELL_TYPES = {1: "vertex", 2: "line", 3: "triangle", 4: "tetra"}
 
 
-def write_paraview(phases: Envelope, folder: str | Path, names: Sequence[str] | None = None) -> None:
+def write_paraview(
+    phases: Envelope, folder: str | Path, names: Sequence[str] | None = None
+) -> None:
     """Write phases.pvd, with φ and the fractions, and interfaces.vtu, with lines or surfaces."""
     stack, folder = stack_of(phases), Path(folder)
     grid, pieces = stack.grid, stack.pieces
@@ -28,17 +30,33 @@ def write_paraview(phases: Envelope, folder: str | Path, names: Sequence[str] | 
     cell_data = {f"fraction_{label}": share for label, share in zip(labels, stack.fractions.T)}
     cell_data["phase"] = stack.fractions.argmax(axis=1)
     on_rank(grid.comm, lambda: folder.mkdir(parents=True, exist_ok=True))
-    on_every_rank(grid.comm, lambda: _write(folder / f"phases_{grid.comm.rank}.vtu", grid.points, grid.cells, point_data, cell_data))
+    on_every_rank(
+        grid.comm,
+        lambda: _write(
+            folder / f"phases_{grid.comm.rank}.vtu", grid.points, grid.cells, point_data, cell_data
+        ),
+    )
     on_rank(grid.comm, lambda: _write_collection(folder, grid.comm.size))
-    points, pairs, normals = (joined(grid.comm, part) for part in (pieces.points, pieces.phases, pieces.normals))
+    points, pairs, normals = (
+        joined(grid.comm, part) for part in (pieces.points, pieces.phases, pieces.normals)
+    )
     data = {"first_phase": pairs[:, 0], "second_phase": pairs[:, 1], "normal": _in_space(normals)}
     simplices = np.arange(len(points) * grid.dim).reshape(-1, grid.dim)
-    on_rank(grid.comm, lambda: _write(folder / "interfaces.vtu", points.reshape(-1, grid.dim), simplices, {}, data))
+    on_rank(
+        grid.comm,
+        lambda: _write(
+            folder / "interfaces.vtu", points.reshape(-1, grid.dim), simplices, {}, data
+        ),
+    )
 
 
-def _write(path: Path, points: np.ndarray, cells: np.ndarray, point_data: dict, cell_data: dict) -> None:
+def _write(
+    path: Path, points: np.ndarray, cells: np.ndarray, point_data: dict, cell_data: dict
+) -> None:
     blocks = [(_CELL_TYPES[cells.shape[1]], cells.astype(np.int32))]
-    mesh = meshio.Mesh(_in_space(points), blocks, point_data, {name: [data] for name, data in cell_data.items()})
+    mesh = meshio.Mesh(
+        _in_space(points), blocks, point_data, {name: [data] for name, data in cell_data.items()}
+    )
     with replacing(path) as draft:
         meshio.vtu.write(draft, mesh, compression=None)
 
@@ -47,7 +65,9 @@ def _write_collection(folder: Path, parts: int) -> None:
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
     for part in range(parts):
-        ElementTree.SubElement(collection, "DataSet", timestep="0", part=str(part), file=f"phases_{part}.vtu")
+        ElementTree.SubElement(
+            collection, "DataSet", timestep="0", part=str(part), file=f"phases_{part}.vtu"
+        )
     with replacing(folder / "phases.pvd") as draft:
         ElementTree.ElementTree(root).write(draft, encoding="utf-8", xml_declaration=True)
 

@@ -20,7 +20,17 @@ from lemopt.envelope import Envelope, stack_of
 from lemopt.io.atomic import replacing
 from lemopt.io.images import label_images
 
-_COLOURS = to_rgba_array(["#f1eee6", "#6fa8d6", "#d9622b", "#4a9b6e", "#8a6bb1", "#e3b53c", *colormaps["tab20"](range(20))])
+_COLOURS = to_rgba_array(
+    [
+        "#f1eee6",
+        "#6fa8d6",
+        "#d9622b",
+        "#4a9b6e",
+        "#8a6bb1",
+        "#e3b53c",
+        *colormaps["tab20"](range(20)),
+    ]
+)
 
 
 @dataclass(frozen=True)
@@ -48,9 +58,20 @@ class Picture:
 
     def _draw_plane(self, axes: Any) -> None:
         shades = np.ma.masked_less(np.where(self.labels < 0, -1, self.labels % len(_COLOURS)), 0)
-        axes.imshow(shades, ListedColormap(_COLOURS), vmin=-0.5, vmax=len(_COLOURS) - 0.5, extent=self.bounds.T.ravel(), interpolation="nearest")
+        axes.imshow(
+            shades,
+            ListedColormap(_COLOURS),
+            vmin=-0.5,
+            vmax=len(_COLOURS) - 0.5,
+            extent=self.bounds.T.ravel(),
+            interpolation="nearest",
+        )
         for lines, width in ((self.interfaces, 1.4), (self.outline, 1.0)):
-            axes.add_collection(LineCollection(list(lines), colors="#222", linewidths=width, capstyle="round", clip_on=False))
+            axes.add_collection(
+                LineCollection(
+                    list(lines), colors="#222", linewidths=width, capstyle="round", clip_on=False
+                )
+            )
         axes.set_axis_off()
 
     def _draw_space(self, axes: Any) -> None:
@@ -61,12 +82,18 @@ class Picture:
             if np.count_nonzero(first != second) == 1 and tuple(first) < tuple(second):
                 axes.plot(*np.transpose([first, second]), color="#999", linewidth=0.6)
         if len(self.interfaces):
-            normals = np.cross(*(self.interfaces[:, 1:] - self.interfaces[:, :1]).transpose(1, 0, 2))
+            normals = np.cross(
+                *(self.interfaces[:, 1:] - self.interfaces[:, :1]).transpose(1, 0, 2)
+            )
             light = np.abs(normals @ [0.4, -0.5, 0.77]) / (np.linalg.norm(normals, axis=1) + 1e-300)
             colours = _COLOURS[self.pairs[:, 1] % len(_COLOURS)]
             colours[:, :3] *= 0.55 + 0.45 * light[:, None]
             colours[:, 3] = np.where(self.pairs[:, 1] == self.pairs.max(), 1, 0.55)
-            axes.add_collection3d(Poly3DCollection(self.interfaces, facecolors=colours, linewidths=0, antialiased=False))
+            axes.add_collection3d(
+                Poly3DCollection(
+                    self.interfaces, facecolors=colours, linewidths=0, antialiased=False
+                )
+            )
         axes.set(**dict(zip(("xlim", "ylim", "zlim"), self.bounds.T)))
         axes.set_box_aspect(self.bounds[1] - self.bounds[0], zoom=1.15)
         axes.view_init(16, -62)
@@ -85,14 +112,20 @@ def plot(phases: Envelope, axes: Any = None) -> Any:
 
 
 def write_overview(
-    path: Path, pictures: Mapping[str, Picture], history: list[dict[str, Any]], names: Sequence[str], electrodes: np.ndarray | None
+    path: Path,
+    pictures: Mapping[str, Picture],
+    history: list[dict[str, Any]],
+    names: Sequence[str],
+    electrodes: np.ndarray | None,
 ) -> None:
     """Draw the titled pictures side by side, and the convergence curve."""
     count = len(pictures) + 1
     figure = Figure((3.3 * count, 3.7), dpi=110)
     figure.subplots_adjust(left=0.02, right=0.98, bottom=0.2, top=0.87, wspace=0.28)
     for index, (title, picture) in enumerate(pictures.items(), start=1):
-        axes = figure.add_subplot(1, count, index, projection="3d" if picture.labels.ndim == 3 else None)
+        axes = figure.add_subplot(
+            1, count, index, projection="3d" if picture.labels.ndim == 3 else None
+        )
         picture.draw(axes)
         axes.set_title(title, pad=6 if electrodes is None else 16)
         if electrodes is not None:
@@ -105,7 +138,11 @@ def write_overview(
     axes.set_yscale("log" if 0 < 10 * min(objectives) < max(objectives) else "linear")
     axes.legend(frameon=False, fontsize=8)
     patches = [
-        Patch(facecolor=_COLOURS[k % len(_COLOURS)], edgecolor="#222", label=f"phase {k}" + (f": {name[:40]}" if name != str(k) else ""))
+        Patch(
+            facecolor=_COLOURS[k % len(_COLOURS)],
+            edgecolor="#222",
+            label=f"phase {k}" + (f": {name[:40]}" if name != str(k) else ""),
+        )
         for k, name in enumerate(names[:24])
     ]
     legend = figure.legend(handles=patches, loc="lower left", ncols=8, frameon=False, fontsize=9)
@@ -117,6 +154,8 @@ def write_overview(
 
 
 def _number(axes: Any, electrodes: np.ndarray, centre: np.ndarray) -> None:
-    axes.plot(*electrodes.T, "o", color="#222", markersize=3, clip_on=False, scalex=False, scaley=False)
+    axes.plot(
+        *electrodes.T, "o", color="#222", markersize=3, clip_on=False, scalex=False, scaley=False
+    )
     for number, point in enumerate(centre + 1.1 * (electrodes - centre), start=1):
         axes.text(*point, str(number), fontsize=7, ha="center", va="center")

@@ -14,7 +14,11 @@ from lemopt.limits import MAX_TABLE_BYTES
 from lemopt.problems.electrodes.protocol import Protocol
 
 _ELECTRODE_COLUMNS = ["a", "b", "m", "n"]
-_LAYOUTS = [("Inj", "Mpat", "Uel"), ("Injref", "Mpat", "Uelref"), ("CurrentPattern", "MeasPattern", "Uel")]
+_LAYOUTS = [
+    ("Inj", "Mpat", "Uel"),
+    ("Injref", "Mpat", "Uelref"),
+    ("CurrentPattern", "MeasPattern", "Uel"),
+]
 _MAT_CURRENT = 1e-3  # both archives give currents in mA
 
 
@@ -42,20 +46,29 @@ def read_readings(
     required = ["voltage"] if protocol else [*_ELECTRODE_COLUMNS, "voltage"]
     unnamed = ["voltage"] if protocol else [*required, "current"]
     table = read_table(path, required, "a|b|m|n|current", unnamed)
-    voltages = table.columns["voltage"] * _factor("voltage", table.units["voltage"] or voltage_unit, path)
+    voltages = table.columns["voltage"] * _factor(
+        "voltage", table.units["voltage"] or voltage_unit, path
+    )
     if not set(_ELECTRODE_COLUMNS) <= set(table.columns):
         return _listed(path, voltages, protocol)
-    currents = table.complete(["current"])[:, 0] if "current" in table.columns else np.ones(len(voltages))
+    currents = (
+        table.complete(["current"])[:, 0] if "current" in table.columns else np.ones(len(voltages))
+    )
     currents = currents * _factor("current", table.units.get("current") or current_unit, path)
     abmn = _electrode_numbers(table, count, first_electrode)
-    for row in np.flatnonzero((abmn[:, 0] == abmn[:, 1]) | (abmn[:, 2] == abmn[:, 3]) | (currents == 0))[:1]:
-        raise InputError(f"{path}, line {table.lines[row]}: a and b, and m and n, must differ, and the current not be 0.")
+    for row in np.flatnonzero(
+        (abmn[:, 0] == abmn[:, 1]) | (abmn[:, 2] == abmn[:, 3]) | (currents == 0)
+    )[:1]:
+        raise InputError(
+            f"{path}, line {table.lines[row]}: a and b, and m and n, must differ, and the current "
+            "not be 0."
+        )
     order = np.lexsort((voltages, *abmn.T[::-1]))
     return Protocol.from_pairs(count, abmn[order], currents[order]), voltages[order]
 
 
 def aligned(protocol: Protocol, readings: np.ndarray, wanted: Protocol) -> np.ndarray:
-    """Return the readings in the order, and for the currents, of another protocol; NaN if absent."""
+    """Return the readings for another protocol's order and currents; NaN where absent."""
     if protocol is wanted:
         return readings
     keys, factors = zip(*map(_normalized, (protocol, wanted)))
@@ -63,7 +76,8 @@ def aligned(protocol: Protocol, readings: np.ndarray, wanted: Protocol) -> np.nd
     matched = np.array([known.get(key, np.nan) for key in keys[1]]) * factors[1]
     if sum(key in known for key in keys[1]) < min(len(known), len(wanted)) / 2:
         raise InputError(
-            "The reference and the data share few of their readings. Record both with one protocol, "
+            "The reference and the data share few of their readings. Record both with one "
+            "protocol, "
             "and number the electrodes alike."
         )
     return matched
@@ -74,7 +88,10 @@ def _normalized(protocol: Protocol) -> tuple[list[bytes], np.ndarray]:
     shapes, factor = [], np.ones(len(protocol))
     for patterns in (protocol.drives, protocol.senses):
         sizes = np.abs(patterns)
-        leading = patterns[np.arange(len(patterns)), (sizes > 0.9 * sizes.max(axis=1, keepdims=True)).argmax(axis=1)]
+        leading = patterns[
+            np.arange(len(patterns)),
+            (sizes > 0.9 * sizes.max(axis=1, keepdims=True)).argmax(axis=1),
+        ]
         shapes.append(np.round(100 * patterns / leading[:, None]).astype(int))
         factor *= leading
     return [row.tobytes() for row in np.hstack(shapes)], factor
@@ -83,11 +100,15 @@ def _normalized(protocol: Protocol) -> tuple[list[bytes], np.ndarray]:
 def _factor(quantity: str, unit: str, path: Path) -> float:
     factors = UNITS[quantity]
     if unit.casefold() not in factors:
-        raise InputError(f"{path}: the {quantity} unit {unit!r} is not known. {suggestion(unit, factors)}")
+        raise InputError(
+            f"{path}: the {quantity} unit {unit!r} is not known. {suggestion(unit, factors)}"
+        )
     return factors[unit.casefold()]
 
 
-def _listed(path: Path, voltages: np.ndarray, protocol: Protocol | None) -> tuple[Protocol, np.ndarray]:
+def _listed(
+    path: Path, voltages: np.ndarray, protocol: Protocol | None
+) -> tuple[Protocol, np.ndarray]:
     if protocol is None:
         raise InputError(f'{path} holds voltages alone. Name their protocol, such as "adjacent".')
     protocol.require_length(len(voltages), str(path))
@@ -97,11 +118,21 @@ def _listed(path: Path, voltages: np.ndarray, protocol: Protocol | None) -> tupl
 def _electrode_numbers(table: Table, count: int, first: int | None) -> np.ndarray:
     numbers = table.complete(_ELECTRODE_COLUMNS)
     for row in np.flatnonzero((numbers % 1).any(axis=1))[:1]:
-        raise InputError(f"{table.path}, line {table.lines[row]}: a, b, m and n must be whole numbers.")
+        raise InputError(
+            f"{table.path}, line {table.lines[row]}: a, b, m and n must be whole numbers."
+        )
     low, high = int(numbers.min()), int(numbers.max())
-    fitting = [start for start in ((0, 1) if first is None else (first,)) if start <= low and high < start + count]
+    fitting = [
+        start
+        for start in ((0, 1) if first is None else (first,))
+        if start <= low and high < start + count
+    ]
     if len(fitting) != 1:
-        mend = "Say which with first_electrode." if fitting else "Number them one way throughout, and check their count."
+        mend = (
+            "Say which with first_electrode."
+            if fitting
+            else "Number them one way throughout, and check their count."
+        )
         raise InputError(
             f"{table.path}: the electrode numbers run from {low} to {high}, but {count} electrodes "
             f"are numbered from 0 to {count - 1} or from 1 to {count}. {mend}"
@@ -114,7 +145,9 @@ def _read_mat(path: Path, count: int) -> tuple[Protocol, np.ndarray]:
     try:
         content = loadmat(path)
     except Exception as error:  # scipy fails in many ways on a broken file
-        raise InputError(f"{path} cannot be read as a MATLAB file ({error}). Save it with -v7.") from None
+        raise InputError(
+            f"{path} cannot be read as a MATLAB file ({error}). Save it with -v7."
+        ) from None
     layout = next((names for names in _LAYOUTS if set(names) <= set(content)), None)
     if layout is None or any(np.asarray(content[name]).dtype.kind not in "iuf" for name in layout):
         present = ", ".join(name for name in content if not name.startswith("__"))
@@ -124,7 +157,12 @@ def _read_mat(path: Path, count: int) -> tuple[Protocol, np.ndarray]:
         )
     injections, measurements, voltages = (np.asarray(content[name], dtype=float) for name in layout)
     if len(injections) != count or len(measurements) != count:
-        raise InputError(f"{path} has patterns for {len(injections)} electrodes, but the tank has {count}. Is it another tank's?")
+        raise InputError(
+            f"{path} has patterns for {len(injections)} electrodes, but the tank has {count}. Is "
+            "it another tank's?"
+        )
     protocol = Protocol.from_patterns(injections * _MAT_CURRENT, measurements)
-    by_injection = voltages.T if voltages.shape == (measurements.shape[1], injections.shape[1]) else voltages
+    by_injection = (
+        voltages.T if voltages.shape == (measurements.shape[1], injections.shape[1]) else voltages
+    )
     return _listed(path, by_injection.ravel(), protocol)

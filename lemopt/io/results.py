@@ -46,8 +46,16 @@ def summarize(phases: Envelope, description: Description) -> dict[str, Any]:
         summary["error_percent"] = error_percent(phases, description.truth, description.values)
     if description.constraints:
         summary["constraints"] = [
-            {"name": c.name, "value": c.functional.value(phases), "met": not Bounds([c]).unmet(phases)}
-            | {key: getattr(c, key) for key in ("equals", "at_least", "at_most") if getattr(c, key) is not None}
+            {
+                "name": c.name,
+                "value": c.functional.value(phases),
+                "met": not Bounds([c]).unmet(phases),
+            }
+            | {
+                key: getattr(c, key)
+                for key in ("equals", "at_least", "at_most")
+                if getattr(c, key) is not None
+            }
             for c in description.constraints
         ]
     summary |= description.findings(phases) if description.findings else {}
@@ -55,17 +63,28 @@ def summarize(phases: Envelope, description: Description) -> dict[str, Any]:
     summary["interface_measure"] = float(stack.interface_measures.sum() / 2)
     summary["junctions"] = [
         {"point": junction.point.tolist(), "phases": junction.phases}
-        | ({} if junction.angles is None else {"angles_degrees": np.degrees(junction.angles).tolist()})
+        | (
+            {}
+            if junction.angles is None
+            else {"angles_degrees": np.degrees(junction.angles).tolist()}
+        )
         for junction in phases.junctions()[:MOST_JUNCTIONS]
     ]
     summary["ranks"] = stack.grid.comm.size
     summary["versions"] = {"lemopt": lemopt.__version__, "python": platform.python_version()}
-    summary["versions"] |= {name: metadata.version(name) for name in ("firedrake", "petsc4py", "numpy")}
+    summary["versions"] |= {
+        name: metadata.version(name) for name in ("firedrake", "petsc4py", "numpy")
+    }
     return summary | {"settings": description.settings}
 
 
 def write_fields(
-    folder: Path, start: Envelope, phases: Envelope, history: list[dict[str, Any]], description: Description, error: float | None
+    folder: Path,
+    start: Envelope,
+    phases: Envelope,
+    history: list[dict[str, Any]],
+    description: Description,
+    error: float | None,
 ) -> None:
     """Write labels.npy, phases.png and the files for ParaView."""
     shown = {"start": start, "result" if error is None else f"result, E = {error:.2f} %": phases}
@@ -78,7 +97,13 @@ def write_fields(
         with replacing(folder / "labels.npy") as draft:
             # Tank images follow the challenge's convention, in which outside is 0.
             np.save(draft, labels if description.electrodes is None else np.maximum(labels, 0))
-        write_overview(folder / "phases.png", dict(zip(shown, pictures)), history, description.names, description.electrodes)
+        write_overview(
+            folder / "phases.png",
+            dict(zip(shown, pictures)),
+            history,
+            description.names,
+            description.electrodes,
+        )
 
     write_paraview(phases, folder, description.names)
     on_rank(phases.mesh.comm, write)

@@ -52,7 +52,9 @@ def run(
 
 
 class Run:
-    def __init__(self, optimizer: Optimizer, folder: Path, description: Description, began: float) -> None:
+    def __init__(
+        self, optimizer: Optimizer, folder: Path, description: Description, began: float
+    ) -> None:
         self._optimizer, self._folder, self._description = optimizer, folder, description
         self._mesh = optimizer.meshes[-1]
         self._comm = self._mesh.comm
@@ -82,7 +84,13 @@ class Run:
     def _iterate(self, resumed: bool) -> None:
         optimizer, comm = self._optimizer, self._comm
         saved = time.monotonic()
-        bar = tqdm(total=optimizer.iterations, initial=max(optimizer.iteration, 0), disable=comm.rank > 0, mininterval=0.5, bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}{postfix}]")
+        bar = tqdm(
+            total=optimizer.iterations,
+            initial=max(optimizer.iteration, 0),
+            disable=comm.rank > 0,
+            mininterval=0.5,
+            bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}{postfix}]",
+        )
         with bar:
             for count, step in enumerate(optimizer):
                 if count == 0:  # only now is it clear that there will be something new
@@ -90,9 +98,13 @@ class Run:
                 row = self._row(step)
                 self._history.append(row)
                 on_rank(comm, lambda row=row: self._write_rows(self._folder / HISTORY, [row], "a"))  # type: ignore[misc]
-                bar.set_postfix(objective=f"{row['objective']:.6g}", cells=row["cells"], refresh=False)
+                bar.set_postfix(
+                    objective=f"{row['objective']:.6g}", cells=row["cells"], refresh=False
+                )
                 bar.update(step.iteration - bar.n)
-                signals, overdue = zip(*comm.allgather((self.signal, time.monotonic() - saved > CHECKPOINT_SECONDS)))
+                signals, overdue = zip(
+                    *comm.allgather((self.signal, time.monotonic() - saved > CHECKPOINT_SECONDS))
+                )
                 if any(signals):
                     self.signal = max(signals)
                     return
@@ -115,7 +127,10 @@ class Run:
             "seconds": round(time.monotonic() - self._began, 4),
             "evaluations": self._earlier_evaluations + self._optimizer.evaluations,
             "penalty": penalty,
-            **{f"volume_{name}": float(v) for name, v in zip(description.names, step.phases.volumes())},
+            **{
+                f"volume_{name}": float(v)
+                for name, v in zip(description.names, step.phases.volumes())
+            },
         }
 
     @staticmethod
@@ -158,7 +173,14 @@ class Run:
         if not solvable:
             self._description.findings, self._description.constraints = None, ()
         described = summarize(phases, self._description)
-        write_fields(self._folder, self._start, phases, self._history, self._description, described.get("error_percent"))
+        write_fields(
+            self._folder,
+            self._start,
+            phases,
+            self._history,
+            self._description,
+            described.get("error_percent"),
+        )
         summary = {
             "iterations": last["iteration"],
             "evaluations": self._earlier_evaluations + self._optimizer.evaluations,
@@ -180,7 +202,11 @@ class Run:
             self.signal = number
 
         main = threading.current_thread() is threading.main_thread()
-        before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM) if main}
+        before = {
+            number: signal.signal(number, note)
+            for number in (signal.SIGINT, signal.SIGTERM)
+            if main
+        }
         try:
             yield
         finally:
@@ -193,6 +219,8 @@ def _difference(stored: Any, current: Any, keys: str = "") -> str:
     if isinstance(stored, list) and isinstance(current, list) and len(stored) == len(current):
         stored, current = dict(enumerate(stored)), dict(enumerate(current))
     if isinstance(stored, dict) and isinstance(current, dict):
-        found = (_difference(stored.get(k), current.get(k), f"{keys}{k}.") for k in stored | current)
+        found = (
+            _difference(stored.get(k), current.get(k), f"{keys}{k}.") for k in stored | current
+        )
         return next(filter(None, found), "")
     return "" if stored == current else f"{keys[:-1]} was {stored!r:.80} and is now {current!r:.80}"

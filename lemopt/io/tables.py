@@ -101,7 +101,7 @@ def _titles(line: str, separator: str) -> list[tuple[str, str]]:
 def _find_header(
     path: Path, lines: list[str], required: Sequence[str], unnamed: Sequence[str]
 ) -> tuple[int, str, list[tuple[str, str]]]:
-    """Return the number of lines before the rows, the separator, and each column's name and unit."""
+    """Return the count of lines before the rows, the separator, and (name, unit) pairs."""
     closest: tuple[int, list[str]] = (0, list(required))
     for number, line in enumerate(lines[:_HEADER_WITHIN], start=1):
         for separator in _SEPARATORS:
@@ -122,7 +122,9 @@ def _find_header(
         cells = _split(first, separator)
         if len(required) <= len(cells) <= len(unnamed) and all(map(_NUMBER.fullmatch, cells[:4])):
             return 0, separator, [(name, "") for name in unnamed[: len(cells)]]
-    raise InputError(f"{path} has no header. Add a line that names the columns {', '.join(required)}.")
+    raise InputError(
+        f"{path} has no header. Add a line that names the columns {', '.join(required)}."
+    )
 
 
 def _rows(
@@ -137,7 +139,11 @@ def _rows(
             commas = separator == "," and len(cells) > width
             raise InputError(
                 f"{path}, line {number}: {len(cells)} values, but the header has {width} columns. "
-                + ("With decimal commas, separate by semicolons." if commas else "Mend or delete it.")
+                + (
+                    "With decimal commas, separate by semicolons."
+                    if commas
+                    else "Mend or delete it."
+                )
             )
         yield number, cells
 

@@ -1,8 +1,8 @@
 """Rescaling a stack so that its differences are distances, with the interfaces left in place."""
 
 import numpy as np
-from lemopt.core.neighbours import Neighbours
 
+from lemopt.core.neighbours import Neighbours
 from lemopt.core.parallel import joined, total
 from lemopt.geometry.stack import Stack
 
@@ -32,7 +32,9 @@ def redistance(stack: Stack) -> np.ndarray:
         third = np.partition(distances, 2, axis=1)[:, 2]
         near = np.minimum(grid.vertex_sizes, REACH * grid.length / (JUNCTION_CORE + JUNCTION_BLEND))
         keep += np.clip(1 - (distances / near[:, None] - JUNCTION_CORE) / JUNCTION_BLEND, 0, 1)
-        keep = np.minimum(keep, np.clip(1 - (third / near - JUNCTION_CORE) / JUNCTION_BLEND, 0, 1)[:, None])
+        keep = np.minimum(
+            keep, np.clip(1 - (third / near - JUNCTION_CORE) / JUNCTION_BLEND, 0, 1)[:, None]
+        )
     present = np.zeros(distances.shape)
     pieces = stack.pieces
     present[grid.cells[pieces.cells][:, :, None], pieces.phases[:, None, :]] = 1
@@ -43,17 +45,22 @@ def redistance(stack: Stack) -> np.ndarray:
 def _pinned(stack: Stack, values: np.ndarray) -> np.ndarray:
     """Undo the O(h²) drift of the interfaces, by making `values` tie on the old ones again."""
     grid, pieces = stack.grid, stack.pieces
-    vertices, centres = grid.cells[pieces.cells], pieces.corners.mean(axis=1)
-    index = (vertices[:, :, None], pieces.phases[:, None, :])
-    loads = (pieces.measures[:, None] * centres)[:, :, None]
+    index = (grid.cells[pieces.cells][:, :, None], pieces.phases[:, None, :])
+    # Exact integrals over the pieces do not depend on how a polygon was cut into triangles.
+    quadrature = (1 + np.eye(grid.dim)) / (grid.dim * (grid.dim + 1))
+    mass = (
+        pieces.measures[:, None, None]
+        * pieces.corners.transpose(0, 2, 1)
+        @ quadrature
+        @ pieces.corners
+    )
     weights = np.zeros(values.shape)
-    np.add.at(weights, index, loads)
+    np.add.at(weights, index, mass.sum(axis=2, keepdims=True))
     # The floor keeps vertices that an interface barely touches from depending on rounding.
     weights = grid.halo.combine(weights) + 1e-6 * grid.spacing ** (grid.dim - 1)
     for _ in range(4):
-        gaps = np.einsum("pv,pv->p", centres, values[index] @ [1, -1])
         correction = np.zeros(values.shape)
-        np.add.at(correction, index, loads * gaps[:, None, None] * [0.5, -0.5])
+        np.add.at(correction, index, mass @ values[index] @ [[0.5, -0.5], [-0.5, 0.5]])
         values = values - grid.halo.combine(correction) / weights
     return values
 

@@ -4,10 +4,11 @@ from math import ceil
 
 import numpy as np
 
-from lemopt.errors import InputError
-from lemopt.core.parallel import anywhere, joined, largest
+from lemopt.core.parallel import largest
 from lemopt.core.recovery import Recovery
+from lemopt.errors import InputError
 from lemopt.geometry.stack import Stack
+from lemopt.motion.inflow import Inflow
 
 COURANT = 1.2  # in cell heights a substep
 MAX_SUBSTEPS = 1_000_000
@@ -38,20 +39,17 @@ def transport(stack: Stack, displacement: np.ndarray, narrow_band: bool = False)
         rows = np.flatnonzero(grid.widened(weights > 0, BAND_RIM))
         displacement, courant = displacement * weights[:, None], courant * weights
         recovery = recovery.restricted(rows)
-    step = displacement[rows] / substeps
-    inflow, slopes, shear = _inflow(stack, displacement / substeps, substeps, rows)
-    courant = courant[rows] / substeps
-    strength = (courant / (grid.dim + 1)) ** 2
-    # Extrapolation amplifies a sawtooth at first order, so there the filter must match it.
-    away = inflow[~grid.vertices_of(stack.cut_cells)[rows][inflow]]
-    strength[away] = np.minimum(courant[away], 1.8 / (grid.dim + 1) ** 2)
-    damping = (strength * grid.vertex_heights[rows] ** 2)[:, None]
+    inflow = Inflow(stack, displacement, rows)
+    step, shear, slopes = inflow.velocity / substeps, inflow.shear / substeps, inflow.slopes
+    courant, squares = courant[rows, None] / substeps, grid.vertex_heights[rows, None] ** 2
+    damping = (courant / (grid.dim + 1)) ** 2 * squares
+    damping[inflow.rows] = 0
     moved = np.ascontiguousarray(stack.values[rows, 1:])
     for _ in range(substeps):
         term, slope_term = moved, slopes
         for order in range(1, 5):
             term = np.einsum("vx,vxk->vk", step, recovery.gradient(term)) / -order
-            term[inflow] = np.einsum("vx,vxk->vk", step[inflow], slope_term) / -order
+            term[inflow.rows] = np.einsum("vx,vxk->vk", step[inflow.rows], slope_term) / -order
             slope_term = shear @ slope_term / -order
             moved, slopes = moved + term, slopes + slope_term
         moved -= damping * recovery.roughness(moved)
@@ -69,28 +67,3 @@ def _band_weights(stack: Stack, travel: float) -> np.ndarray:
         weights += band / BAND_TAPER
         band = grid.widened(band)
     return weights
-
-
-def _inflow(
-    stack: Stack, step: np.ndarray, substeps: int, rows: slice | np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the rows where the flow enters, with ∇φ and ∇θ there.
-
-    What enters is the affine continuation of the stack, so an interface that meets the boundary
-    goes straight on. Values are held where that would let in a phase that is not at the boundary.
-    """
-    grid = stack.grid
-    entering = np.einsum("vx,vx->v", step, grid.boundary_normals) < 0
-    inflow = np.flatnonzero(entering[rows])
-    vertices = np.arange(len(entering))[rows][inflow]
-    pieces = stack.pieces
-    at_boundary = pieces.phases[grid.on_boundary[grid.cells[pieces.cells]].any(axis=1)]
-    admitted = np.unique(joined(grid.comm, at_boundary))
-    if not (len(admitted) and anywhere(grid.comm, entering)):
-        held = np.zeros((len(inflow), grid.dim, stack.count - 1))
-        return inflow, held, np.zeros((len(inflow), grid.dim, grid.dim))
-    slopes = stack.gradient[vertices]
-    ends = stack.values[vertices]
-    ends[:, 1:] -= substeps * np.einsum("vx,vxk->vk", step[vertices], slopes)
-    slopes[~np.isin(ends.argmin(axis=1), admitted)] = 0
-    return inflow, slopes, Recovery.of(grid).gradient(step)[vertices]

@@ -74,9 +74,14 @@ class Optimizer:
         return Step(self.iteration, self.objective, self.phases)
 
     def state(self) -> dict[str, Any]:
-        """All that `restore` needs: numbers, text, arrays, Envelopes, CG1 vectors, lists and dicts."""
+        """For `restore`: numbers, text, arrays, Envelopes, CG1 Functions, lists and dicts."""
         reason = None if self._at_limit() else self.stop_reason
-        return {"iteration": self.iteration, "objective": self.objective, "phases": self.phases, "stop_reason": reason}
+        return {
+            "iteration": self.iteration,
+            "objective": self.objective,
+            "phases": self.phases,
+            "stop_reason": reason,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.iteration, self.objective = state["iteration"], state["objective"]

@@ -28,7 +28,9 @@ class Constraint:
     def __post_init__(self) -> None:
         limited = self.at_least is not None or self.at_most is not None
         if (self.equals is not None) == limited:
-            raise InputError("A Constraint takes either equals, or at_least and at_most (one or both).")
+            raise InputError(
+                "A Constraint takes either equals, or at_least and at_most (one or both)."
+            )
         if self.at_least is not None and self.at_most is not None and self.at_least > self.at_most:
             raise InputError(f"at_least = {self.at_least} is above at_most = {self.at_most}.")
 
@@ -53,14 +55,19 @@ class Bounds:
         return len(self._index)
 
     def residuals(self, phases: Envelope) -> np.ndarray:
-        gaps = np.array([c.functional.value(phases) for c in self.constraints])[self._index] - self._bounds
+        gaps = (
+            np.array([c.functional.value(phases) for c in self.constraints])[self._index]
+            - self._bounds
+        )
         # A bound of zero has no size of its own: the first value seen lends it one.
         self.scales = np.where(self.scales > 0, self.scales, np.where(gaps == 0, 1, np.abs(gaps)))
         return self._signs * gaps / self.scales
 
     def gradients(self, derivatives: list[np.ndarray]) -> list[np.ndarray]:
         """The rows' derivatives, from those of the constraints' functionals."""
-        return [factor * derivatives[i] for i, factor in zip(self._index, self._signs / self.scales)]
+        return [
+            factor * derivatives[i] for i, factor in zip(self._index, self._signs / self.scales)
+        ]
 
     def violations(self, residuals: np.ndarray) -> np.ndarray:
         return np.where(self.equality, residuals, np.maximum(residuals, 0))

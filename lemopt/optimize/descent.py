@@ -54,6 +54,7 @@ class Descent(Optimizer):
     """
 
     window = 10  # iterations over which progress is judged
+    trial_budget = 800  # iterations after which Multilevel begins no more trials of topologies
 
     def __init__(
         self,
@@ -110,7 +111,11 @@ class Descent(Optimizer):
         """Add to a reason for stopping the constraints that are not met."""
         if not (unmet := self._bounds.unmet(self.phases)):
             return reason
-        return f"{reason} with {UNMET}: {unmet}" if reason == ITERATION_LIMIT else f"{INFEASIBLE}: {unmet}"
+        return (
+            f"{reason} with {UNMET}: {unmet}"
+            if reason == ITERATION_LIMIT
+            else f"{INFEASIBLE}: {unmet}"
+        )
 
     def admissible(self, phases: Envelope) -> Envelope:
         """Return the phases with the frozen regions filled."""
@@ -137,7 +142,11 @@ class Descent(Optimizer):
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        self._length, self._calm, self._bounds.scales = state["length"], state["calm"], state["scales"]
+        self._length, self._calm, self._bounds.scales = (
+            state["length"],
+            state["calm"],
+            state["scales"],
+        )
         self.tolerance = state["tolerance"]
         self._recent, self._violations = list(state["recent"]), list(state["violations"])
 
@@ -175,12 +184,16 @@ class Descent(Optimizer):
         change = self._derivatives(self.phases.transported(step)) - derivatives
         along = self._riesz(change[0])
         square = self._grid.dot(change[0], along)
-        return derivatives + change * (np.clip(-self._grid.dot(derivatives[0], along) / square, 0, 1) if square else 0)
+        return derivatives + change * (
+            np.clip(-self._grid.dot(derivatives[0], along) / square, 0, 1) if square else 0
+        )
 
     def _products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The matrix of inner products of two stacks of vector fields."""
         size = self._grid.owned * self._grid.dim
-        return total(self._grid.comm, first.reshape(len(first), size) @ second.reshape(len(second), size).T)
+        return total(
+            self._grid.comm, first.reshape(len(first), size) @ second.reshape(len(second), size).T
+        )
 
     def _reach(self, velocity: np.ndarray) -> float:
         return float(np.sqrt(largest(self._grid.comm, np.einsum("vx,vx->v", velocity, velocity))))
@@ -210,7 +223,9 @@ class Descent(Optimizer):
         velocity = np.tensordot(weights, velocities, 1)
         return Direction(velocity, slope, multipliers, unreachable, change, normals, gram)
 
-    def _search(self, direction: Direction, residuals: np.ndarray) -> tuple[Envelope, np.ndarray] | None:
+    def _search(
+        self, direction: Direction, residuals: np.ndarray
+    ) -> tuple[Envelope, np.ndarray] | None:
         """Backtrack until the merit function has fallen enough. Return the phases and the step."""
         bounds, penalties = self._bounds, _penalties(direction.multipliers)
 
@@ -224,7 +239,9 @@ class Descent(Optimizer):
         fraction = 1.0
         while fraction * reach > SHORTEST * self._grid.spacing:
             expected = residuals + fraction * direction.change
-            trial, step = self._trial(fraction * direction.velocity, direction, expected, redistance)
+            trial, step = self._trial(
+                fraction * direction.velocity, direction, expected, redistance
+            )
             try:
                 gain = self.problem.value(trial) + penalty(bounds.residuals(trial)) - merit
             except SolveError:
@@ -255,24 +272,33 @@ class Descent(Optimizer):
             excess = bounds.residuals(trial) - allowed
             if not corrections_left or np.all(np.abs(bounds.violations(excess)) < 1e-7):
                 break
-            correction = np.tensordot(bounds.multipliers(direction.gram, excess), direction.normals, 1)
+            correction = np.tensordot(
+                bounds.multipliers(direction.gram, excess), direction.normals, 1
+            )
             if self._reach(correction) > self._reach(step):
                 break
             step = step - correction
         return trial, step
 
     def _adapt(self, fraction: float, reach: float, ratio: float) -> None:
-        """`ratio` is the gain over the predicted gain: 1/2 at the best step, more for a short one."""
-        self._length = min(self._longest, fraction * reach * np.clip(0.5 / max(1 - ratio, 1e-9), 0.5, 2))
+        """`ratio` is the gain over its prediction: 1/2 at the best step, more for a short one."""
+        self._length = min(
+            self._longest, fraction * reach * np.clip(0.5 / max(1 - ratio, 1e-9), 0.5, 2)
+        )
 
     def _settled(self, residuals: np.ndarray) -> str | None:
         violation = float(np.abs(self._bounds.violations(residuals)).max(initial=0))
-        self._recent = [*self._recent[-self.window:], self.objective]
-        self._violations = [*self._violations[-PATIENCE :], violation]
+        self._recent = [*self._recent[-self.window :], self.objective]
+        self._violations = [*self._violations[-PATIENCE:], violation]
         if violation > TOLERANCE:
-            stuck = len(self._violations) > PATIENCE and violation > 0.99 * self._violations[0] > TOLERANCE
+            stuck = (
+                len(self._violations) > PATIENCE
+                and violation > 0.99 * self._violations[0] > TOLERANCE
+            )
             return INFEASIBLE if stuck else None
-        flat = len(self._recent) > self.window and np.ptp(self._recent) <= self.tolerance * abs(self.objective)
+        flat = len(self._recent) > self.window and np.ptp(self._recent) <= self.tolerance * abs(
+            self.objective
+        )
         return CONVERGED if flat else None
 
 

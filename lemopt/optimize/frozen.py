@@ -13,7 +13,7 @@ from lemopt.motion.topology import insert
 
 
 class Frozen:
-    """`regions` maps a phase to a shape. Every cell that reaches into the shape holds that phase."""
+    """`regions` maps a phase to a shape. Every cell with a vertex in it holds that phase."""
 
     def __init__(self, grid: Simplices, regions: Mapping[int, Any] | None) -> None:
         self._flags: dict[int, np.ndarray] = {}
@@ -28,7 +28,8 @@ class Frozen:
             self._flags[phase] = grid.widened(level < 0)
             if anywhere(grid.comm, self.pinned & self._flags[phase]):
                 raise InputError(
-                    f"The frozen region of phase {phase} meets another. Leave two cells between them."
+                    f"The frozen region of phase {phase} meets another. Leave two cells between "
+                    "them."
                 )
             self.pinned |= self._flags[phase]
 
@@ -41,5 +42,7 @@ class Frozen:
             grid = stack.grid
             if anywhere(grid.comm, flags & (stack.lowest != phase)):
                 level = np.where(flags, -0.1, np.where(grid.widened(flags), 0.9, np.inf))
-                phases = envelope_of(stack.with_values(insert(stack, phase, level * grid.vertex_sizes)))
+                phases = envelope_of(
+                    stack.with_values(insert(stack, phase, level * grid.vertex_sizes))
+                )
         return phases

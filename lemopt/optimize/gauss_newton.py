@@ -11,7 +11,7 @@ from lemopt.optimize.descent import Descent
 from lemopt.optimize.metric import DEFAULT_METRIC, Metric
 from lemopt.problems.base import Problem
 
-KRYLOV_SIZE = 40
+KRYLOV_SIZE = 25
 FIRST_DAMPING = 1e-2
 
 
@@ -23,6 +23,7 @@ class GaussNewton(Descent):
     """
 
     window = 3
+    trial_budget = 40
 
     def __init__(
         self,
@@ -37,8 +38,15 @@ class GaussNewton(Descent):
         max_step: float = 0.04,
     ) -> None:
         super().__init__(
-            problem, phases, iterations=iterations, tolerance=tolerance, constraints=constraints,
-            frozen=frozen, metric=metric, max_step=max_step, derivative="cut-cell",
+            problem,
+            phases,
+            iterations=iterations,
+            tolerance=tolerance,
+            constraints=constraints,
+            frozen=frozen,
+            metric=metric,
+            max_step=max_step,
+            derivative="cut-cell",
         )
         self._damping = FIRST_DAMPING  # relative to the largest curvature
 
@@ -82,12 +90,17 @@ class GaussNewton(Descent):
             dual, removed = waiting.pop(0), 0.0
             for _ in range(2):  # once is not enough against rounding
                 shares = self._products(dual[None], basis[:count])[0]
-                dual, removed = dual - np.tensordot(shares, duals[:count], 1), removed + shares @ shares
+                dual, removed = (
+                    dual - np.tensordot(shares, duals[:count], 1),
+                    removed + shares @ shares,
+                )
             velocity = self._riesz(dual)
             square = grid.dot(dual, velocity)
             if square > 1e-20 * removed:
                 basis[count], duals[count] = velocity / np.sqrt(square), dual / np.sqrt(square)
-                images[count] = grid.halo.combine(curvature(grid.with_halo(basis[count])))[: grid.owned]
+                images[count] = grid.halo.combine(curvature(grid.with_halo(basis[count])))[
+                    : grid.owned
+                ]
                 waiting.append(images[count])
                 count += 1
         return basis[:count], self._products(basis[:count], images[:count])

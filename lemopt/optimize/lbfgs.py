@@ -33,8 +33,15 @@ class LBFGS(Descent):
         memory: int = 20,
     ) -> None:
         super().__init__(
-            problem, phases, iterations=iterations, tolerance=tolerance, constraints=constraints,
-            frozen=frozen, metric=metric, max_step=max_step, derivative="cut-cell",
+            problem,
+            phases,
+            iterations=iterations,
+            tolerance=tolerance,
+            constraints=constraints,
+            frozen=frozen,
+            metric=metric,
+            max_step=max_step,
+            derivative="cut-cell",
         )
         self._pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=memory)
         self._scale = 1.0
@@ -46,7 +53,11 @@ class LBFGS(Descent):
 
     def state(self) -> dict[str, Any]:
         field = self._grid.function
-        pending = self._pending and [field(self._pending[0]), field(self._pending[1]), self._pending[2]]
+        pending = self._pending and [
+            field(self._pending[0]),
+            field(self._pending[1]),
+            self._pending[2],
+        ]
         pairs = [[field(step), field(change), curvature] for step, change, curvature in self._pairs]
         return super().state() | {"pairs": pairs, "scale": self._scale, "pending": pending}
 
@@ -89,5 +100,7 @@ class LBFGS(Descent):
             rest -= shares[-1][:, :, None] * change
         velocities = self._scale * self._riesz(rest)
         for (step, change, curvature), share in zip(self._pairs, reversed(shares)):
-            velocities += (share - self._products(velocities, change[None]) / curvature)[:, :, None] * step
+            velocities += (share - self._products(velocities, change[None]) / curvature)[
+                :, :, None
+            ] * step
         return velocities, True

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
-from lemopt.core.neighbours import Neighbours
 
+from lemopt.core.neighbours import Neighbours
 from lemopt.core.parallel import anywhere, joined, largest, total
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
@@ -37,7 +37,9 @@ def nuclei(phases: Envelope, sensitivity: np.ndarray) -> Iterator[list[Envelope]
             best = largest(grid.comm, scores)
             if best <= 0:
                 break
-            ties = joined(grid.comm, np.column_stack([grid.points, sizes])[scores >= best * (1 - 1e-9)])
+            ties = joined(
+                grid.comm, np.column_stack([grid.points, sizes])[scores >= best * (1 - 1e-9)]
+            )
             *centre, radius = ties[np.lexsort(ties.T[::-1])[0]]
             distances = np.linalg.norm(grid.points - centre, axis=1)
             scores = np.where(distances < 3 * RADIUS * grid.length, 0, scores)
@@ -49,11 +51,9 @@ def nuclei(phases: Envelope, sensitivity: np.ndarray) -> Iterator[list[Envelope]
 
 def small_pieces(phases: Envelope) -> list[topology.Component]:
     stack = stack_of(phases)
-    return [piece for piece in topology.components(stack) if piece.volume < SMALL * stack.grid.volume]
-
-
-def piece_count(phases: Envelope) -> int:
-    return len(topology.components(stack_of(phases)))
+    return [
+        piece for piece in topology.components(stack) if piece.volume < SMALL * stack.grid.volume
+    ]
 
 
 def without(phases: Envelope, piece: topology.Component) -> Envelope:
@@ -66,7 +66,9 @@ def relabelled(phases: Envelope, piece: topology.Component, phase: int) -> list[
     stack = stack_of(phases)
     grid = stack.grid
     emptied = stack.with_values(topology.remove(stack, piece))
-    level = stack.values[:, piece.phase] - np.delete(emptied.values, piece.phase, axis=1).min(axis=1)
+    level = stack.values[:, piece.phase] - np.delete(emptied.values, piece.phase, axis=1).min(
+        axis=1
+    )
     offset = 0.15 * piece.volume ** (1 / grid.dim)
     level = np.where(grid.widened(piece.vertices, 2 + round(offset / grid.spacing)), level, np.inf)
     return [
@@ -76,7 +78,7 @@ def relabelled(phases: Envelope, piece: topology.Component, phase: int) -> list[
 
 
 def simplified(phases: Envelope) -> Envelope:
-    """Smooth the large pieces, and turn the small ones into ellipsoids, joining those that are close.
+    """Smooth the large pieces, and turn the small ones into ellipsoids, joining close ones.
 
     One velocity moves all interfaces, so it cannot part an inclusion from a layer that it has
     touched and dragged along, nor readily join the halves of one that has split.
@@ -88,9 +90,13 @@ def simplified(phases: Envelope) -> Envelope:
     for piece in pieces:
         stack = stack.with_values(topology.remove(stack, piece))
         reach = grid.widened(piece.vertices, layers)
-        for other in [g for g in groups if g.phase == piece.phase and anywhere(grid.comm, reach & g.vertices)]:
+        for other in [
+            g for g in groups if g.phase == piece.phase and anywhere(grid.comm, reach & g.vertices)
+        ]:
             groups.remove(other)
-            piece = topology.Component(piece.phase, piece.volume + other.volume, piece.vertices | other.vertices)
+            piece = topology.Component(
+                piece.phase, piece.volume + other.volume, piece.vertices | other.vertices
+            )
         groups.append(piece)
     stack = stack.with_values(grid.blurred(redistance(stack), BLUR * grid.length))
     stack = stack.with_values(redistance(stack))

@@ -45,6 +45,12 @@ class Multilevel(Optimizer):
     `method` is LBFGS, SteepestDescent or GaussNewton, perhaps through functools.partial.
     """
 
+    _inner: Descent
+    _level: int
+    _spent: int  # iterations on this level
+    _since_review: int
+    _noise_scale: float  # the estimated cost of an interface as long as the domain
+
     def __init__(
         self,
         problem: Problem,
@@ -71,14 +77,16 @@ class Multilevel(Optimizer):
             if level is None or not _resolves(mesh, phases):
                 break
             self._levels.insert(0, level)
-        self._level, self._spent, self._since_review = 0, 0, 0
+        self._aside = 0  # iterations spent on trials
         self.perimeter = 0.0
         self._enter(0, phases)
         self.phases = self._inner.phases
 
     @property
     def evaluations(self) -> int:
-        return sum({id(level.problem): level.problem.evaluations for level in self._levels}.values())
+        return sum(
+            {id(level.problem): level.problem.evaluations for level in self._levels}.values()
+        )
 
     @property
     def penalty(self) -> float:  # type: ignore[override]
@@ -103,7 +111,11 @@ class Multilevel(Optimizer):
             if self._inner.stop_reason is None and self._spent < self._allowance():
                 continue
             if self._level + 1 == len(self._levels):
-                noisy = self._noise_scale > 0 and self._tolerance is None and reason.startswith("converged")
+                noisy = (
+                    self._noise_scale > 0
+                    and self._tolerance is None
+                    and reason.startswith("converged")
+                )
                 return self.stop(NOISE_REACHED if noisy else reason)
             self._enter(self._level + 1, self.phases)
             return self._inner.phases
@@ -112,13 +124,17 @@ class Multilevel(Optimizer):
         super().stop(self._inner.explained(reason) if reason == ITERATION_LIMIT else reason)
 
     def state(self) -> dict[str, Any]:
-        counters = [self._level, self._spent, self._since_review]
+        counters = [self._level, self._spent, self._since_review, self._aside]
         weights = [self.perimeter, self._noise_scale]
-        return super().state() | {"counters": counters, "weights": weights, "inner": self._inner.state()}
+        return super().state() | {
+            "counters": counters,
+            "weights": weights,
+            "inner": self._inner.state(),
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        self._level, self._spent, self._since_review = state["counters"]
+        self._level, self._spent, self._since_review, self._aside = state["counters"]
         self.perimeter, self._noise_scale = state["weights"]
         self._inner = self._optimizer(self.phases)
         self._inner.restore(state["inner"])
@@ -163,7 +179,9 @@ class Multilevel(Optimizer):
         """A finer mesh only has the coarser one's discretization error to undo."""
         if self._level == 0 or self._noise_scale == 0 or self._tolerance is not None:
             return np.inf
-        first, here = (Simplices.of(level.mesh).cell_count for level in (self._levels[0], self._here))
+        first, here = (
+            Simplices.of(level.mesh).cell_count for level in (self._levels[0], self._here)
+        )
         return max(ROUND * self._inner.window, WORK * first / here)
 
     def _review(self, thorough: bool) -> bool:
@@ -180,17 +198,28 @@ class Multilevel(Optimizer):
         if not self._nucleation:
             return False
         margin = PAYOFF * self._noise_scale or DESIGN_PAYOFF * abs(inner.objective)
-        search = TopologySearch(inner, self._optimizer, margin, self.problem._piece_cost * self._noise_scale)
+        search = TopologySearch(
+            inner, self._optimizer, margin, self.problem._piece_cost * self._noise_scale
+        )
         found = search.removal(specks_only=self._level > 0)
         if self._level == 0:
-            found = found or search.birth() or (search.after_relaxing(self._noise_scale > 0) if thorough else None)
+            found = found or search.birth()
+            if thorough and found is None and self._aside < inner.trial_budget:
+                found = search.after_relaxing(simplify=self._noise_scale > 0)
+                self._aside += search.spent
         if found is not None:
             inner.switch(inner.problem, found)
         return found is not None
 
 
 class _Level:
-    def __init__(self, mesh: fd.MeshGeometry, problem: Problem, constraints: Sequence[Constraint], frozen: Mapping[int, Any]) -> None:
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry,
+        problem: Problem,
+        constraints: Sequence[Constraint],
+        frozen: Mapping[int, Any],
+    ) -> None:
         self.mesh, self.problem, self.constraints, self.frozen = mesh, problem, constraints, frozen
 
     def on(self, mesh: fd.MeshGeometry) -> _Level | None:
@@ -198,14 +227,22 @@ class _Level:
         moved = [replace(c, functional=f) for c in self.constraints if (f := c.functional.on(mesh))]
         if problem is None or len(moved) < len(self.constraints):
             return None
-        frozen = {k: [transplanted(as_field(s), mesh) for s in (shape if isinstance(shape, list | tuple) else [shape])] for k, shape in self.frozen.items()}
+        frozen = {
+            k: [
+                transplanted(as_field(s), mesh)
+                for s in (shape if isinstance(shape, list | tuple) else [shape])
+            ]
+            for k, shape in self.frozen.items()
+        }
         return _Level(mesh, problem, moved, frozen)
 
 
 def _coarsenings(mesh: fd.MeshGeometry) -> Any:
     while True:
         grid = Simplices.of(mesh)
-        if grid.cell_count / 2**grid.dim < COARSEST_CELLS[grid.dim] or not (mesh := coarsened(mesh)):
+        if grid.cell_count / 2**grid.dim < COARSEST_CELLS[grid.dim] or not (
+            mesh := coarsened(mesh)
+        ):
             return
         yield mesh
 

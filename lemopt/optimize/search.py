@@ -4,10 +4,15 @@ from collections.abc import Callable, Iterable
 from operator import itemgetter
 
 from lemopt.envelope import Envelope, stack_of
+from lemopt.motion.topology import components
 from lemopt.optimize import moves
 from lemopt.optimize.descent import Descent
 
 SPECK = 1e-3  # of the domain
+UNRESOLVED, UNRESOLVED_COST = (
+    3e-3,
+    50,
+)  # pieces below this share of the domain cost this many others
 TRIAL = 8  # windows of iterations that a proposal gets at most
 HOPE = 5.0  # it is dropped when its present rate would need more half windows than this
 RELAXED = 2  # proposals of each kind that get such a trial
@@ -17,13 +22,19 @@ class TopologySearch:
     """Proposals from the present iterate of `optimizer`, each of which must gain `margin`.
 
     Every piece also costs `piece_cost`, and a phase as much again for being there at all.
-    `aside` makes an optimizer of the same kind for trials.
+    `aside` makes an optimizer of the same kind for trials, whose iterations `spent` counts.
     """
 
-    def __init__(self, optimizer: Descent, aside: Callable[[Envelope], Descent], margin: float, piece_cost: float) -> None:
+    def __init__(
+        self,
+        optimizer: Descent,
+        aside: Callable[[Envelope], Descent],
+        margin: float,
+        piece_cost: float,
+    ) -> None:
         self._optimizer, self._aside = optimizer, aside
         self._margin, self._piece_cost = margin, piece_cost
-        self._phases = optimizer.phases
+        self._phases, self.spent = optimizer.phases, 0
         self._pieces = moves.small_pieces(self._phases)
         self._present = optimizer.objective + self._cost(self._phases)
         self._removals: list[tuple[float, Envelope]] = []
@@ -32,7 +43,9 @@ class TopologySearch:
     def removal(self, specks_only: bool) -> Envelope | None:
         """The phases without a piece that does not pay for itself."""
         limit = stack_of(self._phases).grid.volume * (SPECK if specks_only else 1)
-        self._removals = self._ranked([moves.without(self._phases, p)] for p in self._pieces if p.volume < limit)
+        self._removals = self._ranked(
+            [moves.without(self._phases, p)] for p in self._pieces if p.volume < limit
+        )
         pays = self._removals and self._removals[0][0] < self._present - 1e-9 * abs(self._present)
         return self._removals[0][1] if pays else None
 
@@ -46,16 +59,34 @@ class TopologySearch:
     def after_relaxing(self, simplify: bool) -> Envelope | None:
         """A proposal that pays once the other interfaces have adapted to it."""
         phases = self._phases
-        swaps = self._ranked(moves.relabelled(phases, p, k) for p in self._pieces for k in range(len(phases)) if k != p.phase)
-        best = sorted([*self._removals[:RELAXED], *swaps[:RELAXED], *self._births[:RELAXED]], key=itemgetter(0))
-        if simplify and (found := self._relaxed(moves.simplified(phases), self._margin / 5, 4 * HOPE)):
+        swaps = self._ranked(
+            moves.relabelled(phases, p, k)
+            for p in self._pieces
+            for k in range(len(phases))
+            if k != p.phase
+        )
+        best = sorted(
+            [*self._removals[:RELAXED], *swaps[:RELAXED], *self._births[:RELAXED]],
+            key=itemgetter(0),
+        )
+        if simplify and (
+            found := self._relaxed(moves.simplified(phases), self._margin / 5, 4 * HOPE)
+        ):
             return found
-        return next(filter(None, (self._relaxed(proposal, self._margin, HOPE) for _, proposal in best)), None)
+        return next(
+            filter(None, (self._relaxed(proposal, self._margin, HOPE) for _, proposal in best)),
+            None,
+        )
 
     def _cost(self, phases: Envelope) -> float:
         if not self._piece_cost:
             return 0.0
-        return self._piece_cost * (moves.piece_count(phases) + (phases.volumes() > 0).sum())
+        stack = stack_of(phases)
+        costs = [
+            UNRESOLVED_COST if p.volume < UNRESOLVED * stack.grid.volume else 1
+            for p in components(stack)
+        ]
+        return self._piece_cost * (sum(costs) + (stack.volumes > 0).sum())
 
     def _ranked(self, groups: Iterable[list[Envelope]]) -> list[tuple[float, Envelope]]:
         """The best variant of each proposal, best first."""
@@ -64,12 +95,15 @@ class TopologySearch:
             proposal = self._optimizer.admissible(proposal)
             return self._optimizer.problem.value(proposal) + self._cost(proposal), proposal
 
-        return sorted((min(map(scored, group), key=itemgetter(0)) for group in groups), key=itemgetter(0))
+        return sorted(
+            (min(map(scored, group), key=itemgetter(0)) for group in groups), key=itemgetter(0)
+        )
 
     def _relaxed(self, proposal: Envelope, margin: float, hope: float) -> Envelope | None:
         trial, gaps = self._aside(proposal.redistanced()), []
         trial.iterations, span = TRIAL * trial.window, (trial.window + 1) // 2
         for step in trial:
+            self.spent += 1
             gaps.append(step.objective + self._cost(step.phases) - (self._present - margin))
             if gaps[-1] < 0:
                 return step.phases

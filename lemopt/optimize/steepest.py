@@ -32,6 +32,13 @@ class SteepestDescent(Descent):
         derivative: str = "distributed",
     ) -> None:
         super().__init__(
-            problem, phases, iterations=iterations, tolerance=tolerance, constraints=constraints,
-            frozen=frozen, metric=metric, max_step=max_step, derivative=derivative,
+            problem,
+            phases,
+            iterations=iterations,
+            tolerance=tolerance,
+            constraints=constraints,
+            frozen=frozen,
+            metric=metric,
+            max_step=max_step,
+            derivative=derivative,
         )

@@ -32,7 +32,7 @@ class Problem:
     _recording: Recording | None = None
 
     def functional(self, phases: Envelope) -> Any:
-        """J in plain Firedrake, for the tape. It sees mesh, fractions, mix and volumes of `phases`."""
+        """J in plain Firedrake, for the tape. It may use mesh, fractions, mix and volumes."""
         raise InputError(
             f"{type(self).__name__} has no functional(), which this needs. Define it, or define "
             "value() and fraction_derivative(); with tensors() alone, use SteepestDescent."
@@ -66,7 +66,7 @@ class Problem:
         return None
 
     def perimeter_weight(self, phases: Envelope) -> float:
-        """What a unit of interface measure should cost near these phases, given the data's noise."""
+        """What a unit of interface should cost near these phases, given the data's noise."""
         return 0.0
 
     def _by_values(self, phases: Envelope) -> np.ndarray:
@@ -75,7 +75,8 @@ class Problem:
     def _curvature(self, phases: Envelope) -> Curvature:
         """The Gauss–Newton part of the Hessian."""
         raise InputError(
-            f"GaussNewton needs a least-squares problem, and {type(self).__name__} is none. Use LBFGS."
+            f"GaussNewton needs a least-squares problem, and {type(self).__name__} is none. Use "
+            "LBFGS."
         )
 
     def _recorded(self, phases: Envelope) -> Recording:
@@ -89,7 +90,11 @@ class Problem:
     def __add__(self, other: Problem) -> Problem:
         if isinstance(other, Real) and other == 0:  # for sum()
             return self
-        return WeightedSum([(1.0, self), (1.0, other)]) if isinstance(other, Problem) else NotImplemented
+        return (
+            WeightedSum([(1.0, self), (1.0, other)])
+            if isinstance(other, Problem)
+            else NotImplemented
+        )
 
     def __mul__(self, weight: float) -> Problem:
         return WeightedSum([(float(weight), self)]) if isinstance(weight, Real) else NotImplemented
@@ -108,7 +113,7 @@ class Problem:
 
 
 class TapedProblem(Problem):
-    """A Firedrake function from phases to a number. It is called once; then its tape is replayed."""
+    """A Firedrake function from phases to a number. It is called once, then replayed."""
 
     def __init__(self, function: Callable[[Envelope], Any]) -> None:
         self._function = function

@@ -34,10 +34,15 @@ class Blend:
     def by_log_conductivity(self, fractions: np.ndarray, phase: int) -> np.ndarray:
         """∂σ/∂log σ_k, for k ≥ 1."""
         (parallel, series), ratio = self._sums(fractions), self._ratios[phase]
-        return self(fractions) * fractions[phase] * (ratio / parallel if ratio < 1 else 1 / (ratio * series))
+        return (
+            self(fractions)
+            * fractions[phase]
+            * (ratio / parallel if ratio < 1 else 1 / (ratio * series))
+        )
 
     def _sums(self, fractions: Any) -> tuple[Any, Any]:
         parallel, series = (
-            1 - sum(share * chi for share, chi in zip(shares, fractions)) for shares in (self._parallel, self._series)
+            1 - sum(share * chi for share, chi in zip(shares, fractions))
+            for shares in (self._parallel, self._series)
         )
         return parallel, series

@@ -58,23 +58,34 @@ class Compliance(Problem):
     ) -> None:
         grid = self._grid = Simplices.of(mesh)
         self._material = (young, poisson)
-        self._keywords: dict[str, Any] = {"plane_stress": plane_stress, "solver_options": solver_options}
+        self._keywords: dict[str, Any] = {
+            "plane_stress": plane_stress,
+            "solver_options": solver_options,
+        }
         self._lame = _lame_parameters(young, poisson, plane_stress and grid.dim == 2)
         self._clamped = boundary_tags(mesh, clamped)
         if not self._clamped or not len(loads):
             raise InputError("Compliance needs a clamped boundary and at least one load case.")
         self._tractions = [
-            {boundary_tags(mesh, tags): as_field(traction) for tags, traction in case.items()} for case in loads
+            {boundary_tags(mesh, tags): as_field(traction) for tags, traction in case.items()}
+            for case in loads
         ]
         self._loads = np.column_stack([self._load_vector(index) for index in range(len(loads))])
         self._mixed = [fd.Function(grid.cell_space) for _ in range(2)]
         self._stiffness = Assembler(self._bilinear_form(self._mixed))
         fixed = np.repeat(boundary_vertices(grid, self._clamped)[: grid.owned], grid.dim)
-        self._solver = LinearSolver(grid, fixed, options=solver_options, rigid_modes=_rigid_modes(grid))
-        self._displacements = [fd.Function(grid.vector_space, name=f"u_{i}") for i in range(len(loads))]
+        self._solver = LinearSolver(
+            grid, fixed, options=solver_options, rigid_modes=_rigid_modes(grid)
+        )
+        self._displacements = [
+            fd.Function(grid.vector_space, name=f"u_{i}") for i in range(len(loads))
+        ]
         first, *others = (elastic_tensor(self._mixed, u) for u in self._displacements)
         self._tensors = Tensors(S1=sum(others, first))
-        energies = [sum(fd.inner(stress(unit, u), fd.grad(u)) for u in self._displacements) for unit in ((1, 0), (0, 1))]
+        energies = [
+            sum(fd.inner(stress(unit, u), fd.grad(u)) for u in self._displacements)
+            for unit in ((1, 0), (0, 1))
+        ]
         test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=2))
         self._energies = Assembler(fd.inner(fd.as_vector(energies), test) * fd.dx)
         self._solved: Envelope | None = None
@@ -111,7 +122,9 @@ class Compliance(Problem):
 
     def functional(self, phases: Envelope) -> Any:
         space = self._grid.vector_space
-        stiffness = self._bilinear_form([mixture(list(map(fd.Constant, values)), phases.fractions) for values in self._lame.T])
+        stiffness = self._bilinear_form(
+            [mixture(list(map(fd.Constant, values)), phases.fractions) for values in self._lame.T]
+        )
         work = 0.0
         for index in range(len(self._tractions)):
             u, support = fd.Function(space), fd.DirichletBC(space, 0, self._clamped)
@@ -121,36 +134,51 @@ class Compliance(Problem):
         return work
 
     def on(self, mesh: fd.MeshGeometry) -> Compliance:
-        loads = [{tags: transplanted(g, mesh) for tags, g in case.items()} for case in self._tractions]
+        loads = [
+            {tags: transplanted(g, mesh) for tags, g in case.items()} for case in self._tractions
+        ]
         return Compliance(mesh, *self._material, loads, self._clamped, **self._keywords)
 
     def perimeter_weight(self, phases: Envelope) -> float:
-        """A cut cell is stiffer than its sharp parts, so combs of them would pay if length were free."""
+        """Cut cells are too stiff, so combs of them would pay if length were free."""
         return COMB_COST * self.value(phases) * self._grid.spacing / self._grid.volume
 
     def _bilinear_form(self, lame: Sequence[Any]) -> Any:
         space = self._grid.vector_space
-        return fd.inner(stress(lame, fd.TrialFunction(space)), fd.sym(fd.grad(fd.TestFunction(space)))) * fd.dx
+        return (
+            fd.inner(stress(lame, fd.TrialFunction(space)), fd.sym(fd.grad(fd.TestFunction(space))))
+            * fd.dx
+        )
 
     def _work(self, index: int, displacement: Any) -> Any:
         degree = TRACTION_DEGREE[self._grid.dim]
-        return sum(fd.inner(g, displacement) * fd.ds(tags, degree=degree) for tags, g in self._tractions[index].items())
+        return sum(
+            fd.inner(g, displacement) * fd.ds(tags, domain=self._grid.mesh, degree=degree)
+            for tags, g in self._tractions[index].items()
+        )
 
     def _load_vector(self, index: int) -> np.ndarray:
         grid = self._grid
         if any(g.ufl_shape != (grid.dim,) for g in self._tractions[index].values()):
-            raise InputError(f"The tractions of load case {index + 1} must have {grid.dim} components.")
+            raise InputError(
+                f"The tractions of load case {index + 1} must have {grid.dim} components."
+            )
         form = self._work(index, fd.TestFunction(grid.vector_space))
         load = Assembler(form).array().ravel() if form and form.arguments() else np.zeros(1)
         if not 0 < total(grid.comm, load @ load) < np.inf:
-            raise InputError(f"Load case {index + 1} is zero or NaN. Check that it acts on the boundary that it names.")
+            raise InputError(
+                f"Load case {index + 1} is zero or NaN. Check that it acts on the boundary that "
+                "it names."
+            )
         return load
 
 
 def _lame_parameters(young: Sequence[float], poisson: Any, plane_stress: bool) -> np.ndarray:
     moduli, ratios = np.asarray(young, dtype=float), np.asarray(poisson, dtype=float)
     if moduli.ndim != 1 or ratios.shape not in ((), moduli.shape):
-        raise InputError("Give a Young's modulus for each phase, and one Poisson's ratio or one for each.")
+        raise InputError(
+            "Give a Young's modulus for each phase, and one Poisson's ratio or one for each."
+        )
     if not (np.all(moduli > 0) and np.all((ratios > -1) & (ratios < 0.5))):
         raise InputError(
             "Young's moduli must be positive (for a void, use 1e-4 of the solid's), and Poisson's "

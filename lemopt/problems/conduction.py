@@ -10,9 +10,9 @@ import ufl
 
 from lemopt.core.forms import Assembler, is_uniform, transplanted, uniform_value
 from lemopt.core.linear import LinearSolver
-from lemopt.core.surface import Surface
 from lemopt.core.parallel import largest, total
 from lemopt.core.simplices import Simplices
+from lemopt.core.surface import Surface
 from lemopt.core.tags import boundary_tags
 from lemopt.envelope import as_field, mixture, same_shape
 from lemopt.errors import InputError
@@ -29,22 +29,46 @@ class Medium:
     With `blend`, uniform scalar conductivities mix as a Blend does.
     """
 
-    def __init__(self, grid: Simplices, conductivities: Sequence[Any], sources: Sequence[Any] | None, blend: bool = False) -> None:
+    def __init__(
+        self,
+        grid: Simplices,
+        conductivities: Sequence[Any],
+        sources: Sequence[Any] | None,
+        blend: bool = False,
+    ) -> None:
         self.grid = grid
         self.conductivities = same_shape([_constant(as_field(value)) for value in conductivities])
-        least, skew = np.transpose([_extremes(grid, k, s) for k, s in enumerate(self.conductivities)])
+        least, skew = np.transpose(
+            [_extremes(grid, k, s) for k, s in enumerate(self.conductivities)]
+        )
         self.least, self.symmetric = float(least.min()), bool(np.all(skew <= 1e-15 * least))
         self.sources = None if sources is None else [_constant(as_field(f)) for f in sources]
-        if self.sources and (len(self.sources) != len(conductivities) or any(f.ufl_shape for f in self.sources)):
-            raise InputError(f"Give one scalar source for each of the {len(conductivities)} phases.")
-        self.degree = 2 if all(map(is_uniform, [*self.conductivities, *(self.sources or [])])) else 4
+        if self.sources and (
+            len(self.sources) != len(conductivities) or any(f.ufl_shape for f in self.sources)
+        ):
+            raise InputError(
+                f"Give one scalar source for each of the {len(conductivities)} phases."
+            )
+        self.degree = (
+            2 if all(map(is_uniform, [*self.conductivities, *(self.sources or [])])) else 4
+        )
         self.dx = fd.dx(domain=grid.mesh, degree=self.degree)
-        self._shares = fd.Function(fd.VectorFunctionSpace(grid.mesh, "DG", 0, dim=len(conductivities)))
+        self._shares = fd.Function(
+            fd.VectorFunctionSpace(grid.mesh, "DG", 0, dim=len(conductivities))
+        )
         self.fractions = [self._shares[k] for k in range(len(conductivities))]
         blend &= all(is_uniform(sigma) and not sigma.ufl_shape for sigma in self.conductivities)
-        self.blend = Blend([float(sigma) for sigma in self.conductivities], fd.Constant) if blend else None
-        self.sigma = self.blend(self.fractions) if self.blend else mixture(self.conductivities, self.fractions)
-        self.sigma_by_fractions = self.blend.by_fractions(self.fractions) if self.blend else self.conductivities
+        self.blend = (
+            Blend([float(sigma) for sigma in self.conductivities], fd.Constant) if blend else None
+        )
+        self.sigma = (
+            self.blend(self.fractions)
+            if self.blend
+            else mixture(self.conductivities, self.fractions)
+        )
+        self.sigma_by_fractions = (
+            self.blend.by_fractions(self.fractions) if self.blend else self.conductivities
+        )
         trial, test = fd.TrialFunction(grid.space), fd.TestFunction(grid.space)
         self.stiffness = Assembler(fd.inner(self.sigma * fd.grad(trial), fd.grad(test)) * self.dx)
         self.source = mixture(self.sources, self.fractions) if self.sources else fd.zero()
@@ -85,12 +109,16 @@ class Currents:
         form = sum(self.form(index, test[index]) for index in range(len(self)))
         loads = Assembler(form).array().reshape(-1, len(self))
         if not np.isfinite(total(self.grid.comm, loads.sum())):
-            raise InputError("A current is NaN or infinite on part of the boundary. Check its formula.")
+            raise InputError(
+                "A current is NaN or infinite on part of the boundary. Check its formula."
+            )
         return np.asfortranarray(loads)
 
     def require_balance(self) -> None:
         """With no sources, as much current must leave as enters."""
-        net, gross = total(self.grid.comm, np.array([self.loads.sum(axis=0), np.abs(self.loads).sum(axis=0)]))
+        net, gross = total(
+            self.grid.comm, np.array([self.loads.sum(axis=0), np.abs(self.loads).sum(axis=0)])
+        )
         for index in np.flatnonzero(np.abs(net) >= IMBALANCE * gross)[:1]:
             if gross[index] == 0:
                 raise InputError(f"Current {index + 1} is zero everywhere. Remove it.")
@@ -106,10 +134,15 @@ class Currents:
     def _by_tags(self, current: Any) -> dict[tuple[int, ...] | None, Any]:
         if not isinstance(current, Mapping):
             return {None: _constant(as_field(current))}
-        return {boundary_tags(self.grid.mesh, tags): _constant(as_field(g)) for tags, g in current.items()}
+        return {
+            boundary_tags(self.grid.mesh, tags): _constant(as_field(g))
+            for tags, g in current.items()
+        }
 
     def _ds(self, tags: tuple[int, ...] | None) -> ufl.Measure:
-        return fd.ds(tags or "everywhere", domain=self.grid.mesh, degree=CURRENT_DEGREE[self.grid.dim])
+        return fd.ds(
+            tags or "everywhere", domain=self.grid.mesh, degree=CURRENT_DEGREE[self.grid.dim]
+        )
 
 
 class NeumannSolver:
@@ -118,12 +151,16 @@ class NeumannSolver:
     Solutions have zero mean on the boundary.
     """
 
-    def __init__(self, medium: Medium, currents: Currents, options: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, medium: Medium, currents: Currents, options: Mapping[str, Any] | None
+    ) -> None:
         self._medium, self._currents = medium, currents
         self._surface = Surface.of(medium.grid)
         self._shares = self._surface.weights / self._surface.weights.sum()
         self._ground = self._surface.scatter(np.eye(len(self._shares), 1))[:, 0] > 0
-        self._solver = LinearSolver(medium.grid, self._ground, symmetric=medium.symmetric, options=options)
+        self._solver = LinearSolver(
+            medium.grid, self._ground, symmetric=medium.symmetric, options=options
+        )
 
     def states(self, guess: np.ndarray | None = None) -> np.ndarray:
         """Solve for all currents, in the medium as it now is."""
@@ -188,7 +225,9 @@ def _extremes(grid: Simplices, phase: int, sigma: Any) -> tuple[float, float]:
         samples = uniform_value(sigma)[None]
     else:
         kind = fd.TensorFunctionSpace if sigma.ufl_shape else fd.FunctionSpace
-        samples = grid.interpolated(sigma, kind(grid.mesh, "DG", 1, variant="equispaced")).dat.data_ro
+        samples = grid.interpolated(
+            sigma, kind(grid.mesh, "DG", 1, variant="equispaced")
+        ).dat.data_ro
     matrices = samples if sigma.ufl_shape else samples[:, None, None]
     skew = matrices - matrices.transpose(0, 2, 1)
     finite = np.isfinite(matrices).all(axis=(1, 2))

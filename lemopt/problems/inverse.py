@@ -53,13 +53,17 @@ class InverseProblem(Problem):
         blend: bool,
     ) -> None:
         grid = self._grid = Simplices.of(mesh)
-        self._medium, self._currents = Medium(grid, conductivities, sources, blend), Currents(grid, currents)
+        self._medium, self._currents = (
+            Medium(grid, conductivities, sources, blend),
+            Currents(grid, currents),
+        )
         self._measurements, self._options = measurements, solver_options
         if not isinstance(measurements, Measurements):
             raise InputError("Give the data as lemopt.Measurements(points, voltages).")
         if measurements.voltages.shape[1] != len(currents):
             raise InputError(
-                f"There are {len(currents)} currents but voltages for {measurements.voltages.shape[1]}. "
+                f"There are {len(currents)} currents but voltages for "
+                f"{measurements.voltages.shape[1]}. "
                 "Give one column of voltages for each current."
             )
         if sources is None:
@@ -111,22 +115,34 @@ class InverseProblem(Problem):
     def _s1_terms(self) -> list[Expr]:
         medium, identity = self._medium, fd.Identity(self._grid.dim)
         terms = [term for u, p in self._fields for term in diffusion_terms(medium.sigma, u, p)]
-        return terms + [-medium.source * sum(p) * identity for _, p in self._fields if medium.sources]
+        return terms + [
+            -medium.source * sum(p) * identity for _, p in self._fields if medium.sources
+        ]
 
     def _s0_terms(self) -> list[Expr]:
         """χ_k Dσ_kᵀ∇u∇p and −χ_k p ∇f_k, for the coefficients that vary."""
         medium, axes = self._medium, range(self._grid.dim)
-        varying = [(chi, s) for chi, s in zip(medium.fractions, medium.conductivities) if not is_uniform(s)]
-        sources = [(chi, f) for chi, f in zip(medium.fractions, medium.sources or []) if not is_uniform(f)]
+        varying = [
+            (chi, s) for chi, s in zip(medium.fractions, medium.conductivities) if not is_uniform(s)
+        ]
+        sources = [
+            (chi, f) for chi, f in zip(medium.fractions, medium.sources or []) if not is_uniform(f)
+        ]
         terms = []
         for u, p in self._fields:
-            terms += [chi * fd.as_vector([energy(s.dx(axis), u, p) for axis in axes]) for chi, s in varying]
+            terms += [
+                chi * fd.as_vector([energy(s.dx(axis), u, p) for axis in axes])
+                for chi, s in varying
+            ]
             terms += [-chi * sum(p) * fd.grad(f) for chi, f in sources]
         return terms
 
     @cached_property
     def _tensors(self) -> Tensors:
-        s0, s1 = (sum(terms[1:], terms[0]) if terms else None for terms in (self._s0_terms(), self._s1_terms()))
+        s0, s1 = (
+            sum(terms[1:], terms[0]) if terms else None
+            for terms in (self._s0_terms(), self._s1_terms())
+        )
         return Tensors(S0=s0, S1=s1, degree=self._medium.degree)
 
     @cached_property
@@ -153,8 +169,14 @@ class InverseProblem(Problem):
         trial, test = fd.TrialFunction(grid.space), fd.TestFunction(grid.space)
         sigma = phases.mix([fixed_in_space(s, grid.mesh) for s in medium.conductivities])
         sigma = medium.blend(phases.fractions) if medium.blend else sigma
-        source = phases.mix([fixed_in_space(f, grid.mesh) for f in medium.sources]) if medium.sources else 0
-        return fd.inner(sigma * fd.grad(trial), fd.grad(test)) * medium.dx, source * test * medium.dx
+        source = (
+            phases.mix([fixed_in_space(f, grid.mesh) for f in medium.sources])
+            if medium.sources
+            else 0
+        )
+        return fd.inner(
+            sigma * fd.grad(trial), fd.grad(test)
+        ) * medium.dx, source * test * medium.dx
 
     def _boundary_function(self, values: np.ndarray) -> fd.Function:
         return self._grid.function(self._surface.scatter(values[:, None])[:, 0])

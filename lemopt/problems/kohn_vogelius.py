@@ -42,20 +42,37 @@ class KohnVogelius(InverseProblem):
         normalize_at: Envelope | None = None,
         solver_options: Mapping[str, Any] | None = None,
     ) -> None:
-        super().__init__(mesh, conductivities, currents, measurements, sources, solver_options, states=2, blend=False)
+        super().__init__(
+            mesh,
+            conductivities,
+            currents,
+            measurements,
+            sources,
+            solver_options,
+            states=2,
+            blend=False,
+        )
         grid, surface = self._grid, self._surface
         self._sides = gamma_tags(mesh, boundary_a, boundary_b)
         self._fixed = [boundary_vertices(grid, side)[: grid.owned] for side in self._sides]
         if anywhere(grid.comm, grid.on_boundary[: grid.owned] & ~self._fixed[0] & ~self._fixed[1]):
-            raise InputError("Γa and Γb must cover the boundary. Tag all of it, and give each tag to one.")
+            raise InputError(
+                "Γa and Γb must cover the boundary. Tag all of it, and give each tag to one."
+            )
         self._solvers = [
             LinearSolver(grid, fixed, symmetric=self._medium.symmetric, options=solver_options)
             for fixed in self._fixed
         ]
-        self._outflow = np.zeros(len(currents)) if measurements.outflow is None else measurements.outflow
-        self._loads = self._currents.loads + surface.scatter(np.outer(surface.weights, self._outflow))
+        self._outflow = (
+            np.zeros(len(currents)) if measurements.outflow is None else measurements.outflow
+        )
+        self._loads = self._currents.loads + surface.scatter(
+            np.outer(surface.weights, self._outflow)
+        )
         self._boundary_values = surface.scatter(self._voltages)
-        self._mass = Assembler(fd.TrialFunction(grid.space) * fd.TestFunction(grid.space) * fd.dx).matrix()
+        self._mass = Assembler(
+            fd.TrialFunction(grid.space) * fd.TestFunction(grid.space) * fd.dx
+        ).matrix()
         self._scale = 1.0
         if normalize_at is not None:
             self.value(normalize_at)
@@ -77,7 +94,11 @@ class KohnVogelius(InverseProblem):
         test, misfit = fd.TestFunction(space), 0.0
         for index, voltages in enumerate(self._voltages.T):
             measured = self._boundary_function(voltages)
-            load = source + self._currents.form(index, test) + fd.Constant(self._outflow[index]) * test * fd.ds
+            load = (
+                source
+                + self._currents.form(index, test)
+                + fd.Constant(self._outflow[index]) * test * fd.ds
+            )
             u, v = fd.Function(space), fd.Function(space)
             for state, side in zip((u, v), self._sides):
                 condition = fd.DirichletBC(space, measured, side)
@@ -88,8 +109,14 @@ class KohnVogelius(InverseProblem):
     def on(self, mesh: fd.MeshGeometry) -> KohnVogelius:
         conductivities, sources = self._medium.on(mesh)
         other = KohnVogelius(
-            mesh, conductivities, self._currents.on(mesh), self._measurements, sources=sources,
-            boundary_a=self._sides[0], boundary_b=self._sides[1], solver_options=self._options,
+            mesh,
+            conductivities,
+            self._currents.on(mesh),
+            self._measurements,
+            sources=sources,
+            boundary_a=self._sides[0],
+            boundary_b=self._sides[1],
+            solver_options=self._options,
         )
         other._scale = self._scale
         return other
@@ -109,7 +136,9 @@ class KohnVogelius(InverseProblem):
         loads = self._loads + self._medium.source_load() if self._medium.sources else self._loads
         for side, solver in enumerate(self._solvers):
             solver.update(stiffness)
-            self._states[side] = solver.solve(loads, given=self._boundary_values, guess=self._states[side])
+            self._states[side] = solver.solve(
+                loads, given=self._boundary_values, guess=self._states[side]
+            )
         gap = self._states[0] - self._states[1]
         self._weighted_gap = product(self._mass, gap)
         self._terms = total(self._grid.comm, np.einsum("vi,vi->i", gap, self._weighted_gap)) / 2
@@ -118,7 +147,9 @@ class KohnVogelius(InverseProblem):
     def _solve_adjoints(self) -> None:
         for side, sign in enumerate((-1, 1)):
             loads = sign * self._scale * self._weighted_gap
-            self._adjoints[side] = self._solvers[side].solve(loads, transpose=True, guess=self._adjoints[side])
+            self._adjoints[side] = self._solvers[side].solve(
+                loads, transpose=True, guess=self._adjoints[side]
+            )
 
     def _s1_terms(self) -> list[Expr]:
         (u, _), (v, _) = self._fields
@@ -126,13 +157,16 @@ class KohnVogelius(InverseProblem):
         return [misfit * fd.Identity(self._grid.dim), *super()._s1_terms()]
 
 
-def gamma_tags(mesh: fd.MeshGeometry, boundary_a: Any, boundary_b: Any) -> tuple[tuple[int, ...], ...]:
+def gamma_tags(
+    mesh: fd.MeshGeometry, boundary_a: Any, boundary_b: Any
+) -> tuple[tuple[int, ...], ...]:
     """Return the tags of Γa and Γb."""
     first = boundary_tags(mesh, boundary_a)
     rest = [tag for tag in all_boundary_tags(mesh) if tag not in first]
     second = boundary_tags(mesh, rest if boundary_b is None else boundary_b)
     if not first or not second or set(first) & set(second):
         raise InputError(
-            f"Γa has the tags {first} and Γb has {second}. Each needs a part of the boundary of its own."
+            f"Γa has the tags {first} and Γb has {second}. Each needs a part of the boundary of "
+            "its own."
         )
     return first, second

@@ -15,7 +15,7 @@ class LeastSquares(Problem):
         raise NotImplementedError(f"{type(self).__name__} must define residuals().")
 
     def jacobian(self, phases: Envelope, cells: np.ndarray, changes: np.ndarray) -> np.ndarray:
-        """Row i is the derivative of r as the fractions of this rank's cells[i] go along changes[i]."""
+        """Row i is dr as the fractions of this rank's cell cells[i] go along changes[i]."""
         raise NotImplementedError(f"{type(self).__name__} must define jacobian().")
 
     def value(self, phases: Envelope) -> float:

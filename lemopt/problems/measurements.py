@@ -11,8 +11,8 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 from scipy import sparse
-from lemopt.core.neighbours import Neighbours
 
+from lemopt.core.neighbours import Neighbours
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
 from lemopt.envelope import Envelope, stack_of, stack_on
@@ -56,12 +56,18 @@ class Measurements:
         few places where the voltage itself is not smooth.
         """
         count, dim = self.points.shape
-        near = Neighbours(self.points).nearest(self.points, min(count, 9 if dim == 2 else 21))[1]
+        # Rounded, so that the unit of length cannot decide between equally near points.
+        places = np.round(
+            (self.points - self.points.min(axis=0)) / np.ptp(self.points, axis=0).max(), 9
+        )
+        near = Neighbours(places).nearest(places, min(count, 9 if dim == 2 else 21))[1]
         offsets = self.points[near] - self.points[:, None]
         tangents = np.linalg.svd(offsets, full_matrices=False)[2][:, : dim - 1]
         local = offsets @ tangents.transpose(0, 2, 1)
         local /= np.maximum(np.abs(local).max(axis=(1, 2), keepdims=True), 1e-300)
-        powers = [p for degree in range(4) for p in combinations_with_replacement(range(dim - 1), degree)]
+        powers = [
+            p for degree in range(4) for p in combinations_with_replacement(range(dim - 1), degree)
+        ]
         basis = np.stack([local[:, :, list(power)].prod(axis=2) for power in powers], axis=2)
         stencils = -(basis[:, :1] @ np.linalg.pinv(basis, 1e-8))[:, 0]
         stencils[:, 0] += 1
@@ -70,8 +76,10 @@ class Measurements:
         return 1.4826 * np.median(np.abs(residuals), axis=0)
 
 
-def sampling_matrix(points: np.ndarray, surface: Surface, places: Sequence[str] = ()) -> sparse.csr_array:
-    """Return the matrix that takes boundary values to the points, which must lie on the boundary."""
+def sampling_matrix(
+    points: np.ndarray, surface: Surface, places: Sequence[str] = ()
+) -> sparse.csr_array:
+    """Return the matrix that takes boundary values to the points, which must lie there."""
     dim = surface.points.shape[1]
     if points.shape[1] != dim or len(points) < 2 * dim:
         raise InputError(
@@ -82,10 +90,11 @@ def sampling_matrix(points: np.ndarray, surface: Surface, places: Sequence[str] 
     # A curved boundary bulges past its facets, by less than half their size.
     allowed = (matrix @ surface.weights) ** (1 / (dim - 1)) / 2 + 0.002 * surface.length
     if np.any(off := distances > allowed):
-        worst = np.argmax(distances * off)
+        worst = int(np.argmax(distances * off))
         raise InputError(
             f"{off.sum()} of {len(points)} measurement points are off the boundary: "
-            f"{places[worst] + ', ' if places else ''}{_point(points[worst])} is {distances[worst]:.3g} away. Check their units and origin."
+            f"{places[worst] + ', ' if places else ''}{_point(points[worst])} is "
+            f"{distances[worst]:.3g} away. Check their units and origin."
         )
     return matrix
 
@@ -95,7 +104,8 @@ def report_gaps(points: np.ndarray, surface: Surface) -> None:
     if distances.max() > LONG_GAP * surface.length:
         warnings.warn(
             f"The measurements leave a long gap: the boundary at "
-            f"{_point(surface.points[distances.argmax()])} is {distances.max():.3g} from the nearest "
+            f"{_point(surface.points[distances.argmax()])} is {distances.max():.3g} from the "
+            "nearest "
             "point. Shapes near there are poorly determined; measure there too.",
             stacklevel=4,
         )
@@ -133,4 +143,6 @@ def simulate_measurements(
     voltages -= surface.weights @ voltages / surface.weights.sum()
     errors = np.random.default_rng(seed).normal(size=voltages.shape) * np.abs(voltages).max(axis=0)
     errors *= noise * surface.norms(voltages).sum() / surface.norms(errors).sum()
-    return Measurements(surface.points, voltages + errors, solver.outflow if medium.sources else None)
+    return Measurements(
+        surface.points, voltages + errors, solver.outflow if medium.sources else None
+    )

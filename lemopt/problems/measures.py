@@ -29,10 +29,14 @@ class Volume(Problem):
 
     def tensors(self, phases: Envelope) -> Tensors:
         """S1 = χ I."""
-        return Tensors(S1=phases.fractions[self._number(phases)] * fd.Identity(stack_of(phases).grid.dim))
+        return Tensors(
+            S1=phases.fractions[self._number(phases)] * fd.Identity(stack_of(phases).grid.dim)
+        )
 
     def fraction_derivative(self, phases: Envelope) -> np.ndarray:
-        return np.outer(stack_of(phases).grid.volumes, np.arange(len(phases)) == self._number(phases))
+        return np.outer(
+            stack_of(phases).grid.volumes, np.arange(len(phases)) == self._number(phases)
+        )
 
     def on(self, mesh: fd.MeshGeometry) -> Problem:
         return self
@@ -42,7 +46,9 @@ class Volume(Problem):
 
     def _number(self, phases: Envelope) -> int:
         if self.phase not in range(len(phases)):
-            raise InputError(f"Volume({self.phase}): the phases are numbered 0 to {len(phases) - 1}.")
+            raise InputError(
+                f"Volume({self.phase}): the phases are numbered 0 to {len(phases) - 1}."
+            )
         return self.phase
 
 
@@ -91,7 +97,9 @@ class Perimeter(Problem):
         along, weights = self._tangential(stack)
         normals = stack.pieces.normals * np.sqrt(weights)[:, None]
         slopes = [along[:, :, [axis]] * normals[:, None] for axis in range(stack.grid.dim)]
-        matrix = sparse.vstack([cut_cell.on_velocities(stack, stack.pieces, rows) for rows in slopes])
+        matrix = sparse.vstack(
+            [cut_cell.on_velocities(stack, stack.pieces, rows) for rows in slopes]
+        )
         return lambda velocity: (matrix.T @ (matrix @ velocity.ravel())).reshape(velocity.shape)
 
     def _tangential(self, stack: Stack) -> tuple[np.ndarray, np.ndarray]:
@@ -119,10 +127,14 @@ class Perimeter(Problem):
             matrix = np.ones((count, count))
             for pair, tension in self._tensions.items():
                 if len(set(pair)) != 2 or not set(pair) <= set(range(count)):
-                    raise InputError(f"The tension of {pair} needs two phases from 0 to {count - 1}.")
+                    raise InputError(
+                        f"The tension of {pair} needs two phases from 0 to {count - 1}."
+                    )
                 matrix[pair] = matrix[pair[::-1]] = tension
         else:
             matrix = np.array(self._tensions, dtype=float)
         if matrix.shape != (count, count) or np.any(matrix != matrix.T) or not np.all(matrix >= 0):
-            raise InputError(f"Tensions must be a symmetric {count} × {count} matrix, none negative.")
+            raise InputError(
+                f"Tensions must be a symmetric {count} × {count} matrix, none negative."
+            )
         return matrix

@@ -43,5 +43,7 @@ def challenge_score(labels: np.ndarray, truth: np.ndarray) -> float:
         mean_a, mean_b, product = (blur(image) / inside for image in (a, b, a * b))
         variances = mean_a - mean_a**2 + mean_b - mean_b**2
         luminance = (2 * mean_a * mean_b + 1e-4) / (mean_a**2 + mean_b**2 + 1e-4)
-        scores.append(np.mean(luminance * (2 * (product - mean_a * mean_b) + 9e-4) / (variances + 9e-4)))
+        scores.append(
+            np.mean(luminance * (2 * (product - mean_a * mean_b) + 9e-4) / (variances + 9e-4))
+        )
     return float(np.mean(scores))

@@ -37,16 +37,29 @@ class VoltageFit(InverseProblem):
         sources: Sequence[Any] | None = None,
         solver_options: Mapping[str, Any] | None = None,
     ) -> None:
-        super().__init__(mesh, conductivities, currents, measurements, sources, solver_options, states=1, blend=True)
+        super().__init__(
+            mesh,
+            conductivities,
+            currents,
+            measurements,
+            sources,
+            solver_options,
+            states=1,
+            blend=True,
+        )
         self._solver = NeumannSolver(self._medium, self._currents, solver_options)
         data = measurements.voltages
         variances = measurements.noise**2 + (MODEL_ERROR * data.std(axis=0)) ** 2
         for index in np.flatnonzero(np.ptp(data, axis=0) == 0)[:1]:
-            raise InputError(f"The voltage of current {index + 1} is the same everywhere. Check that column.")
+            raise InputError(
+                f"The voltage of current {index + 1} is the same everywhere. Check that column."
+            )
         self._weights = 1 / (variances * data.size)
         # The points count through the vertices beside them; what no mesh function fits is constant.
         self._counts = self._sampling.sum(axis=0)
-        self._unfitted = float(((self._sampling @ self._voltages - data) ** 2).sum(axis=0) @ self._weights / 2)
+        self._unfitted = float(
+            ((self._sampling @ self._voltages - data) ** 2).sum(axis=0) @ self._weights / 2
+        )
 
     def functional(self, phases: Envelope) -> Any:
         grid, surface = self._grid, self._surface
@@ -54,7 +67,13 @@ class VoltageFit(InverseProblem):
         stiffness, source = self._taped_forms(phases)
         # A spring at one vertex grounds the potential, and carries nothing if the loads balance.
         spring = self._boundary_function(np.eye(len(surface.points), 1)[:, 0])
-        stiffness += fd.Constant(self._medium.least / grid.spacing**2) * spring * trial * test * fd.dx(scheme="KMV", degree=1)
+        stiffness += (
+            fd.Constant(self._medium.least / grid.spacing**2)
+            * spring
+            * trial
+            * test
+            * fd.dx(scheme="KMV", degree=1)
+        )
         density = self._boundary_function(self._counts / surface.weights)
         one, misfit = grid.function(np.ones(grid.owned)), self._unfitted
 
@@ -68,14 +87,23 @@ class VoltageFit(InverseProblem):
             u = fd.Function(grid.space)
             fd.solve(stiffness == load - outflow * test * fd.ds, u, solver_parameters=TAPED_SOLVER)
             gap = u - self._boundary_function(voltages)
-            mean = fd.Function(outflow.function_space()).assign(weighted_sum(gap) / self._counts.sum())
+            mean = fd.Function(outflow.function_space()).assign(
+                weighted_sum(gap) / self._counts.sum()
+            )
             misfit += float(self._weights[index]) / 2 * weighted_sum((gap - mean) ** 2)
         return misfit
 
     def on(self, mesh: fd.MeshGeometry) -> VoltageFit:
         conductivities, sources = self._medium.on(mesh)
         data = self._measurements
-        return VoltageFit(mesh, conductivities, self._currents.on(mesh), data, sources=sources, solver_options=self._options)
+        return VoltageFit(
+            mesh,
+            conductivities,
+            self._currents.on(mesh),
+            data,
+            sources=sources,
+            solver_options=self._options,
+        )
 
     def perimeter_weight(self, phases: Envelope) -> float:
         data = self._measurements

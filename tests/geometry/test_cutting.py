@@ -5,12 +5,12 @@ from itertools import combinations, product
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import ball, rate, unit_mesh
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
-import lemopt
 from lemopt import Envelope
+
+from helpers import ball, rate, unit_mesh
 
 
 def voronoi(seeds):
@@ -22,7 +22,9 @@ def voronoi(seeds):
         planes = np.column_stack([seeds - seed, (seed @ seed - (seeds**2).sum(axis=1)) / 2])
         halves = np.vstack([np.delete(planes, k, axis=0), box])
         norms = np.linalg.norm(halves[:, :-1], axis=1)
-        centre = linprog([0] * dim + [-1], np.column_stack([halves[:, :-1], norms]), -halves[:, -1]).x
+        centre = linprog(
+            [0] * dim + [-1], np.column_stack([halves[:, :-1], norms]), -halves[:, -1]
+        ).x
         hull = ConvexHull(HalfspaceIntersection(halves, centre[:-1]).intersections)
         volumes[k] = hull.volume
         for face in hull.points[hull.simplices]:
@@ -82,7 +84,9 @@ def test_a_phase_that_only_ties_has_no_interface(dim, cells):
     x = fd.SpatialCoordinate(mesh)[0]
     phases = Envelope(mesh, [0, x - 0.5, 0.5 - x])
     assert phases.volumes() == pytest.approx([0, 0.5, 0.5])
-    assert [phases.interface_measure(*p) for p in [(0, 1), (0, 2), (1, 2)]] == pytest.approx([0, 0, 1])
+    assert [phases.interface_measure(*p) for p in [(0, 1), (0, 2), (1, 2)]] == pytest.approx(
+        [0, 0, 1]
+    )
     assert phases.junctions() == []
 
 
@@ -108,6 +112,6 @@ def test_normals_enclose_the_volume(dim):
     mesh = unit_mesh(dim, 8)
     phases = Envelope(mesh, [0, ball(mesh, [0.5] * dim, 0.3)])
     surface = phases.interface(1, 0)
-    sizes = [lemopt.Interface(piece[None]).measure for piece in surface.points]
+    sizes = [type(surface)(piece[None]).measure for piece in surface.points]
     flux = np.einsum("px,px,p", surface.points.mean(axis=1), surface.normals, sizes)
     assert flux / dim == pytest.approx(phases.volumes()[1], abs=1e-13)

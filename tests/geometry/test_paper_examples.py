@@ -5,9 +5,10 @@ from itertools import combinations, product
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import unit_mesh
 
 from lemopt import Envelope
+
+from helpers import unit_mesh
 
 MESHES = pytest.mark.parametrize("cells, regular", [(4, True), (5, True), (6, False)])
 
@@ -72,7 +73,9 @@ def test_angles_follow_the_formula_and_lie_between_0_and_pi(seed):
     offset = fd.SpatialCoordinate(mesh) - fd.Constant(point)
     (junction,) = Envelope(mesh, [fd.dot(fd.Constant(g), offset) for g in gradients]).junctions()
     ahead, behind = np.roll(gradients, -1, 0) - gradients, gradients - np.roll(gradients, -2, 0)
-    cosines = (ahead * behind).sum(1) / np.linalg.norm(ahead, axis=1) / np.linalg.norm(behind, axis=1)
+    cosines = (
+        (ahead * behind).sum(1) / np.linalg.norm(ahead, axis=1) / np.linalg.norm(behind, axis=1)
+    )
     assert junction.angles == pytest.approx(np.arccos(cosines))
     assert junction.angles.min() > 0 and junction.angles.max() < np.pi
 
@@ -106,7 +109,9 @@ def test_interfaces_make_up_the_boundary_of_a_phase(dim):
     phases = Envelope.from_seeds(unit_mesh(dim, 5), seeds)
     faces = [phases.interface(0, k) for k in range(1, len(seeds))]
     assert [face.measure for face in faces] == pytest.approx([0.35 ** (dim - 1)] * 2 * dim)
-    assert sum(face.measure * face.normals.mean(axis=0) for face in faces) == pytest.approx(0, abs=1e-13)
+    assert sum(face.measure * face.normals.mean(axis=0) for face in faces) == pytest.approx(
+        0, abs=1e-13
+    )
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -1,12 +1,13 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import ball, unit_mesh
 
 from lemopt import Envelope
 from lemopt.envelope import envelope_of, stack_of
 from lemopt.motion import topology
 from lemopt.motion.redistancing import distortion
+
+from helpers import ball, unit_mesh
 
 
 def badly_scaled(dim, cells):

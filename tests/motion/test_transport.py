@@ -1,9 +1,10 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import ball, rate, unit_mesh
 
 from lemopt import Envelope, InputError, error_percent
+
+from helpers import ball, rate, unit_mesh
 
 
 def wavy(mesh, shift=0):
@@ -27,7 +28,11 @@ def swirled(point, time):
 
     def velocity(_, p):
         s = np.sin(np.pi * p)
-        return [-(s[0] ** 2) * np.sin(2 * np.pi * p[1]), s[1] ** 2 * np.sin(2 * np.pi * p[0]), *s[2:] / 2]
+        return [
+            -(s[0] ** 2) * np.sin(2 * np.pi * p[1]),
+            s[1] ** 2 * np.sin(2 * np.pi * p[0]),
+            *s[2:] / 2,
+        ]
 
     return solve_ivp(velocity, (0, time), point, rtol=1e-11, atol=1e-12).y[:, -1]
 
@@ -61,13 +66,15 @@ def test_affine_stacks_move_exactly_through_the_boundary(dim):
 
 
 def test_many_short_steps_through_the_boundary_are_stable():
-    mesh = unit_mesh(2, 24)
+    mesh = unit_mesh(2, 48)
     x, y = fd.SpatialCoordinate(mesh)
-    turn = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.as_vector([0.5 - y, x - 0.5]))
+    turn = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(
+        fd.as_vector([0.5 - y, x - 0.5])
+    )
     phases = start = Envelope(mesh, [0, y - x + 0.02 * fd.sin(3 * x), 1 - x - y])
-    for _ in range(200):
-        phases = phases.transported(turn, np.pi / 100)
-    assert error_percent(phases, start, [1, 2, 3]) < 2
+    for _ in range(100):
+        phases = phases.transported(turn, np.pi / 50)
+    assert error_percent(phases, start, [1, 2, 3]) < 1.5
     assert len(phases.junctions()) == 1
 
 

@@ -17,7 +17,9 @@ Settings = dict[str, Any]
 def complete(settings: Settings) -> None:
     problem = settings["problem"]
     if not 2 <= len(settings["phases"]) <= MAX_PHASES:
-        raise KeyedError(("phases",), f"Give 2 to {MAX_PHASES} [[phases]], not {len(settings['phases'])}.")
+        raise KeyedError(
+            ("phases",), f"Give 2 to {MAX_PHASES} [[phases]], not {len(settings['phases'])}."
+        )
     _phases(settings)
     _optimizer(settings)
     if problem["kind"] == "electrodes":
@@ -34,10 +36,20 @@ def complete(settings: Settings) -> None:
 def require_dimension(settings: Settings, dim: int) -> None:
     for keys, value in _leaves(settings):
         if isinstance(value, Expression) and (lacking := value.names & set(COORDINATES[dim:])):
-            raise KeyedError(keys, f"The formula uses {lacking.pop()}, which a {dim}D mesh lacks. Use x and y.")
-    sized = [(("phases", k, "conductivity"), phase.get("conductivity")) for k, phase in enumerate(settings["phases"])]
-    sized += [(("problem", "loads", k, "traction"), load["traction"]) for k, load in enumerate(settings["problem"].get("loads", []))]
-    sized += [(("start", "seeds", k), seed) for k, seed in enumerate(settings["start"]["seeds"] or [])]
+            raise KeyedError(
+                keys, f"The formula uses {lacking.pop()}, which a {dim}D mesh lacks. Use x and y."
+            )
+    sized: list[tuple[tuple, Any]] = [
+        (("phases", k, "conductivity"), phase.get("conductivity"))
+        for k, phase in enumerate(settings["phases"])
+    ]
+    sized += [
+        (("problem", "loads", k, "traction"), load["traction"])
+        for k, load in enumerate(settings["problem"].get("loads", []))
+    ]
+    sized += [
+        (("start", "seeds", k), seed) for k, seed in enumerate(settings["start"]["seeds"] or [])
+    ]
     for keys, value in sized:
         if isinstance(value, list) and len(value) != dim:
             raise KeyedError(keys, f"A {dim}D mesh needs {dim} entries here, not {len(value)}.")
@@ -45,7 +57,9 @@ def require_dimension(settings: Settings, dim: int) -> None:
 
 def require_cell_count(count: float) -> None:
     if count > MAX_CELLS:
-        raise InputError(f"That makes {count:.3g} cells; the limit is {MAX_CELLS:,}. Use fewer cells.")
+        raise InputError(
+            f"That makes {count:.3g} cells; the limit is {MAX_CELLS:,}. Use fewer cells."
+        )
 
 
 def has_truth(settings: Settings) -> bool:
@@ -66,7 +80,9 @@ def _mesh(mesh: Settings) -> None:
     allowed = [] if mesh["file"] else ["cells", "radius" if mesh["shape"] == "disc" else "size"]
     for key in ("cells", "size", "radius"):
         if mesh[key] is not None and key not in allowed:
-            raise KeyedError((key,), f"A {mesh['shape'] or 'mesh from a file'} has no {key}. Remove the key.")
+            raise KeyedError(
+                (key,), f"A {mesh['shape'] or 'mesh from a file'} has no {key}. Remove the key."
+            )
     if mesh["file"]:
         return
     if mesh["cells"] is None:
@@ -75,11 +91,17 @@ def _mesh(mesh: Settings) -> None:
     for key in ("cells", "size"):
         with at(key):
             counts = (1,) if mesh["shape"] == "disc" else (1, dim)
-            expect(len(mesh[key] or [1]) in counts, " or ".join(map(str, counts)) + " numbers", mesh[key])
+            expect(
+                len(mesh[key] or [1]) in counts,
+                " or ".join(map(str, counts)) + " numbers",
+                mesh[key],
+            )
     if mesh["shape"] != "disc":
         size = mesh["size"] = (mesh["size"] or [1.0]) * (dim // len(mesh["size"] or [1]))
         if len(mesh["cells"]) == 1:  # along x; the cells keep their shape
-            mesh["cells"] = [max(1, round(min(mesh["cells"][0] * side / size[0], 1e18))) for side in size]
+            mesh["cells"] = [
+                max(1, round(min(mesh["cells"][0] * side / size[0], 1e18))) for side in size
+            ]
     else:
         mesh["radius"] = mesh["radius"] or 1.0
     with at("cells"):
@@ -91,13 +113,19 @@ def _phases(settings: Settings) -> None:
     phases, start = settings["phases"], settings["start"]
     for key in ("start", "truth"):
         if phases[0][key]:
-            raise KeyedError(("phases", 0, key), "Phase 0 fills what the others leave. Remove the key.")
+            raise KeyedError(
+                ("phases", 0, key), "Phase 0 fills what the others leave. Remove the key."
+            )
     for index, phase in enumerate(phases):
         phase["name"] = phase["name"] or str(index)
         if phase["name"] in [other["name"] for other in phases[:index]]:
-            raise KeyedError(("phases", index, "name"), "An earlier phase has this name. Change one.")
+            raise KeyedError(
+                ("phases", index, "name"), "An earlier phase has this name. Change one."
+            )
         if phase["volume"] and (phase["min_volume"] or phase["max_volume"]):
-            raise KeyedError(("phases", index, "volume"), "Give volume, or its limits, but not both.")
+            raise KeyedError(
+                ("phases", index, "volume"), "Give volume, or its limits, but not both."
+            )
     given = [key for key, value in start.items() if value is not None]
     if len(given) + any(phase["start"] for phase in phases) > 1:
         raise KeyedError(("start",), "Give one kind of start: one key here, or the phases' own.")
@@ -117,10 +145,15 @@ def _optimizer(settings: Settings) -> None:
     optimizer = settings["optimizer"]
     paper = optimizer["method"] == "paper"
     if optimizer["method"] == "gauss-newton" and settings["problem"]["kind"] != "electrodes":
-        raise KeyedError(("optimizer", "method"), 'Gauss–Newton is for kind = "electrodes". Use "lbfgs".')
+        raise KeyedError(
+            ("optimizer", "method"), 'Gauss–Newton is for kind = "electrodes". Use "lbfgs".'
+        )
     for key in ("perimeter", "nucleation", "coarse_to_fine"):
         if paper and optimizer[key]:
-            raise KeyedError(("optimizer", key), 'The paper\'s method has none. Remove the key, or use "steepest-descent".')
+            raise KeyedError(
+                ("optimizer", key),
+                'The paper\'s method has none. Remove the key, or use "steepest-descent".',
+            )
     for key in ("nucleation", "coarse_to_fine"):
         optimizer[key] = not paper if optimizer[key] is None else optimizer[key]
     if optimizer["iterations"] is None:
@@ -130,9 +163,13 @@ def _optimizer(settings: Settings) -> None:
 def _require_data(settings: Settings, key: str) -> None:
     problem = settings["problem"]
     if problem[key] is None and not has_truth(settings):
-        raise KeyedError(("problem", key), "Name a file here, or give the phases a truth to simulate data from.")
+        raise KeyedError(
+            ("problem", key), "Name a file here, or give the phases a truth to simulate data from."
+        )
     if problem[key] is not None and problem["noise"]:
-        raise KeyedError(("problem", "noise"), f"Noise is added to synthetic data only. Remove noise or {key}.")
+        raise KeyedError(
+            ("problem", "noise"), f"Noise is added to synthetic data only. Remove noise or {key}."
+        )
 
 
 def _boundary_data(settings: Settings) -> None:
@@ -140,7 +177,9 @@ def _boundary_data(settings: Settings) -> None:
     _require_data(settings, "measurements")
     problem["currents"] = problem["currents"] or "file"
     if problem["currents"] == "file" and problem["measurements"] is None:
-        raise KeyedError(("problem", "currents"), 'Synthetic data need currents: "paper", or a list of formulas.')
+        raise KeyedError(
+            ("problem", "currents"), 'Synthetic data need currents: "paper", or a list of formulas.'
+        )
     paper = settings["optimizer"]["method"] == "paper"
     problem["misfit"] = problem["misfit"] or ("kohn-vogelius" if paper else "voltage")
 
@@ -149,31 +188,54 @@ def _electrodes(settings: Settings) -> None:
     problem, mesh = settings["problem"], settings["mesh"]
     _require_data(settings, "data")
     if problem["data"] is None and problem["protocol"] is None:
-        raise KeyedError(("problem", "protocol"), 'Synthetic data need a protocol, such as "adjacent".')
+        raise KeyedError(
+            ("problem", "protocol"), 'Synthetic data need a protocol, such as "adjacent".'
+        )
     if settings["phases"][0]["fit"]:
         raise KeyedError(("phases", 0, "fit"), "Phase 0 is always calibrated. Remove the key.")
     if problem["tags"]:
         problem["count"] = len(problem["tags"])
         return
     if mesh["file"] or mesh["shape"] not in (None, "disc"):
-        raise KeyedError(("problem", "tags"), "This mesh needs the electrodes' boundary tags, in their order.")
+        raise KeyedError(
+            ("problem", "tags"), "This mesh needs the electrodes' boundary tags, in their order."
+        )
     if mesh["refine"]:
-        raise KeyedError(("mesh", "refine"), "A tank's mesh is made to measure. Raise cells instead.")
-    defaults = {"direction": "counter-clockwise", "radius": mesh["radius"]} | TANKS.get(problem["tank"], {})
+        raise KeyedError(
+            ("mesh", "refine"), "A tank's mesh is made to measure. Raise cells instead."
+        )
+    defaults = {"direction": "counter-clockwise", "radius": mesh["radius"]} | TANKS.get(
+        problem["tank"], {}
+    )
     for key in ("radius", "count", "width", "direction"):
         problem[key] = problem[key] or defaults.get(key)
         if problem[key] is None:
-            raise KeyedError(("problem", key), "This key is missing. Give radius, count and width, or a tank, or tags.")
+            raise KeyedError(
+                ("problem", key),
+                "This key is missing. Give radius, count and width, or a tank, or tags.",
+            )
     mesh.update(shape="disc", radius=problem["radius"], cells=mesh["cells"] or [64])
 
 
 def _sides(problem: Settings, sides: dict[str, int]) -> None:
-    used = [((key,), problem.get(key) or []) for key in ("boundary_a", "boundary_b", "clamped", "tags")]
-    used += [(("loads", k, "boundary"), load["boundary"]) for k, load in enumerate(problem.get("loads", []))]
+    used: list[tuple[tuple, list]] = [
+        ((key,), problem.get(key) or []) for key in ("boundary_a", "boundary_b", "clamped", "tags")
+    ]
+    used += [
+        (("loads", k, "boundary"), load["boundary"])
+        for k, load in enumerate(problem.get("loads", []))
+    ]
     if isinstance(problem.get("currents"), list):
-        used += [(("currents", k), list(g)) for k, g in enumerate(problem["currents"]) if isinstance(g, dict)]
+        used += [
+            (("currents", k), list(g))
+            for k, g in enumerate(problem["currents"])
+            if isinstance(g, dict)
+        ]
     known = [*sides, *map(str, sides.values())]
     for keys, tags in used:
         for tag in tags:
             if str(tag).lower() not in known:
-                raise KeyedError(("problem", *keys), f"The mesh has no boundary tag {tag!r}. {suggestion(str(tag), known)}")
+                raise KeyedError(
+                    ("problem", *keys),
+                    f"The mesh has no boundary tag {tag!r}. {suggestion(str(tag), known)}",
+                )

@@ -35,13 +35,24 @@ def case_mesh(case: Case) -> fd.MeshGeometry:
 
 def built_in(case: Case, factor: float) -> fd.MeshGeometry:
     settings = case["mesh"]
-    cells = [max(1, int(np.ceil(count * 2 ** settings["refine"] * factor))) for count in settings["cells"]]
-    return disc_mesh(cells[0], settings["radius"]) if settings["shape"] == "disc" else box_mesh(cells, settings["size"])
+    cells = [
+        max(1, int(np.ceil(count * 2 ** settings["refine"] * factor)))
+        for count in settings["cells"]
+    ]
+    return (
+        disc_mesh(cells[0], settings["radius"])
+        if settings["shape"] == "disc"
+        else box_mesh(cells, settings["size"])
+    )
 
 
 def finer_mesh(case: Case, mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     """The mesh for synthetic data, which must not be the reconstruction's own."""
-    return refined(mesh) if case["mesh"]["file"] else built_in(case, 2 if mesh.geometric_dimension == 2 else 1.5)
+    return (
+        refined(mesh)
+        if case["mesh"]["file"]
+        else built_in(case, 2 if mesh.geometric_dimension == 2 else 1.5)
+    )
 
 
 def coarse_meshes(case: Case, mesh: fd.MeshGeometry) -> list[fd.MeshGeometry] | None:
@@ -100,10 +111,16 @@ def start_phases(case: Case, mesh: fd.MeshGeometry) -> Envelope:
             return Envelope.from_seeds(mesh, value)
         if key == "tags":
             return Envelope.from_cell_tags(mesh, value)
-        stack = stack_of(load(value, mesh) if key == "result" else Envelope.from_image(mesh, read_image(value)))
+        stack = stack_of(
+            load(value, mesh) if key == "result" else Envelope.from_image(mesh, read_image(value))
+        )
         if stack.count > count:
-            raise InputError(f"It has phases up to number {stack.count - 1}, but the case has {count} phases.")
-    absent = stack.values.max(axis=1, keepdims=True) + stack.grid.length * np.arange(1, count - stack.count + 1)
+            raise InputError(
+                f"It has phases up to number {stack.count - 1}, but the case has {count} phases."
+            )
+    absent = stack.values.max(axis=1, keepdims=True) + stack.grid.length * np.arange(
+        1, count - stack.count + 1
+    )
     return envelope_of(stack.with_values(np.hstack([stack.values, absent])))
 
 
@@ -112,11 +129,14 @@ def volume_constraints(case: Case, mesh: fd.MeshGeometry) -> list[Constraint]:
     constraints = list(_volume_constraints(case, whole))
     least = sum(c.equals or c.at_least or 0 for c in constraints)
     limits = [c.at_most if c.equals is None else c.equals for c in constraints]
-    most = sum(whole if limit is None else limit for limit in limits) + whole * (len(case["phases"]) - len(limits))
+    most = sum(whole if limit is None else limit for limit in limits) + whole * (
+        len(case["phases"]) - len(limits)
+    )
     if least > (1 + TOLERANCE) * whole or most < (1 - TOLERANCE) * whole:
         raise KeyedError(
             ("phases",),
-            f"The volume constraints cannot be met: they need {least if least > whole else most:.6g} in all, and the mesh "
+            "The volume constraints cannot be met: they need "
+            f"{least if least > whole else most:.6g} in all, and the mesh "
             f'has {whole:.6g}. Shares of that are written as "total / 3".',
         )
     return constraints

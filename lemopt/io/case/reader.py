@@ -84,7 +84,10 @@ def _override(raw: dict[str, Any], override: str) -> None:
             place = place[int(key)] if isinstance(place, list) else place.setdefault(key, {})
         place[int(last) if isinstance(place, list) else last] = value
     except (AttributeError, IndexError, TypeError, ValueError):
-        raise InputError(f"--set {override}: the case has no {path}. Count list entries from 0, as in phases.1.start.") from None
+        raise InputError(
+            f"--set {override}: the case has no {path}. Count list entries from 0, as in "
+            "phases.1.start."
+        ) from None
 
 
 def _plain(value: Any, of_path: Any) -> Any:

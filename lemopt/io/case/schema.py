@@ -17,7 +17,12 @@ UNITS = {
     "current": {"a": 1.0, "ma": 1e-3, "ua": 1e-6, "μa": 1e-6},
 }
 TANKS: dict[str, dict[str, Any]] = {
-    "ktc2023": {"radius": 0.115, "count": 32, "width": 0.115 * math.pi / 32, "direction": "counter-clockwise"},
+    "ktc2023": {
+        "radius": 0.115,
+        "count": 32,
+        "width": 0.115 * math.pi / 32,
+        "direction": "counter-clockwise",
+    },
     "kit4": {"radius": 0.14, "count": 16, "width": 0.025, "direction": "clockwise"},
 }
 TANK_PHASES = [
@@ -43,7 +48,9 @@ def conductivity(value: Any) -> Any:
         import numpy as np
 
         matrix = np.array([[entry() for entry in row] for row in rows])
-        v.expect(np.linalg.eigvalsh(matrix + matrix.T)[0] > 0, "a positive definite conductivity", value)
+        v.expect(
+            np.linalg.eigvalsh(matrix + matrix.T)[0] > 0, "a positive definite conductivity", value
+        )
     return rows
 
 
@@ -76,9 +83,18 @@ def file_in(folder: Path, limit: int) -> Check:
 def case_schema(kind: str, folder: Path) -> Check:
     data = file_in(folder, MAX_TABLE_BYTES)
     synthetic = {"noise": (v.within(0, 1), 0.0), "seed": (v.whole(0), 0)}
-    load = v.table({"boundary": (tags, REQUIRED), "traction": (v.each(v.formula), REQUIRED), "where": (shape, None), "case": (v.whole(0), 0)})
+    load = v.table(
+        {
+            "boundary": (tags, REQUIRED),
+            "traction": (v.each(v.formula), REQUIRED),
+            "where": (shape, None),
+            "case": (v.whole(0), 0),
+        }
+    )
     tension = v.table({"phases": (v.each(v.tag), REQUIRED), "tension": (v.positive, REQUIRED)})
-    units = v.table({quantity: (v.choice(*names), next(iter(names))) for quantity, names in UNITS.items()})
+    units = v.table(
+        {quantity: (v.choice(*names), next(iter(names))) for quantity, names in UNITS.items()}
+    )
     problems: dict[str, tuple[dict, dict]] = {
         "kohn-vogelius": (
             {"conductivity": (conductivity, REQUIRED), "source": (v.formula, None)},
@@ -107,7 +123,10 @@ def case_schema(kind: str, folder: Path) -> Check:
                 "first_electrode": (v.whole(0, 1), None),
                 "protocol": (v.text, None),
                 "measure": (v.text, None),
-                "ordering": (v.choice("standard", "rotating", "pyeit", "pyeit-rotating"), "standard"),
+                "ordering": (
+                    v.choice("standard", "rotating", "pyeit", "pyeit-rotating"),
+                    "standard",
+                ),
                 "driven": (v.flag, False),
                 "current": (v.positive, 1),
                 "background": (v.positive, None),
@@ -116,7 +135,11 @@ def case_schema(kind: str, folder: Path) -> Check:
         ),
         "compliance": (
             {"young": (v.positive, REQUIRED), "poisson": (v.within(-0.999, 0.4999), 0.3)},
-            {"clamped": (tags, REQUIRED), "loads": (v.each(load), REQUIRED), "plane": (v.choice("strain", "stress"), "strain")},
+            {
+                "clamped": (tags, REQUIRED),
+                "loads": (v.each(load), REQUIRED),
+                "plane": (v.choice("strain", "stress"), "strain"),
+            },
         ),
         "partition": ({}, {"tensions": (v.each(tension), None)}),
     }
@@ -142,7 +165,10 @@ def case_schema(kind: str, folder: Path) -> Check:
         "result": (file_in(folder, 2**62), None),
     }
     optimizer = {
-        "method": (v.choice("lbfgs", "gauss-newton", "steepest-descent", "paper"), "gauss-newton" if kind.lower() == "electrodes" else "lbfgs"),
+        "method": (
+            v.choice("lbfgs", "gauss-newton", "steepest-descent", "paper"),
+            "gauss-newton" if kind.lower() == "electrodes" else "lbfgs",
+        ),
         "iterations": (v.whole(0), None),
         "tolerance": (v.within(0, 1), None),
         "perimeter": (v.within(0, math.inf), None),
@@ -152,9 +178,15 @@ def case_schema(kind: str, folder: Path) -> Check:
     return v.table(
         {
             "mesh": (v.table(mesh), {}),
-            "phases": (v.each(v.table(phase | phase_keys)), TANK_PHASES if kind.lower() == "electrodes" else REQUIRED),
+            "phases": (
+                v.each(v.table(phase | phase_keys)),
+                TANK_PHASES if kind.lower() == "electrodes" else REQUIRED,
+            ),
             "start": (v.table(start), {}),
-            "problem": (v.table({"kind": (v.choice(*problems), REQUIRED)} | problem_keys), REQUIRED),
+            "problem": (
+                v.table({"kind": (v.choice(*problems), REQUIRED)} | problem_keys),
+                REQUIRED,
+            ),
             "optimizer": (v.table(optimizer), {}),
             "solver": (v.mapping(petsc_option), {}),
         }
@@ -163,5 +195,13 @@ def case_schema(kind: str, folder: Path) -> Check:
 
 def missing_kind(raw: dict[str, Any]) -> InputError:
     """Name the likely cause when a case does not say its kind."""
-    v.table(dict.fromkeys(["mesh", "phases", "start", "problem", "optimizer", "solver"], (lambda value: value, None)))(raw)
-    return v.KeyedError(("problem", "kind"), 'This key is missing. Add, say, kind = "kohn-vogelius" under [problem].')
+    v.table(
+        dict.fromkeys(
+            ["mesh", "phases", "start", "problem", "optimizer", "solver"],
+            (lambda value: value, None),
+        )
+    )(raw)
+    return v.KeyedError(
+        ("problem", "kind"),
+        'This key is missing. Add, say, kind = "kohn-vogelius" under [problem].',
+    )

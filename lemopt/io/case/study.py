@@ -48,7 +48,9 @@ class Study:
 
     def optimizer(self) -> Optimizer:
         settings = self.case["optimizer"]
-        options = {key: settings[key] for key in ("iterations", "tolerance") if settings[key] is not None}
+        options = {
+            key: settings[key] for key in ("iterations", "tolerance") if settings[key] is not None
+        }
         options |= self.restrictions
         with blamed_on(self.case.source):
             if settings["method"] == "paper":
@@ -69,7 +71,9 @@ def build_study(case: Case) -> Study:
     with blamed_on(case.source):
         electrodes = tanks.case_electrodes(case) if kind == "electrodes" else None
         mesh = electrodes.mesh if electrodes else domain.case_mesh(case)
-        frozen = {k: shape for k, shape in enumerate(domain.per_phase(case, "frozen", mesh)) if shape}
+        frozen = {
+            k: shape for k, shape in enumerate(domain.per_phase(case, "frozen", mesh)) if shape
+        }
         constraints = domain.volume_constraints(case, mesh)
         start = domain.start_phases(case, mesh)
         description = Description(
@@ -90,7 +94,9 @@ def build_study(case: Case) -> Study:
         elif kind == "compliance":
             problem = _compliance(case, mesh)
         else:
-            problem = Perimeter({tuple(t["phases"]): t["tension"] for t in case["problem"]["tensions"] or []})
+            problem = Perimeter(
+                {tuple(t["phases"]): t["tension"] for t in case["problem"]["tensions"] or []}
+            )
     return Study(case, problem, start, description, {"constraints": constraints, "frozen": frozen})
 
 
@@ -108,7 +114,11 @@ def _inverse_problem(case: Case, start: Envelope) -> Problem:
 
     def currents(on: fd.MeshGeometry) -> list:
         with at("problem", "currents"):
-            return paper_currents(on) if settings["currents"] == "paper" else domain.fields(settings["currents"], on)
+            return (
+                paper_currents(on)
+                if settings["currents"] == "paper"
+                else domain.fields(settings["currents"], on)
+            )
 
     kohn_vogelius = settings["misfit"] == "kohn-vogelius"
     if kohn_vogelius or settings["boundary_b"] or settings["boundary_a"] != [1, 2]:
@@ -119,17 +129,30 @@ def _inverse_problem(case: Case, start: Envelope) -> Problem:
             data, sampled = read_boundary_data(settings["measurements"], mesh)
             report_gaps(data.points, Surface.of(Simplices.of(mesh)))
         if settings["currents"] == "file" and not sampled:
-            raise KeyedError(("problem", "currents"), f'{settings["measurements"]} has no columns g1, g2, … Add them, or set currents here.')
+            raise KeyedError(
+                ("problem", "currents"),
+                f"{settings['measurements']} has no columns g1, g2, … Add them, or set currents "
+                "here.",
+            )
         drive = sampled if settings["currents"] == "file" else currents(mesh)
     else:
         drive, fine = currents(mesh), domain.finer_mesh(case, mesh)
         truth = domain.shaped(case, "truth", fine)
-        data = simulate_measurements(truth, currents=currents(fine), at=mesh, noise=settings["noise"], seed=settings["seed"], **medium(fine))
+        data = simulate_measurements(
+            truth,
+            currents=currents(fine),
+            at=mesh,
+            noise=settings["noise"],
+            seed=settings["seed"],
+            **medium(fine),
+        )
     with at("problem"):
         if not kohn_vogelius:
             return VoltageFit(mesh, currents=drive, measurements=data, **medium(mesh))
         sides = {key: settings[key] for key in ("boundary_a", "boundary_b")}
-        return KohnVogelius(mesh, currents=drive, measurements=data, normalize_at=start, **sides, **medium(mesh))
+        return KohnVogelius(
+            mesh, currents=drive, measurements=data, normalize_at=start, **sides, **medium(mesh)
+        )
 
 
 def _compliance(case: Case, mesh: fd.MeshGeometry) -> Problem:
@@ -139,13 +162,20 @@ def _compliance(case: Case, mesh: fd.MeshGeometry) -> Problem:
         with at("problem", "loads", index):
             traction = fd.as_vector(domain.fields(load["traction"], mesh))
             if load["where"]:
-                traction *= fd.conditional(fd.lt(reduce(fd.min_value, domain.fields(load["where"], mesh)), 0), 1.0, 0.0)
+                traction *= fd.conditional(
+                    fd.lt(reduce(fd.min_value, domain.fields(load["where"], mesh)), 0), 1.0, 0.0
+                )
             tractions = cases.setdefault(load["case"], {})
             tags = boundary_tags(mesh, load["boundary"])
             tractions[tags] = tractions[tags] + traction if tags in tractions else traction
     young, poisson = ([phase[key] for phase in case["phases"]] for key in ("young", "poisson"))
     with at("problem"):
         return Compliance(
-            mesh, young, poisson, list(cases.values()), settings["clamped"],
-            plane_stress=settings["plane"] == "stress", solver_options=case["solver"],
+            mesh,
+            young,
+            poisson,
+            list(cases.values()),
+            settings["clamped"],
+            plane_stress=settings["plane"] == "stress",
+            solver_options=case["solver"],
         )

@@ -47,13 +47,18 @@ def electrode_fit(case: Case, electrodes: Electrodes, description: Description) 
     protocol, data, reference = recordings(case) if settings["data"] else _simulated(case, sigmas)
     with at("problem", "data"):
         problem = ElectrodeFit(
-            electrodes, protocol, data, reference,
+            electrodes,
+            protocol,
+            data,
+            reference,
             contrasts=sigmas[1:] / sigmas[0],
             unknown=[k for k, phase in enumerate(case["phases"]) if phase["fit"]],
             solver_options=case["solver"],
         )
     # In 2D the unit of length drops out: what the model knows is conductivity × depth.
-    to_si = UNITS["length"][settings["units"]["length"]] ** (2 - electrodes.mesh.geometric_dimension)
+    to_si = UNITS["length"][settings["units"]["length"]] ** (
+        2 - electrodes.mesh.geometric_dimension
+    )
     ratio = problem.background * to_si / (settings["background"] or np.nan)
     if ratio > 30 or ratio < 1 / 30:
         raise KeyedError(
@@ -89,7 +94,9 @@ def _named_protocol(settings: dict[str, Any]) -> Protocol:
     with at("problem", "protocol"):
         keys = {key: settings[key] for key in ("ordering", "measure", "driven")}
         current = settings["current"] * UNITS["current"][settings["units"]["current"]]
-        return Protocol.named(settings["protocol"].lower(), settings["count"], current=current, **keys)
+        return Protocol.named(
+            settings["protocol"].lower(), settings["count"], current=current, **keys
+        )
 
 
 def _simulated(case: Case, sigmas: np.ndarray) -> tuple[Protocol, np.ndarray, np.ndarray]:
@@ -99,7 +106,16 @@ def _simulated(case: Case, sigmas: np.ndarray) -> tuple[Protocol, np.ndarray, np
     impedance = SYNTHETIC_CONTACT * (settings["width"] or 0.1 * grid.length) / sigmas[0]
     truth = domain.shaped(case, "truth", fine.mesh)
     data, reference = (
-        simulate_readings(truth, values, fine, protocol, impedance, noise=settings["noise"], seed=2 * settings["seed"] + index, solver_options=case["solver"])
+        simulate_readings(
+            truth,
+            values,
+            fine,
+            protocol,
+            impedance,
+            noise=settings["noise"],
+            seed=2 * settings["seed"] + index,
+            solver_options=case["solver"],
+        )
         for index, values in enumerate([list(sigmas), [sigmas[0]] * len(sigmas)])
     )
     return protocol, data, reference

@@ -53,7 +53,9 @@ def positive(value: Any) -> float:
 
 
 def within(low: float, high: float) -> Check:
-    return lambda value: expect(low <= number(value) <= high, f"a number from {low:g} to {high:g}", number(value))
+    return lambda value: expect(
+        low <= number(value) <= high, f"a number from {low:g} to {high:g}", number(value)
+    )
 
 
 def whole(low: int, high: int = 2**62) -> Check:
@@ -66,11 +68,15 @@ def flag(value: Any) -> bool:
 
 
 def text(value: Any) -> str:
-    return expect(isinstance(value, str) and value.strip() and "\0" not in value, "text in quotes", value)
+    return expect(
+        isinstance(value, str) and value.strip() and "\0" not in value, "text in quotes", value
+    )
 
 
 def label(value: Any) -> str:
-    return expect(text(value).isprintable() and len(value) <= 200, "one line of at most 200 characters", value)
+    return expect(
+        text(value).isprintable() and len(value) <= 200, "one line of at most 200 characters", value
+    )
 
 
 def choice(*choices: str) -> Check:
@@ -101,7 +107,9 @@ def each(check: Check, single: bool = False) -> Check:
         if single and not isinstance(values, list):
             return [check(values)]
         checked = []
-        for index, value in enumerate(expect(isinstance(values, list) and values, "a list", values)):
+        for index, value in enumerate(
+            expect(isinstance(values, list) and values, "a list", values)
+        ):
             with at(index):
                 checked.append(check(value))
         return checked
@@ -132,6 +140,8 @@ def mapping(check: Check) -> Check:
     """A table with keys of the user's choice."""
 
     def check_mapping(values: Any) -> dict[str, Any]:
-        return table(dict.fromkeys(expect(isinstance(values, dict), "a table", values), (check, None)))(values)
+        return table(
+            dict.fromkeys(expect(isinstance(values, dict), "a table", values), (check, None))
+        )(values)
 
     return check_mapping

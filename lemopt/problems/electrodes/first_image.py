@@ -6,9 +6,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from lemopt.core.parallel import joined
-from lemopt.geometry.stack import Stack
 from lemopt.envelope import Envelope, envelope_of
 from lemopt.geometry import starts
+from lemopt.geometry.stack import Stack
 from lemopt.problems.electrodes.model import ElectrodeModel
 
 VOXELS = {2: 20, 3: 9}  # across the domain
@@ -18,7 +18,10 @@ THRESHOLD = 0.4  # of the image's peak
 
 
 def first_phases(
-    model: ElectrodeModel, effect: Callable[[np.ndarray], np.ndarray], change: np.ndarray, log_contrasts: np.ndarray
+    model: ElectrodeModel,
+    effect: Callable[[np.ndarray], np.ndarray],
+    change: np.ndarray,
+    log_contrasts: np.ndarray,
 ) -> Envelope:
     """Threshold the smooth image of σ whose `effect` on the readings best matches `change`.
 
@@ -28,7 +31,9 @@ def first_phases(
     side = grid.length / VOXELS[grid.dim]
     places = np.floor((grid.cell_means(grid.points) - grid.bounds[0]) / side + 1e-6)
     voxels = np.unique(joined(grid.comm, np.unique(places, axis=0)), axis=0)
-    jacobian = np.array([effect(model.by_conductivity((places == v).all(axis=1) * 1.0)) for v in voxels])
+    jacobian = np.array(
+        [effect(model.by_conductivity((places == v).all(axis=1) * 1.0)) for v in voxels]
+    )
 
     def kernel(positions: np.ndarray) -> np.ndarray:
         return np.exp(-cdist(positions, voxels, "sqeuclidean") / (2 * SMOOTHNESS**2))
@@ -38,7 +43,9 @@ def first_phases(
     weights = np.linalg.solve(normal + damping * np.eye(len(voxels)), jacobian @ change)
     peak = np.abs(kernel(voxels) @ weights).max()
     positions = (grid.points - grid.bounds[0]) / side - 0.5
-    image = np.concatenate([kernel(part) @ weights for part in np.array_split(positions, 1 + len(positions) // 10_000)])
+    image = np.concatenate(
+        [kernel(part) @ weights for part in np.array_split(positions, 1 + len(positions) // 10_000)]
+    )
     levels: list[np.ndarray | None] = [None] * len(log_contrasts)
     for sign in (-1, 1):
         phase = int(np.argmax(sign * log_contrasts))

@@ -64,14 +64,22 @@ class ElectrodeFit(LeastSquares):
         readings = _recording(readings, protocol, "data")
         self._guesses = np.log(checked_values(contrasts, len(contrasts), "contrasts"))
         if not set(unknown) <= set(range(1, len(contrasts) + 1)):
-            raise InputError(f"Only the phases 1 to {len(contrasts)} can be unknown, not {list(unknown)}.")
+            raise InputError(
+                f"Only the phases 1 to {len(contrasts)} can be unknown, not {list(unknown)}."
+            )
         self._unknown = np.array(sorted(set(unknown)), dtype=int) - 1
         self._logs = self._guesses.copy()
         model = self._model = ElectrodeModel(electrodes, solver_options)
         if reference is not None:
             reference = _recording(reference, protocol, "reference")
-        body = calibrate(model, protocol, readings if reference is None else reference, reference is not None)
-        self.background, self.impedance, self.reference_misfit = body.conductivity, body.impedance, body.misfit
+        body = calibrate(
+            model, protocol, readings if reference is None else reference, reference is not None
+        )
+        self.background, self.impedance, self.reference_misfit = (
+            body.conductivity,
+            body.impedance,
+            body.misfit,
+        )
         self._impedances = np.full(len(electrodes), body.impedance)
         modelled = protocol.readings(model.solve(body.conductivity, self._impedances))
         if reference is not None:
@@ -85,7 +93,9 @@ class ElectrodeFit(LeastSquares):
         contacts = model.by_impedances()
         contacts = np.array([self._protocol.readings(c) for c in contacts / np.abs(contacts).max()])
         contacts /= np.abs(self._protocol.drives).max()
-        self._noise = Noise(self._protocol, self._readings, baseline, modelled, contacts, absolute=reference is None)
+        self._noise = Noise(
+            self._protocol, self._readings, baseline, modelled, contacts, absolute=reference is None
+        )
         self._target = self._noise.whiten(self._readings) - self._noise.impossible
         self._offset = self._noise.whiten(baseline - modelled)
         self._solved: Envelope | None = None
@@ -99,8 +109,12 @@ class ElectrodeFit(LeastSquares):
         def beyond_drift(change: np.ndarray) -> np.ndarray:
             return change - unit * (unit @ change)
 
-        change = beyond_drift(self._target) * (np.sum(beyond_drift(self._target) ** 2) > PRIOR * LEAST_VARIANCE)
-        return first_phases(self._model, lambda z: beyond_drift(self._change(z)), change, self._guesses)
+        change = beyond_drift(self._target) * (
+            np.sum(beyond_drift(self._target) ** 2) > PRIOR * LEAST_VARIANCE
+        )
+        return first_phases(
+            self._model, lambda z: beyond_drift(self._change(z)), change, self._guesses
+        )
 
     def conductivities(self, phases: Envelope) -> np.ndarray:
         """The conductivity of each phase at the time of the reference, unknown ones as fitted."""
@@ -188,7 +202,7 @@ class ElectrodeFit(LeastSquares):
         return self._change(resistance) + self._offset
 
     def _at_best_drift(self, predicted: np.ndarray) -> tuple[np.ndarray, Any]:
-        """Scale the prediction as a change of the water does. Return the residuals and the scale."""
+        """Scale the prediction as a change of the water does. Return residuals and scale."""
         model, target = np.append(predicted, 1 / DRIFT), np.append(self._target, 1 / DRIFT)
         drift = model @ target / (model @ model)
         return drift * model - target, drift
@@ -204,9 +218,16 @@ class ElectrodeFit(LeastSquares):
         sigma = self._blend(fractions.T)
         predicted = self._predicted(self._model.solve(sigma, self._impedances))
         data, self._drift = self._at_best_drift(predicted)
-        self._residuals = np.append(data, (self._logs - self._guesses)[self._unknown] / LOG_CONTRAST_SPREAD)
-        changes = [self._blend.by_log_conductivity(fractions.T, index + 1) for index in self._unknown]
-        rows = [predicted, *(self._drift * self._change(self._model.by_conductivity(c)) for c in changes)]
+        self._residuals = np.append(
+            data, (self._logs - self._guesses)[self._unknown] / LOG_CONTRAST_SPREAD
+        )
+        changes = [
+            self._blend.by_log_conductivity(fractions.T, index + 1) for index in self._unknown
+        ]
+        rows = [
+            predicted,
+            *(self._drift * self._change(self._model.by_conductivity(c)) for c in changes),
+        ]
         priors = np.diag([1 / DRIFT] + [1 / LOG_CONTRAST_SPREAD] * len(self._unknown))
         self._by_parameters = np.hstack([rows, priors])
 
@@ -233,5 +254,7 @@ def _recording(values: Any, protocol: Protocol, what: str) -> np.ndarray:
     readings = np.array(values, dtype=float).ravel()
     protocol.require_length(len(readings), f"The {what}")
     if np.isinf(readings).any() or np.count_nonzero(np.nan_to_num(readings)) < 2:
-        raise InputError(f"The {what} has infinite values, or none but zeros and NaN. Check the file.")
+        raise InputError(
+            f"The {what} has infinite values, or none but zeros and NaN. Check the file."
+        )
     return readings

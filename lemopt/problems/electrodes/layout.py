@@ -22,7 +22,9 @@ class Electrodes:
         self.mesh = mesh
         self.tags = boundary_tags(mesh, tags)
         if len(self.tags) != len(tags) or len(tags) < 2:
-            raise InputError(f"Give two or more electrodes, each with a tag of its own, not {list(tags)}.")
+            raise InputError(
+                f"Give two or more electrodes, each with a tag of its own, not {list(tags)}."
+            )
 
     def __len__(self) -> int:
         return len(self.tags)
@@ -30,7 +32,12 @@ class Electrodes:
     def centres(self) -> np.ndarray:
         """The mean position of each electrode's vertices."""
         grid = Simplices.of(self.mesh)
-        return np.array([joined(grid.comm, grid.points[boundary_facets(grid, tag)]).mean(axis=(0, 1)) for tag in self.tags])
+        return np.array(
+            [
+                joined(grid.comm, grid.points[boundary_facets(grid, tag)]).mean(axis=(0, 1))
+                for tag in self.tags
+            ]
+        )
 
     @staticmethod
     def on_disc(
@@ -56,7 +63,11 @@ class Electrodes:
         # The current density is singular at the edges, so the points are spaced like cosines.
         on, off = (max(3, round(arc * cells)) for arc in (span, pitch - span))
         period = np.concatenate([span * _graded(on), span + (pitch - span) * _graded(off)])
-        rim = np.radians(first_angle) - span / 2 + (pitch * np.arange(count)[:, None] + period).ravel()
+        rim = (
+            np.radians(first_angle)
+            - span / 2
+            + (pitch * np.arange(count)[:, None] + period).ravel()
+        )
         arrays, edges = on_rank(fd.COMM_WORLD, lambda: disc_arrays(radius, rim, 2 * radius / cells))
         edges = edges.reshape(count, on + off, 2)
         arrays.facets = {k + 1: edges[-k if clockwise else k, :on] for k in range(count)}

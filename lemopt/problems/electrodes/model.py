@@ -33,10 +33,13 @@ class ElectrodeModel:
         self._sigma = fd.Function(grid.cell_space)
         self._admittance = fd.Function(fd.FunctionSpace(grid.mesh, "HDiv Trace", 0))
         self._matrix = Assembler(
-            self._sigma * fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx + self._admittance * trial * test * fd.ds
+            self._sigma * fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx
+            + self._admittance * trial * test * fd.ds
         )
         self._solver = LinearSolver(grid, options=options)
-        self._rows = [facet_indicator_rows(self._admittance.function_space(), tag) for tag in electrodes.tags]
+        self._rows = [
+            facet_indicator_rows(self._admittance.function_space(), tag) for tag in electrodes.tags
+        ]
         self._facets = [boundary_facets(grid, tag) for tag in electrodes.tags]
         self._sizes = [measure(grid.points[facets]) for facets in self._facets]
         loads = [
@@ -58,13 +61,17 @@ class ElectrodeModel:
         loads = self._loads / impedances
         self._responses = self._solver.solve(loads, guess=self._responses)
         coupling = total(self.grid.comm, loads.T @ self._responses)
-        self.resistance = resistance_matrix(np.diag(self.areas / impedances) - (coupling + coupling.T) / 2)
+        self.resistance = resistance_matrix(
+            np.diag(self.areas / impedances) - (coupling + coupling.T) / 2
+        )
         self.potentials = self.grid.with_halo(self._responses @ self.resistance)
         return self.resistance
 
     def gradients(self, cells: np.ndarray | slice) -> np.ndarray:
         """∇ of the unit potentials, as (cells, d, electrodes): ∂Z/∂σ_cell = −|cell| GᵀG."""
-        return self.grid.gradients[cells].transpose(0, 2, 1) @ self.potentials[self.grid.cells[cells]]
+        return (
+            self.grid.gradients[cells].transpose(0, 2, 1) @ self.potentials[self.grid.cells[cells]]
+        )
 
     def by_conductivity(self, change: np.ndarray) -> np.ndarray:
         """The change of Z, to first order, for a change of σ in each cell."""
@@ -77,7 +84,9 @@ class ElectrodeModel:
         """∂Z/∂log z_l = ∫ (u − U_l)⊗(u − U_l) / z_l over electrode l, stacked."""
         dim, parts = self.grid.dim, []
         for index, (facets, sizes) in enumerate(zip(self._facets, self._sizes)):
-            drops = (self.potentials[facets] - self.resistance[index]) * np.sqrt(sizes)[:, None, None]
+            drops = (self.potentials[facets] - self.resistance[index]) * np.sqrt(sizes)[
+                :, None, None
+            ]
             rows = np.concatenate([*drops.transpose(1, 0, 2), drops.sum(axis=1)])
             parts.append(rows.T @ rows / (dim * (dim + 1) * self._impedances[index]))
         return total(self.grid.comm, np.array(parts))
@@ -104,7 +113,8 @@ def checked_values(values: Any, count: int, what: str) -> np.ndarray:
 def require_same_count(electrodes: Electrodes, protocol: Protocol) -> None:
     if protocol.drives.shape[1] != len(electrodes):
         raise InputError(
-            f"The protocol is for {protocol.drives.shape[1]} electrodes, but the tank has {len(electrodes)}."
+            f"The protocol is for {protocol.drives.shape[1]} electrodes, but the tank has "
+            f"{len(electrodes)}."
         )
 
 
@@ -125,5 +135,7 @@ def simulate_readings(
     fractions = stack_of(truth.transferred(electrodes.mesh)).fractions
     sigma = Blend(checked_values(conductivities, len(truth), "conductivities"))(fractions.T)
     model = ElectrodeModel(electrodes, solver_options)
-    readings = protocol.readings(model.solve(sigma, checked_values(impedances, len(electrodes), "contact impedances")))
+    readings = protocol.readings(
+        model.solve(sigma, checked_values(impedances, len(electrodes), "contact impedances"))
+    )
     return readings * (1 + noise * np.random.default_rng(seed).normal(size=len(readings)))

@@ -45,7 +45,13 @@ class Noise:
     """
 
     def __init__(
-        self, protocol: Protocol, readings: np.ndarray, baseline: np.ndarray, modelled: np.ndarray, contacts: np.ndarray, absolute: bool
+        self,
+        protocol: Protocol,
+        readings: np.ndarray,
+        baseline: np.ndarray,
+        modelled: np.ndarray,
+        contacts: np.ndarray,
+        absolute: bool,
     ) -> None:
         size = np.sqrt(np.mean(baseline**2))
         channels, injections = _groups(protocol.senses), _groups(protocol.drives)
@@ -80,7 +86,9 @@ def _groups(patterns: np.ndarray) -> np.ndarray:
     """For each pattern that is used a number of times, a row that marks its readings."""
     signs = np.sign(patterns[np.arange(len(patterns)), np.abs(patterns.round(9)).argmax(axis=1)])
     shapes = patterns * (signs / np.abs(patterns).max(axis=1))[:, None]
-    _, index, counts = np.unique(shapes.round(6) + 0.0, axis=0, return_inverse=True, return_counts=True)
+    _, index, counts = np.unique(
+        shapes.round(6) + 0.0, axis=0, return_inverse=True, return_counts=True
+    )
     return (index.ravel() == np.flatnonzero(counts >= 4)[:, None]).astype(float)
 
 
@@ -103,7 +111,10 @@ def _impossible(protocol: Protocol, whiten: Whitening, change: np.ndarray) -> np
 
 def _freedom(protocol: Protocol) -> int:
     """How many independent numbers the readings hold, from the spans of their patterns."""
-    driven, sensed = (np.linalg.matrix_rank(p.T @ p, hermitian=True, rtol=1e-9) for p in (protocol.drives, protocol.senses))
+    driven, sensed = (
+        np.linalg.matrix_rank(p.T @ p, hermitian=True, rtol=1e-9)
+        for p in (protocol.drives, protocol.senses)
+    )
     both = np.vstack([protocol.drives / np.abs(protocol.drives).max(), protocol.senses])
     shared = driven + sensed - np.linalg.matrix_rank(both.T @ both, hermitian=True, rtol=1e-9)
     return int(min(driven * sensed - shared * (shared - 1) // 2, len(protocol)))

@@ -25,10 +25,16 @@ class Protocol:
                 "Drives and senses must both be readings × electrodes, "
                 f"but have the shapes {self.drives.shape} and {self.senses.shape}."
             )
-        for row in np.flatnonzero(~(np.abs(self.drives.sum(axis=1)) < 0.02 * np.abs(self.drives).sum(axis=1)))[:1]:
-            raise InputError(f"The currents of reading {row + 1} are all zero or do not sum to zero. Check them.")
+        for row in np.flatnonzero(
+            ~(np.abs(self.drives.sum(axis=1)) < 0.02 * np.abs(self.drives).sum(axis=1))
+        )[:1]:
+            raise InputError(
+                f"The currents of reading {row + 1} are all zero or do not sum to zero. Check them."
+            )
         for row in np.flatnonzero(~(np.abs(self.senses).sum(axis=1) > 0))[:1]:
-            raise InputError(f"Reading {row + 1} measures nothing. It needs two different electrodes.")
+            raise InputError(
+                f"Reading {row + 1} measures nothing. It needs two different electrodes."
+            )
         # Voltages of single electrodes count from the mean of all.
         self.drives -= self.drives.mean(axis=1, keepdims=True)
         self.senses -= self.senses.mean(axis=1, keepdims=True)
@@ -43,14 +49,18 @@ class Protocol:
     def from_patterns(injections: Any, measurements: Any) -> Protocol:
         """Read every measurement pattern for each injection in turn. Patterns are columns."""
         injections, measurements = np.asarray(injections).T, np.asarray(measurements).T
-        return Protocol(np.repeat(injections, len(measurements), 0), np.tile(measurements, (len(injections), 1)))
+        return Protocol(
+            np.repeat(injections, len(measurements), 0), np.tile(measurements, (len(injections), 1))
+        )
 
     @staticmethod
     def from_pairs(count: int, abmn: Any, current: Any = 1.0) -> Protocol:
         """Each row drives `current` in at a and out at b, and reads U_m − U_n. Count from 0."""
         abmn = np.asarray(abmn)
         if abmn.ndim != 2 or abmn.shape[1] != 4 or not np.isin(abmn, range(count)).all():
-            raise InputError(f"Expected rows of a, b, m, n, with electrodes numbered from 0 to {count - 1}.")
+            raise InputError(
+                f"Expected rows of a, b, m, n, with electrodes numbered from 0 to {count - 1}."
+            )
         a, b, m, n = np.eye(count)[abmn.T.astype(int)]
         return Protocol((a - b) * np.reshape(current, (-1, 1)), m - n)
 
@@ -89,7 +99,8 @@ class Protocol:
             count = self.drives.shape[1]
             raise InputError(
                 f"{what} has {length} readings, but the protocol has {len(self)}. With {count} "
-                f"electrodes, adjacent drive gives {count * (count - 3)}, opposite {count * (count - 4)}, "
+                f"electrodes, adjacent drive gives {count * (count - 3)}, opposite "
+                f"{count * (count - 4)}, "
                 f"and either {count**2} if the driven electrodes are read too."
             )
 
@@ -111,6 +122,7 @@ def _distance(name: str, count: int) -> int:
     if skip and int(skip[1]) + 1 < count:
         return int(skip[1]) + 1
     raise InputError(
-        f"There is no protocol {name!r} for {count} electrodes. Use adjacent, opposite (for an even "
+        f"There is no protocol {name!r} for {count} electrodes. Use adjacent, opposite (for an "
+        "even "
         f"count), or skip-N with N below {count - 1}."
     )

@@ -12,17 +12,24 @@ from lemopt.problems.electrodes.layout import Electrodes
 from lemopt.problems.electrodes.model import resistance_matrix
 
 
-def of_resistance(function: Callable[[np.ndarray], Any], electrodes: Electrodes, sigma: Any, impedance: float) -> Any:
+def of_resistance(
+    function: Callable[[np.ndarray], Any], electrodes: Electrodes, sigma: Any, impedance: float
+) -> Any:
     """Tape an analytic function of the resistance matrix."""
     space = fd.FunctionSpace(electrodes.mesh, "CG", 1)
     trial, test = fd.TrialFunction(space), fd.TestFunction(space)
     contact, tags = fd.Constant(1 / impedance), electrodes.tags
-    matrix = sigma * fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx + contact * trial * test * fd.ds(tags)
+    matrix = sigma * fd.inner(
+        fd.grad(trial), fd.grad(test)
+    ) * fd.dx + contact * trial * test * fd.ds(tags)
     currents = []
     for index, tag in enumerate(tags):  # one electrode at unit voltage, the others grounded
         potential = fd.Function(space)
         fd.solve(matrix == contact * test * fd.ds(tag), potential, solver_parameters=TAPED_SOLVER)
-        currents += [fd.assemble(contact * (float(other == tag) - potential) * fd.ds(other)) for other in tags[: index + 1]]
+        currents += [
+            fd.assemble(contact * (float(other == tag) - potential) * fd.ds(other))
+            for other in tags[: index + 1]
+        ]
 
     def of_currents(entries: np.ndarray) -> Any:
         lower = np.zeros((len(tags), len(tags)), entries.dtype)
@@ -46,7 +53,9 @@ class _AnalyticBlock(pyadjoint.Block):
         for argument in arguments:
             self.add_dependency(argument)
 
-    def recompute_component(self, inputs: list, block_variable: Any, idx: int, prepared: Any) -> Any:
+    def recompute_component(
+        self, inputs: list, block_variable: Any, idx: int, prepared: Any
+    ) -> Any:
         return pyadjoint.AdjFloat(self._function(np.array(inputs, dtype=float)))
 
     def evaluate_adj_component(

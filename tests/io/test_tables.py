@@ -1,0 +1,140 @@
+import random
+
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+import lemopt
+from lemopt import InputError, Protocol
+from lemopt.io.readings import aligned
+from lemopt.io.tables import read_table
+
+NAMES = ["x", "y", "h1", "h2"]
+
+
+def saved_somehow(generator, values):
+    separator = generator.choice([",", ";", "\t", " ", ", ", "   "])
+    quote = generator.choice(["{}", "{}", '"{}"'])
+    mark = generator.choice(".,") if "," not in separator or quote != "{}" else "."
+    order = generator.sample(range(4), 4)
+    number = generator.choice(["{!r}", "{:.17e}", "{:+.17E}"])
+    lines = [
+        separator.join(quote.format(number.format(row[k]).replace(".", mark)) for k in order)
+        for row in values.tolist()
+    ]
+    for _ in range(generator.randrange(3)):
+        lines.insert(
+            generator.randrange(len(lines) + 1), generator.choice(["", separator * 3, "# a remark"])
+        )
+    header = separator.join(
+        quote.format(generator.choice([str.upper, str.lower])(NAMES[k])) for k in order
+    )
+    title = generator.choice([[], ["Mesures d'été, cuve n° 2; 20 °C", ""]])
+    text = generator.choice(["\n", "\r\n", "\r"]).join([*title, header, *lines])
+    return text.encode(
+        generator.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+    )
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_table_reads_the_same_however_it_was_saved(seed, tmp_path):
+    generator, path = random.Random(seed), tmp_path / "données brutes.csv"
+    for _ in range(60):
+        values = np.random.default_rng(generator.randrange(999)).normal(size=(5, 4))
+        path.write_bytes(saved_somehow(generator, values))
+        assert np.array_equal(read_table(path, NAMES).complete(NAMES), values)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_damaged_tables_are_read_or_refused(seed, tmp_path):
+    generator, path, outcomes = random.Random(seed), tmp_path / "table.csv", set()
+    for _ in range(150):
+        raw = bytearray(saved_somehow(generator, np.arange(8).reshape(2, 4) / 7))
+        raw[generator.randrange(len(raw))] = generator.randrange(256)
+        path.write_bytes(raw)
+        try:
+            outcomes.add(np.isfinite(read_table(path, NAMES).complete(NAMES)).all())
+        except InputError as error:
+            assert "table.csv" in str(error)
+            outcomes.add("refused")
+    assert outcomes == {True, "refused"}
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("x,y\n0,5,1,5\n", "line 2: 4 values.*decimal commas"),
+        ("x;y\n1,234;2\n", "decimals or thousands"),
+        ("x;y\n0,5;0.5\n", "one mark throughout"),
+        ("x,y\n1,2\n\n3,oops\n", "line 4: 'oops' in column 'y'"),
+        ("x,y\n1,\n", "line 2: column 'y' has no value"),
+        ("x,y,X\n1,2,3\n", "two columns are named 'x'"),
+        ("x,z\n1,2\n", "no column 'y'"),
+        ("1,2\n", "no header"),
+        ("x,y\n", "no rows"),
+        ("PK\3\4\0\0", "not a text file"),
+    ],
+)
+def test_ambiguous_tables_are_named(text, message, tmp_path):
+    (tmp_path / "t.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_table(tmp_path / "t.csv", ["x", "y"]).complete(["x", "y"])
+
+
+RESISTANCE = np.cov(np.random.default_rng(0).normal(size=(8, 30)))
+PROTOCOL = Protocol.named("adjacent", 8, current=0.002)
+
+
+def as_rows(first):
+    numbers = [
+        f(p, axis=1) + first
+        for p in (PROTOCOL.drives, PROTOCOL.senses)
+        for f in (np.argmax, np.argmin)
+    ]
+    return np.column_stack(
+        [*numbers, 1000 * PROTOCOL.readings(RESISTANCE), np.full(len(PROTOCOL), 2)]
+    )
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_readings_in_any_order_numbering_and_unit(first, tmp_path):
+    rows = np.random.default_rng(first).permutation(as_rows(first))
+    np.savetxt(tmp_path / "r.txt", rows[1:], header="A B M N Voltage (mV) current [mA]")
+    protocol, readings = lemopt.read_readings(tmp_path / "r.txt", 8)
+    assert readings == pytest.approx(protocol.readings(RESISTANCE))
+    matched = aligned(protocol, readings, Protocol(-3 * PROTOCOL.drives, PROTOCOL.senses))
+    known = np.isfinite(matched)
+    assert (~known).sum() == 1 and matched[known] == pytest.approx(
+        -3 * PROTOCOL.readings(RESISTANCE)[known]
+    )
+
+
+def test_numbers_that_fit_no_numbering_or_both_are_named(tmp_path):
+    np.savetxt(tmp_path / "r.txt", np.vstack([as_rows(0), as_rows(1)]))
+    with pytest.raises(InputError, match="run from 0 to 8.*one way throughout"):
+        lemopt.read_readings(tmp_path / "r.txt", 8)
+    np.savetxt(tmp_path / "r.txt", [[1, 2, 3, 4, 0.5]])
+    with pytest.raises(InputError, match="first_electrode"):
+        lemopt.read_readings(tmp_path / "r.txt", 8)
+    assert lemopt.read_readings(tmp_path / "r.txt", 8, first_electrode=1)[0].drives[0, 0] == 1
+
+
+def test_both_matlab_layouts_and_bare_lists(tmp_path):
+    injections, channels = -np.diff(np.eye(8))[:, :5], -np.diff(np.eye(8))
+    voltages = channels.T @ RESISTANCE @ injections / 1000
+    savemat(
+        tmp_path / "a.mat", {"Inj": injections, "Mpat": channels, "Uel": voltages.T.reshape(-1, 1)}
+    )
+    savemat(
+        tmp_path / "b.mat", {"CurrentPattern": injections, "MeasPattern": channels, "Uel": voltages}
+    )
+    np.save(tmp_path / "c.npy", PROTOCOL.readings(RESISTANCE))
+    np.savetxt(tmp_path / "d.txt", PROTOCOL.readings(RESISTANCE))
+    for name in ("a.mat", "b.mat", "c.npy", "d.txt"):
+        protocol, readings = lemopt.read_readings(tmp_path / name, 8, protocol=PROTOCOL)
+        assert readings == pytest.approx(protocol.readings(RESISTANCE))
+    with pytest.raises(InputError, match="for 8 electrodes, but the tank has 16"):
+        lemopt.read_readings(tmp_path / "a.mat", 16)
+    (tmp_path / "a.mat").write_text("not MATLAB")
+    with pytest.raises(InputError, match="cannot be read as a MATLAB file"):
+        lemopt.read_readings(tmp_path / "a.mat", 8)

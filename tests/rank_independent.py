@@ -1,0 +1,77 @@
+"""Figures that must not depend on the number of ranks. As a script, it prints them as JSON."""
+
+import json
+from itertools import combinations, product
+
+import firedrake as fd
+import numpy as np
+
+import lemopt
+from lemopt import Envelope
+from lemopt.motion.topology import components
+
+from conduction_cases import curved_phases, small_problem
+from helpers import ball, unit_mesh
+
+
+def geometry(dim, cells):
+    mesh, regular = unit_mesh(dim, cells), unit_mesh(dim, 4, regular=True)
+    x = fd.SpatialCoordinate(mesh)
+    many = Envelope.from_seeds(mesh, np.random.default_rng(0).uniform(size=(16, dim)))
+    tied = Envelope.from_seeds(regular, list(product([0.25, 0.75], repeat=dim)))
+    moved = curved_phases(mesh, 5).transported(
+        fd.as_vector([fd.sin(x[i - 1 if i else 1]) for i in range(dim)]), 0.1, narrow_band=True
+    )
+    for phases in (many, tied, moved, moved.redistanced(), moved.transferred(regular)):
+        yield phases.volumes()
+        yield [phases.interface_measure(*pair) for pair in combinations(range(len(phases)), 2)]
+        yield [
+            [*j.point, sum(j.phases), 0 if j.angles is None else j.angles[0]]
+            for j in phases.junctions()
+        ]
+        yield [phases.interface(0, 1, 2).measure, phases.ghost_interface(0, 1).measure]
+        yield [len(defect.phases) for defect in phases.regularity().defects]
+        yield [piece.volume for piece in components(phases._stack)]
+
+
+def optimization():
+    problem, start = small_problem(2, 3, cells=16)
+    yield [lemopt.check_derivative(problem, start, tolerance=1e-10).taylor_rate > 1.9]
+    for method in (lemopt.SteepestDescent, lemopt.LBFGS):
+        yield [step.objective for step in method(problem, start, iterations=8)]
+    fit, start = small_problem(2, 3, kind=lemopt.VoltageFit, cells=24)
+    yield [
+        step.objective
+        for step in lemopt.Multilevel(fit, start, iterations=8, coarse_meshes=[unit_mesh(2, 16)])
+    ]
+    mesh = start.mesh
+    beam = lemopt.Compliance(mesh, [1, 4, 0.01], 0.3, [{2: (0, -1)}, {4: (1, 1)}], 1)
+    limit, frozen = lemopt.Constraint(lemopt.Volume(1), at_most=0.25), {0: ball(mesh, (1, 1), 0.1)}
+    yield [
+        step.objective
+        for step in lemopt.LBFGS(beam, start, constraints=[limit], frozen=frozen, iterations=6)
+    ]
+    tank, protocol = (
+        lemopt.Electrodes.on_disc(1, 16, 0.2, cells=24),
+        lemopt.Protocol.named("adjacent", 16),
+    )
+    disc = Envelope(tank.mesh, [0, ball(tank.mesh, (0.3, 0.2), 0.3)])
+    recordings = [
+        lemopt.simulate_readings(disc, [1, s], tank, protocol, 0.02, noise=0.001 * s)
+        for s in (0.1, 1)
+    ]
+    readings = lemopt.ElectrodeFit(tank, protocol, *recordings)
+    yield [step.objective for step in lemopt.GaussNewton(readings, readings.start(), iterations=2)]
+
+
+def figures():
+    return {
+        "geometry": [np.ravel(values).tolist() for values in (*geometry(2, 12), *geometry(3, 5))],
+        "optimization": [np.ravel(values).astype(float).tolist() for values in optimization()],
+    }
+
+
+if __name__ == "__main__":
+    found = figures()
+    if fd.COMM_WORLD.rank == fd.COMM_WORLD.size - 1:
+        print(json.dumps(found))
