@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from copy import copy
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -14,20 +13,31 @@ from lemopt.core.simplices import Simplices
 class Recovery:
     """Vertex gradients of CG1 functions: the L² projection, with one sweep on the lumped mass.
 
-    It is exact for affine functions on any mesh, and of fourth order inside a regular one.
+    It is exact for affine functions on any mesh, and of fourth order inside a regular one. The
+    matrices hold the shares of this rank's cells; rows of gradients go by vertex, then by axis.
     """
 
     def __init__(self, grid: Simplices) -> None:
         self._grid = grid
-        self._halo = grid.halo
-        self._lumped = grid.vertex_volumes[:, None]
-        self._rows: slice | np.ndarray = slice(None)
-        corners = grid.dim + 1
+        self._rows: np.ndarray | None = None
+        dim, count = grid.dim, len(grid.points)
+        corners = dim + 1
+        per_volume = sparse.diags_array(1 / grid.vertex_volumes)
         spread = grid.incidence @ sparse.diags_array(grid.volumes / corners)
-        self._derivatives = [(spread @ part).tocsr() for part in self._cell_derivatives()]
+        pattern = (grid.cells.ravel(), np.arange(0, grid.cells.size + 1, corners))
+        slopes = [
+            sparse.csr_array((slope.ravel(), *pattern), (len(grid.cells), count))
+            for slope in np.moveaxis(grid.gradients, 2, 0)
+        ]
+        by_vertex = np.arange(dim * count).reshape(dim, count).T.ravel()
+        moments = [spread @ slope for slope in slopes]
+        self._lumped = _compact(sparse.vstack([per_volume @ part for part in moments], "csr")[by_vertex])
+        self._divergence = _compact(per_volume @ sparse.vstack(moments, "csr")[by_vertex].T)
+        first, *others = (slope.T @ (sparse.diags_array(grid.volumes) @ slope) for slope in slopes)
+        self._laplacian = _compact(per_volume @ sum(others, first))
         overlaps = spread @ grid.incidence.T
         mass = (overlaps + sparse.diags_array(overlaps.diagonal())) / (corners + 1)
-        self._mass = mass.tocsr()
+        self._sweep = _compact(sparse.diags_array(2.0 * (np.arange(count) < grid.owned)) - per_volume @ mass)
 
     @staticmethod
     def of(grid: Simplices) -> Recovery:
@@ -36,46 +46,37 @@ class Recovery:
     def restricted(self, rows: np.ndarray) -> Recovery:
         """Return the same operators on some vertices alone. They are wrong near the set's rim."""
         part = copy(self)
+        components = (self._grid.dim * rows[:, None] + np.arange(self._grid.dim)).ravel()
         part._rows = rows
-        part._lumped = self._lumped[rows]
-        part._derivatives = [matrix[rows][:, rows] for matrix in self._derivatives]
-        part._mass = self._mass[rows][:, rows]
-        part._stiffness = self._stiffness[rows][:, rows]
+        part._lumped = self._lumped[components][:, rows]
+        part._divergence = self._divergence[rows][:, components]
+        part._laplacian = self._laplacian[rows][:, rows]
+        part._sweep = self._sweep[rows][:, rows]
         return part
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
         """Return (vertices, d, functions) for values given as (vertices, functions)."""
-        rough = self._lumped_gradient(values)
-        return (2 * rough - self._nodal(self._mass @ rough)).reshape(
-            len(values), -1, values.shape[1]
-        )
+        swept = self._summed(self._sweep @ self._lumped_gradient(values))
+        return swept.reshape(len(values), self._grid.dim, values.shape[1])
 
     def roughness(self, values: np.ndarray) -> np.ndarray:
         """The wide Laplacian's gap to the compact one: O(h²) if smooth, O(1/h²) for a sawtooth."""
-        rough = np.split(self._lumped_gradient(values), len(self._derivatives), axis=1)
-        wide = sum(matrix.T @ part for matrix, part in zip(self._derivatives, rough))
-        return self._nodal(self._stiffness @ values - wide)
-
-    @cached_property
-    def _stiffness(self) -> sparse.csr_array:
-        volumes = sparse.diags_array(self._grid.volumes)
-        first, *others = (part.T @ (volumes @ part) for part in self._cell_derivatives())
-        return sum(others, first).tocsr()
-
-    def _cell_derivatives(self) -> list[sparse.csr_array]:
-        grid = self._grid
-        pattern = (grid.cells.ravel(), np.arange(0, grid.cells.size + 1, grid.dim + 1))
-        shape = (len(grid.cells), len(grid.points))
-        slopes = np.moveaxis(grid.gradients, 2, 0)
-        return [sparse.csr_array((slope.ravel(), *pattern), shape) for slope in slopes]
+        wide = self._divergence @ self._lumped_gradient(values).reshape(-1, values.shape[1])
+        return self._summed(self._laplacian @ values - wide)
 
     def _lumped_gradient(self, values: np.ndarray) -> np.ndarray:
-        return self._nodal(np.hstack([matrix @ values for matrix in self._derivatives]))
+        shape = len(values), self._grid.dim * values.shape[1]
+        return self._summed((self._lumped @ values).reshape(shape))
 
-    def _nodal(self, loads: np.ndarray) -> np.ndarray:
-        """Turn this rank's share of the integrals against hat functions into nodal values."""
-        if isinstance(self._rows, slice) or self._grid.comm.size == 1:
-            return self._halo.combine(loads) / self._lumped
-        whole = np.zeros((len(self._grid.points), loads.shape[1]))
-        whole[self._rows] = loads
-        return self._halo.combine(whole)[self._rows] / self._lumped
+    def _summed(self, shares: np.ndarray) -> np.ndarray:
+        if self._rows is None or self._grid.comm.size == 1:
+            return self._grid.halo.combine(shares)
+        whole = np.zeros((len(self._grid.points), shares.shape[1]))
+        whole[self._rows] = shares
+        return self._grid.halo.combine(whole)[self._rows]
+
+
+def _compact(matrix: sparse.sparray) -> sparse.csr_array:
+    """Short indices make products quicker."""
+    rows = matrix.tocsr()
+    return sparse.csr_array((rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), rows.shape)

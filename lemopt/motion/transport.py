@@ -11,6 +11,7 @@ from lemopt.geometry.stack import Stack
 from lemopt.motion.inflow import Inflow
 
 COURANT = 1.2  # in cell heights a substep
+SHORT = 0.3  # a step of fewer cell heights is taken at second order
 MAX_SUBSTEPS = 1_000_000
 BAND_PADDING, BAND_TAPER, BAND_RIM = 4, 4, 2  # in layers of cells
 
@@ -47,7 +48,7 @@ def transport(stack: Stack, displacement: np.ndarray, narrow_band: bool = False)
     moved = np.ascontiguousarray(stack.values[rows, 1:])
     for _ in range(substeps):
         term, slope_term = moved, slopes
-        for order in range(1, 5):
+        for order in range(1, 3 if travel < SHORT else 5):
             term = np.einsum("vx,vxk->vk", step, recovery.gradient(term)) / -order
             term[inflow.rows] = np.einsum("vx,vxk->vk", step[inflow.rows], slope_term) / -order
             slope_term = shear @ slope_term / -order

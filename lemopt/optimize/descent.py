@@ -121,6 +121,10 @@ class Descent(Optimizer):
         """Return the phases with the frozen regions filled."""
         return self._frozen.imposed(phases)
 
+    def expect_step(self, length: float) -> None:
+        """Try this length first, for a start that is already close."""
+        self._length = min(length, self._length)
+
     def switch(self, problem: Problem, phases: Envelope | None = None) -> None:
         """Carry on with a changed problem, or from other phases on the same mesh."""
         self.problem, self.stop_reason = problem, None

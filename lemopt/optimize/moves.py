@@ -18,11 +18,12 @@ SITES = 3  # tried for each phase
 SMALL = 0.1  # the share of the domain up to which a piece is questioned
 
 
-def nuclei(phases: Envelope, sensitivity: np.ndarray) -> Iterator[list[Envelope]]:
+def nuclei(phases: Envelope, sensitivity: np.ndarray, least: float) -> Iterator[list[Envelope]]:
     """Yield, for each promising site, the phases with balls of two sizes inserted there.
 
     `sensitivity` is ∂J/∂fractions. A site's promise is the first-order gain of its ball, which
-    is kept clear of the boundary, where derivatives are large but say little.
+    is kept clear of the boundary, where derivatives are large but say little. Sites that promise
+    no more than `least` are left out.
     """
     stack = stack_of(phases)
     grid = stack.grid
@@ -31,11 +32,11 @@ def nuclei(phases: Envelope, sensitivity: np.ndarray) -> Iterator[list[Envelope]
     gains = grid.vertex_means((hosts - sensitivity) / grid.volumes[:, None])
     gains = grid.blurred(gains, RADIUS * grid.length / 2)
     room = np.minimum(radii[:, None], phase_distances(stack) - grid.vertex_sizes[:, None])
-    promise = np.where(room > grid.vertex_sizes[:, None], gains * room**grid.dim, 0)
+    promise = np.where(room > grid.vertex_sizes[:, None], gains * np.pi * room**grid.dim, 0)
     for phase, (scores, sizes) in enumerate(zip(promise.T, room.T)):
         for _ in range(SITES):
             best = largest(grid.comm, scores)
-            if best <= 0:
+            if best <= least:
                 break
             ties = joined(
                 grid.comm, np.column_stack([grid.points, sizes])[scores >= best * (1 - 1e-9)]

@@ -29,7 +29,7 @@ PROGRESS = 0.01  # the least worthwhile gain of ten iterations, as the cost of t
 PAYOFF = 0.1  # and that of a change of topology
 DESIGN_TOLERANCE = 1e-6  # relative, for problems with no noise to judge by
 DESIGN_PAYOFF = 1e-3
-WORK = 300  # iterations' worth of the coarsest mesh that each finer mesh may use on noisy data
+WORK = 600  # iterations on a finer mesh of noisy data, before dividing by its growth^1.5
 NOISE_REACHED = "converged: further gains would be within the noise of the data or the mesh"
 
 
@@ -160,6 +160,8 @@ class Multilevel(Optimizer):
         phases = phases.transferred(self._here.mesh)
         self._set_weight(phases, np.inf)
         self._inner = self._optimizer(phases)
+        if index > 0:
+            self._inner.expect_step(stack_of(phases).grid.spacing / 4)
         next(self._inner)
         self._set_tolerance(self._inner)
 
@@ -182,7 +184,7 @@ class Multilevel(Optimizer):
         first, here = (
             Simplices.of(level.mesh).cell_count for level in (self._levels[0], self._here)
         )
-        return max(ROUND * self._inner.window, WORK * first / here)
+        return max(self._inner.window, WORK * (first / here) ** 1.5)
 
     def _review(self, thorough: bool) -> bool:
         """Lower the weight as the misfit falls, then try other topologies. Tell if one is taken."""
@@ -203,7 +205,7 @@ class Multilevel(Optimizer):
         )
         found = search.removal(specks_only=self._level > 0)
         if self._level == 0:
-            found = found or search.birth()
+            found = found or search.birth(thorough)
             if thorough and found is None and self._aside < inner.trial_budget:
                 found = search.after_relaxing(simplify=self._noise_scale > 0)
                 self._aside += search.spent

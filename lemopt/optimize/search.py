@@ -49,10 +49,11 @@ class TopologySearch:
         pays = self._removals and self._removals[0][0] < self._present - 1e-9 * abs(self._present)
         return self._removals[0][1] if pays else None
 
-    def birth(self) -> Envelope | None:
+    def birth(self, thorough: bool) -> Envelope | None:
         """The phases with a nucleus that pays at once."""
         sensitivity = self._optimizer.problem.fraction_derivative(self._phases)
-        self._births = self._ranked(moves.nuclei(self._phases, sensitivity))
+        least = 0.0 if thorough else 2 * self._margin
+        self._births = self._ranked(moves.nuclei(self._phases, sensitivity, least))
         pays = self._births and self._births[0][0] < self._present - self._margin
         return self._births[0][1] if pays else None
 
@@ -70,7 +71,7 @@ class TopologySearch:
             key=itemgetter(0),
         )
         if simplify and (
-            found := self._relaxed(moves.simplified(phases), self._margin / 5, 4 * HOPE)
+            found := self._relaxed(moves.simplified(phases), self._margin / 3, 4 * HOPE)
         ):
             return found
         return next(

@@ -37,6 +37,11 @@ def test_users_options_are_used(options):
     assert found == pytest.approx(misfit(None)[1], abs=1e-6 * np.abs(found).max())
 
 
+def test_a_large_matrix_gets_the_supernodal_solver(monkeypatch):
+    monkeypatch.setattr(linear, "SMALL", 10)
+    assert misfit(None, dim=2)[0]._solvers[0]._ksp.pc.getFactorSolverType() == "cholmod"
+
+
 def test_a_failed_solve_is_an_error():
     with pytest.raises(lemopt.SolveError, match="DIVERGED_(MAX_IT|ITS)"):
         misfit({"pc_type": "none", "ksp_max_it": 2})

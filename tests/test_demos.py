@@ -1,0 +1,82 @@
+"""Every demo, at a small size."""
+
+import runpy
+import sys
+
+import numpy as np
+import pytest
+from commands import history_of, run_case, summary_of
+from helpers import DEMOS, shared_data
+
+
+def run_script(name, monkeypatch, folder, *arguments):
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    return runpy.run_path(str(DEMOS / name), run_name="__main__")
+
+
+@pytest.mark.parametrize(
+    "name, cells, iterations, error",
+    [
+        ("paper_eit", 40, 60, 9),
+        ("anisotropic_eit", 24, 30, 9),
+        ("three_phases_3d", 10, 25, 25),
+        ("four_phases_3d", 10, 25, 20),
+        ("tank", 32, 30, 25),
+    ],
+)
+def test_reconstructions(name, cells, iterations, error, tmp_path):
+    summary = run_case(DEMOS / f"{name}.toml", tmp_path, f"mesh.cells={cells}", f"optimizer.iterations={iterations}")
+    assert summary["error_percent"] < error
+    assert summary.get("objects", [1, 2]) == [1, 2]
+
+
+def test_reconstruction_from_the_independent_solvers_voltages(tmp_path):
+    table = shared_data("three-phase/boundary.csv")
+    settings = ["mesh.cells=48", "optimizer.iterations=80", f"problem.measurements={table}"]
+    assert run_case(DEMOS / "paper_eit.toml", tmp_path, *settings)["error_percent"] < 6
+
+
+@pytest.mark.parametrize("name, angles", [("minimal_partition", [120] * 3), ("unequal_tensions", [135.58, 122.88, 101.54])])
+def test_partitions(name, angles, tmp_path):
+    summary = run_case(DEMOS / f"{name}.toml", tmp_path, "mesh.cells=40")
+    (junction,) = summary["junctions"]
+    assert junction["angles_degrees"] == pytest.approx(angles, abs=2)
+    assert all(constraint["met"] for constraint in summary["constraints"])
+    if name == "minimal_partition":
+        assert summary["objective"] == pytest.approx(3, rel=0.005)
+
+
+def test_cantilevers(tmp_path):
+    def run(name, *settings):
+        return run_case(DEMOS / f"{name}.toml", tmp_path / name, "mesh.cells=[66, 40]", *settings, flags=["--overwrite"])
+
+    one = run("cantilever")
+    assert one["objective"] < 2.1826 and one["penalty"] > 0
+    assert one["constraints"][0]["value"] == pytest.approx(1, rel=1e-3)
+    two, weak = run("two_materials", "optimizer.iterations=50"), run("cantilever", "phases.0.volume=0.9")
+    assert np.all(np.array(two["volumes"][:2]) < np.array([0.6, 0.3]) * 1.001)
+    assert two["objective"] < 0.7 * weak["objective"]
+
+
+def test_the_python_version_of_the_papers_experiment(monkeypatch, tmp_path):
+    assert run_script("paper_eit.py", monkeypatch, tmp_path, "32")["summary"]["error_percent"] < 10
+
+
+def test_junction_motion(monkeypatch, tmp_path):
+    junction = run_script("junction_motion.py", monkeypatch, tmp_path, "24")["junction"]
+    assert np.prod(np.sin(np.pi * junction.point)) == pytest.approx(np.sin(0.65 * np.pi), abs=2e-3)
+    assert (tmp_path / "results" / "junction_motion.png").exists()
+
+
+def test_check_formula(monkeypatch, tmp_path, capsys):
+    run_script("check_formula.py", monkeypatch, tmp_path)
+    assert "WRONG formula against tape" in capsys.readouterr().out
+
+
+def test_heat_design(monkeypatch, tmp_path, capsys):
+    run_script("heat_design.py", monkeypatch, tmp_path, "16")
+    assert "WRONG" not in capsys.readouterr().out
+    out = tmp_path / "results" / "heat_design"
+    assert summary_of(out)["objective"] < 0.8 * float(history_of(out)[0]["objective"])
+    assert summary_of(out)["constraints"][0]["met"]

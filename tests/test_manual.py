@@ -1,0 +1,62 @@
+"""The manual's code runs, and what it names exists."""
+
+import re
+import tomllib
+
+import pytest
+from helpers import ROOT
+
+import lemopt
+from lemopt.io.case import schema
+from lemopt.io.case.reader import checked_case
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda page: page.name)
+def test_the_code_runs(page, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), names)
+    assert names["lemopt"] is lemopt
+
+
+def test_the_case_files_are_valid(tmp_path):
+    cases = [tomllib.loads(block) for page in PAGES for block in blocks(page, "toml") if "kind" in block]
+    for name in ("boundary.csv", "target.csv", "empty.csv"):
+        (tmp_path / name).touch()
+    kinds = {checked_case(case, "the manual", tmp_path)["problem"]["kind"] for case in cases}
+    assert kinds == {"kohn-vogelius", "electrodes"}
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+                assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_map_of_the_paper_names_real_tests():
+    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
+    named = re.findall(r"`(test_\w+)`", (ROOT / "docs" / "paper.md").read_text())
+    assert named and [name for name in named if f"def {name}(" not in tests] == []
+
+
+def test_every_public_name_loads_and_is_in_the_manual():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    assert [name for name in lemopt.__all__ if f"`{getattr(lemopt, name).__name__}`" not in page] == []
+
+
+def test_every_case_file_key_is_in_the_manual(monkeypatch):
+    keys, table = set(), schema.v.table
+    monkeypatch.setattr(schema.v, "table", lambda entries: keys.update(entries) or table(entries))
+    for kind in ("kohn-vogelius", "electrodes", "compliance", "partition"):
+        schema.case_schema(kind, ROOT)
+    words = set(re.findall(r"\w+", (ROOT / "docs" / "case-files.md").read_text()))
+    assert len(keys) > 50 and keys - words == set()
