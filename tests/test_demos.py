@@ -18,7 +18,7 @@ def run_script(name, monkeypatch, folder, *arguments):
 @pytest.mark.parametrize(
     "name, cells, iterations, error",
     [
-        ("paper_eit", 40, 60, 9),
+        ("paper_eit", 40, 200, 7),
         ("anisotropic_eit", 24, 30, 9),
         ("three_phases_3d", 10, 25, 25),
         ("four_phases_3d", 10, 25, 20),
@@ -26,18 +26,26 @@ def run_script(name, monkeypatch, folder, *arguments):
     ],
 )
 def test_reconstructions(name, cells, iterations, error, tmp_path):
-    summary = run_case(DEMOS / f"{name}.toml", tmp_path, f"mesh.cells={cells}", f"optimizer.iterations={iterations}")
+    summary = run_case(
+        DEMOS / f"{name}.toml",
+        tmp_path,
+        f"mesh.cells={cells}",
+        f"optimizer.iterations={iterations}",
+    )
     assert summary["error_percent"] < error
     assert summary.get("objects", [1, 2]) == [1, 2]
 
 
 def test_reconstruction_from_the_independent_solvers_voltages(tmp_path):
     table = shared_data("three-phase/boundary.csv")
-    settings = ["mesh.cells=48", "optimizer.iterations=80", f"problem.measurements={table}"]
+    settings = ["mesh.cells=48", "optimizer.iterations=200", f"problem.measurements={table}"]
     assert run_case(DEMOS / "paper_eit.toml", tmp_path, *settings)["error_percent"] < 6
 
 
-@pytest.mark.parametrize("name, angles", [("minimal_partition", [120] * 3), ("unequal_tensions", [135.58, 122.88, 101.54])])
+@pytest.mark.parametrize(
+    "name, angles",
+    [("minimal_partition", [120] * 3), ("unequal_tensions", [135.58, 122.88, 101.54])],
+)
 def test_partitions(name, angles, tmp_path):
     summary = run_case(DEMOS / f"{name}.toml", tmp_path, "mesh.cells=40")
     (junction,) = summary["junctions"]
@@ -49,12 +57,21 @@ def test_partitions(name, angles, tmp_path):
 
 def test_cantilevers(tmp_path):
     def run(name, *settings):
-        return run_case(DEMOS / f"{name}.toml", tmp_path / name, "mesh.cells=[66, 40]", *settings, flags=["--overwrite"])
+        return run_case(
+            DEMOS / f"{name}.toml",
+            tmp_path / name,
+            "mesh.cells=[66, 40]",
+            *settings,
+            flags=["--overwrite"],
+        )
 
     one = run("cantilever")
     assert one["objective"] < 2.1826 and one["penalty"] > 0
     assert one["constraints"][0]["value"] == pytest.approx(1, rel=1e-3)
-    two, weak = run("two_materials", "optimizer.iterations=50"), run("cantilever", "phases.0.volume=0.9")
+    two, weak = (
+        run("two_materials", "optimizer.iterations=50"),
+        run("cantilever", "phases.0.volume=0.9"),
+    )
     assert np.all(np.array(two["volumes"][:2]) < np.array([0.6, 0.3]) * 1.001)
     assert two["objective"] < 0.7 * weak["objective"]
 

@@ -17,7 +17,9 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python")], ids=lambda page: page.name
+)
 def test_the_code_runs(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -26,7 +28,9 @@ def test_the_code_runs(page, monkeypatch, tmp_path):
 
 
 def test_the_case_files_are_valid(tmp_path):
-    cases = [tomllib.loads(block) for page in PAGES for block in blocks(page, "toml") if "kind" in block]
+    cases = [
+        tomllib.loads(block) for page in PAGES for block in blocks(page, "toml") if "kind" in block
+    ]
     for name in ("boundary.csv", "target.csv", "empty.csv"):
         (tmp_path / name).touch()
     kinds = {checked_case(case, "the manual", tmp_path)["problem"]["kind"] for case in cases}
@@ -50,7 +54,9 @@ def test_the_map_of_the_paper_names_real_tests():
 
 def test_every_public_name_loads_and_is_in_the_manual():
     page = (ROOT / "docs" / "architecture.md").read_text()
-    assert [name for name in lemopt.__all__ if f"`{getattr(lemopt, name).__name__}`" not in page] == []
+    assert [
+        name for name in lemopt.__all__ if f"`{getattr(lemopt, name).__name__}`" not in page
+    ] == []
 
 
 def test_every_case_file_key_is_in_the_manual(monkeypatch):

@@ -8,17 +8,31 @@ from helpers import ROOT
 
 def test_a_wheel_installs_and_runs_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
-    shutil.copytree(ROOT / "lemopt", source / "lemopt", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        ROOT / "lemopt", source / "lemopt", ignore=shutil.ignore_patterns("__pycache__")
+    )
     for name in ("pyproject.toml", "setup.py", "README.md"):
         shutil.copy(ROOT / name, source)
-    pip, offline = [sys.executable, "-m", "pip"], ["--no-deps", "--no-index", "--no-build-isolation"]
+    pip, offline = (
+        [sys.executable, "-m", "pip"],
+        ["--no-deps", "--no-index", "--no-build-isolation"],
+    )
     built = launch([*pip, "wheel", *offline, "--wheel-dir", tmp_path, source])
     assert built.returncode == 0, built.stderr
     (wheel,) = tmp_path.glob("*.whl")
     assert {"lemopt/py.typed", "lemopt/__init__.pyi"} <= set(zipfile.ZipFile(wheel).namelist())
     assert launch([*pip, "install", *offline, "--target", site, wheel]).returncode == 0
     paths = environment()["PYTHONPATH"].replace(str(ROOT), str(site))
-    command = [site / "bin" / "lemopt", "run", PAPER, "--out", "out", "--set", *SMALL, "optimizer.iterations=2"]
+    command = [
+        site / "bin" / "lemopt",
+        "run",
+        PAPER,
+        "--out",
+        "out",
+        "--set",
+        *SMALL,
+        "optimizer.iterations=2",
+    ]
     result = launch(command, cwd=tmp_path, env=environment(PYTHONPATH=paths))
     assert result.returncode == 0, result.stderr
     assert summary_of(tmp_path / "out")["iterations"] == 2

@@ -164,9 +164,7 @@ class LinearSolver:
         if cholesky and grid.comm.size == 1:
             # Supernodes pay when a large matrix is factorized often; plain solves are quicker.
             small = unknowns < (SMALL_ONCE if self._once else SMALL) / (grid.dim - 1) ** 3
-            package = (
-                "petsc" if small or not PETSc.Sys.hasExternalPackage("cholmod") else "cholmod"
-            )
+            package = "petsc" if small or not PETSc.Sys.hasExternalPackage("cholmod") else "cholmod"
             metis = grid.dim == 3 and PETSc.Sys.hasExternalPackage("metis")
             ordering = "metisnd" if metis else "nd"
             return direct | {

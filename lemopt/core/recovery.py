@@ -31,13 +31,17 @@ class Recovery:
         ]
         by_vertex = np.arange(dim * count).reshape(dim, count).T.ravel()
         moments = [spread @ slope for slope in slopes]
-        self._lumped = _compact(sparse.vstack([per_volume @ part for part in moments], "csr")[by_vertex])
+        self._lumped = _compact(
+            sparse.vstack([per_volume @ part for part in moments], "csr")[by_vertex]
+        )
         self._divergence = _compact(per_volume @ sparse.vstack(moments, "csr")[by_vertex].T)
         first, *others = (slope.T @ (sparse.diags_array(grid.volumes) @ slope) for slope in slopes)
         self._laplacian = _compact(per_volume @ sum(others, first))
         overlaps = spread @ grid.incidence.T
         mass = (overlaps + sparse.diags_array(overlaps.diagonal())) / (corners + 1)
-        self._sweep = _compact(sparse.diags_array(2.0 * (np.arange(count) < grid.owned)) - per_volume @ mass)
+        self._sweep = _compact(
+            sparse.diags_array(2.0 * (np.arange(count) < grid.owned)) - per_volume @ mass
+        )
 
     @staticmethod
     def of(grid: Simplices) -> Recovery:
@@ -79,4 +83,6 @@ class Recovery:
 def _compact(matrix: sparse.sparray) -> sparse.csr_array:
     """Short indices make products quicker."""
     rows = matrix.tocsr()
-    return sparse.csr_array((rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), rows.shape)
+    return sparse.csr_array(
+        (rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), rows.shape
+    )

@@ -15,6 +15,7 @@ from lemopt.motion.redistancing import phase_distances, redistance
 RADIUS = 0.06  # of the largest nucleus, as a share of the domain's size
 NEAR, BLUR = 0.06, 0.12  # how close pieces are joined, and how far layers are smoothed
 SITES = 3  # tried for each phase
+SCRAP = 0.005  # the share of the domain below which a piece does not survive simplifying
 SMALL = 0.1  # the share of the domain up to which a piece is questioned
 
 
@@ -78,11 +79,23 @@ def relabelled(phases: Envelope, piece: topology.Component, phase: int) -> list[
     ]
 
 
+def entangled(phases: Envelope) -> bool:
+    """Tell whether a small piece is close to more than the one piece that surrounds it."""
+    stack = stack_of(phases)
+    grid, pieces = stack.grid, topology.components(stack)
+    for piece in pieces:
+        if piece.volume < SMALL * grid.volume:
+            reach = grid.widened(piece.vertices, round(NEAR * grid.length / grid.spacing))
+            if sum(anywhere(grid.comm, reach & other.vertices) for other in pieces) > 2:
+                return True
+    return False
+
+
 def simplified(phases: Envelope) -> Envelope:
     """Smooth the large pieces, and turn the small ones into ellipsoids, joining close ones.
 
-    One velocity moves all interfaces, so it cannot part an inclusion from a layer that it has
-    touched and dragged along, nor readily join the halves of one that has split.
+    Scraps are dropped. One velocity moves all interfaces, so it cannot part an inclusion from a
+    layer that it has touched and dragged along, nor readily join the halves of one that has split.
     """
     stack = stack_of(phases)
     grid, pieces = stack.grid, small_pieces(phases)
@@ -102,7 +115,8 @@ def simplified(phases: Envelope) -> Envelope:
     stack = stack.with_values(grid.blurred(redistance(stack), BLUR * grid.length))
     stack = stack.with_values(redistance(stack))
     for piece in reversed(groups):
-        stack = stack.with_values(topology.insert(stack, piece.phase, _ellipsoid(grid, piece)))
+        if piece.volume > SCRAP * grid.volume:
+            stack = stack.with_values(topology.insert(stack, piece.phase, _ellipsoid(grid, piece)))
     return envelope_of(stack)
 
 

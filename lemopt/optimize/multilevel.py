@@ -25,11 +25,12 @@ from lemopt.problems.measures import Perimeter
 COARSEST_CELLS = {2: 4_000, 3: 9_000}  # no mesh is coarsened below this
 FIRST = 3  # iterations before the first look at the topology
 ROUND = 2  # windows of iterations between later looks
-PROGRESS = 0.01  # the least worthwhile gain of ten iterations, as the cost of this much interface
+PROGRESS = 0.02  # the least worthwhile gain of ten iterations, as the cost of this much interface
 PAYOFF = 0.1  # and that of a change of topology
 DESIGN_TOLERANCE = 1e-6  # relative, for problems with no noise to judge by
 DESIGN_PAYOFF = 1e-3
-WORK = 600  # iterations on a finer mesh of noisy data, before dividing by its growth^1.5
+WORK = 400  # iterations on a finer mesh of noisy data, before dividing by its growth^1.5
+FEWEST = 6
 NOISE_REACHED = "converged: further gains would be within the noise of the data or the mesh"
 
 
@@ -184,7 +185,7 @@ class Multilevel(Optimizer):
         first, here = (
             Simplices.of(level.mesh).cell_count for level in (self._levels[0], self._here)
         )
-        return max(self._inner.window, WORK * (first / here) ** 1.5)
+        return max(FEWEST, WORK * (first / here) ** 1.5)
 
     def _review(self, thorough: bool) -> bool:
         """Lower the weight as the misfit falls, then try other topologies. Tell if one is taken."""
@@ -206,8 +207,13 @@ class Multilevel(Optimizer):
         found = search.removal(specks_only=self._level > 0)
         if self._level == 0:
             found = found or search.birth(thorough)
-            if thorough and found is None and self._aside < inner.trial_budget:
-                found = search.after_relaxing(simplify=self._noise_scale > 0)
+            if self._aside < inner.trial_budget:
+                # The long first steps leave a tangle, which is cheaper to undo than to converge.
+                settling = ROUND <= self.iteration / inner.window < 2 * ROUND
+                if self._noise_scale and (thorough or settling):
+                    found = found or search.simplification()
+                if thorough:
+                    found = found or search.after_relaxing()
                 self._aside += search.spent
         if found is not None:
             inner.switch(inner.problem, found)

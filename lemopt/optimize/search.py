@@ -13,9 +13,9 @@ UNRESOLVED, UNRESOLVED_COST = (
     3e-3,
     50,
 )  # pieces below this share of the domain cost this many others
+EARLY_GAIN = 0.05  # of the objective
 TRIAL = 8  # windows of iterations that a proposal gets at most
 HOPE = 5.0  # it is dropped when its present rate would need more half windows than this
-RELAXED = 2  # proposals of each kind that get such a trial
 
 
 class TopologySearch:
@@ -52,12 +52,20 @@ class TopologySearch:
     def birth(self, thorough: bool) -> Envelope | None:
         """The phases with a nucleus that pays at once."""
         sensitivity = self._optimizer.problem.fraction_derivative(self._phases)
-        least = 0.0 if thorough else 2 * self._margin
+        # Before convergence nearly any nucleus gains a little, by standing in for a misplaced piece.
+        margin = self._margin + (0 if thorough else EARLY_GAIN * abs(self._optimizer.objective))
+        least = 0.0 if thorough else margin / 2
         self._births = self._ranked(moves.nuclei(self._phases, sensitivity, least))
-        pays = self._births and self._births[0][0] < self._present - self._margin
+        pays = self._births and self._births[0][0] < self._present - margin
         return self._births[0][1] if pays else None
 
-    def after_relaxing(self, simplify: bool) -> Envelope | None:
+    def simplification(self) -> Envelope | None:
+        """A simpler shape that does better, if pieces have become entangled."""
+        if not moves.entangled(self._phases):
+            return None
+        return self._relaxed(moves.simplified(self._phases), self._margin / 3, 4 * HOPE)
+
+    def after_relaxing(self) -> Envelope | None:
         """A proposal that pays once the other interfaces have adapted to it."""
         phases = self._phases
         swaps = self._ranked(
@@ -67,13 +75,9 @@ class TopologySearch:
             if k != p.phase
         )
         best = sorted(
-            [*self._removals[:RELAXED], *swaps[:RELAXED], *self._births[:RELAXED]],
+            [*self._removals[:1], *swaps[:1], *self._births[:2]],
             key=itemgetter(0),
         )
-        if simplify and (
-            found := self._relaxed(moves.simplified(phases), self._margin / 3, 4 * HOPE)
-        ):
-            return found
         return next(
             filter(None, (self._relaxed(proposal, self._margin, HOPE) for _, proposal in best)),
             None,
