@@ -23,7 +23,7 @@ class GaussNewton(Descent):
     """
 
     window = 3
-    trial_budget = 40
+    trial_budget = 50
 
     def __init__(
         self,

@@ -79,23 +79,34 @@ def relabelled(phases: Envelope, piece: topology.Component, phase: int) -> list[
     ]
 
 
-def entangled(phases: Envelope) -> bool:
+def smoothed(phases: Envelope) -> Envelope:
+    """Round off the facets of a mesh twice as coarse. The second pass keeps the volumes."""
+    stack = stack_of(phases)
+    width = 2 * stack.grid.spacing
+    blurred = stack.grid.blurred(stack.values, width)
+    return envelope_of(
+        stack.with_values(blurred + stack.grid.blurred(stack.values - blurred, width))
+    )
+
+
+def entangled(phases: Envelope, near: float = NEAR) -> bool:
     """Tell whether a small piece is close to more than the one piece that surrounds it."""
     stack = stack_of(phases)
     grid, pieces = stack.grid, topology.components(stack)
     for piece in pieces:
         if piece.volume < SMALL * grid.volume:
-            reach = grid.widened(piece.vertices, round(NEAR * grid.length / grid.spacing))
+            reach = grid.widened(piece.vertices, round(near * grid.length / grid.spacing))
             if sum(anywhere(grid.comm, reach & other.vertices) for other in pieces) > 2:
                 return True
     return False
 
 
-def simplified(phases: Envelope) -> Envelope:
+def simplified(phases: Envelope, swell: float = 0.0) -> Envelope:
     """Smooth the large pieces, and turn the small ones into ellipsoids, joining close ones.
 
     Scraps are dropped. One velocity moves all interfaces, so it cannot part an inclusion from a
     layer that it has touched and dragged along, nor readily join the halves of one that has split.
+    Nor can an inclusion cross a layer: `swell` grows the ellipsoids so that they overlap it.
     """
     stack = stack_of(phases)
     grid, pieces = stack.grid, small_pieces(phases)
@@ -116,7 +127,9 @@ def simplified(phases: Envelope) -> Envelope:
     stack = stack.with_values(redistance(stack))
     for piece in reversed(groups):
         if piece.volume > SCRAP * grid.volume:
-            stack = stack.with_values(topology.insert(stack, piece.phase, _ellipsoid(grid, piece)))
+            stack = stack.with_values(
+                topology.insert(stack, piece.phase, _ellipsoid(grid, piece) - swell * grid.length)
+            )
     return envelope_of(stack)
 
 

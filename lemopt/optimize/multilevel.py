@@ -18,19 +18,20 @@ from lemopt.optimize.base import ITERATION_LIMIT, Optimizer
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
 from lemopt.optimize.lbfgs import LBFGS
+from lemopt.optimize.moves import smoothed
 from lemopt.optimize.search import TopologySearch
 from lemopt.problems.base import Problem
 from lemopt.problems.measures import Perimeter
 
 COARSEST_CELLS = {2: 4_000, 3: 9_000}  # no mesh is coarsened below this
-FIRST = 3  # iterations before the first look at the topology
-ROUND = 2  # windows of iterations between later looks
+ROUND = 2  # windows of iterations between looks at the weight and the topology
 PROGRESS = 0.02  # the least worthwhile gain of ten iterations, as the cost of this much interface
 PAYOFF = 0.1  # and that of a change of topology
 DESIGN_TOLERANCE = 1e-6  # relative, for problems with no noise to judge by
 DESIGN_PAYOFF = 1e-3
-WORK = 400  # iterations on a finer mesh of noisy data, before dividing by its growth^1.5
-FEWEST = 6
+WORK = 400  # with noisy data, a mesh n times finer than the coarsest gets this / n³ iterations
+FEWEST, MOST = 6, {2: 300, 3: 100}  # but within these limits
+POLISHED = "done: the coarser meshes' result has been refined on the finest"
 NOISE_REACHED = "converged: further gains would be within the noise of the data or the mesh"
 
 
@@ -77,6 +78,7 @@ class Multilevel(Optimizer):
             level = self._levels[-1].on(mesh)
             if level is None or not _resolves(mesh, phases):
                 break
+            level.problem._stand_in_for(problem, phases)
             self._levels.insert(0, level)
         self._aside = 0  # iterations spent on trials
         self.perimeter = 0.0
@@ -100,13 +102,14 @@ class Multilevel(Optimizer):
     def advance(self) -> Envelope | None:
         while True:
             # Early looks come sooner, before other phases bend to stand in for a missing piece.
-            interval = min(ROUND * self._inner.window, max(FIRST, self.iteration // 2))
+            window = self._inner.window
+            interval = min(ROUND * window, max(window // 3, self.iteration // 2))
             if self._since_review >= interval and self._review(thorough=False):
                 return self._inner.phases
             if self._spent < self._allowance() and next(self._inner, None):
                 self._spent, self._since_review = self._spent + 1, self._since_review + 1
                 return self._inner.phases
-            reason = self._inner.stop_reason or NOISE_REACHED
+            reason = self._inner.stop_reason or self._inner.explained(POLISHED)
             if self._review(thorough=True):
                 return self._inner.phases
             if self._inner.stop_reason is None and self._spent < self._allowance():
@@ -159,6 +162,8 @@ class Multilevel(Optimizer):
     def _enter(self, index: int, phases: Envelope) -> None:
         self._level, self._spent, self._since_review = index, 0, 0
         phases = phases.transferred(self._here.mesh)
+        if index > 0 and self._noise_scale and not self.constraints:
+            phases = smoothed(phases)
         self._set_weight(phases, np.inf)
         self._inner = self._optimizer(phases)
         if index > 0:
@@ -179,13 +184,14 @@ class Multilevel(Optimizer):
         optimizer.tolerance = default if self._tolerance is None else self._tolerance
 
     def _allowance(self) -> float:
-        """A finer mesh only has the coarser one's discretization error to undo."""
-        if self._level == 0 or self._noise_scale == 0 or self._tolerance is not None:
+        """A coarse mesh must not fit its own error, and a finer one has only that error to undo."""
+        if len(self._levels) == 1 or self._noise_scale == 0 or self._tolerance is not None:
             return np.inf
-        first, here = (
-            Simplices.of(level.mesh).cell_count for level in (self._levels[0], self._here)
+        first, here = (Simplices.of(level.mesh).spacing for level in (self._levels[0], self._here))
+        return min(
+            MOST[self._here.mesh.geometric_dimension],
+            max(FEWEST, round(WORK * (here / first) ** 3)),
         )
-        return max(FEWEST, WORK * (first / here) ** 1.5)
 
     def _review(self, thorough: bool) -> bool:
         """Lower the weight as the misfit falls, then try other topologies. Tell if one is taken."""
@@ -212,6 +218,9 @@ class Multilevel(Optimizer):
                 settling = ROUND <= self.iteration / inner.window < 2 * ROUND
                 if self._noise_scale and (thorough or settling):
                     found = found or search.simplification()
+                if thorough and self._noise_scale:
+                    other = search.fresh_birth if self.problem._piece_cost else search.crossing
+                    found = found or other()
                 if thorough:
                     found = found or search.after_relaxing()
                 self._aside += search.spent

@@ -8,12 +8,13 @@ from lemopt.motion.topology import components
 from lemopt.optimize import moves
 from lemopt.optimize.descent import Descent
 
-SPECK = 1e-3  # of the domain
+SPECK = 1e-2  # of the domain
 UNRESOLVED, UNRESOLVED_COST = (
     3e-3,
     50,
 )  # pieces below this share of the domain cost this many others
 EARLY_GAIN = 0.05  # of the objective
+SWELL = 0.045  # of the domain's size
 TRIAL = 8  # windows of iterations that a proposal gets at most
 HOPE = 5.0  # it is dropped when its present rate would need more half windows than this
 
@@ -52,7 +53,8 @@ class TopologySearch:
     def birth(self, thorough: bool) -> Envelope | None:
         """The phases with a nucleus that pays at once."""
         sensitivity = self._optimizer.problem.fraction_derivative(self._phases)
-        # Before convergence nearly any nucleus gains a little, by standing in for a misplaced piece.
+        # Before convergence nearly any nucleus gains a little, by standing in for a misplaced
+        # piece.
         margin = self._margin + (0 if thorough else EARLY_GAIN * abs(self._optimizer.objective))
         least = 0.0 if thorough else margin / 2
         self._births = self._ranked(moves.nuclei(self._phases, sensitivity, least))
@@ -64,6 +66,19 @@ class TopologySearch:
         if not moves.entangled(self._phases):
             return None
         return self._relaxed(moves.simplified(self._phases), self._margin / 3, 4 * HOPE)
+
+    def crossing(self) -> Envelope | None:
+        """Pieces swollen across the interfaces that they have been pushing ahead of them."""
+        if not moves.entangled(self._phases, 2 * SWELL):
+            return None
+        return self._relaxed(moves.simplified(self._phases, SWELL), self._margin / 3, 4 * HOPE)
+
+    def fresh_birth(self) -> Envelope | None:
+        """A nucleus beside the simplified pieces, whose bulges may have been standing in for it."""
+        simple = self._optimizer.admissible(moves.simplified(self._phases))
+        sensitivity = self._optimizer.problem.fraction_derivative(simple)
+        best = self._ranked(moves.nuclei(simple, sensitivity, 0.0))[:1]
+        return self._relaxed(best[0][1], self._margin, HOPE) if best else None
 
     def after_relaxing(self) -> Envelope | None:
         """A proposal that pays once the other interfaces have adapted to it."""

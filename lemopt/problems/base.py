@@ -69,6 +69,9 @@ class Problem:
         """What a unit of interface should cost near these phases, given the data's noise."""
         return 0.0
 
+    def _stand_in_for(self, finer: Problem, phases: Envelope) -> None:
+        """Make a problem from `finer.on` agree with `finer` near these phases, if it can."""
+
     def _by_values(self, phases: Envelope) -> np.ndarray:
         return cut_cell.through_fractions(stack_of(phases), self.fraction_derivative(phases))
 
@@ -157,6 +160,10 @@ class WeightedSum(Problem):
     def _curvature(self, phases: Envelope) -> Curvature:
         parts = [(weight, term._curvature(phases)) for weight, term in self.terms]
         return lambda velocity: np.sum([weight * part(velocity) for weight, part in parts], axis=0)
+
+    def _stand_in_for(self, finer: Problem, phases: Envelope) -> None:
+        for (_, ours), (_, theirs) in zip(self.terms, getattr(finer, "terms", [])):
+            ours._stand_in_for(theirs, phases)
 
     def _sum(self, part: Callable[[Problem], Any]) -> Any:
         first, *others = (weight * part(term) for weight, term in self.terms)

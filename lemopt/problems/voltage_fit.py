@@ -11,6 +11,7 @@ import numpy as np
 from lemopt.core.forms import TAPED_SOLVER
 from lemopt.envelope import Envelope
 from lemopt.errors import InputError
+from lemopt.problems.base import Problem
 from lemopt.problems.conduction import NeumannSolver
 from lemopt.problems.inverse import InverseProblem
 from lemopt.problems.measurements import Measurements
@@ -57,9 +58,7 @@ class VoltageFit(InverseProblem):
         self._weights = 1 / (variances * data.size)
         # The points count through the vertices beside them; what no mesh function fits is constant.
         self._counts = self._sampling.sum(axis=0)
-        self._unfitted = float(
-            ((self._sampling @ self._voltages - data) ** 2).sum(axis=0) @ self._weights / 2
-        )
+        self._aim_at(data)
 
     def functional(self, phases: Envelope) -> Any:
         grid, surface = self._grid, self._surface
@@ -109,6 +108,21 @@ class VoltageFit(InverseProblem):
         data = self._measurements
         noise_misfit = len(data.points) * data.noise**2 @ self._weights / 2
         return self._weight_from(phases, noise_misfit, PRIOR / data.voltages.size)
+
+    def _stand_in_for(self, finer: Problem, phases: Envelope) -> None:
+        """Shift the data by this mesh's error at these phases. Most of it is the same for any."""
+        if isinstance(finer, VoltageFit):
+            ours = self._predicted(phases.transferred(self._grid.mesh))
+            self._aim_at(self._measurements.voltages + ours - finer._predicted(phases))
+
+    def _predicted(self, phases: Envelope) -> np.ndarray:
+        self.value(phases)
+        return self._sampling @ self._surface.gather(self._states[0])
+
+    def _aim_at(self, data: np.ndarray) -> None:
+        self._voltages, self._solved = self._surface.fit(self._sampling, data), None
+        squares = ((self._sampling @ self._voltages - data) ** 2).sum(axis=0)
+        self._unfitted = float(squares @ self._weights / 2)
 
     def _solve_states(self) -> float:
         self._states[0] = self._solver.states(guess=self._states[0])

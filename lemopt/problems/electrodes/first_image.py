@@ -14,6 +14,7 @@ from lemopt.problems.electrodes.model import ElectrodeModel
 VOXELS = {2: 20, 3: 9}  # across the domain
 SMOOTHNESS = 1.3  # the prior's correlation length, in voxels
 DAMPING = 1e-3  # relative to the strongest mode
+DEPTH_WEIGHT = 0.5
 THRESHOLD = 0.4  # of the image's peak
 
 
@@ -35,8 +36,13 @@ def first_phases(
         [effect(model.by_conductivity((places == v).all(axis=1) * 1.0)) for v in voxels]
     )
 
+    # Voxels that the readings barely see may vary more, or only the rim would show.
+    seen = np.linalg.norm(jacobian, axis=1)
+    spreads = np.maximum(seen / np.median(seen), 0.05) ** -DEPTH_WEIGHT
+
     def kernel(positions: np.ndarray) -> np.ndarray:
-        return np.exp(-cdist(positions, voxels, "sqeuclidean") / (2 * SMOOTHNESS**2))
+        near = np.exp(-cdist(positions, voxels, "sqeuclidean") / (2 * SMOOTHNESS**2))
+        return near * spreads * (near @ spreads / near.sum(axis=1))[:, None]
 
     normal = jacobian @ jacobian.T @ kernel(voxels)
     damping = DAMPING * np.abs(np.linalg.eigvals(normal)).max()
