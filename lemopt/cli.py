@@ -25,6 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     if argv is None:
         del sys.argv[1:]  # or PETSc would take them for its own options
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     try:
         with warnings.catch_warnings():
@@ -119,7 +120,9 @@ def _check(arguments: argparse.Namespace, began: float) -> int:
     from lemopt.io.case.study import build_study
 
     study = build_study(case)
-    report = lemopt.check_derivative(study.problem, study.start)
+    # Large 3D problems, and perhaps the user's options, solve only to a tolerance.
+    exact = study.start.mesh.geometric_dimension == 2 and not case["solver"]
+    report = lemopt.check_derivative(study.problem, study.start, tolerance=1e-8 if exact else 1e-5)
     _say(str(report))
     return 0 if report else 1
 

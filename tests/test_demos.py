@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+
 from commands import history_of, run_case, summary_of
 from helpers import DEMOS, shared_data
 

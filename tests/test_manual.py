@@ -4,11 +4,12 @@ import re
 import tomllib
 
 import pytest
-from helpers import ROOT
 
 import lemopt
 from lemopt.io.case import schema
 from lemopt.io.case.reader import checked_case
+
+from helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -58,7 +58,8 @@ class LinearSolver:
         else:
             matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         # A diagonal of the matrix's own size keeps the conditioning independent of units.
-        diagonal = matrix.getDiagonal().sum() / matrix.getSize()[0]
+        with _vectors(matrix) as (entries, _):
+            diagonal = matrix.getDiagonal(entries).sum() / matrix.getSize()[0]
         self._matrix.zeroRowsColumns(self._fixed + matrix.getOwnershipRange()[0], diagonal)
         self._whole = matrix
         if self._symmetric:
@@ -113,15 +114,15 @@ class LinearSolver:
     def _solve_columns(
         self, loads: np.ndarray, solution: np.ndarray, transpose: bool, warm: bool
     ) -> None:
-        left, right = self._ksp.getOperators()[0].createVecs()
         self._ksp.setInitialGuessNonzero(warm)
-        for load, column in zip(loads.T, solution.T):
-            right.array[:], left.array[:] = load, column
-            if right.norm() == 0:
-                left.set(0)
-            (self._ksp.solveTranspose if transpose else self._ksp.solve)(right, left)
-            self._require_converged()
-            column[:] = left.array_r
+        with _vectors(self._matrix) as (left, right):
+            for load, column in zip(loads.T, solution.T):
+                right.array[:], left.array[:] = load, column
+                if right.norm() == 0:
+                    left.set(0)
+                (self._ksp.solveTranspose if transpose else self._ksp.solve)(right, left)
+                self._require_converged()
+                column[:] = left.array_r
 
     def _configure(self, matrix: PETSc.Mat) -> None:
         options = self._defaults(matrix.getSize()[0]) | self._options
@@ -202,12 +203,23 @@ class LinearSolver:
 def product(matrix: PETSc.Mat, columns: np.ndarray) -> np.ndarray:
     """Multiply the columns of an array of owned rows by a matrix."""
     result = np.empty(columns.shape, order="F")
-    right, left = matrix.createVecs()
-    for source, target in zip(columns.T, result.T):
-        right.array[:] = source
-        matrix.mult(right, left)
-        target[:] = left.array_r
+    with _vectors(matrix) as (right, left):
+        for source, target in zip(columns.T, result.T):
+            right.array[:] = source
+            matrix.mult(right, left)
+            target[:] = left.array_r
     return result
+
+
+@contextmanager
+def _vectors(like: PETSc.Mat) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
+    """Two work vectors. Under MPI, Python's garbage collector does not free PETSc's objects."""
+    vectors = like.createVecs()
+    try:
+        yield vectors
+    finally:
+        for vector in vectors:
+            vector.destroy()
 
 
 @contextmanager

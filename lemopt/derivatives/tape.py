@@ -121,8 +121,8 @@ class Recording:
         if not isinstance(result, pyadjoint.AdjFloat):
             raise InputError(
                 f"The function returned a {type(result).__name__}, which is not on the tape. "
-                "Return "
-                "what assemble() gives, or arithmetic on it, without float() or numpy in between."
+                "Return what assemble() gives, or arithmetic on it, without float() or numpy in "
+                "between."
             )
         reached = {id(control.block_variable) for control in fractions}
         for block in self._tape.get_blocks():

@@ -34,7 +34,7 @@ class DerivativeReport:
     difference: fd.Function
     value_error: float
     taylor_rate: float
-    cut_cell_rate: float | None
+    cut_cell_rate: float
     tolerance: float
 
     def __bool__(self) -> bool:
@@ -71,7 +71,6 @@ class DerivativeReport:
             *(
                 (rate >= MINIMUM_RATE, f"Taylor rate ({name}): {rate:.2f}")
                 for name, rate in rates.items()
-                if rate is not None
             ),
         ]
 

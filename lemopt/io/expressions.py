@@ -48,7 +48,7 @@ class Expression:
         self._variables = variables
         if len(self.text) > MAX_EXPRESSION_LENGTH:
             raise InputError(f"The expression is longer than {MAX_EXPRESSION_LENGTH} characters.")
-        plain = " ".join(self.text.replace("^", "**").replace("−", "-").split())
+        plain = " ".join(self.text.replace("^", "**").replace("−", "-").replace("–", "-").split())
         try:
             with warnings.catch_warnings(action="ignore"):
                 self._tree = ast.parse(plain, mode="eval").body

@@ -1,5 +1,8 @@
 """Files of electrode readings: the KTC2023 and KIT4 layouts, tables, and bare lists of voltages."""
 
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -77,13 +80,12 @@ def aligned(protocol: Protocol, readings: np.ndarray, wanted: Protocol) -> np.nd
     if sum(key in known for key in keys[1]) < min(len(known), len(wanted)) / 2:
         raise InputError(
             "The reference and the data share few of their readings. Record both with one "
-            "protocol, "
-            "and number the electrodes alike."
+            "protocol, and number the electrodes alike."
         )
     return matched
 
 
-def _normalized(protocol: Protocol) -> tuple[list[bytes], np.ndarray]:
+def _normalized(protocol: Protocol) -> tuple[list[tuple[bytes, int]], np.ndarray]:
     """Each reading's patterns without their sign and size, and the factor that was taken out."""
     shapes, factor = [], np.ones(len(protocol))
     for patterns in (protocol.drives, protocol.senses):
@@ -94,7 +96,10 @@ def _normalized(protocol: Protocol) -> tuple[list[bytes], np.ndarray]:
         ]
         shapes.append(np.round(100 * patterns / leading[:, None]).astype(int))
         factor *= leading
-    return [row.tobytes() for row in np.hstack(shapes)], factor
+    # A protocol may repeat a reading, each time with errors of its own: the n-th pairs with the
+    # n-th.
+    repeats: dict[bytes, Iterator[int]] = defaultdict(itertools.count)
+    return [(key, next(repeats[key])) for key in map(bytes, np.hstack(shapes))], factor
 
 
 def _factor(quantity: str, unit: str, path: Path) -> float:

@@ -19,6 +19,7 @@ _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _UNIT = re.compile(r"(.*?)\s*[(\[]\s*(.*?)\s*[)\]]")
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([ed][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+_COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/A|#+[,;\t]))")  # but not a spreadsheet's error
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
@@ -133,7 +134,7 @@ def _rows(
     width = max(index for index, name in enumerate(names) if name) + 1
     for number, line in enumerate(lines[start:], start=start + 1):
         cells = _split(line, separator)
-        if not any(cells) or line.lstrip()[:1] in "#%" or (start and line == lines[start - 1]):
+        if not any(cells) or _COMMENT.match(line) or (start and line == lines[start - 1]):
             continue
         if len(cells) < width or any(cells[len(names) :]):
             commas = separator == "," and len(cells) > width

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from lemopt.core.coarsening import coarsened
-from lemopt.core.forms import transplanted
 from lemopt.core.simplices import Simplices
-from lemopt.envelope import Envelope, as_field, stack_of
+from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
 from lemopt.optimize.base import ITERATION_LIMIT, Optimizer
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
 from lemopt.optimize.lbfgs import LBFGS
+from lemopt.optimize.levels import Level
 from lemopt.optimize.moves import smoothed
 from lemopt.optimize.search import TopologySearch
 from lemopt.problems.base import Problem
@@ -73,12 +72,11 @@ class Multilevel(Optimizer):
         self._tolerance, self._perimeter, self._method = tolerance, perimeter, method
         self.constraints = constraints
         self._nucleation = nucleation and not constraints
-        self._levels = [_Level(phases.mesh, problem, constraints, frozen or {})]
+        self._levels = [Level(phases.mesh, problem, constraints, frozen or {})]
         for mesh in _coarsenings(phases.mesh) if coarse_meshes is None else reversed(coarse_meshes):
-            level = self._levels[-1].on(mesh)
-            if level is None or not _resolves(mesh, phases):
+            level = self._levels[-1].coarser(mesh, phases)
+            if level is None:
                 break
-            level.problem._stand_in_for(problem, phases)
             self._levels.insert(0, level)
         self._aside = 0  # iterations spent on trials
         self.perimeter = 0.0
@@ -147,7 +145,7 @@ class Multilevel(Optimizer):
         return self._inner._objective(phases)
 
     @property
-    def _here(self) -> _Level:
+    def _here(self) -> Level:
         return self._levels[self._level]
 
     def _total(self) -> Problem:
@@ -229,41 +227,10 @@ class Multilevel(Optimizer):
         return found is not None
 
 
-class _Level:
-    def __init__(
-        self,
-        mesh: fd.MeshGeometry,
-        problem: Problem,
-        constraints: Sequence[Constraint],
-        frozen: Mapping[int, Any],
-    ) -> None:
-        self.mesh, self.problem, self.constraints, self.frozen = mesh, problem, constraints, frozen
-
-    def on(self, mesh: fd.MeshGeometry) -> _Level | None:
-        problem = self.problem.on(mesh)
-        moved = [replace(c, functional=f) for c in self.constraints if (f := c.functional.on(mesh))]
-        if problem is None or len(moved) < len(self.constraints):
-            return None
-        frozen = {
-            k: [
-                transplanted(as_field(s), mesh)
-                for s in (shape if isinstance(shape, list | tuple) else [shape])
-            ]
-            for k, shape in self.frozen.items()
-        }
-        return _Level(mesh, problem, moved, frozen)
-
-
-def _coarsenings(mesh: fd.MeshGeometry) -> Any:
-    while True:
-        grid = Simplices.of(mesh)
-        if grid.cell_count / 2**grid.dim < COARSEST_CELLS[grid.dim] or not (
-            mesh := coarsened(mesh)
-        ):
+def _coarsenings(mesh: fd.MeshGeometry) -> Iterator[fd.MeshGeometry]:
+    dim = mesh.geometric_dimension
+    while Simplices.of(mesh).cell_count >= 2**dim * COARSEST_CELLS[dim]:
+        mesh = coarsened(mesh)
+        if mesh is None:
             return
         yield mesh
-
-
-def _resolves(mesh: fd.MeshGeometry, phases: Envelope) -> bool:
-    """Tell whether a coarse mesh keeps most of every phase of the start."""
-    return bool(np.all(phases.transferred(mesh).volumes() >= 0.5 * phases.volumes()))

@@ -105,8 +105,7 @@ def report_gaps(points: np.ndarray, surface: Surface) -> None:
         warnings.warn(
             f"The measurements leave a long gap: the boundary at "
             f"{_point(surface.points[distances.argmax()])} is {distances.max():.3g} from the "
-            "nearest "
-            "point. Shapes near there are poorly determined; measure there too.",
+            "nearest point. Shapes near there are poorly determined; measure there too.",
             stacklevel=4,
         )
 

@@ -276,6 +276,27 @@ def test_check_exits_1_for_a_wrong_formula(monkeypatch, capsys):
     assert main(command) == 1 and "WRONG formula against tape" in capsys.readouterr().out
 
 
+def test_electrodes_by_tags_in_3d(tmp_path):
+    (tmp_path / "case.toml").write_text(
+        """
+        mesh = { shape = "cube", cells = 6 }
+        phases = [
+            { conductivity = 1 },
+            { conductivity = 0.1, truth = "hypot(x - 0.7, y - 0.5, z - 0.5) - 0.25" },
+        ]
+        optimizer.iterations = 4
+        [problem]
+        kind = "electrodes"
+        tags = ["left", "front", "bottom", "right", "back", "top"]
+        protocol = "adjacent"
+        driven = true
+        """
+    )
+    summary = run_case(tmp_path / "case.toml", tmp_path)
+    assert summary["explained_percent"] > 80 and summary["misfit_percent"] < 1
+    assert np.load(tmp_path / "labels.npy").shape == (64, 64, 64)
+
+
 def test_eit_takes_several_recordings_of_a_named_tank(tmp_path):
     from scipy.io import savemat
 

@@ -67,6 +67,7 @@ def test_damaged_tables_are_read_or_refused(seed, tmp_path):
         ("x;y\n1,234;2\n", "decimals or thousands"),
         ("x;y\n0,5;0.5\n", "one mark throughout"),
         ("x,y\n1,2\n\n3,oops\n", "line 4: 'oops' in column 'y'"),
+        ("x,y\n#DIV/0!,1\n", "line 2: '#DIV/0!'"),
         ("x,y\n1,\n", "line 2: column 'y' has no value"),
         ("x,y,X\n1,2,3\n", "two columns are named 'x'"),
         ("x,z\n1,2\n", "no column 'y'"),
@@ -107,6 +108,13 @@ def test_readings_in_any_order_numbering_and_unit(first, tmp_path):
     assert (~known).sum() == 1 and matched[known] == pytest.approx(
         -3 * PROTOCOL.readings(RESISTANCE)[known]
     )
+
+
+def test_repeated_readings_keep_their_own_references():
+    drives = np.vstack([PROTOCOL.drives, -PROTOCOL.drives])
+    first, second = (Protocol(drives, np.tile(PROTOCOL.senses, (2, 1))) for _ in range(2))
+    readings = np.arange(len(drives), dtype=float)
+    assert aligned(first, readings, second) == pytest.approx(readings)
 
 
 def test_numbers_that_fit_no_numbering_or_both_are_named(tmp_path):

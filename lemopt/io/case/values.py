@@ -75,7 +75,9 @@ def text(value: Any) -> str:
 
 def label(value: Any) -> str:
     return expect(
-        text(value).isprintable() and len(value) <= 200, "one line of at most 200 characters", value
+        text(value).replace("\u200d", "").replace("\xa0", "").isprintable() and len(value) <= 200,
+        "one line of at most 200 characters",
+        value,
     )
 
 

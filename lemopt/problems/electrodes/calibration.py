@@ -126,14 +126,12 @@ def _require_plausible(
     if misfit > (WORST_REFERENCE if is_reference else WORST_DATA):
         raise InputError(
             f"An empty tank misses the {what} by {misfit:.0%}. Check the protocol and its "
-            "ordering, "
-            "the electrodes' numbers and size, and that no electrode was loose."
+            "ordering, the electrodes' numbers and size, and that no electrode was loose."
         )
     if scale < 0:
         raise InputError(
             f"The sign of the {what} is the opposite of the protocol's: it reads U_n − U_m, as "
-            "pyEIT "
-            "does. Use the other ordering (pyeit or standard), or swap m and n."
+            "pyEIT does. Use the other ordering (pyeit or standard), or swap m and n."
         )
 
 
@@ -175,6 +173,5 @@ def _alternatives(
                 yield (
                     other.readings(resistance),
                     f"the readings are in another order: protocol = {name!r}, measure = "
-                    f"{measure!r}, "
-                    f"ordering = {ordering!r}. Set those",
+                    f"{measure!r}, ordering = {ordering!r}. Set those",
                 )

@@ -100,8 +100,8 @@ class Protocol:
             raise InputError(
                 f"{what} has {length} readings, but the protocol has {len(self)}. With {count} "
                 f"electrodes, adjacent drive gives {count * (count - 3)}, opposite "
-                f"{count * (count - 4)}, "
-                f"and either {count**2} if the driven electrodes are read too."
+                f"{count * (count - 4)}, and either {count**2} if the driven electrodes are read "
+                "too."
             )
 
     def readings(self, resistance: np.ndarray) -> np.ndarray:
@@ -123,6 +123,5 @@ def _distance(name: str, count: int) -> int:
         return int(skip[1]) + 1
     raise InputError(
         f"There is no protocol {name!r} for {count} electrodes. Use adjacent, opposite (for an "
-        "even "
-        f"count), or skip-N with N below {count - 1}."
+        f"even count), or skip-N with N below {count - 1}."
     )
