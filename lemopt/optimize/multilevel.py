@@ -29,7 +29,7 @@ PAYOFF = 0.1  # and that of a change of topology
 DESIGN_TOLERANCE = 1e-6  # relative, for problems with no noise to judge by
 DESIGN_PAYOFF = 1e-3
 WORK = 400  # with noisy data, a mesh n times finer than the coarsest gets this / n³ iterations
-FEWEST, MOST = 6, {2: 300, 3: 100}  # but within these limits
+FEWEST, MOST = 6, {2: 150, 3: 100}  # but within these limits
 POLISHED = "done: the coarser meshes' result has been refined on the finest"
 NOISE_REACHED = "converged: further gains would be within the noise of the data or the mesh"
 

@@ -18,6 +18,7 @@ from lemopt.problems.measurements import Measurements
 
 MODEL_ERROR = 0.005  # of a voltage's spread: no current counts as more exact than this
 PRIOR = 100.0  # the χ² that an interface as long as the domain costs
+LEAST_NOISE_MISFIT = 0.5  # of noise as large as MODEL_ERROR: cleaner data are trusted no further
 
 
 class VoltageFit(InverseProblem):
@@ -107,7 +108,9 @@ class VoltageFit(InverseProblem):
     def perimeter_weight(self, phases: Envelope) -> float:
         data = self._measurements
         noise_misfit = len(data.points) * data.noise**2 @ self._weights / 2
-        return self._weight_from(phases, noise_misfit, PRIOR / data.voltages.size)
+        share = PRIOR / data.voltages.size
+        least = share * LEAST_NOISE_MISFIT / self._grid.length ** (self._grid.dim - 1)
+        return max(least, self._weight_from(phases, noise_misfit, share))
 
     def _stand_in_for(self, finer: Problem, phases: Envelope) -> None:
         """Shift the data by this mesh's error at these phases. Most of it is the same for any."""
