@@ -211,7 +211,9 @@ class Multilevel(Optimizer):
         found = search.removal(specks_only=self._level > 0)
         if self._level == 0:
             found = found or search.birth(thorough)
-            if self._aside < inner.trial_budget:
+            # A trial always beats an iterate that was cut short, so then few more are begun.
+            allowance = self._allowance()
+            if self._aside < (inner.trial_budget if self._spent < allowance else allowance):
                 # The long first steps leave a tangle, which is cheaper to undo than to converge.
                 settling = ROUND <= self.iteration / inner.window < 2 * ROUND
                 if self._noise_scale and (thorough or settling):
