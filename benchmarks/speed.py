@@ -85,7 +85,7 @@ def paper(folder, cells, iterations, ranks=1, case=PAPER):
 
 def iteration(folder):
     floors = baseline("floor")
-    median, _, memory, _ = paper(folder, 255, 150)
+    median, _, memory, _ = paper(folder, 255, 100)
     print("floor:", ", ".join(f"{name} {seconds:.3f} s" for name, seconds in floors.items()))
     print(
         f"paper iteration {median:.3f} s, over the floor {median / min(floors.values()):.2f} (≤ "

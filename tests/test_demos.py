@@ -39,8 +39,8 @@ def test_reconstructions(name, cells, iterations, error, tmp_path):
 
 def test_reconstruction_from_the_independent_solvers_voltages(tmp_path):
     table = shared_data("three-phase/boundary.csv")
-    settings = ["mesh.cells=48", "optimizer.iterations=200", f"problem.measurements={table}"]
-    assert run_case(DEMOS / "paper_eit.toml", tmp_path, *settings)["error_percent"] < 6
+    settings = ["mesh.cells=96", f"problem.measurements={table}"]
+    assert run_case(DEMOS / "paper_eit.toml", tmp_path, *settings)["error_percent"] < 4
 
 
 @pytest.mark.parametrize(

@@ -43,8 +43,8 @@ class Measurements:
             )
         if not (np.isfinite(points).all() and np.isfinite(voltages).all()):
             raise InputError("The measurements hold NaN or infinity. Leave those points out.")
-        # One order, so that the order of the rows cannot change a result even by rounding.
-        order = np.lexsort((*voltages.T, *points.T))
+        # One order, so that neither the order of the rows nor their unit can change a result.
+        order = np.lexsort((*voltages.T, *_places(points).T))
         object.__setattr__(self, "points", points[order])
         object.__setattr__(self, "voltages", voltages[order])
 
@@ -56,10 +56,7 @@ class Measurements:
         few places where the voltage itself is not smooth.
         """
         count, dim = self.points.shape
-        # Rounded, so that the unit of length cannot decide between equally near points.
-        places = np.round(
-            (self.points - self.points.min(axis=0)) / np.ptp(self.points, axis=0).max(), 9
-        )
+        places = _places(self.points)
         near = Neighbours(places).nearest(places, min(count, 9 if dim == 2 else 21))[1]
         offsets = self.points[near] - self.points[:, None]
         tangents = np.linalg.svd(offsets, full_matrices=False)[2][:, : dim - 1]
@@ -108,6 +105,12 @@ def report_gaps(points: np.ndarray, surface: Surface) -> None:
             "nearest point. Shapes near there are poorly determined; measure there too.",
             stacklevel=4,
         )
+
+
+def _places(points: np.ndarray) -> np.ndarray:
+    """Positions with no unit, rounded so that equal distances stay equal."""
+    offsets = points - points.min(axis=0, initial=np.inf)
+    return np.round(offsets / (offsets.max(initial=0) or 1), 9)
 
 
 def _point(point: np.ndarray) -> str:

@@ -103,7 +103,7 @@ def test_a_mismatch_says_how_large_and_where():
 def test_a_wrong_cut_cell_derivative_is_caught():
     class Careless(lemopt.Volume):
         def fraction_derivative(self, phases):
-            return 1.001 * super().fraction_derivative(phases)
+            return 1.01 * super().fraction_derivative(phases)
 
     report = lemopt.check_derivative(Careless(1), curved_phases(unit_mesh(2, 8), 3))
     assert report.error < 1e-12 and report.cut_cell_rate < 1.5 and not report

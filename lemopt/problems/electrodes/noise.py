@@ -1,7 +1,6 @@
 """The errors of real readings, as a covariance that the misfit is weighted with."""
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, lsqr
 
 from lemopt.problems.electrodes.protocol import Protocol
 
@@ -10,7 +9,8 @@ from lemopt.problems.electrodes.protocol import Protocol
 FLOOR, PROPORTIONAL = 0.002, 0.005
 CHANNEL_OFFSET, GAIN, CONTACT = 0.005, 0.003, 0.01
 ABSOLUTE = 10.0  # how much larger these are when no reference cancels them
-POOR_CHANNEL = 2.0
+MOST_ELECTRODES = 64  # with more, finding the redundant readings would take minutes
+POOR_CHANNEL = 2.0  # the power of its excess noise by which a channel is distrusted
 OUTLIER = 3.0  # standard deviations
 
 
@@ -66,10 +66,17 @@ class Noise:
         )
         patterns[1:] *= ABSOLUTE if absolute else 1
         nominal = np.hypot(FLOOR * size, PROPORTIONAL * baseline)
-        deviations = nominal
+        deviations, possible = nominal, _possible_changes(protocol)
         for _ in range(3):
             self.whiten = Whitening(deviations, patterns)
-            self.impossible = _impossible(protocol, self.whiten, readings - baseline)
+            self.impossible = np.zeros(len(protocol))
+            if possible is None:
+                break
+            basis, change = (
+                np.linalg.qr(self.whiten(possible).T)[0],
+                self.whiten(readings - baseline),
+            )
+            self.impossible = change - basis @ (change @ basis)
             errors = np.abs(self.impossible) * deviations / nominal
             typical = max(1.4826 * float(np.median(errors)), 1e-3)
             # A channel with a bad electrode or amplifier is wrong in more ways than show here.
@@ -77,7 +84,7 @@ class Noise:
             poor = np.maximum(spreads / typical, 1) ** POOR_CHANNEL @ channels
             deviations = nominal * np.maximum(np.maximum(1, poor), errors / (OUTLIER * typical))
         # The noise in what a conductivity can explain is as large as in what none can.
-        self.freedom = _freedom(protocol)
+        self.freedom = len(protocol if possible is None else possible)
         spare = len(protocol) - self.freedom
         self.variance = float(self.impossible @ self.impossible / spare) if spare > 10 else 0.0
 
@@ -92,29 +99,14 @@ def _groups(patterns: np.ndarray) -> np.ndarray:
     return (index.ravel() == np.flatnonzero(counts >= 4)[:, None]).astype(float)
 
 
-def _impossible(protocol: Protocol, whiten: Whitening, change: np.ndarray) -> np.ndarray:
-    """The whitened part of a change that breaks superposition or reciprocity."""
+def _possible_changes(protocol: Protocol) -> np.ndarray | None:
+    """Rows that span the readings which obey superposition and reciprocity."""
     count = protocol.drives.shape[1]
-
-    def forward(entries: np.ndarray) -> np.ndarray:
-        matrix = entries.reshape(count, count)
-        return whiten(protocol.readings(matrix + matrix.T))
-
-    def backward(residuals: np.ndarray) -> np.ndarray:
-        matrix = protocol.transposed(whiten.transposed(residuals))
-        return (matrix + matrix.T).ravel()
-
-    target = whiten(change)
-    operator = LinearOperator((len(protocol), count**2), forward, backward, dtype=float)
-    return target - forward(lsqr(operator, target, atol=1e-5, btol=1e-5, iter_lim=300)[0])
-
-
-def _freedom(protocol: Protocol) -> int:
-    """How many independent numbers the readings hold, from the spans of their patterns."""
-    driven, sensed = (
-        np.linalg.matrix_rank(p.T @ p, hermitian=True, rtol=1e-9)
-        for p in (protocol.drives, protocol.senses)
-    )
-    both = np.vstack([protocol.drives / np.abs(protocol.drives).max(), protocol.senses])
-    shared = driven + sensed - np.linalg.matrix_rank(both.T @ both, hermitian=True, rtol=1e-9)
-    return int(min(driven * sensed - shared * (shared - 1) // 2, len(protocol)))
+    if count > MOST_ELECTRODES:
+        return None
+    first, second = np.triu_indices(count)
+    drives, senses = protocol.drives.T, protocol.senses.T
+    rows = senses[first] * drives[second] + senses[second] * drives[first]
+    sizes, mixes = np.linalg.eigh(rows @ rows.T)
+    kept = sizes > 1e-11 * sizes[-1]
+    return (mixes[:, kept] / np.sqrt(sizes[kept])).T @ rows
