@@ -58,7 +58,7 @@ class Measurements:
         count, dim = self.points.shape
         places = _places(self.points)
         near = Neighbours(places).nearest(places, min(count, 9 if dim == 2 else 21))[1]
-        offsets = self.points[near] - self.points[:, None]
+        offsets = places[near] - places[:, None]
         tangents = np.linalg.svd(offsets, full_matrices=False)[2][:, : dim - 1]
         local = offsets @ tangents.transpose(0, 2, 1)
         local /= np.maximum(np.abs(local).max(axis=(1, 2), keepdims=True), 1e-300)
