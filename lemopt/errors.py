@@ -1,5 +1,6 @@
-"""The errors that lemopt raises on purpose."""
+"""The errors and warnings that lemopt raises on purpose."""
 
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib.util import find_spec
@@ -11,6 +12,14 @@ class InputError(ValueError):
 
 class SolveError(RuntimeError):
     """A solve failed, so there is no result to trust."""
+
+
+class Caveat(UserWarning):
+    """A reason to doubt a result. A run lists those that it meets in its summary."""
+
+
+def warn(sentence: str) -> None:
+    warnings.warn(sentence, Caveat, stacklevel=3)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
