@@ -1,7 +1,8 @@
 """The errors and warnings that lemopt raises on purpose."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from importlib.util import find_spec
 
@@ -18,8 +19,24 @@ class Caveat(UserWarning):
     """A reason to doubt a result. A run lists those that it meets in its summary."""
 
 
+_notebooks: list[list[str]] = []
+
+
 def warn(sentence: str) -> None:
+    for notebook in _notebooks:
+        if sentence not in notebook:
+            notebook.append(sentence)
     warnings.warn(sentence, Caveat, stacklevel=3)
+
+
+@contextmanager
+def noting_warnings(notebook: list[str]) -> Iterator[None]:
+    """Add to a list what `warn` is given, whatever Python's filters then do with it."""
+    _notebooks.append(notebook)
+    try:
+        yield
+    finally:
+        _notebooks.pop()
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
