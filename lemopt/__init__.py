@@ -23,7 +23,10 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'lemopt' has no attribute {name!r}")
     if _HOMES[name] != "lemopt.errors":
         require_firedrake()
-    return getattr(import_module(_HOMES[name]), name)
+        # Firedrake must be the one to initialize PETSc, whatever a module happens to import first.
+        import_module("firedrake")
+    globals()[name] = getattr(import_module(_HOMES[name]), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -1,10 +1,13 @@
 """The errors and warnings that lemopt raises on purpose."""
 
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 from importlib.util import find_spec
+
+LEAST_FIREDRAKE = (2026, 4)  # before it, a mesh's dimensions were methods
 
 
 class InputError(ValueError):
@@ -47,11 +50,27 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 
 def require_firedrake() -> None:
-    if find_spec("firedrake") is None:
+    """Check that a recent enough Firedrake is installed, without importing it."""
+    from importlib import metadata  # late, so that `lemopt --help` stays quick
+
+    spec = find_spec("firedrake")
+    if spec is None or spec.origin is None:  # a folder of that name, such as a clone, has none
         raise ModuleNotFoundError(
             "lemopt needs Firedrake, which this Python does not have. In a checkout of lemopt, "
             "./run builds it (as in ./run lemopt --help). Or follow "
             "https://www.firedrakeproject.org/install.html and install lemopt into that "
             "environment.",
+            name="firedrake",
+        )
+    try:
+        version = metadata.version("firedrake") or ""
+    except metadata.PackageNotFoundError:  # a source tree on the path states no version
+        return
+    release = re.match(r"(\d+)\.(\d+)", version)
+    if release and tuple(map(int, release.groups())) < LEAST_FIREDRAKE:
+        raise ModuleNotFoundError(
+            f"lemopt needs Firedrake {'.'.join(map(str, LEAST_FIREDRAKE))} or later, but this "
+            f"Python has {version}. Upgrade it (https://www.firedrakeproject.org/install.html), "
+            "or leave its environment, and ./run in a checkout of lemopt builds its own.",
             name="firedrake",
         )
