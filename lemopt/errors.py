@@ -26,10 +26,15 @@ _notebooks: list[list[str]] = []
 
 
 def warn(sentence: str) -> None:
+    note(sentence)
+    warnings.warn(sentence, Caveat, stacklevel=3)
+
+
+def note(sentence: str) -> None:
+    """List a warning in the summary of the run in progress, without repeating it to Python."""
     for notebook in _notebooks:
         if sentence not in notebook:
             notebook.append(sentence)
-    warnings.warn(sentence, Caveat, stacklevel=3)
 
 
 @contextmanager
