@@ -23,20 +23,13 @@ def read_array(path: Path) -> np.ndarray:
     return array
 
 
-def read_image(path: Path) -> np.ndarray:
-    """Phase numbers from a .npy file, or from a picture's grey levels, darkest first."""
+def read_image(path: Path, count: int) -> np.ndarray:
+    """Phase numbers from a .npy file, or from a picture of at most `count` phases."""
     if path.suffix.lower() == ".npy":
         return read_array(path)
-    from PIL import Image
+    from lemopt.io.pictures import read_picture  # late: only pictures need Pillow
 
-    try:
-        with Image.open(path) as picture:
-            greys = np.asarray(picture.convert("F"))
-    except (OSError, ValueError, Image.DecompressionBombError):
-        raise InputError(
-            f"{path} is not a picture that can be read. Use a PNG or a .npy file."
-        ) from None
-    return np.unique(greys, return_inverse=True)[1].reshape(greys.shape)
+    return read_picture(path, count)
 
 
 def label_image(phases: Envelope, pixels: int | None = None) -> np.ndarray:

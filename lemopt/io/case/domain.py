@@ -112,7 +112,9 @@ def start_phases(case: Case, mesh: fd.MeshGeometry) -> Envelope:
         if key == "tags":
             return Envelope.from_cell_tags(mesh, value)
         stack = stack_of(
-            load(value, mesh) if key == "result" else Envelope.from_image(mesh, read_image(value))
+            load(value, mesh)
+            if key == "result"
+            else Envelope.from_image(mesh, read_image(value, count))
         )
         if stack.count > count:
             raise InputError(
