@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 from scipy.io import loadmat
 
-from lemopt.errors import InputError, suggestion
+from lemopt.errors import InputError, suggestion, warn
 from lemopt.io.case.schema import UNITS
 from lemopt.io.images import read_array
 from lemopt.io.tables import Table, read_table
 from lemopt.io.text import require_file
+from lemopt.io.units import is_physical
 from lemopt.limits import MAX_TABLE_BYTES
 from lemopt.problems.electrodes.protocol import Protocol
 
@@ -37,7 +38,7 @@ def read_readings(
     """Return the protocol and the readings, in amperes and volts, for `count` electrodes.
 
     A .mat file or a table with the columns a, b, m, n, voltage holds its own protocol. A .npy file
-    or a single column of voltages needs `protocol`. Units in a table's header count first.
+    or a single column of voltages needs `protocol`. A table's own units count first.
     """
     path = Path(path)
     volts = _factor("voltage", voltage_unit, path)
@@ -49,15 +50,15 @@ def read_readings(
     required = ["voltage"] if protocol else [*_ELECTRODE_COLUMNS, "voltage"]
     unnamed = ["voltage"] if protocol else [*required, "current"]
     table = read_table(path, required, "a|b|m|n|current", unnamed)
-    voltages = table.columns["voltage"] * _factor(
-        "voltage", table.units["voltage"] or voltage_unit, path
-    )
+    _check_other_units(table)
+    voltages = table.columns["voltage"] * _column_factor(table, "voltage", voltage_unit)
+    amperes = _column_factor(table, "current", current_unit)
     if not set(_ELECTRODE_COLUMNS) <= set(table.columns):
         return _listed(path, voltages, protocol)
     currents = (
         table.complete(["current"])[:, 0] if "current" in table.columns else np.ones(len(voltages))
     )
-    currents = currents * _factor("current", table.units.get("current") or current_unit, path)
+    currents = currents * amperes
     abmn = _electrode_numbers(table, count, first_electrode)
     for row in np.flatnonzero(
         (abmn[:, 0] == abmn[:, 1]) | (abmn[:, 2] == abmn[:, 3]) | (currents == 0)
@@ -109,6 +110,32 @@ def _factor(quantity: str, unit: str, path: Path) -> float:
             f"{path}: the {quantity} unit {unit!r} is not known. {suggestion(unit, factors)}"
         )
     return factors[unit.casefold()]
+
+
+def _column_factor(table: Table, quantity: str, given: str) -> float:
+    """From a column's own unit, or else the given one, to volts or amperes."""
+    own = table.units.get(quantity) or given
+    factor, given_factor = (_factor(quantity, unit, table.path) for unit in (own, given))
+    if given_factor not in (1, factor):  # V and A are the defaults, so nobody need have said them
+        warn(
+            f"{table.path} gives its {quantity} in {own}, which counts, but the {quantity} unit is "
+            f"set to {given}. Correct the one that is wrong."
+        )
+    return factor
+
+
+def _check_other_units(table: Table) -> None:
+    for name, unit in table.units.items():
+        if name in _ELECTRODE_COLUMNS and is_physical(unit):
+            raise InputError(
+                f"{table.path}: column '{name}' holds electrode numbers, but has the unit {unit}. "
+                "Put each unit in its own column."
+            )
+        if name.startswith("current") and "current" not in table.columns:
+            warn(
+                f"{table.path}: column '{name}' is not read. If it holds the currents, name it as "
+                "in 'current (mA)'."
+            )
 
 
 def _listed(

@@ -3,14 +3,15 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from lemopt.errors import InputError
+from lemopt.errors import InputError, warn
 from lemopt.io.text import read_text
+from lemopt.io.units import is_physical, plain_unit, surely_units
 from lemopt.limits import MAX_TABLE_BYTES
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
@@ -29,7 +30,7 @@ class Table:
 
     path: Path
     columns: dict[str, np.ndarray]
-    units: dict[str, str]  # from headers such as "voltage (mV)"
+    units: dict[str, str]  # from a header such as "voltage (mV)", or from a row under it
     lines: np.ndarray  # the file's line number of each row
 
     def complete(self, names: Sequence[str]) -> np.ndarray:
@@ -58,6 +59,18 @@ def read_table(
     for name in wanted:
         if names.count(name) > 1:
             raise InputError(f"{path}, line {start}: two columns are named '{name}'. Rename one.")
+    units = dict(header)
+    if found := _units_row(path, lines, start, separator, names, wanted):
+        number, below = found
+        for name, unit in below.items():
+            if unit and units[name] and unit.casefold() != units[name].casefold():
+                raise InputError(
+                    f"{path}, line {number}: column '{name}' is in {unit}, but the header says "
+                    f"{units[name]}. Keep the right one."
+                )
+            units[name] = units[name] or unit
+        # Recordings that were joined end to end repeat it, as they do the header.
+        lines = ["" if line == lines[number - 1] else line for line in lines]
     rows = list(_rows(path, lines, start, separator, names))
     if not rows:
         raise InputError(f"{path} has a header but no rows of numbers.")
@@ -68,7 +81,7 @@ def read_table(
         if name in wanted
     }
     numbers.require_one_decimal_mark()
-    return Table(path, columns, dict(header), np.array([line for line, _ in rows]))
+    return Table(path, columns, units, np.array([line for line, _ in rows]))
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -95,7 +108,7 @@ def _titles(line: str, separator: str) -> list[tuple[str, str]]:
     for cell in _split(line, separator):
         match = _UNIT.fullmatch(cell) if len(cell) < 200 else None
         name, unit = match.groups() if match else (cell, "")
-        titles.append((re.sub(r"[\s_]", "", name).casefold(), unit))
+        titles.append((re.sub(r"[\s_]", "", name).casefold(), plain_unit(unit)))
     return titles
 
 
@@ -126,6 +139,46 @@ def _find_header(
     raise InputError(
         f"{path} has no header. Add a line that names the columns {', '.join(required)}."
     )
+
+
+def _units_row(
+    path: Path, lines: list[str], start: int, separator: str, names: list[str], wanted: list[str]
+) -> tuple[int, dict[str, str]] | None:
+    """Return the number of a line of units between the header and the rows, and those units."""
+    for number, line in enumerate(lines[start : start + _HEADER_WITHIN], start=start + 1):
+        cells = _split(line, separator)
+        is_comment = bool(_COMMENT.match(line))
+        # numpy.savetxt makes the units a comment. But # may also be the first column's "number".
+        if is_comment and (len(cells) != len(names) or cells[0] != "#"):
+            cells = _split(line.strip(" ").lstrip("#%"), separator)
+        below = {name: cell for name, cell in zip(names, cells) if name in wanted}
+        if is_comment and (len(cells) != len(names) or not surely_units(below.values())):
+            if surely_units(cells) and any(is_physical(plain_unit(cell)) for cell in cells):
+                warn(
+                    f"{path}, line {number}: this comment looks like units, but has not one for "
+                    "each column, so it is ignored. Write - under a column that has no unit."
+                )
+            continue
+        if not any(cells):
+            continue
+        if not start or line == lines[start - 1] or not _could_be_units(below.values()):
+            return None
+        # Spaces leave no empty cell, so a short row does not show which columns it means.
+        if any(cells[len(names) :]) or (len(cells) < len(names) and separator == " "):
+            raise InputError(
+                f"{path}, line {number}: {len(cells)} units, but the header has {len(names)} "
+                "columns. Write - under a column that has no unit."
+            )
+        return number, {name: plain_unit(cell) for name, cell in below.items()}
+    return None
+
+
+def _could_be_units(cells: Iterable[str]) -> bool:
+    """Words and no numbers, except that 1 beside a known unit stands for none."""
+    texts = {cell.lower() for cell in cells} - _MISSING
+    if any(is_physical(plain_unit(text)) for text in texts):
+        texts.discard("1")
+    return bool(texts) and not any(map(_NUMBER.fullmatch, texts))
 
 
 def _rows(

@@ -1,9 +1,10 @@
 """Opening users' files, and decoding text as editors and spreadsheets save it."""
 
 import codecs
+import re
 from pathlib import Path
 
-from lemopt.errors import InputError
+from lemopt.errors import InputError, warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -12,6 +13,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Letters beyond ASCII, and what other code pages' letters turn into: signs in a row or in a word.
+_FOREIGN = re.compile(r"[^\W\0-\x7f²³¹¼½¾]|\ufffd|[^\0-\x7f]{2}|[A-Za-z][^\0-\x7f\s’][A-Za-z]")
 
 
 def require_file(path: Path, limit: int) -> None:
@@ -31,15 +34,36 @@ def require_file(path: Path, limit: int) -> None:
 def read_text(path: Path, limit: int) -> str:
     """Return a file's text with plain line ends."""
     require_file(path, limit)
-    raw = path.read_bytes()
+    text, doubts = decoded(path.read_bytes(), path)
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save it as plain text or CSV.")
+    for doubt in doubts:
+        warn(doubt)
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def decoded(raw: bytes, path: Path) -> tuple[str, list[str]]:
+    """Return the text, and a warning if its letters are a guess."""
     try:
-        text = raw.decode(_encoding(raw))
+        return raw.decode(_encoding(raw)), []
     except UnicodeDecodeError:
         # Digits and keys are the same in all Windows code pages; only names could differ.
         text = raw.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file. Save it as plain text or CSV.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    if not (match := _FOREIGN.search(text)):
+        return text, []
+    before = re.split(r"[\s\"',;]", text[max(0, match.start() - 20) : match.start()])[-1]
+    after = re.split(r"[\s\"',;]", text[match.end() : match.end() + 20])[0]
+    return text, [
+        f"{path} is not UTF-8, so it was read as Western Windows text (cp1252), which gives "
+        f"{before + match[0] + after!r}. Letters of other alphabets come out garbled. Save the "
+        "file as UTF-8."
+    ]
+
+
+def narrowed(raw: bytes) -> bytes:
+    """Return a file that may be binary, but as plain UTF-8 if an editor saved it otherwise."""
+    encoding = _encoding(raw)
+    return raw if encoding == "utf-8" else raw.decode(encoding, errors="replace").encode()
 
 
 def _encoding(raw: bytes) -> str:

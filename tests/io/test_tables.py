@@ -6,10 +6,16 @@ from scipy.io import savemat
 
 import lemopt
 from lemopt import InputError, Protocol
+from lemopt.errors import Caveat
 from lemopt.io.readings import aligned
 from lemopt.io.tables import read_table
+from lemopt.io.text import read_text
+
+from helpers import unit_mesh
 
 NAMES = ["x", "y", "h1", "h2"]
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*is not UTF-8")
 
 
 def saved_somehow(generator, values):
@@ -146,3 +152,88 @@ def test_both_matlab_layouts_and_bare_lists(tmp_path):
     (tmp_path / "a.mat").write_text("not MATLAB")
     with pytest.raises(InputError, match="cannot be read as a MATLAB file"):
         lemopt.read_readings(tmp_path / "a.mat", 8)
+
+
+@pytest.mark.parametrize(
+    "name, encoding",
+    [("вода", "cp1251"), ("白", "gbk"), ("물", "cp949"), ("水", "shift_jis"), ("mały", "cp1250")],
+)
+def test_letters_in_a_code_page_give_a_warning(name, encoding, tmp_path):
+    (tmp_path / "a").write_text(f'name = "{name}"', encoding)
+    with pytest.warns(Caveat, match="Save the file as UTF-8"):
+        read_text(tmp_path / "a", 99)
+
+
+@pytest.mark.filterwarnings("error")
+def test_signs_in_a_code_page_and_letters_in_unicode_do_not(tmp_path):
+    for text, encoding in (("20 °C, 3 m²", "cp1252"), ("вода", "utf-8"), ("вода", "utf-16")):
+        (tmp_path / "a").write_text(text, encoding)
+        assert read_text(tmp_path / "a", 99) == text
+
+
+def with_header(path, header, separator=","):
+    np.savetxt(path, as_rows(1), delimiter=separator, header=header, comments="")
+    return path
+
+
+@pytest.mark.parametrize(
+    "units, separator",
+    [
+        (",,,,mV,mA", ","),
+        ("\t\t\t\t(mV)\t(mA)", "\t"),
+        ("[-];[-];[-];[-];[mV];[mA]", ";"),
+        ("#,#,#,#,mV,mA", ","),
+        ("1,1,1,1,mV,mA", ","),
+        ("\n- - - - mV mA", " "),
+        ("# - - - - mV mA", " "),
+        ("# - - - mV mA", " "),
+        ("#,,,,mV,mA", ","),
+        ("# a remark\nid,id,id,id,mV,mA", ","),
+    ],
+)
+def test_a_row_of_units_counts(units, separator, tmp_path):
+    header = separator.join(["a", "b", "m", "n", "voltage", "current"])
+    path = with_header(tmp_path / "r.csv", f"{header}\n{units}", separator)
+    protocol, readings = lemopt.read_readings(path, 8)
+    assert protocol.drives.max() == pytest.approx(0.002)
+    assert readings == pytest.approx(protocol.readings(RESISTANCE))
+
+
+@pytest.mark.parametrize(
+    "header, separator, message",
+    [
+        ("a,b,m,n,voltage,current\n,,,,kV,mA", ",", "'kV' is not known"),
+        ("a,b,m,n,voltage,current\n#,,,,counts,mA", ",", "'counts' is not known"),
+        ("a,b,m,n,voltage,current\n,,,,mV,mV", ",", "current unit 'mV'"),
+        ("a,b,m,n,voltage (V),current\n,,,,mV,mA", ",", "line 2.*the header says V"),
+        ("a,b,m,n,voltage,current\n,,,mV,,", ",", "electrode numbers"),
+        ("a b m n voltage current\nmV mA", " ", "Write - under"),
+    ],
+)
+def test_units_that_cannot_be_used_are_named(header, separator, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        lemopt.read_readings(with_header(tmp_path / "r.csv", header, separator), 8)
+
+
+def test_units_that_are_overruled_or_unread_give_a_warning(tmp_path):
+    path = with_header(tmp_path / "r.csv", "a,b,m,n,voltage,current\n,,,,mV,mA")
+    with pytest.warns(Caveat, match="in mV, which counts.*set to uV"):
+        lemopt.read_readings(path, 8, voltage_unit="uV")
+    with pytest.warns(Caveat, match="'currentma' is not read"):
+        lemopt.read_readings(with_header(path, "a,b,m,n,voltage,current_mA"), 8)
+
+
+@pytest.mark.parametrize(
+    "header, factors",
+    [
+        ("x,y,h1,h2,g1,g2\nmm,cm,mV,V,mA/m,A/cm", [1e3, 1e2, 1e3, 1, 1e3, 1e-2]),
+        ("x (mm),y (mm),h1 (µV),h2 (V),g1 (A/mm),g2 (mA/mm)", [1, 1, 1e6, 1, 1, 1e3]),
+    ],
+)
+def test_boundary_data_in_any_units(header, factors, tmp_path):
+    points = np.array([(x, y) for x in range(4) for y in range(4) if {x, y} & {0, 3}]) / 3
+    rows = np.column_stack([points, points, np.full((12, 2), 5)]) * factors
+    np.savetxt(tmp_path / "b.csv", rows, delimiter=",", header=header, encoding="utf-8")
+    data, currents = lemopt.read_boundary_data(tmp_path / "b.csv", unit_mesh(2, 3))
+    assert data.voltages == pytest.approx(data.points) and data.points.max() == pytest.approx(1)
+    assert [g.dat.data_ro.max() for g in currents] == pytest.approx([5, 5])
