@@ -9,6 +9,8 @@ from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
 from lemopt.errors import InputError, suggestion
 
+_EMPTY_GROUP = "Check the group in Gmsh, and do not use Mesh.SaveAll with format 2.2."
+
 
 def name_tags(mesh: fd.MeshGeometry, boundaries: dict[str, int], cells: dict[str, int]) -> None:
     mesh._lemopt_names = {"boundary": boundaries, "cell": cells}
@@ -36,6 +38,11 @@ def boundary_tags(mesh: fd.MeshGeometry, tags: Any) -> tuple[int, ...]:
     for tag in _as_list(tags):
         number = _number(tag, names)
         if number not in known:
+            if isinstance(tag, str) and number in names.values() and not tag.isdecimal():
+                raise InputError(
+                    f"The mesh has no boundary tag {tag!r}: its group of that name lies inside the "
+                    f"domain, or is empty. {_EMPTY_GROUP}"
+                )
             choices = suggestion(str(tag), [*names, *map(str, known)]) if known else "It has none."
             raise InputError(f"The mesh has no boundary tag {tag!r}. {choices}")
         numbers.append(number)
@@ -50,6 +57,8 @@ def cell_numbers(grid: Simplices, tags: Any) -> np.ndarray:
         number = _number(tag, names)
         if number is None or not anywhere(grid.comm, plex.getStratumSize("Cell Sets", number)):
             choices = suggestion(str(tag), names) if names else "Tag them in the mesh file."
+            if number in names.values():
+                choices = f"That group is empty. {_EMPTY_GROUP}"
             raise InputError(f"The mesh has no cells with the tag {tag!r}. {choices}")
         cells = grid.mesh.cell_subset(number).indices
         found.append(cells[cells < len(grid.cells)])

@@ -1,83 +1,127 @@
 """Gmsh meshes, formats 2.2 and 4.1, text or binary."""
 
-import contextlib
-import io
+from collections import defaultdict
 from pathlib import Path
 
 import firedrake as fd
-import meshio
 import numpy as np
 
+from lemopt.core.contacts import signed_sizes
 from lemopt.core.meshes import MeshArrays
 from lemopt.core.parallel import on_rank
-from lemopt.errors import InputError
-from lemopt.io.text import require_file
+from lemopt.errors import InputError, warn
+from lemopt.io.mesh_parts import require_joined
+from lemopt.io.msh import Content, parse
+from lemopt.io.text import decoded, narrowed, require_file
 from lemopt.limits import MAX_MESH_BYTES
-
-_SIMPLICES = {0: "vertex", 1: "line", 2: "triangle", 3: "tetra"}
 
 
 def read_mesh(path: str | Path) -> fd.MeshGeometry:
     """Read a Gmsh file. lemopt then takes its physical groups by name as well as by number."""
-    return on_rank(fd.COMM_WORLD, lambda: _read_arrays(Path(path))).build()
+    arrays, doubts = on_rank(fd.COMM_WORLD, lambda: read_arrays(Path(path)))
+    for doubt in doubts:
+        warn(doubt)
+    return arrays.build()
 
 
-def _read_arrays(path: Path) -> MeshArrays:
+def read_arrays(path: Path) -> tuple[MeshArrays, list[str]]:
+    """Return the mesh, and the warnings that every rank should give."""
     require_file(path, MAX_MESH_BYTES)
-    try:
-        with contextlib.redirect_stderr(io.StringIO()):
-            source = meshio.gmsh.read(path)
-    except Exception as error:  # meshio fails in many ways on a broken file
-        raise InputError(
-            f"{path} cannot be read as a Gmsh mesh ({str(error) or type(error).__name__}). Save it "
-            "in format 2.2 or 4.1, with physical groups for the domain and for its boundaries."
-        ) from None
-    dim = max((block.dim for block in source.cells), default=0)
+    content = parse(narrowed(path.read_bytes()), path)
+    dim = max((dim for dim, _, _ in content.blocks), default=0)
     if dim < 2:
         raise InputError(f"{path} has no cells. Put the domain itself in a physical group too.")
-    for block in source.cells:
-        if block.type != _SIMPLICES[block.dim]:
-            raise InputError(
-                f"{path} has cells of type '{block.type}'. "
-                "Mesh with first-order triangles or tetrahedra."
-            )
-    if dim == 2 and np.ptp(source.points[:, 2]) > 1e-9 * np.ptp(source.points):
-        raise InputError(f"{path} has triangles outside the x-y plane. For 3D, mesh the volume.")
-    listed, regions = _groups(source, dim)
-    facets, boundaries = _groups(source, dim - 1)
+    _require_all_partitions(content, dim, path)
+    listed, listed_entities, regions = _elements(content, dim)
+    facets, _, boundaries = _elements(content, dim - 1, only_grouped=True)
+    points, listed, facets = _numbered_in_order(content, listed, facets, path)
     # Format 2.2 repeats an element for each of its groups.
-    cells, index = np.unique(np.sort(listed, axis=1), axis=0, return_inverse=True)
-    used = np.unique(cells)
-    numbers = np.full(len(source.points), -1)
-    numbers[used] = np.arange(len(used))
-    if np.any(numbers[facets] < 0):
-        raise InputError(f"{path} has boundary elements that touch no cell. Remove their group.")
-    names = [
-        {name: int(tag) for name, (tag, of) in source.field_data.items() if of == group_dim}
-        for group_dim in (dim - 1, dim)
-    ]
-    return MeshArrays(
-        source.points[used, :dim],
-        numbers[cells],
-        {tag: numbers[facets[rows]] for tag, rows in boundaries.items()},
-        {tag: index.ravel()[rows] for tag, rows in regions.items()},
+    cells, first, index = np.unique(
+        np.sort(listed, axis=1), axis=0, return_index=True, return_inverse=True
+    )
+    points = _checked_points(points, cells, path)
+    names, doubts = _names(content, dim, path)
+    if any(names) and not regions and not boundaries:
+        doubts.append(
+            f"{path} names physical groups, but no element is in any: Gmsh's Mesh.SaveAll drops "
+            "them in format 2.2. Save it without SaveAll, or in format 4.1."
+        )
+    arrays = MeshArrays(
+        points,
+        cells,
+        {tag: facets[rows] for tag, rows in boundaries.items()},
+        {tag: np.unique(index.ravel()[rows]) for tag, rows in regions.items()},
         *names,
     )
+    return arrays, doubts + require_joined(arrays, listed_entities[first], path)
 
 
-def _groups(source: meshio.Mesh, dim: int) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-    """Return the elements of one dimension, and the rows that each physical tag has."""
-    blocks = [index for index, block in enumerate(source.cells) if block.dim == dim]
-    elements = [np.zeros((0, dim + 1), dtype=int), *(source.cells[index].data for index in blocks)]
-    starts = np.cumsum([len(part) for part in elements])
-    groups: dict[int, np.ndarray] = {}
-    if blocks and "gmsh:physical" in source.cell_data:
-        tags = np.concatenate([source.cell_data["gmsh:physical"][index] for index in blocks])
-        groups = {int(tag): np.flatnonzero(tags == tag) for tag in np.unique(tags) if tag > 0}
-    # In format 4.1 that holds an element's first group only; named groups are listed in full.
-    for name, (tag, of) in source.field_data.items():
-        if of == dim and blocks and name in source.cell_sets:
-            members = source.cell_sets[name]
-            rows = [start + np.asarray(members[i], dtype=int) for start, i in zip(starts, blocks)]
-            groups[int(tag)] = np.concatenate(rows)
-    return np.concatenate(elements), groups
+def _require_all_partitions(content: Content, dim: int, path: Path) -> None:
+    first, *others = {entity.partition for of, entity, _ in content.blocks if of == dim}
+    if first and not others and (content.partitions > 1 or path.stem.endswith(f"_{first}")):
+        raise InputError(
+            f"{path} holds only partition {first} of a mesh. Save the whole mesh in one file, "
+            "with Mesh.PartitionSplitMeshFiles = 0."
+        )
+
+
+def _elements(
+    content: Content, dim: int, only_grouped: bool = False
+) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
+    """Return the elements of one dimension, their entities, and the rows of each physical tag."""
+    elements, entities = [np.zeros((0, dim + 1), dtype=int)], [np.zeros(0, dtype=int)]
+    groups, start = defaultdict(list), 0
+    for of, entity, nodes in content.blocks:
+        if of == dim and (entity.groups or not only_grouped):
+            elements.append(nodes)
+            entities.append(np.full(len(nodes), entity.number))
+            for tag in entity.groups:
+                groups[tag].append(start + np.arange(len(nodes)))
+            start += len(nodes)
+    rows = {tag: np.concatenate(groups[tag]) for tag in sorted(groups)}
+    return np.concatenate(elements), np.concatenate(entities), rows
+
+
+def _numbered_in_order(
+    content: Content, cells: np.ndarray, facets: np.ndarray, path: Path
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Keep the points that cells use, and count them from 0 in the file's order."""
+    numbers = np.concatenate([np.zeros(0, dtype=int), *content.numbers])
+    used = np.flatnonzero(np.isin(numbers, cells))
+    known, order = np.unique(numbers[used], return_index=True)
+    if len(known) < len(used) or not np.isin(cells, known).all():
+        raise InputError(
+            f"{path} cannot be read as a Gmsh mesh (a cell has a node that is missing or is listed "
+            "twice). Save it again from Gmsh."
+        )
+    if not np.isin(facets, known).all():
+        raise InputError(
+            f"{path} has boundary elements that touch no cell. Remove their group, or put what "
+            "they bound in a physical group too."
+        )
+    points = np.concatenate(content.points)[used]
+    return points, order[np.searchsorted(known, cells)], order[np.searchsorted(known, facets)]
+
+
+def _checked_points(points: np.ndarray, cells: np.ndarray, path: Path) -> np.ndarray:
+    dim = cells.shape[1] - 1
+    if not np.all(np.abs(points) < 1e100):
+        raise InputError(f"{path} has coordinates that are not finite. Mesh the domain again.")
+    if dim == 2 and np.ptp(points[:, 2]) > 1e-9 * np.ptp(points):
+        raise InputError(
+            f"{path} has triangles outside the x-y plane. For 3D, mesh the volume, and put it in "
+            "a physical group."
+        )
+    if not signed_sizes(points[:, :dim], cells).all():
+        raise InputError(f"{path} has cells of zero volume. Mesh the domain again.")
+    return np.ascontiguousarray(points[:, :dim])
+
+
+def _names(content: Content, dim: int, path: Path) -> tuple[list[dict[str, int]], list[str]]:
+    """Return the tags by name, of the boundaries and of the regions, and any warning."""
+    text, doubts = decoded(b"\n".join(content.names.values()), path)
+    named = list(zip(content.names, text.split("\n")))
+    return [
+        {name: tag for (of, tag), name in named if of == wanted and name}
+        for wanted in (dim - 1, dim)
+    ], doubts
