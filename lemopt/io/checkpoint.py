@@ -4,6 +4,7 @@ import io
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from math import ceil
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from lemopt.io.folder import CHECKPOINT
 from lemopt.io.text import require_file
 
 FORMAT, FORMAT_VERSION = "lemopt checkpoint", 1
+CHUNK_BYTES = 2**24  # checksums need chunks, and HDF5 takes none of 4 GiB
 
 
 def write_checkpoint(path: Path, content: dict[str, Any], phases: Envelope) -> None:
@@ -62,7 +64,7 @@ def write_checkpoint(path: Path, content: dict[str, Any], phases: Envelope) -> N
                     f"parts/{grid.comm.rank}/{name}",
                     data=array,
                     fletcher32=array.size > 0,
-                    chunks=array.shape if array.size else None,
+                    chunks=_chunk_shape(array),
                 )
 
     try:
@@ -72,6 +74,13 @@ def write_checkpoint(path: Path, content: dict[str, Any], phases: Envelope) -> N
     finally:
         if grid.comm.rank == 0:
             draft_of(path).unlink(missing_ok=True)
+
+
+def _chunk_shape(array: np.ndarray) -> tuple[int, ...] | None:
+    """Whole rows, shared out evenly because the last chunk takes up as much room as the others."""
+    if not array.size:
+        return None
+    return (ceil(len(array) / ceil(array.nbytes / CHUNK_BYTES)), *array.shape[1:])
 
 
 class Checkpoint:

@@ -8,6 +8,7 @@ from xml.sax.saxutils import escape
 import meshio
 import numpy as np
 
+from lemopt.core.contacts import signed_sizes
 from lemopt.core.parallel import joined, on_every_rank, on_rank
 from lemopt.envelope import Envelope, stack_of
 from lemopt.io.atomic import replacing
@@ -29,11 +30,13 @@ def write_paraview(
     point_data = {f"phi_{label}": phi for label, phi in zip(labels, stack.values.T)}
     cell_data = {f"fraction_{label}": share for label, share in zip(labels, stack.fractions.T)}
     cell_data["phase"] = stack.fractions.argmax(axis=1)
+    # Firedrake orders a cell's vertices by their numbers, but VTK's volumes have a sign.
+    cells = _flipped(grid.cells, signed_sizes(grid.points, grid.cells) < 0)
     on_rank(grid.comm, lambda: folder.mkdir(parents=True, exist_ok=True))
     on_every_rank(
         grid.comm,
         lambda: _write(
-            folder / f"phases_{grid.comm.rank}.vtu", grid.points, grid.cells, point_data, cell_data
+            folder / f"phases_{grid.comm.rank}.vtu", grid.points, cells, point_data, cell_data
         ),
     )
     on_rank(grid.comm, lambda: _write_collection(folder, grid.comm.size))
@@ -42,12 +45,21 @@ def write_paraview(
     )
     data = {"first_phase": pairs[:, 0], "second_phase": pairs[:, 1], "normal": _in_space(normals)}
     simplices = np.arange(len(points) * grid.dim).reshape(-1, grid.dim)
+    # A triangle turns counter-clockwise about its normal, and a line has its normal on the right.
+    frames = np.concatenate([normals[:, None], points[:, 1:] - points[:, :1]], axis=1)
+    simplices = _flipped(simplices, np.linalg.det(frames) < 0)
     on_rank(
         grid.comm,
         lambda: _write(
             folder / "interfaces.vtu", points.reshape(-1, grid.dim), simplices, {}, data
         ),
     )
+
+
+def _flipped(simplices: np.ndarray, which: np.ndarray) -> np.ndarray:
+    flipped = simplices.copy()
+    flipped[which, -2:] = simplices[which, :-3:-1]
+    return flipped
 
 
 def _write(
