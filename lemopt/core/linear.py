@@ -4,21 +4,20 @@ import ctypes
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cache
-from itertools import count
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from lemopt.core.parallel import anywhere
+from lemopt.core.petsc_options import SolverOptions
+from lemopt.core.residuals import require_small_residuals
 from lemopt.core.simplices import Simplices
 from lemopt.errors import InputError, SolveError
 
 # Above this many unknowns in 3D, a factorization takes more memory and time than multigrid.
 DIRECT_LIMIT_3D = 60_000
 SMALL, SMALL_ONCE = 10_000, 25_000
-
-_prefixes = count()
 
 
 class LinearSolver:
@@ -44,9 +43,11 @@ class LinearSolver:
             else np.flatnonzero(fixed).astype(PETSc.IntType)
         )
         self._symmetric, self._once = symmetric, once
-        self._options = dict(options or {})
+        self._options = SolverOptions(options, grid)
         self._rigid_modes = rigid_modes
         self._matrix: PETSc.Mat | None = None
+        self._verified = False
+        self._direct_limit = np.inf  # in vertices
         self._ksp = PETSc.KSP().create(grid.comm)
 
     def update(self, matrix: PETSc.Mat) -> None:
@@ -61,19 +62,20 @@ class LinearSolver:
         with _vectors(matrix) as (entries, _):
             diagonal = matrix.getDiagonal(entries).sum() / matrix.getSize()[0]
         self._matrix.zeroRowsColumns(self._fixed + matrix.getOwnershipRange()[0], diagonal)
-        self._whole = matrix
+        self._whole, self._verified = matrix, False
         if self._symmetric:
             self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._ksp.setOperators(self._matrix)
-        with one_thread(), self._explained():
+        if first:
+            self._configure(self._matrix)
+        with one_thread(), self._explained(), self._options.inserted():
             if first:
-                self._configure(self._matrix)
-            else:
-                self._ksp.setUp()
+                self._ksp.setFromOptions()
+            self._ksp.setUp()
 
     @property
     def iterative(self) -> bool:
-        return self._matrix is not None and self._ksp.getType() != "preonly"
+        return self._matrix is not None and self._ksp.getType() not in ("preonly", "none")
 
     def solve(
         self,
@@ -99,22 +101,27 @@ class LinearSolver:
         )
         solution[self._fixed] = 0
         transpose &= not self._symmetric
-        with self._explained():
+        with self._explained(), self._options.inserted():
             if iterative or transpose:
                 self._solve_columns(loads, solution, transpose, iterative)
             else:
                 with _dense(self._matrix, loads) as right, _dense(self._matrix, solution) as left:
                     self._ksp.matSolve(right, left)
                 self._require_converged()
+        self._options.name_unused(self._direct_limit)
         if anywhere(self._grid.comm, not np.isfinite(solution.sum())):
             raise SolveError("A linear solve gave NaN. Check the coefficients and the loads.")
-        solution[self._fixed] = 0 if given is None else given[self._fixed]
+        solution[self._fixed] = 0
+        if not iterative:
+            self._verify_direct(loads, solution, transpose)
+        if given is not None:
+            solution[self._fixed] = given[self._fixed]
         return solution
 
     def _solve_columns(
-        self, loads: np.ndarray, solution: np.ndarray, transpose: bool, warm: bool
+        self, loads: np.ndarray, solution: np.ndarray, transpose: bool, iterative: bool
     ) -> None:
-        self._ksp.setInitialGuessNonzero(warm)
+        self._ksp.setInitialGuessNonzero(iterative)
         with _vectors(self._matrix) as (left, right):
             for load, column in zip(loads.T, solution.T):
                 right.array[:], left.array[:] = load, column
@@ -123,9 +130,33 @@ class LinearSolver:
                 (self._ksp.solveTranspose if transpose else self._ksp.solve)(right, left)
                 self._require_converged()
                 column[:] = left.array_r
+                if iterative:  # each column has its own reason to stop
+                    column[self._fixed] = 0
+                    self._verify(load[:, None], column[:, None], transpose)
+
+    def _verify_direct(self, loads: np.ndarray, solution: np.ndarray, transpose: bool) -> None:
+        if self._options.given:
+            self._verify(loads, solution, transpose)
+        elif not self._verified:
+            # The default factors are exact unless the matrix is singular: one mixture tells.
+            weights = np.exp(-np.arange(loads.shape[1]) / loads.shape[1])[:, None]
+            self._verify(loads @ weights, solution @ weights, transpose)
+            self._verified = True
+
+    def _verify(self, loads: np.ndarray, solution: np.ndarray, transpose: bool) -> None:
+        residuals = loads - product(self._whole, solution, transpose)
+        residuals[self._fixed] = 0
+        asked = "ksp_rtol" in self._options.defaults | self._options.given
+        rtol = self._ksp.rtol if asked else 0.0
+        require_small_residuals(self._grid.comm, self._ksp, rtol, loads, solution, residuals)
 
     def _configure(self, matrix: PETSc.Mat) -> None:
-        options = self._defaults(matrix.getSize()[0]) | self._options
+        unknowns = matrix.getSize()[0]
+        chosen = self._options.given.keys() & {"pc_type", "pc_factor_mat_solver_type"}
+        if self._grid.dim == 3 and not chosen:
+            self._direct_limit = DIRECT_LIMIT_3D * self._grid.vertex_count / unknowns
+        self._options.defaults = self._defaults(unknowns)
+        self._ksp.setOptionsPrefix(self._options.prefix)
         if self._rigid_modes is not None:
             modes = [matrix.createVecRight() for _ in self._rigid_modes]
             for index, (mode, values) in enumerate(zip(modes, self._rigid_modes)):
@@ -134,23 +165,12 @@ class LinearSolver:
                     mode.axpy(-mode.dot(earlier), earlier)
                 mode.normalize()
             matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=modes, comm=self._grid.comm))
-        prefix = f"lemopt_{next(_prefixes)}_"
-        database = PETSc.Options(prefix)
-        self._ksp.setOptionsPrefix(prefix)
-        for key, value in options.items():
-            database[key] = value
-        try:
-            self._ksp.setFromOptions()
-            self._ksp.setUp()
-        finally:
-            for key in options:
-                del database[key]
 
     def _defaults(self, unknowns: int) -> dict[str, Any]:
-        grid = self._grid
-        large = grid.dim == 3 and unknowns > DIRECT_LIMIT_3D
-        factored = self._options.get("pc_type", "gamg" if large else "lu") in ("lu", "cholesky")
-        if not factored:
+        grid, given = self._grid, self._options.given
+        large = grid.vertex_count > self._direct_limit
+        method = given.get("pc_type", "gamg" if large else "cholesky")
+        if method not in ("lu", "cholesky"):
             return {
                 "ksp_type": "cg" if self._symmetric else "gmres",
                 "ksp_rtol": 1e-9,
@@ -158,9 +178,9 @@ class LinearSolver:
                 "pc_type": "gamg",
                 "pc_gamg_reuse_interpolation": False,
             }
-        cholesky = self._symmetric and self._options.get("pc_type") != "lu"
+        cholesky = self._symmetric and method != "lu"
         direct = {"ksp_type": "preonly", "pc_type": "cholesky" if cholesky else "lu"}
-        if "pc_factor_mat_solver_type" in self._options:
+        if "pc_factor_mat_solver_type" in given:
             return direct
         if cholesky and grid.comm.size == 1:
             # Supernodes pay when a large matrix is factorized often; plain solves are quicker.
@@ -193,20 +213,19 @@ class LinearSolver:
             yield
         except PETSc.Error as error:
             detail = str(error).splitlines()[-1].split("] ", 1)[-1]
-            if self._options and error.ierr in (56, 62, 63, 86, 92):  # unknown or unsupported
-                raise InputError(
-                    f"PETSc refuses the solver options {self._options}: {detail}"
-                ) from None
+            given = self._options.given
+            if given and error.ierr in (56, 62, 63, 86, 92):  # unknown or unsupported
+                raise InputError(f"PETSc refuses the solver options {given}: {detail}") from None
             raise SolveError(f"A linear solve failed: {detail}") from None
 
 
-def product(matrix: PETSc.Mat, columns: np.ndarray) -> np.ndarray:
-    """Multiply the columns of an array of owned rows by a matrix."""
+def product(matrix: PETSc.Mat, columns: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """Multiply the columns of an array of owned rows by a square matrix."""
     result = np.empty(columns.shape, order="F")
     with _vectors(matrix) as (right, left):
         for source, target in zip(columns.T, result.T):
             right.array[:] = source
-            matrix.mult(right, left)
+            (matrix.multTranspose if transpose else matrix.mult)(right, left)
             target[:] = left.array_r
     return result
 
