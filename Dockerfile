@@ -6,7 +6,7 @@ FROM ${BASE}
 
 # The slow layer depends only on the build script and the pinned versions.
 ENV LEMOPT_CACHE=/opt/cache
-COPY scripts/build-firedrake.sh scripts/constraints.txt scripts/requirements.txt /opt/lemopt/scripts/
+COPY scripts/*.sh scripts/constraints.txt scripts/requirements.txt /opt/lemopt/scripts/
 COPY run /opt/lemopt/
 RUN PIP_NO_CACHE_DIR=1 /opt/lemopt/run true && rm -rf /var/lib/apt/lists/*
 

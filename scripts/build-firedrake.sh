@@ -9,6 +9,7 @@ if [[ $prefix = *[[:space:]]* ]]; then
   echo "PETSc cannot be built under '$prefix': set LEMOPT_CACHE to a folder with no spaces." >&2
   exit 2
 fi
+[[ -e $prefix/virtual_env.done ]] || "$here/check-python.sh"
 mkdir -p "$prefix" && cd "$prefix"
 exec 9>lock
 flock -n 9 || { echo "Waiting for another build in $prefix"; flock 9; }
@@ -44,6 +45,7 @@ stage() {
 system_packages() {
   local sudo=; [[ $(id -u) = 0 ]] || sudo=sudo
   $sudo apt-get update
+  "$here/check-python.sh"  # where there is no python3, only now is apt's version known
   $sudo env DEBIAN_FRONTEND=noninteractive dpkg --configure -a
   $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
     "${debian_packages[@]}"

@@ -36,3 +36,33 @@ def test_a_wheel_installs_and_runs_outside_the_checkout(tmp_path):
     result = launch(command, cwd=tmp_path, env=environment(PYTHONPATH=paths))
     assert result.returncode == 0, result.stderr
     assert summary_of(tmp_path / "out")["iterations"] == 2
+
+
+FIRST_IMPORTS = """
+import sys
+
+class Tripwire:
+    def find_spec(self, name, *_):
+        if name in ("firedrake", "petsc4py", "pyop2") and not asking():
+            raise SystemExit(name)
+
+def asking():
+    return sys._getframe(3).f_code.co_name == "find_spec"
+
+sys.meta_path.insert(0, Tripwire())
+import lemopt
+
+for public in lemopt.__all__:
+    for name in [name for name in sys.modules if name.startswith("lemopt")]:
+        del sys.modules[name]
+    try:
+        getattr(__import__("lemopt"), public)
+    except SystemExit as first:
+        print(first)
+"""
+
+
+def test_no_public_name_reaches_petsc_before_firedrake():
+    """Firedrake warns if PETSc is already initialized. Loading it for each name would be slow."""
+    result = launch([sys.executable, "-c", FIRST_IMPORTS])
+    assert set(result.stdout.split()) == {"firedrake"}, result.stderr

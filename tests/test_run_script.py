@@ -1,0 +1,155 @@
+"""./run on a user's own environment, offline: a stub for Firedrake, and empty wheels."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tomllib
+import zipfile
+from pathlib import Path
+
+import pip
+import pytest
+
+ROOT = Path(__file__).parents[1]
+ADEQUATE = {"matplotlib": "3.9", "meshio": "5.3.5", "numpy": "1.26.4", "pillow": "10.1"}
+ADEQUATE |= {"vtk": "9.3.0rc1", "pytest": "8.0", "pytest-xdist": "3.5", "firedrake": "2026.10.0"}
+
+
+def requirements(name):
+    lines = (ROOT / "scripts" / name).read_text().splitlines()
+    return {line.split("#")[0].strip() for line in lines} - {""}
+
+
+def package_files(name, version, needs=()):
+    module = name.replace("-", "_")
+    info = f"{module}-{version}.dist-info"
+    fields = ["Metadata-Version: 2.1", f"Name: {name}", f"Version: {version}"]
+    files = {
+        f"{module}.py": f"version = {version!r}\ndef main(): print(version)\n",
+        f"{info}/METADATA": "\n".join(fields + [f"Requires-Dist: {need}" for need in needs]),
+        f"{info}/WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
+        f"{info}/entry_points.txt": f"[console_scripts]\n{name} = {module}:main\n",
+    }
+    return files | {f"{info}/RECORD": "".join(f"{path},,\n" for path in [*files, f"{info}/RECORD"])}
+
+
+class User:
+    """Someone with a virtual environment, and a folder of wheels in place of an index."""
+
+    def __init__(self, home):
+        self.home, self.venv, self.wheels = home, home / "venv", home / "wheels"
+        subprocess.run([sys.executable, "-m", "venv", "--without-pip", self.venv], check=True)
+        (self.site,) = self.venv.glob("lib/*/site-packages")
+        (self.site / "pip").symlink_to(Path(pip.__file__).parent)
+        self.wheels.mkdir()
+        self.install(ADEQUATE)
+
+    def install(self, versions):
+        for name, version in versions.items():
+            for old in self.site.glob(f"{name}-*.dist-info"):
+                shutil.rmtree(old)
+            for path, text in package_files(name, version).items():
+                (self.site / path).parent.mkdir(exist_ok=True)
+                (self.site / path).write_text(text)
+
+    def offer(self, name, version, *needs):
+        with zipfile.ZipFile(self.wheels / f"{name}-{version}-py3-none-any.whl", "w") as wheel:
+            for path, text in package_files(name, version, needs).items():
+                wheel.writestr(path, text)
+
+    def files(self):
+        paths = (path for path in self.venv.rglob("*") if not path.is_symlink())
+        return {path: path.is_file() and path.read_bytes() for path in paths}
+
+    def run(self, *command, **variables):
+        environment = {
+            "PATH": f"{self.venv / 'bin'}:/usr/bin:/bin",
+            "HOME": str(self.home),
+            "PYTHONDONTWRITEBYTECODE": "1",
+            "PIP_CONFIG_FILE": os.devnull,
+            "PIP_NO_INDEX": "1",
+            "PIP_FIND_LINKS": str(self.wheels),
+        }
+        return subprocess.run(
+            [ROOT / "run", *command],
+            env=environment | variables,
+            cwd=self.home,
+            capture_output=True,
+            text=True,
+        )
+
+    def sees(self, *names, **variables):
+        script = "".join(f"import {name}; {name}.main()\n" for name in names)
+        result = self.run("python3", "-c", script, **variables)
+        assert result.returncode == 0, result.stderr
+        return result.stdout.split()
+
+
+@pytest.fixture
+def user(tmp_path):
+    return User(tmp_path)
+
+
+def test_the_users_environment_is_neither_changed_nor_needlessly_hidden(user):
+    user.install({"tqdm": "4.59.0", "ruff": "0.6.9", "six": "1.0"})
+    (pinned,) = (line[6:] for line in requirements("linters.txt") if line.startswith("ruff=="))
+    for name, version in [("numpy", "2.4"), ("pillow", "12"), ("six", "2.0"), ("ruff", pinned)]:
+        user.offer(name, version)
+    user.offer("scipy", "1.12", "numpy>=1.22")
+    user.offer("scipy", "1.18", "numpy>=2")
+    user.offer("tqdm", "4.66", "six")
+    user.offer("tqdm", "4.67", "six>=2")
+    before = user.files()
+    names = ("tqdm", "scipy", "numpy", "pillow", "six", "ruff")
+    seen = user.sees(*names, PIP_USER="1", PIP_PREFIX=str(user.venv))
+    assert seen == ["4.66", "1.12", "1.26.4", "10.1", "1.0", "0.6.9"]
+    assert not list(user.home.glob(".cache/**/ruff*"))
+    assert user.run("ruff").stdout.split() == [pinned]
+    assert user.files() == before
+
+    shutil.rmtree(user.wheels)
+    user.install({"unrelated": "1.0"})
+    assert user.sees(*names) == seen
+    user.install({"tqdm": "4.61", "scipy": "1.13"})
+    assert user.sees("tqdm", "scipy") == ["4.61", "1.13"]
+
+
+def test_no_numpy_stands_in_front_of_firedrakes(user):
+    user.install({"tqdm": "4.66"})
+    user.offer("numpy", "2.4")
+    user.offer("scipy", "1.18", "numpy>=2")
+    result = user.run("true")
+    assert result.returncode == 2 and "lacks scipy" in result.stderr
+    user.install({"numpy": "1.24.0"})
+    result = user.run("true")
+    assert result.returncode == 2 and "was built with 1.24.0" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("version", "status"),
+    [("2025.10.4", 2), ("0.13.0+6118.g149f8fda6", 2), ("2026.4.0", 0), ("2027.1.dev0+g1a2b", 0)],
+)
+def test_an_old_firedrake_is_refused(user, version, status):
+    user.install({"firedrake": version, "tqdm": "4.66", "scipy": "1.12.0"})
+    result = user.run("true")
+    assert result.returncode == status, result.stderr
+    assert (f"2026.4 or later, but this Python has {version}" in result.stderr) == bool(status)
+
+
+def test_an_old_python_is_refused_before_anything_is_installed(user):
+    stubs = {"python3": '[ "$1" = --version ] && echo Python 3.10.12', "dpkg-query": "exit 1"}
+    stubs |= dict.fromkeys(["apt-get", "sudo"], "touch $HOME/installed; exit 1")
+    for name, script in stubs.items():
+        stub = user.wheels / name
+        stub.write_text(f"#!/bin/sh\n{script}\n")
+        stub.chmod(0o755)
+    result = user.run("true", PATH=f"{user.wheels}:/usr/bin:/bin")
+    assert result.returncode == 2 and "3.11 or later, but python3 here is 3.10" in result.stderr
+    assert not (user.home / "installed").exists()
+
+
+def test_the_script_and_the_package_ask_for_the_same():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    declared = {*project["dependencies"], *project["optional-dependencies"]["dev"]}
+    assert requirements("requirements.txt") | requirements("linters.txt") == declared
