@@ -9,8 +9,29 @@ import numpy as np
 import pyadjoint
 from ufl.core.expr import Expr
 
+from lemopt.derivatives.blocks import FullTape, forms_of, solver_tolerance
+from lemopt.derivatives.observing import observing
 from lemopt.envelope import Envelope, mixture, stack_of
 from lemopt.errors import InputError, SolveError
+
+OFFERED = "offered"  # marks the blocks that a function may have had no use for
+NUMBER_MEND = (
+    "Keep it as assemble() gives it, and use arithmetic or numpy's functions of one number: "
+    "a ** 0.5, np.exp(a), np.maximum(a, b). float(a), fd.sqrt(a), the math module and arrays of "
+    "numbers leave the tape."
+)
+FIELD_MEND = (
+    "Use mix() and fractions in forms, interpolate() and assign(). The .dat arrays of Functions, "
+    "at() and whatever is not annotated leave the tape."
+)
+FORM_MEND = (
+    'Put it into a Function, and use that: fd.Function(fd.FunctionSpace(mesh, "R", 0)).assign(a), '
+    "or for a DirichletBC on V, fd.Function(V).assign(a)."
+)
+
+
+class NoFunctional(InputError):
+    """A problem has nothing to record."""
 
 
 class TapedPhases:
@@ -29,7 +50,7 @@ class TapedPhases:
         return mixture(values, self.fractions)
 
     def volumes(self) -> list[pyadjoint.AdjFloat]:
-        return [fd.assemble(share * fd.dx) for share in self.fractions]
+        return [fd.assemble(share * fd.dx, ad_block_tag=OFFERED) for share in self.fractions]
 
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("_") or not hasattr(Envelope, name):
@@ -43,35 +64,21 @@ class TapedPhases:
 class Recording:
     """A recorded function of the phases. Its controls are the fractions and a mesh shift."""
 
+    _current: Envelope | None  # the phases that the tape was last run for
+
     def __init__(self, function: Callable[[Any], Any], phases: Envelope) -> None:
         import firedrake.adjoint  # noqa: F401  (slow to load, and needed only here)
 
-        self.grid = stack_of(phases).grid
-        self._tape = pyadjoint.Tape()
-        self._current: Envelope | None = phases
-        mesh = phases.mesh
-        with self._private():
-            taped = TapedPhases(phases)
-            shift = fd.Function(self.grid.vector_space)
-            controls = [pyadjoint.Control(field) for field in (shift, *taped.fractions)]
-            pyadjoint.continue_annotation()
-            mesh.coordinates.assign(mesh.coordinates + shift)
-            result = function(taped)
-            pyadjoint.pause_annotation()
-            self._require_taped(result, controls[1:])
-            self._replay, self._by_shift, self._by_fractions = (
-                pyadjoint.ReducedFunctional(result, chosen, tape=self._tape)
-                for chosen in (controls, controls[:1], controls[1:])
-            )
-        self.count = len(phases)
-        self._value = float(result)
-
-    def holds(self, phases: Envelope) -> bool:
-        """Tell whether the tape was last run for these phases."""
-        return phases is self._current
+        self.function = function
+        self.grid, self.count = stack_of(phases).grid, len(phases)
+        self._record(phases)
 
     def value(self, phases: Envelope) -> float:
-        if not self.holds(phases):
+        return self.replayed(phases)
+
+    def replayed(self, phases: Envelope) -> float:
+        """The value that the tape gives."""
+        if phases is not self._current:
             self._value = self.shifted_value(phases, np.zeros_like(self.grid.points))
             self._current = phases
         return self._value
@@ -80,25 +87,93 @@ class Recording:
         """The value when the vertices move by `shift` and the fractions ride along."""
         self._current = None
         with self._private():
-            return float(self._replay([self.grid.function(shift), *phases.fractions]))
+            for control, field in zip(
+                self._controls, [self.grid.function(shift), *phases.fractions]
+            ):
+                control.update(field)
+            self._tape.forward()
+            return float(self._result.saved_output)
 
     def by_shift(self, phases: Envelope) -> np.ndarray:
         """The distributed derivative, with a row for each owned vertex."""
-        return self._derivatives(self._by_shift, phases)[0]
+        self.value(phases)
+        return self._derivatives(self._controls[:1])[0]
 
     def by_fractions(self, phases: Envelope) -> np.ndarray:
         """∂J/∂fractions, as (cells, phases)."""
-        return np.column_stack(self._derivatives(self._by_fractions, phases))
-
-    def _derivatives(
-        self, reduced: pyadjoint.ReducedFunctional, phases: Envelope
-    ) -> list[np.ndarray]:
         self.value(phases)
+        return np.column_stack(self._derivatives(self._controls[1:]))
+
+    def path(self) -> tuple:
+        """The same for two calls that took the same branches."""
+        return self._seen.comparisons, self._needed, list(map(type, self._tape.get_blocks()))
+
+    def may_branch(self) -> bool:
+        """Tell whether the function compared numbers, or computed one for Python's use alone."""
+        blocks = list(self._tape.get_blocks())
+        used = {self._result}.union(*(block.get_dependencies() for block in blocks))
+        made = {out for block in blocks if block.tag != OFFERED for out in block.get_outputs()}
+        unused = (made - used) & self._tape.descendants(self._variables[1:])
+        return bool(self._seen.comparisons) or any(isinstance(v.output, float) for v in unused)
+
+    def inputs(self) -> list[tuple[str, np.ndarray]]:
+        """The kinds and values of all that a replay takes as given."""
+        return self._tape.inputs(self._needed, self._variables)
+
+    def given(self) -> list[Any]:
+        """The Constants that the result depends on, and the Functions that no block writes."""
+        written = {id(v.output) for block in self._tape.get_blocks() for v in block.get_outputs()}
+        holders = [v.output for v in self._tape.sources(self._needed) if v not in self._variables]
+        holders += [holder for n in self._needed for holder, _ in self._tape.entries[n].hidden]
+        holders += self._seen.constants
+        return [
+            holder
+            for key, holder in {id(holder): holder for holder in holders}.items()
+            if isinstance(holder, fd.Constant) or (hasattr(holder, "dat") and key not in written)
+        ]
+
+    def forms(self) -> list:
+        return [form for n in self._needed for form in forms_of(self._tape.entries[n].block)]
+
+    def solver_tolerance(self) -> float:
+        """That of the loosest solve."""
+        return max(map(solver_tolerance, self._tape.get_blocks()))
+
+    def _record(self, phases: Envelope) -> None:
+        mesh = self.grid.mesh
+        with pyadjoint.stop_annotating():
+            taped, shift = TapedPhases(phases), fd.Function(self.grid.vector_space)
+        controls = [pyadjoint.Control(field) for field in (shift, *taped.fractions)]
+        variables = [control.block_variable for control in controls]
+        tape = FullTape(variables)
+        with self._private(tape), observing() as seen:
+            pyadjoint.continue_annotation()
+            try:
+                mesh.coordinates.assign(mesh.coordinates + shift)
+                result = self.function(taped)
+            finally:
+                tape.give_back()
+        _require_taped(result, tape.descendants(variables[1:]))
+        # Only now, so that a call that fails leaves the last recording whole.
+        self._tape, self._controls, self._variables = tape, controls, variables
+        self._result, self._seen = result.block_variable, seen
+        self._needed = tape.leading_to(self._result)
+        self._current = phases
+        self.recorded_at, self.recorded_value = phases, float(result)
+        self._value = self.recorded_value
+
+    def _derivatives(self, controls: list[pyadjoint.Control]) -> list[np.ndarray]:
         with self._private():
-            return [np.array(part.dat.data_ro) for part in reduced.derivative()]
+            self._tape.backward(self._result, controls)
+        return [
+            np.array(control.adj_value.dat.data_ro)
+            if hasattr(control.adj_value, "dat")
+            else np.zeros_like(control.control.dat.data_ro)  # the function does not use it
+            for control in controls
+        ]
 
     @contextmanager
-    def _private(self) -> Iterator[None]:
+    def _private(self, tape: FullTape | None = None) -> Iterator[None]:
         """Work on our tape, and leave the user's tape and mesh as they were."""
         mesh = self.grid.mesh
         variables = mesh.block_variable, mesh.coordinates.block_variable
@@ -106,30 +181,29 @@ class Recording:
         annotating = pyadjoint.annotate_tape()
         pyadjoint.pause_annotation()
         try:
-            with pyadjoint.set_working_tape(self._tape):
+            with pyadjoint.set_working_tape(tape or self._tape):
                 mesh.coordinates.create_block_variable()
                 mesh.create_block_variable()
                 yield
         except fd.ConvergenceError as error:
             raise SolveError(f"A solve in the taped function failed: {error}") from error
+        except (ZeroDivisionError, OverflowError) as error:
+            raise SolveError(f"A number in the taped function is not finite: {error}.") from error
         finally:
             mesh.coordinates.dat.data_wo_with_halos[:] = points
             mesh.block_variable, mesh.coordinates.block_variable = variables
             (pyadjoint.continue_annotation if annotating else pyadjoint.pause_annotation)()
 
-    def _require_taped(self, result: Any, fractions: list[pyadjoint.Control]) -> None:
-        if not isinstance(result, pyadjoint.AdjFloat):
-            raise InputError(
-                f"The function returned a {type(result).__name__}, which is not on the tape. "
-                "Return what assemble() gives, or arithmetic on it, without float() or numpy in "
-                "between."
-            )
-        reached = {id(control.block_variable) for control in fractions}
-        for block in self._tape.get_blocks():
-            if any(id(variable) in reached for variable in block.get_dependencies()):
-                reached.update(map(id, block.get_outputs()))
-        if id(result.block_variable) not in reached:
-            raise InputError(
-                "The function's result does not depend on the phases, as far as the tape can see. "
-                "Use its argument's mix() or fractions in the forms, and not their .dat arrays."
-            )
+
+def _require_taped(result: Any, reached: set) -> None:
+    if not isinstance(result, pyadjoint.AdjFloat):
+        raise InputError(
+            f"The function returned a {type(result).__name__}, which is not on the tape. It must "
+            f"return an assembled number. {NUMBER_MEND}"
+        )
+    if result.block_variable not in reached:
+        raise InputError(
+            "The function's result does not depend on the phases, as far as the tape can see. "
+            f"{FIELD_MEND} Does an assembled number carry the dependence? {NUMBER_MEND} Is that "
+            f"number used in a form or a Constant? {FORM_MEND}"
+        )

@@ -1,7 +1,8 @@
 """Checks of a derivative formula against the tape and against Taylor's theorem."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import firedrake as fd
@@ -9,14 +10,17 @@ import numpy as np
 import ufl
 from pyadjoint import no_annotations
 
-from lemopt.core.parallel import joined, largest
+from lemopt.core.parallel import anywhere, joined, largest
 from lemopt.core.simplices import Simplices
-from lemopt.derivatives.tape import Recording
+from lemopt.derivatives import causes, cut_cell
+from lemopt.derivatives.replay import Audit, smooth_field
+from lemopt.derivatives.tape import NoFunctional, Recording
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
 
 MINIMUM_RATE = 1.9
+DIRECTIONS = 4  # of finite differences, to tell a factor from chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,7 @@ class DerivativeReport:
     `error` is |formula − tape| / |tape| over all velocities that vanish on the boundary, and the
     difference is largest at `location`. `value_error` compares the problem's value with the
     taped one. The rates are those of Taylor remainders: 2 is right, infinite means exact.
+    `causes` names the likely slips. What needs the tape is NaN if the problem has no functional.
     """
 
     error: float
@@ -36,14 +41,17 @@ class DerivativeReport:
     taylor_rate: float
     cut_cell_rate: float
     tolerance: float
+    causes: tuple[str, ...] = ()
+    _taped: bool = field(default=True, repr=False)
 
     def __bool__(self) -> bool:
-        return all(passed for passed, _ in self._findings())
+        return not self.causes and all(passed for passed, _ in self._findings())
 
     def __str__(self) -> str:
-        return "\n".join(
-            f"{'ok   ' if passed else 'WRONG'} {text}" for passed, text in self._findings()
-        )
+        lines = [f"{'ok   ' if passed else 'WRONG'} {text}" for passed, text in self._findings()]
+        if not self._taped:
+            lines.append("      Nothing else is checked, as there is no functional() to tape.")
+        return "\n".join(lines + [f"Likely cause: {cause}" for cause in self.causes])
 
     def assert_correct(self) -> None:
         """Raise an AssertionError that carries the report, unless all is well."""
@@ -52,26 +60,23 @@ class DerivativeReport:
             raise AssertionError(f"The shape derivative is wrong:\n{self}")
 
     def _findings(self) -> list[tuple[bool, str]]:
+        transport = _rate_finding("cut-cell, transport", self.cut_cell_rate)
+        if not self._taped:
+            return [transport]
         agreement = f"formula against tape: relative error {self.error:.1e}"
         if not self.error <= self.tolerance:
             point = ", ".join(f"{x:.4g}" for x in self.location)
             phases = " and ".join(map(str, self.phases_at_location))
             place = "inside phase" if len(self.phases_at_location) == 1 else "between phases"
             agreement += f", largest at ({point}), {place} {phases}"
-        rates = {
-            "distributed, moving mesh": self.taylor_rate,
-            "cut-cell, transport": self.cut_cell_rate,
-        }
         return [
             (self.error <= self.tolerance, agreement),
             (
                 self.value_error <= self.tolerance,
                 f"value against tape: relative error {self.value_error:.1e}",
             ),
-            *(
-                (rate >= MINIMUM_RATE, f"Taylor rate ({name}): {rate:.2f}")
-                for name, rate in rates.items()
-            ),
+            _rate_finding("distributed, moving mesh", self.taylor_rate),
+            transport,
         ]
 
 
@@ -82,65 +87,146 @@ def check_derivative(
     """Compare a distributed shape derivative with pyadjoint's, and run Taylor tests.
 
     `formula` defaults to the problem's own. It may be Tensors, a form that is linear in a CG1
-    velocity, a Cofunction, or a function of the phases that returns one of these.
+    velocity, a Cofunction, or a function of the phases that returns one of these. A problem with
+    no `functional` gets the Taylor test of its `fraction_derivative` alone.
     """
+    grid, random = stack_of(phases).grid, np.random.default_rng(seed)
+    shift, nudge, *velocities = (smooth_field(grid, random) for _ in range(2 + DIRECTIONS))
+    # Where an interface runs through vertices J has kinks, so test a little to one side.
+    nudged = phases.transported(grid.function(nudge), 0.1 * grid.spacing)
+    audit = Audit(strict=False)
+    with audit.active():
+        try:
+            report = _against_tape(problem, phases, nudged, formula, shift, tolerance)
+        except NoFunctional:
+            if formula is not None:
+                raise InputError(
+                    f"A formula is checked against the tape, so {type(problem).__name__} needs a "
+                    "functional(). Without the formula, its fraction_derivative() is checked."
+                ) from None
+            report = _without_tape(grid, tolerance)
+        rate = _taylor_rate(
+            lambda step: problem.value(nudged.transported(grid.function(velocities[0]), step)),
+            problem.value(nudged),
+            grid.dot(problem.cut_cell_derivative(nudged).dat.data_ro, velocities[0]),
+            grid,
+        )
+        report = replace(report, cut_cell_rate=rate)
+        if audit.faults:  # which explain all else
+            gap = max(report.value_error, *(fault.gap for fault in audit.faults))
+            return replace(report, value_error=gap, causes=(str(audit.faults[0]),))
+        if not rate >= MINIMUM_RATE and causes.QUADRATURE not in report.causes:
+            cause = _cut_cell_cause(problem, nudged, velocities, audit)
+            return replace(report, causes=(*report.causes, cause))
+    return report
+
+
+def _against_tape(
+    problem: Any,
+    phases: Envelope,
+    nudged: Envelope,
+    formula: Any,
+    shift: np.ndarray,
+    tolerance: float,
+) -> DerivativeReport:
     stack = stack_of(phases)
     grid = stack.grid
     inside = ~grid.on_boundary[:, None]
-    by_hand = grid.with_halo(_assembled(problem, phases, formula).dat.data_ro) * inside
-    value = problem.value(phases)
     recording = Recording(problem.functional, phases)
-    taped_value = recording.value(phases)
-    by_tape = grid.with_halo(recording.by_shift(phases)) * inside
-    difference = by_hand - by_tape
-    random = np.random.default_rng(seed)
-    shift = _smooth_field(grid, random) * inside
-    taylor_rate = _taylor_rate(
-        lambda step: recording.shifted_value(phases, step * shift),
-        taped_value,
-        grid.dot(by_hand, shift),
-        grid,
-    )
-    # Where an interface runs through vertices J has kinks, so test a little to one side.
-    nudged = phases.transported(grid.function(_smooth_field(grid, random)), 0.1 * grid.spacing)
-    value_error = max(
-        _relative(abs(value - taped_value), abs(taped_value)),
-        _relative(
-            abs(problem.value(nudged) - Recording(problem.functional, nudged).value(nudged)),
-            abs(taped_value),
-        ),
-    )
-    velocity = _smooth_field(grid, random)
-    cut_cell_rate = _taylor_rate(
-        lambda step: problem.value(nudged.transported(grid.function(velocity), step)),
-        problem.value(nudged),
-        grid.dot(problem.cut_cell_derivative(nudged).dat.data_ro, velocity),
-        grid,
-    )
+    taped_value, by_tape = recording.value(phases), recording.by_shift(phases)
+    formula = _resolved(problem, phases, formula)
+    by_hand = np.array(_assembled(formula, phases).dat.data_ro)
+    difference = grid.with_halo(by_hand - by_tape) * inside
+    # A derivative that is zero, like that of the whole volume, is compared with J's own scale.
+    floor = 1e-4 * abs(taped_value) / (grid.length * np.sqrt(grid.vertex_count))
+    norm = max(np.sqrt(grid.dot(by_tape * inside[: grid.owned], by_tape)), floor)
+    error = _relative(np.sqrt(grid.dot(difference, difference)), norm)
+    moved = cache(lambda step: recording.shifted_value(phases, step * shift * inside))
+
+    def rate_of(derivative: np.ndarray) -> float:
+        return _taylor_rate(moved, taped_value, grid.dot(derivative, shift * inside), grid)
+
+    rate, found = rate_of(by_hand), []
+    if not error <= tolerance:  # now, while the problem's tensors hold for these phases
+        found.append(causes.Mismatch(formula, by_hand, by_tape, phases, recording).cause())
+    if not rate >= MINIMUM_RATE and not rate_of(by_tape) >= MINIMUM_RATE:
+        found.append(causes.of_tape(recording))
+    value_gaps = [
+        problem.value(phases) - taped_value,
+        problem.value(nudged) - Recording(problem.functional, nudged).value(nudged),
+    ]
+    value_error = _relative(np.abs(value_gaps).max(), abs(taped_value))
+    if not value_error <= tolerance:
+        found.append(
+            "value() and functional() differ in a term, in quadrature, or by loose solves."
+        )
     sizes = np.linalg.norm(difference, axis=1)
     worst = (sizes == largest(grid.comm, sizes)) | np.isnan(sizes)
     rows = np.column_stack([grid.points, grid.vertex_sums(stack.fractions)])
     row = joined(grid.comm, rows[worst][:1])[0]
-    # A derivative that is zero, like that of the whole volume, is compared with J's own scale.
-    floor = 1e-4 * abs(taped_value) / (grid.length * np.sqrt(grid.vertex_count))
-    norm = max(np.sqrt(grid.dot(by_tape, by_tape)), floor)
     return DerivativeReport(
-        error=_relative(np.sqrt(grid.dot(difference, difference)), norm),
+        error=error,
         location=row[: grid.dim],
         phases_at_location=tuple(np.flatnonzero(row[grid.dim :]).tolist()),
         difference=grid.function(difference, "formula_minus_tape"),
         value_error=value_error,
-        taylor_rate=taylor_rate,
-        cut_cell_rate=cut_cell_rate,
+        taylor_rate=rate,
+        cut_cell_rate=np.nan,
         tolerance=tolerance,
+        causes=tuple(found),
     )
 
 
-def _assembled(problem: Any, phases: Envelope, formula: Any) -> fd.Cofunction:
+def _without_tape(grid: Simplices, tolerance: float) -> DerivativeReport:
+    return DerivativeReport(
+        error=np.nan,
+        location=np.full(grid.dim, np.nan),
+        phases_at_location=(),
+        difference=grid.function(np.zeros_like(grid.points), "formula_minus_tape"),
+        value_error=np.nan,
+        taylor_rate=np.nan,
+        cut_cell_rate=np.nan,
+        tolerance=tolerance,
+        _taped=False,
+    )
+
+
+def _cut_cell_cause(
+    problem: Any, phases: Envelope, velocities: list[np.ndarray], audit: Audit
+) -> str:
+    stack = stack_of(phases)
+    grid, step = stack.grid, 1e-4 * stack.grid.spacing
+
+    def slopes(derivative: np.ndarray) -> np.ndarray:
+        return np.array([grid.dot(derivative, velocity) for velocity in velocities])
+
+    def measured(velocity: np.ndarray) -> float:
+        ends = [phases.transported(grid.function(velocity), time) for time in (step, -step)]
+        return (problem.value(ends[0]) - problem.value(ends[1])) / (2 * step)
+
+    sensitivity = np.asarray(problem.fraction_derivative(phases))
+    by_phase = (cut_cell.through_fractions(stack, sensitivity * k) for k in np.eye(stack.count))
+    shares = [slopes(cut_cell.through_transport(stack, by_values)) for by_values in by_phase]
+    claimed = slopes(problem.cut_cell_derivative(phases).dat.data_ro)
+    cause = causes.of_cut_cell(claimed, np.array(list(map(measured, velocities))), np.array(shares))
+    return cause or (causes.of_tape(audit.replays[0]) if audit.replays else causes.NO_DERIVATIVE)
+
+
+def _resolved(problem: Any, phases: Envelope, formula: Any) -> Any:
+    """The formula as Tensors, a form or a Cofunction."""
     if formula is None:
-        return problem.distributed_derivative(phases)
-    if not isinstance(formula, ufl.BaseForm) and callable(formula):
-        formula = formula(phases)
+        derivative, tensors = problem.distributed_derivative(phases), problem.tensors(phases)
+        if tensors is None:
+            return derivative
+        # Tensors can be taken apart to find a slip, but a subclass may add to them.
+        rest = derivative.dat.data_ro - tensors.distributed(phases).dat.data_ro
+        return derivative if anywhere(phases.mesh.comm, rest) else tensors
+    return (
+        formula(phases) if not isinstance(formula, ufl.BaseForm) and callable(formula) else formula
+    )
+
+
+def _assembled(formula: Any, phases: Envelope) -> fd.Cofunction:
     if isinstance(formula, Tensors):
         return formula.distributed(phases)
     if isinstance(formula, ufl.BaseForm):
@@ -153,15 +239,12 @@ def _assembled(problem: Any, phases: Envelope, formula: Any) -> fd.Cofunction:
     )
 
 
+def _rate_finding(name: str, rate: float) -> tuple[bool, str]:
+    return rate >= MINIMUM_RATE, f"Taylor rate ({name}): {rate:.2f}"
+
+
 def _relative(difference: float, size: float) -> float:
     return float(difference / size) if size else 0.0 if difference == 0 else np.inf
-
-
-def _smooth_field(grid: Simplices, random: np.random.Generator) -> np.ndarray:
-    """A few random long waves, the same on any number of ranks."""
-    waves = random.normal(scale=3, size=(grid.dim, 6)) / grid.length
-    angles = grid.points @ waves + random.uniform(0, 2 * np.pi, 6)
-    return np.sin(angles) @ random.normal(size=(6, grid.dim)) / 3
 
 
 def _taylor_rate(

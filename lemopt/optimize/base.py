@@ -9,12 +9,14 @@ from typing import Any
 import firedrake as fd
 from pyadjoint import no_annotations
 
+from lemopt.derivatives.replay import Audit, active_audit
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
 from lemopt.optimize.constraints import Constraint
 from lemopt.problems.base import Problem
 
 ITERATION_LIMIT = "reached the iteration limit"
+AUDITED = (2, 20, 100, 500)  # iterations that compare tapes with fresh calls, as does the last
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Optimizer:
         self.iteration = -1
         self.objective = float("nan")
         self.stop_reason: str | None = None
+        self._audit: Audit | None = None
 
     @property
     def evaluations(self) -> int:
@@ -86,12 +89,38 @@ class Optimizer:
     def restore(self, state: dict[str, Any]) -> None:
         self.iteration, self.objective = state["iteration"], state["objective"]
         self.phases, self.stop_reason = state["phases"], state["stop_reason"]
+        self._audit = None
 
     def __iter__(self) -> Optimizer:
         return self
 
     @no_annotations
     def __next__(self) -> Step:
+        if outer := active_audit():  # this works for another optimizer, which checks the result
+            if self.iteration >= 0 and outer.replays:
+                self._refresh(outer)
+            return self._step()
+        resumed = self._audit is None
+        audit = self._audit = self._audit or Audit()
+        with audit.active():
+            if self.iteration >= 0 and (resumed or audit.replays):
+                self._refresh(audit)
+            try:
+                step = self._step()
+            except StopIteration:
+                audit.confirm(self.phases)
+                raise
+            if step.iteration in (*AUDITED, self.iterations) or self.stop_reason is not None:
+                audit.confirm(self.phases)
+            return step
+
+    def _refresh(self, audit: Audit) -> None:
+        """Between two steps, the user may have changed a Constant of a taped function."""
+        objective = self._objective(self.phases)
+        if audit.replays:
+            self.objective = objective
+
+    def _step(self) -> Step:
         if self.stop_reason is None and self.iteration >= self.iterations:
             self.stop(ITERATION_LIMIT)
         if self.stop_reason is not None:

@@ -10,10 +10,12 @@ import firedrake as fd
 import numpy as np
 
 from lemopt.derivatives import cut_cell
-from lemopt.derivatives.tape import Recording
+from lemopt.derivatives.replay import Replay
+from lemopt.derivatives.tape import NoFunctional
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
+from lemopt.problems.guards import guard_methods
 
 # Takes a vertex array of velocities to this rank's share of a Hessian's product with it.
 Curvature = Callable[[np.ndarray], np.ndarray]
@@ -29,11 +31,18 @@ class Problem:
 
     evaluations = 0  # how often the states were solved for
     _piece_cost = 0.0  # of each connected piece, in interfaces as long as the domain
-    _recording: Recording | None = None
+    _counted = True  # whether `evaluations` is kept for the problem, if it does not do so itself
+    _recording: Replay | None = None
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        guard_methods(cls)
+        if cls.__module__.startswith("lemopt.") and "_counted" not in vars(cls):
+            cls._counted = False  # our own problems count their solves, or have none
 
     def functional(self, phases: Envelope) -> Any:
         """J in plain Firedrake, for the tape. It may use mesh, fractions, mix and volumes."""
-        raise InputError(
+        raise NoFunctional(
             f"{type(self).__name__} has no functional(), which this needs. Define it, or define "
             "value() and fraction_derivative(); with tensors() alone, use SteepestDescent."
         )
@@ -82,12 +91,11 @@ class Problem:
             "LBFGS."
         )
 
-    def _recorded(self, phases: Envelope) -> Recording:
+    def _recorded(self, phases: Envelope) -> Replay:
         known = self._recording
-        if known is None or known.grid is not stack_of(phases).grid or known.count != len(phases):
-            known = self._recording = Recording(self.functional, phases)
-            self.evaluations += 1
-        self.evaluations += not known.holds(phases)
+        # A copy of a problem comes with the original's recording.
+        if known is None or known.function != self.functional or not known.fits(phases):
+            known = self._recording = Replay(self.functional, phases)
         return known
 
     def __add__(self, other: Problem) -> Problem:
@@ -116,7 +124,9 @@ class Problem:
 
 
 class TapedProblem(Problem):
-    """A Firedrake function from phases to a number. It is called once, then replayed."""
+    """A Firedrake function from phases to a number. It is recorded, then replayed."""
+
+    _counted = True
 
     def __init__(self, function: Callable[[Envelope], Any]) -> None:
         self._function = function

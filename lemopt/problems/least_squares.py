@@ -5,10 +5,13 @@ import numpy as np
 from lemopt.derivatives import cut_cell
 from lemopt.envelope import Envelope, stack_of
 from lemopt.problems.base import Curvature, Problem
+from lemopt.problems.guards import require_finite
 
 
 class LeastSquares(Problem):
     """A subclass defines `residuals` and `jacobian`."""
+
+    _counted = True
 
     def residuals(self, phases: Envelope) -> np.ndarray:
         """The vector r, whole on every rank."""
@@ -32,6 +35,7 @@ class LeastSquares(Problem):
         pieces, sweep = cut_cell.swept_fractions(stack)
         gaining, losing = np.eye(stack.count)[pieces.phases.T]
         jacobian = self.jacobian(phases, pieces.cells, gaining - losing)
+        require_finite(jacobian, "Jacobian", self, phases)
 
         def apply(velocity: np.ndarray) -> np.ndarray:
             change = stack.grid.comm.allreduce((sweep @ velocity.ravel()) @ jacobian)

@@ -29,7 +29,7 @@ def heat(mesh, calls):
     return lemopt.TapedProblem(mean_temperature)
 
 
-def test_a_nonlinear_function_is_recorded_once_and_its_tape_does_not_grow():
+def test_a_nonlinear_function_is_replayed_and_its_tape_does_not_grow():
     mesh, calls = unit_mesh(2, 8), []
     problem, start = heat(mesh, calls), curved_phases(mesh, 2)
     sizes, objectives = set(), []
@@ -37,7 +37,7 @@ def test_a_nonlinear_function_is_recorded_once_and_its_tape_does_not_grow():
         problem.distributed_derivative(step.phases)
         sizes.add(len(problem._recording._tape.get_blocks()))
         objectives.append(step.objective)
-    assert len(calls) == len(sizes) == 1
+    assert len(sizes) == 1 and len(calls) == 4  # the recording, and three comparisons with it
     assert objectives[-1] == pytest.approx(heat(mesh, []).value(step.phases), rel=1e-10)
     assert np.all(np.diff(objectives) < 0)
     lemopt.check_derivative(problem, start).assert_correct()
