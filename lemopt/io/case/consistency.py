@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from lemopt.errors import InputError, suggestion
+from lemopt.io.case.demand import require_room
 from lemopt.io.case.schema import DIMENSIONS, TANKS
 from lemopt.io.case.values import KeyedError, at, expect
 from lemopt.io.expressions import COORDINATES, Expression
@@ -29,8 +30,11 @@ def complete(settings: Settings) -> None:
     with at("mesh"):
         _mesh(settings["mesh"])
     if settings["mesh"]["shape"]:
-        require_dimension(settings, DIMENSIONS[settings["mesh"]["shape"]])
-        _sides(problem, SIDES[DIMENSIONS[settings["mesh"]["shape"]]])
+        dim = DIMENSIONS[settings["mesh"]["shape"]]
+        require_dimension(settings, dim)
+        _sides(problem, SIDES[dim])
+        with at("mesh", "cells"):
+            require_room(settings, dim, _cell_count(settings["mesh"]))
 
 
 def require_dimension(settings: Settings, dim: int) -> None:
@@ -105,8 +109,14 @@ def _mesh(mesh: Settings) -> None:
     else:
         mesh["radius"] = mesh["radius"] or 1.0
     with at("cells"):
-        boxes = math.prod(mesh["cells"]) ** (dim // len(mesh["cells"]))
-        require_cell_count(math.factorial(dim) * boxes * 2 ** (dim * mesh["refine"]))
+        require_cell_count(_cell_count(mesh))
+
+
+def _cell_count(mesh: Settings) -> float:
+    dim = DIMENSIONS[mesh["shape"]]
+    boxes = math.prod(mesh["cells"]) ** (dim // len(mesh["cells"])) * 2 ** (dim * mesh["refine"])
+    # A disc's triangles are about equilateral.
+    return boxes * (math.pi / math.sqrt(3) if mesh["shape"] == "disc" else math.factorial(dim))
 
 
 def _phases(settings: Settings) -> None:

@@ -7,10 +7,12 @@ import firedrake as fd
 import numpy as np
 
 from lemopt.core.meshes import box_mesh, disc_mesh, refined
+from lemopt.core.parallel import on_every_rank
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import InputError
 from lemopt.io.case.consistency import require_cell_count, require_dimension
+from lemopt.io.case.demand import DATA_FINENESS, require_room
 from lemopt.io.case.reader import Case
 from lemopt.io.case.values import KeyedError, at
 from lemopt.io.checkpoint import load
@@ -28,7 +30,10 @@ def case_mesh(case: Case) -> fd.MeshGeometry:
     with at("mesh", "file"):
         mesh = read_mesh(settings["file"])
         grid = Simplices.of(mesh)
-        require_cell_count(grid.cell_count * 2 ** (grid.dim * settings["refine"]))
+    cells = grid.cell_count * 2 ** (grid.dim * settings["refine"])
+    with at("mesh", "refine" if settings["refine"] else "file"):
+        require_cell_count(cells)
+        on_every_rank(mesh.comm, lambda: require_room(case.settings, grid.dim, cells))
     require_dimension(case.settings, grid.dim)
     return refined(mesh, settings["refine"])
 
@@ -51,7 +56,7 @@ def finer_mesh(case: Case, mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     return (
         refined(mesh)
         if case["mesh"]["file"]
-        else built_in(case, 2 if mesh.geometric_dimension == 2 else 1.5)
+        else built_in(case, DATA_FINENESS[mesh.geometric_dimension])
     )
 
 
