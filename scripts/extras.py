@@ -132,16 +132,18 @@ def plan(lacking: list[str], installed: dict[str, str]) -> list[str]:
                 PIP_BREAK_SYSTEM_PACKAGES="1",
             )
             if result.returncode == 0:
-                chosen = [entry["metadata"] for entry in json.loads(report.read_text())["install"]]
-                return [
-                    f"{entry['name']}=={entry['version']}"
-                    for entry in chosen
-                    if installed.get(package(entry["name"])) != entry["version"]
-                ]
-    refuse(
-        f"{result.stdout}This Python lacks {' '.join(lacking)}, and its pip (22.2 or later is "
-        "needed) could not provide that. Mend the error above, or install them yourself."
-    )
+                break
+        else:
+            refuse(
+                f"{result.stdout}This Python lacks {' '.join(lacking)}, and its pip (22.2 or later "
+                "is needed) could not provide that. Mend the error above, or install them yourself."
+            )
+        chosen = [entry["metadata"] for entry in json.loads(report.read_text())["install"]]
+    return [
+        f"{entry['name']}=={entry['version']}"
+        for entry in chosen
+        if installed.get(package(entry["name"])) != entry["version"]
+    ]
 
 
 def pip(*arguments: str | Path, **variables: str) -> subprocess.CompletedProcess[str]:
