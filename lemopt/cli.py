@@ -8,11 +8,12 @@ import time
 import traceback
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import lemopt
-from lemopt.errors import InputError, SolveError, require_firedrake
+from lemopt.errors import Caveat, InputError, SolveError, require_firedrake
 from lemopt.io.case.reader import Case, checked_case, read_case
 from lemopt.io.case.schema import TANKS
 from lemopt.io.folder import require_usable
@@ -28,10 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: _say(
-                f"lemopt: warning: {message}", sys.stderr
-            )
+        with warnings.catch_warnings(action="always", category=Caveat):
+            say_once = cache(lambda text: _say(f"lemopt: warning: {text}", sys.stderr))
+            warnings.showwarning = lambda message, *_: say_once(str(message))
             return arguments.command(arguments, began)
     except InputError as error:
         return _fail(str(error), 2)
@@ -133,7 +133,7 @@ def _optimize(cases: dict[Path, Case], arguments: argparse.Namespace, began: flo
     require_firedrake()
     from lemopt.io.case.study import build_study
     from lemopt.io.runner import Run
-    from lemopt.optimize.descent import INFEASIBLE
+    from lemopt.optimize.stopping import StopReason
 
     # All are built first, so that a bad file is refused before any long work.
     studies = {folder: build_study(case) for folder, case in cases.items()}
@@ -146,7 +146,7 @@ def _optimize(cases: dict[Path, Case], arguments: argparse.Namespace, began: flo
         if job.signal:
             _say("Add --resume to carry on.")
             return 128 + job.signal
-        status |= summary["stop_reason"].startswith(INFEASIBLE)
+        status |= StopReason.parsed(summary["stop_reason"]).infeasible
         began = time.monotonic()
     return status
 

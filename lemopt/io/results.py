@@ -36,6 +36,7 @@ class Description:
     penalty_in_objective: bool = True
     electrodes: np.ndarray | None = None
     findings: Callable[[Envelope], dict[str, Any]] | None = None
+    warnings: list[str] = field(default_factory=list)
 
 
 def summarize(phases: Envelope, description: Description) -> dict[str, Any]:

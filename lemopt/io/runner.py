@@ -9,16 +9,19 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
+import numpy as np
 
 from lemopt.core.parallel import on_rank
+from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
-from lemopt.errors import InputError, SolveError
+from lemopt.errors import InputError, SolveError, noting_warnings, warn
 from lemopt.io.atomic import replacing
 from lemopt.io.checkpoint import Checkpoint, write_checkpoint
 from lemopt.io.folder import CHECKPOINT, HISTORY, clear, require_usable
+from lemopt.io.progress import Progress
 from lemopt.io.results import Description, summarize, write_fields, write_summary
 from lemopt.optimize.base import Optimizer, Step
+from lemopt.optimize.stopping import StopReason
 
 CHECKPOINT_ITERATIONS, CHECKPOINT_SECONDS = 10, 300
 INTERRUPTED = "interrupted by"
@@ -70,7 +73,7 @@ class Run:
         resume = resume and on_rank(self._comm, (folder / CHECKPOINT).exists)
         if resume:
             self._restore(Checkpoint(folder / CHECKPOINT))
-        with self._catching_signals():
+        with self._catching_signals(), noting_warnings(self._description.warnings):
             try:
                 self._iterate(resume)
             except SolveError as error:
@@ -84,24 +87,16 @@ class Run:
     def _iterate(self, resumed: bool) -> None:
         optimizer, comm = self._optimizer, self._comm
         saved = time.monotonic()
-        bar = tqdm(
-            total=optimizer.iterations,
-            initial=max(optimizer.iteration, 0),
-            disable=comm.rank > 0,
-            mininterval=0.5,
-            bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}{postfix}]",
-        )
-        with bar:
+        cell_counts = [Simplices.of(mesh).cell_count for mesh in optimizer.meshes]
+        progress = Progress(cell_counts, silent=comm.rank > 0)
+        try:
             for count, step in enumerate(optimizer):
                 if count == 0:  # only now is it clear that there will be something new
                     on_rank(comm, lambda: self._begin_files(resumed))
                 row = self._row(step)
                 self._history.append(row)
                 on_rank(comm, lambda row=row: self._write_rows(self._folder / HISTORY, [row], "a"))  # type: ignore[misc]
-                bar.set_postfix(
-                    objective=f"{row['objective']:.6g}", cells=row["cells"], refresh=False
-                )
-                bar.update(step.iteration - bar.n)
+                progress.show(row)
                 signals, overdue = zip(
                     *comm.allgather((self.signal, time.monotonic() - saved > CHECKPOINT_SECONDS))
                 )
@@ -111,7 +106,8 @@ class Run:
                 if step.iteration % CHECKPOINT_ITERATIONS == 0 or any(overdue):
                     self._save()
                     saved = time.monotonic()
-            bar.total = bar.n
+        finally:
+            progress.close(finished=optimizer.stop_reason is not None)
 
     def _begin_files(self, resumed: bool) -> None:
         clear(self._folder, keep_checkpoint=resumed)
@@ -181,11 +177,16 @@ class Run:
             self._description,
             described.get("error_percent"),
         )
+        moved = not np.allclose(phases.volumes(), self._start.volumes(), rtol=1e-9, atol=0)
+        for doubt in StopReason.parsed(reason).doubts(moved):
+            warn(doubt)
+        noted = self._comm.allgather(self._description.warnings)
         summary = {
             "iterations": last["iteration"],
             "evaluations": self._earlier_evaluations + self._optimizer.evaluations,
             **{key: last[key] for key in ("objective", "penalty", "cells")},
-            "stop_reason": reason,
+            "stop_reason": str(reason),
+            "warnings": list(dict.fromkeys(sentence for part in noted for sentence in part)),
             "seconds": round(time.monotonic() - self._began, 2),
             **described,
         }

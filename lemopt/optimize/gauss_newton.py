@@ -8,6 +8,8 @@ import numpy as np
 from lemopt.envelope import Envelope
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
+from lemopt.optimize.direction import products, reach
+from lemopt.optimize.line_search import Move
 from lemopt.optimize.metric import DEFAULT_METRIC, Metric
 from lemopt.problems.base import Problem
 
@@ -61,9 +63,10 @@ class GaussNewton(Descent):
         self._damping = FIRST_DAMPING
         return False
 
-    def _adapt(self, fraction: float, reach: float, ratio: float) -> None:
-        super()._adapt(fraction, reach, ratio)
-        factor = 4 if fraction < 1 else 1 / 4 if ratio > 0.35 else 1 if ratio > 0.15 else 2
+    def _adapt(self, move: Move) -> None:
+        super()._adapt(move)
+        ratio = move.ratio
+        factor = 4 if move.fraction < 1 else 1 / 4 if ratio > 0.35 else 1 if ratio > 0.15 else 2
         self._damping = float(np.clip(self._damping * factor, 1e-9, 1e3))
 
     def _inverse(self, derivatives: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -72,11 +75,11 @@ class GaussNewton(Descent):
         curvatures, modes = np.linalg.eigh(hessian)
         if not curvatures.max(initial=0) > 0:
             return super()._inverse(derivatives)
-        loads = self._products(derivatives, basis) @ modes
+        loads = products(self._grid, derivatives, basis) @ modes
         while True:
             damped = np.maximum(curvatures, 0) + self._damping * curvatures[-1]
             velocities = np.tensordot((loads / damped) @ modes.T, basis, 1)
-            if self._reach(velocities[0]) <= self._longest or self._damping > 1e3:
+            if reach(self._grid, velocities[0]) <= self._longest or self._damping > 1e3:
                 return velocities, True
             self._damping *= 2
 
@@ -89,7 +92,7 @@ class GaussNewton(Descent):
         while waiting and count < size:
             dual, removed = waiting.pop(0), 0.0
             for _ in range(2):  # once is not enough against rounding
-                shares = self._products(dual[None], basis[:count])[0]
+                shares = products(self._grid, dual[None], basis[:count])[0]
                 dual, removed = (
                     dual - np.tensordot(shares, duals[:count], 1),
                     removed + shares @ shares,
@@ -103,4 +106,4 @@ class GaussNewton(Descent):
                 ]
                 waiting.append(images[count])
                 count += 1
-        return basis[:count], self._products(basis[:count], images[:count])
+        return basis[:count], products(self._grid, basis[:count], images[:count])

@@ -9,6 +9,7 @@ import numpy as np
 from lemopt.envelope import Envelope
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
+from lemopt.optimize.direction import products
 from lemopt.optimize.metric import DEFAULT_METRIC, Metric
 from lemopt.problems.base import Problem
 
@@ -96,11 +97,11 @@ class LBFGS(Descent):
             return super()._inverse(derivatives)
         rest, shares = derivatives.copy(), []
         for step, change, curvature in reversed(self._pairs):
-            shares.append(self._products(rest, step[None]) / curvature)
+            shares.append(products(self._grid, rest, step[None]) / curvature)
             rest -= shares[-1][:, :, None] * change
         velocities = self._scale * self._riesz(rest)
         for (step, change, curvature), share in zip(self._pairs, reversed(shares)):
-            velocities += (share - self._products(velocities, change[None]) / curvature)[
+            velocities += (share - products(self._grid, velocities, change[None]) / curvature)[
                 :, :, None
             ] * step
         return velocities, True

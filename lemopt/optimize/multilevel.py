@@ -12,13 +12,14 @@ from lemopt.core.coarsening import coarsened
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
-from lemopt.optimize.base import ITERATION_LIMIT, Optimizer
+from lemopt.optimize.base import Optimizer
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
 from lemopt.optimize.lbfgs import LBFGS
 from lemopt.optimize.levels import Level
 from lemopt.optimize.moves import smoothed
 from lemopt.optimize.search import TopologySearch
+from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.base import Problem
 from lemopt.problems.measures import Perimeter
 
@@ -30,8 +31,6 @@ DESIGN_TOLERANCE = 1e-6  # relative, for problems with no noise to judge by
 DESIGN_PAYOFF = 1e-3
 WORK = 400  # with noisy data, a mesh n times finer than the coarsest gets this / n³ iterations
 FEWEST, MOST = 6, {2: 150, 3: 100}  # but within these limits
-POLISHED = "done: the coarser meshes' result has been refined on the finest"
-NOISE_REACHED = "converged: further gains would be within the noise of the data or the mesh"
 
 
 class Multilevel(Optimizer):
@@ -107,23 +106,21 @@ class Multilevel(Optimizer):
             if self._spent < self._allowance() and next(self._inner, None):
                 self._spent, self._since_review = self._spent + 1, self._since_review + 1
                 return self._inner.phases
-            reason = self._inner.stop_reason or self._inner.explained(POLISHED)
+            reason = StopReason.parsed(self._inner.stop_reason or Outcome.POLISHED.value)
             if self._review(thorough=True):
                 return self._inner.phases
             if self._inner.stop_reason is None and self._spent < self._allowance():
                 continue
             if self._level + 1 == len(self._levels):
-                noisy = (
-                    self._noise_scale > 0
-                    and self._tolerance is None
-                    and reason.startswith("converged")
-                )
-                return self.stop(NOISE_REACHED if noisy else reason)
+                noisy = self._noise_scale > 0 and self._tolerance is None
+                if noisy and reason.outcome and reason.outcome.converged:
+                    reason = StopReason.of(Outcome.NOISE_REACHED)
+                return self.stop(reason)
             self._enter(self._level + 1, self.phases)
             return self._inner.phases
 
     def stop(self, reason: str) -> Any:
-        super().stop(self._inner.explained(reason) if reason == ITERATION_LIMIT else reason)
+        super().stop(self._inner.explained(reason))
 
     def state(self) -> dict[str, Any]:
         counters = [self._level, self._spent, self._since_review, self._aside]

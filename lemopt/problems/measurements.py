@@ -1,6 +1,5 @@
 """Boundary voltages at scattered points: checked, simulated, and their noise estimated."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +15,7 @@ from lemopt.core.neighbours import Neighbours
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
 from lemopt.envelope import Envelope, stack_of, stack_on
-from lemopt.errors import InputError
+from lemopt.errors import InputError, warn
 from lemopt.problems.conduction import Currents, Medium, NeumannSolver
 
 LONG_GAP = 0.15  # of the domain's size, from a point of the boundary to the nearest measurement
@@ -99,11 +98,10 @@ def sampling_matrix(
 def report_gaps(points: np.ndarray, surface: Surface) -> None:
     distances = Neighbours(points).nearest(surface.points)[0]
     if distances.max() > LONG_GAP * surface.length:
-        warnings.warn(
+        warn(
             f"The measurements leave a long gap: the boundary at "
             f"{_point(surface.points[distances.argmax()])} is {distances.max():.3g} from the "
-            "nearest point. Shapes near there are poorly determined; measure there too.",
-            stacklevel=4,
+            "nearest point. Shapes near there are poorly determined; measure there too."
         )
 
 

@@ -4,11 +4,11 @@ import hashlib
 import tomllib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from lemopt.errors import InputError
+from lemopt.errors import InputError, noting_warnings
 from lemopt.io.case import consistency, schema
 from lemopt.io.case.values import at, text
 from lemopt.io.expressions import Expression
@@ -22,6 +22,7 @@ class Case:
 
     source: str
     settings: dict[str, Any]
+    warnings: list[str] = field(default_factory=list)  # met in reading it
 
     def __getitem__(self, section: str) -> Any:
         return self.settings[section]
@@ -38,7 +39,9 @@ class Case:
 
 
 def read_case(path: Path, overrides: Sequence[str] = ()) -> Case:
-    content = read_text(path, MAX_CASE_BYTES)
+    noted: list[str] = []
+    with noting_warnings(noted):
+        content = read_text(path, MAX_CASE_BYTES)
     with blamed_on(str(path)):
         try:
             raw = tomllib.loads(content)
@@ -47,7 +50,7 @@ def read_case(path: Path, overrides: Sequence[str] = ()) -> Case:
             raise InputError(f"This is not valid TOML: {error}.{hint}") from None
         for override in overrides:
             _override(raw, override)
-    return checked_case(raw, str(path), path.parent)
+    return replace(checked_case(raw, str(path), path.parent), warnings=noted)
 
 
 def checked_case(raw: dict[str, Any], source: str, folder: Path) -> Case:

@@ -11,6 +11,7 @@ from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
 from lemopt.core.tags import boundary_tags
 from lemopt.envelope import Envelope
+from lemopt.errors import noting_warnings
 from lemopt.io.boundary_data import read_boundary_data
 from lemopt.io.case import domain, tanks
 from lemopt.io.case.consistency import has_truth
@@ -52,7 +53,7 @@ class Study:
             key: settings[key] for key in ("iterations", "tolerance") if settings[key] is not None
         }
         options |= self.restrictions
-        with blamed_on(self.case.source):
+        with blamed_on(self.case.source), noting_warnings(self.description.warnings):
             if settings["method"] == "paper":
                 return SteepestDescent(self.problem, self.start, **options)
             return Multilevel(
@@ -68,7 +69,8 @@ class Study:
 
 def build_study(case: Case) -> Study:
     kind = case["problem"]["kind"]
-    with blamed_on(case.source):
+    noted = list(case.warnings)
+    with blamed_on(case.source), noting_warnings(noted):
         electrodes = tanks.case_electrodes(case) if kind == "electrodes" else None
         mesh = electrodes.mesh if electrodes else domain.case_mesh(case)
         frozen = {
@@ -83,6 +85,7 @@ def build_study(case: Case) -> Study:
             identity=case.identity(),
             constraints=constraints,
             penalty_in_objective=kind in ("kohn-vogelius", "electrodes"),
+            warnings=noted,
         )
         problem: Problem
         if electrodes:

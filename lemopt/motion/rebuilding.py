@@ -1,0 +1,50 @@
+"""Fresh stacks for nearly the same phases, for when transport can no longer move the old one.
+
+One velocity deforms all functions alike. It cannot unfold a junction whose gradients have fallen
+onto a line, nor change which phases touch, and it stalls where interfaces run along facets.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lemopt.core.parallel import anywhere, joined, largest
+from lemopt.geometry.stack import Stack
+from lemopt.motion.redistancing import phase_distances
+from lemopt.motion.topology import insert
+from lemopt.motion.transport import transport
+
+NUDGE = np.array([0.09, 0.05, 0.03])  # in cells, along no edge of a regular mesh
+CROWDED, OPENING = 1.5, 3.0  # in cells: phases this close meet, and a split parts them this far
+
+
+def has_junctions(stack: Stack) -> bool:
+    """Tell whether three phases share a cell."""
+    return anywhere(stack.grid.comm, np.count_nonzero(stack.fractions[stack.cut_cells], axis=1) > 2)
+
+
+def rebuilt(stack: Stack) -> Stack:
+    """The distances to the phases, nudged off the facets. Junctions move by a part of a cell."""
+    grid, fresh = stack.grid, stack.with_values(phase_distances(stack))
+    return fresh.with_values(transport(fresh, grid.vertex_sizes[:, None] * NUDGE[: grid.dim]))
+
+
+def splits(stack: Stack) -> Iterator[Stack]:
+    """Where more phases meet than is stable, let each in turn cover the place.
+
+    The boundary counts as one of them. `stack` must be a rebuilt one.
+    """
+    grid = stack.grid
+    if stack.count <= grid.dim:
+        return
+    gaps = stack.margins / grid.vertex_sizes[:, None]
+    with_boundary = np.column_stack([gaps, np.where(grid.on_boundary, 0, np.inf)])
+    crowding = np.sort(with_boundary, axis=1)[:, grid.dim + 1]
+    while (least := -largest(grid.comm, -crowding, -np.inf)) < CROWDED:
+        rows = np.column_stack([grid.points, grid.vertex_sizes, gaps])[crowding <= least + 1e-9]
+        rows = joined(grid.comm, rows)
+        centre, size, here = np.split(rows[np.lexsort(rows.T[::-1])[0]], [grid.dim, grid.dim + 1])
+        level = np.linalg.norm(grid.points - centre, axis=1) - OPENING * size
+        crowding = np.where(level < 0, np.inf, crowding)
+        for phase in np.flatnonzero(here < CROWDED).tolist():
+            yield rebuilt(stack.with_values(insert(stack, phase, level)))

@@ -1,0 +1,60 @@
+"""What a gradient method does before it calls a stall a minimum."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from lemopt.envelope import Envelope, envelope_of, stack_of
+from lemopt.motion.rebuilding import has_junctions, rebuilt, splits
+from lemopt.optimize.direction import reach
+from lemopt.optimize.stopping import Outcome
+from lemopt.problems.base import Problem
+
+HOPE = 5.0  # a trial is dropped when its present rate would need more spans than this
+PROBE = 0.01  # of a cell: the step of a difference quotient
+SERIOUS = 1e-3  # of the objective: a smaller error in the gain of a one-cell step is let pass
+
+
+def restarts(
+    phases: Envelope, outcome: Outcome, pays: Callable[[Envelope], bool]
+) -> Iterator[Envelope]:
+    """Nearly the same phases on fresh stacks, if the old one may be what has stalled the run."""
+    stack = stack_of(phases)
+    if outcome is Outcome.FLAT and not has_junctions(stack) and phases.regularity():
+        return
+    fresh = rebuilt(stack)
+    # Specks smaller than a cell allow only tiny steps. Blurring removes them.
+    blurred = envelope_of(fresh.with_values(stack.grid.blurred(fresh.values, stack.grid.spacing)))
+    if pays(blurred):
+        yield blurred
+    yield envelope_of(fresh)
+    yield from map(envelope_of, splits(fresh))
+
+
+def split_junctions(phases: Envelope) -> Iterator[Envelope]:
+    stack = stack_of(phases)
+    return map(envelope_of, splits(rebuilt(stack)) if has_junctions(stack) else ())
+
+
+def hopeless(gaps: list[float], span: int, hope: float = HOPE) -> bool:
+    """Tell whether a trial, whose iterates were these gaps above its goal, will not get there."""
+    return len(gaps) > span and gaps[-1] > hope * (gaps[-1 - span] - gaps[-1])
+
+
+def off_kinks(phases: Envelope) -> Envelope:
+    return envelope_of(rebuilt(stack_of(phases)))
+
+
+def contradicted(
+    problem: Problem, phases: Envelope, derivative: np.ndarray, velocity: np.ndarray
+) -> bool:
+    """Tell whether the values fall by less than half of what the derivative promises, or rise."""
+    grid = stack_of(phases).grid
+    if not (length := reach(grid, velocity)):
+        return False
+    one_cell = velocity * grid.spacing / length
+    behind, ahead = (
+        problem.value(phases.transported(grid.function(one_cell), time)) for time in (-PROBE, PROBE)
+    )
+    promised, found = grid.dot(derivative, one_cell), (ahead - behind) / (2 * PROBE)
+    return found - promised > max(abs(promised) / 2, SERIOUS * abs(ahead))
