@@ -32,11 +32,9 @@ def rebuilt(stack: Stack) -> Stack:
 def splits(stack: Stack) -> Iterator[Stack]:
     """Where more phases meet than is stable, let each in turn cover the place.
 
-    The boundary counts as one of them. `stack` must be a rebuilt one.
+    The boundary counts as one of them. `stack` must be a rebuilt one, of more than d phases.
     """
     grid = stack.grid
-    if stack.count <= grid.dim:
-        return
     gaps = stack.margins / grid.vertex_sizes[:, None]
     with_boundary = np.column_stack([gaps, np.where(grid.on_boundary, 0, np.inf)])
     crowding = np.sort(with_boundary, axis=1)[:, grid.dim + 1]

@@ -11,6 +11,7 @@ import numpy as np
 from lemopt.core.parallel import anywhere
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
+from lemopt.motion.rebuilding import has_junctions
 from lemopt.optimize import stalls
 from lemopt.optimize.base import Optimizer
 from lemopt.optimize.constraints import TOLERANCE, Bounds, Constraint
@@ -75,17 +76,20 @@ class Descent(Optimizer):
 
     def advance(self) -> Envelope | None:
         tend = (self.iteration + 1) % self.window == 0
-        if tend and self._flat(CRAWL):
-            gain = float(np.ptp(self._recent))
-            if split := self._trials(stalls.split_junctions(self.phases), gain, self.window // 3):
+        if tend and self._flat(CRAWL) and has_junctions(stack_of(self.phases)):
+            splits, gain = (
+                stalls.best_splits(self.problem, self.phases),
+                float(np.ptp(self._recent)),
+            )
+            if split := self._trials(splits, gain, self.window // 3):
                 return split
-        found = self._step(tend)
+        found = self._descend(tend)
         if isinstance(found, Envelope):
             return found
         if found is Outcome.NO_INTERFACE:
             return self.stop(StopReason.of(found))
-        objective, gain = self.objective, max(self.tolerance, LEAST_GAIN) * abs(self.objective)
-        restarts = stalls.restarts(self.phases, found, lambda p: self.problem.value(p) < objective)
+        restarts = stalls.restarts(self.problem, self.phases, self.objective, found)
+        gain = max(self.tolerance, LEAST_GAIN) * abs(self.objective)
         return self._trials(restarts, gain, TRIAL * self.window) or self.stop(self._judged(found))
 
     def stop(self, reason: str) -> Any:
@@ -135,7 +139,7 @@ class Descent(Optimizer):
         self.tolerance = state["tolerance"]
         self._recent, self._violations = list(state["recent"]), list(state["violations"])
 
-    def _step(self, tend: bool = False) -> Envelope | Outcome:
+    def _descend(self, tend: bool = False) -> Envelope | Outcome:
         """Return the next iterate, or why there is none. `tend` looks after the junctions."""
         if not stack_of(self.phases).interface_measures.any():
             return Outcome.NO_INTERFACE
@@ -173,7 +177,7 @@ class Descent(Optimizer):
             self.expect_step(self._grid.spacing)
             gaps: list[float] = []
             while len(gaps) < steps and not stalls.hopeless(gaps, self.window):
-                if not isinstance(found := self._step(), Envelope):
+                if not isinstance(found := self._descend(), Envelope):
                     break
                 self.phases, self.objective = found, self.problem.value(found)
                 if violation > TOLERANCE:  # then any gain is one in meeting the constraints

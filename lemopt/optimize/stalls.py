@@ -1,6 +1,7 @@
 """What a gradient method does before it calls a stall a minimum."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from heapq import nsmallest
 
 import numpy as np
 
@@ -10,13 +11,14 @@ from lemopt.optimize.direction import reach
 from lemopt.optimize.stopping import Outcome
 from lemopt.problems.base import Problem
 
+SPLITS = 3  # tried at a time: a noisy start may have hundreds
 HOPE = 5.0  # a trial is dropped when its present rate would need more spans than this
 PROBE = 0.01  # of a cell: the step of a difference quotient
 SERIOUS = 1e-3  # of the objective: a smaller error in the gain of a one-cell step is let pass
 
 
 def restarts(
-    phases: Envelope, outcome: Outcome, pays: Callable[[Envelope], bool]
+    problem: Problem, phases: Envelope, objective: float, outcome: Outcome
 ) -> Iterator[Envelope]:
     """Nearly the same phases on fresh stacks, if the old one may be what has stalled the run."""
     stack = stack_of(phases)
@@ -25,15 +27,16 @@ def restarts(
     fresh = rebuilt(stack)
     # Specks smaller than a cell allow only tiny steps. Blurring removes them.
     blurred = envelope_of(fresh.with_values(stack.grid.blurred(fresh.values, stack.grid.spacing)))
-    if pays(blurred):
+    if problem.value(blurred) < objective:
         yield blurred
     yield envelope_of(fresh)
-    yield from map(envelope_of, splits(fresh))
+    yield from best_splits(problem, phases)
 
 
-def split_junctions(phases: Envelope) -> Iterator[Envelope]:
+def best_splits(problem: Problem, phases: Envelope) -> list[Envelope]:
     stack = stack_of(phases)
-    return map(envelope_of, splits(rebuilt(stack)) if has_junctions(stack) else ())
+    found = splits(rebuilt(stack)) if stack.count > stack.grid.dim else ()
+    return nsmallest(SPLITS, map(envelope_of, found), key=problem.value)
 
 
 def hopeless(gaps: list[float], span: int, hope: float = HOPE) -> bool:
