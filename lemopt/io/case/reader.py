@@ -50,18 +50,20 @@ def read_case(path: Path, overrides: Sequence[str] = ()) -> Case:
             raise InputError(f"This is not valid TOML: {error}.{hint}") from None
         for override in overrides:
             _override(raw, override)
-    return replace(checked_case(raw, str(path), path.parent), warnings=noted)
+    case = checked_case(raw, str(path), path.parent)
+    return replace(case, warnings=noted + case.warnings)
 
 
 def checked_case(raw: dict[str, Any], source: str, folder: Path) -> Case:
-    with blamed_on(source):
+    noted: list[str] = []
+    with blamed_on(source), noting_warnings(noted):
         if not isinstance(raw.get("problem"), dict) or "kind" not in raw["problem"]:
             raise schema.missing_kind(raw)
         with at("problem", "kind"):
             kind = text(raw["problem"]["kind"])
         settings = schema.case_schema(kind, folder)(raw)
         consistency.complete(settings)
-    return Case(source, settings)
+    return Case(source, settings, noted)
 
 
 @contextmanager
