@@ -35,17 +35,28 @@ def require_small_residuals(
         return
     # A preconditioned residual measures the error in x, which A can magnify.
     tested = rtol if reason == reasons.CONVERGED_RTOL else 0.0
-    size = ksp.getOperators()[0].norm(PETSc.NormType.INFINITY)
-    magnified = max(ROUNDING, 10 * tested) * size * solution
+    matrix = ksp.getOperators()[0]
+    magnified = max(ROUNDING, 10 * tested) * matrix.norm(PETSc.NormType.INFINITY) * solution
+    large = residual > plain + magnified
     if tested <= LOOSE:
-        gross = total(comm, np.abs(loads).sum(axis=0))
-        magnified = np.minimum(magnified, UNBALANCED * gross)
-    if np.any(large := residual > plain + magnified):
+        unbalanced = _unbalanced(comm, loads, residuals)
+        if tested:  # in a very stiff phase, an error too small to matter leaves a large residual
+            diagonal = matrix.getDiagonal()
+            scales = np.abs(diagonal.array_r)[:, None]
+            diagonal.destroy()
+            unbalanced &= _unbalanced(comm, loads / scales, residuals / scales)
+        large |= unbalanced & (residual > plain)
+    if np.any(large):
         share = np.max(residual[large] / np.maximum(load[large], 1e-300))
         raise SolveError(
             f"A linear solve left a residual of {share:.2g} times its load, with ksp_type "
             f"{ksp.getType()} and pc_type {ksp.pc.getType()}. {_mend(ksp)}"
         )
+
+
+def _unbalanced(comm: MPI.Comm, loads: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    gross = total(comm, np.abs(loads).sum(axis=0))
+    return np.sqrt(total(comm, (residuals**2).sum(axis=0))) > UNBALANCED * gross
 
 
 def _mend(ksp: PETSc.KSP) -> str:

@@ -153,10 +153,11 @@ def test_a_large_residual_is_an_error(options):
         solver_for(options)[1]()
 
 
-def test_a_singular_matrix_is_an_error():
+@pytest.mark.parametrize("options", [None, {"pc_type": "lu"}, {"pc_type": "gamg"}])
+def test_a_singular_matrix_is_an_error(options):
     for cells in (4, 6, 12, 40):
         with pytest.raises(lemopt.SolveError):
-            solver_for(None, cells, held=False)[1]()
+            solver_for(options, cells, held=False)[1]()
 
 
 @pytest.mark.parametrize(
@@ -166,6 +167,7 @@ def test_a_singular_matrix_is_an_error():
         (None, 1e9, 1e-9),
         ({"pc_type": "lu"}, 1e-9, 1e-3),
         ({"pc_type": "gamg"}, 1e-6, 1e-6),
+        ({"pc_type": "gamg"}, 1e9, 1e-6),
         ({"pc_type": "gamg", "ksp_rtol": 0.1}, 1e-4, 0.2),
         ({"pc_type": "gamg", "ksp_convergence_test": "skip", "ksp_max_it": 15}, 1, 1e-6),
     ],
