@@ -135,7 +135,7 @@ def _fitted_normal(
     if weights @ weights < reach / 2:
         return normal
     design = np.column_stack([weights, weights * distances[near] / reach])
-    return np.linalg.lstsq(design, weights[:, None] * normals[near])[0][0]
+    return np.linalg.lstsq(design, weights[:, None] * normals[near], rcond=None)[0][0]
 
 
 def _sector_angles(

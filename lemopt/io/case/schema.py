@@ -65,6 +65,8 @@ def volume(value: Any) -> Any:
 
 
 def petsc_option(value: Any) -> Any:
+    if isinstance(value, dict):  # its keys share a prefix
+        return v.mapping(petsc_option)(value)
     return v.expect(type(value) in (str, int, float, bool), "a PETSc option's value", value)
 
 

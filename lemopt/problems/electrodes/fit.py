@@ -234,7 +234,7 @@ class ElectrodeFit(LeastSquares):
     def _fit_contrasts(self, fractions: np.ndarray) -> None:
         """Gauss–Newton on the logarithms, which keeps the conductivities positive."""
         for _ in range(30):
-            step = np.linalg.lstsq(self._by_parameters.T, -self._residuals)[0]
+            step = np.linalg.lstsq(self._by_parameters.T, -self._residuals, rcond=None)[0]
             before, logs = self._residuals @ self._residuals, self._logs.copy()
             if np.sum((step @ self._by_parameters) ** 2) <= 1e-11 * before:
                 return
