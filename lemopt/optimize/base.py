@@ -13,9 +13,9 @@ from lemopt.derivatives.replay import Audit, active_audit
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
 from lemopt.optimize.constraints import Constraint
+from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.base import Problem
 
-ITERATION_LIMIT = "reached the iteration limit"
 AUDITED = (2, 20, 100, 500)  # iterations that compare tapes with fresh calls, as does the last
 
 
@@ -51,7 +51,7 @@ class Optimizer:
         self.iteration = -1
         self.objective = float("nan")
         self.stop_reason: str | None = None
-        self._audit: Audit | None = None
+        self.__audit: Audit | None = None  # two underscores keep clear of users' subclasses
 
     @property
     def evaluations(self) -> int:
@@ -78,18 +78,18 @@ class Optimizer:
 
     def state(self) -> dict[str, Any]:
         """For `restore`: numbers, text, arrays, Envelopes, CG1 Functions, lists and dicts."""
-        reason = None if self._at_limit() else self.stop_reason
+        at_limit = StopReason.parsed(self.stop_reason or "").outcome is Outcome.ITERATION_LIMIT
         return {
             "iteration": self.iteration,
             "objective": self.objective,
             "phases": self.phases,
-            "stop_reason": reason,
+            "stop_reason": None if at_limit else self.stop_reason,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.iteration, self.objective = state["iteration"], state["objective"]
         self.phases, self.stop_reason = state["phases"], state["stop_reason"]
-        self._audit = None
+        self.__audit = None
 
     def __iter__(self) -> Optimizer:
         return self
@@ -98,15 +98,15 @@ class Optimizer:
     def __next__(self) -> Step:
         if outer := active_audit():  # this works for another optimizer, which checks the result
             if self.iteration >= 0 and outer.replays:
-                self._refresh(outer)
-            return self._step()
-        resumed = self._audit is None
-        audit = self._audit = self._audit or Audit()
+                self.__refresh(outer)
+            return self.__step()
+        resumed = self.__audit is None
+        audit = self.__audit = self.__audit or Audit()
         with audit.active():
             if self.iteration >= 0 and (resumed or audit.replays):
-                self._refresh(audit)
+                self.__refresh(audit)
             try:
-                step = self._step()
+                step = self.__step()
             except StopIteration:
                 audit.confirm(self.phases)
                 raise
@@ -114,15 +114,15 @@ class Optimizer:
                 audit.confirm(self.phases)
             return step
 
-    def _refresh(self, audit: Audit) -> None:
+    def __refresh(self, audit: Audit) -> None:
         """Between two steps, the user may have changed a Constant of a taped function."""
         objective = self._objective(self.phases)
         if audit.replays:
             self.objective = objective
 
-    def _step(self) -> Step:
+    def __step(self) -> Step:
         if self.stop_reason is None and self.iteration >= self.iterations:
-            self.stop(ITERATION_LIMIT)
+            self.stop(StopReason.of(Outcome.ITERATION_LIMIT))
         if self.stop_reason is not None:
             raise StopIteration
         phases = self.phases if self.iteration < 0 else self.advance()
@@ -135,6 +135,3 @@ class Optimizer:
 
     def _objective(self, phases: Envelope) -> float:
         return self.problem.value(phases)
-
-    def _at_limit(self) -> bool:
-        return (self.stop_reason or "").startswith(ITERATION_LIMIT)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from lemopt.core.parallel import anywhere
 from lemopt.envelope import Envelope, stack_of
-from lemopt.errors import InputError
+from lemopt.errors import InputError, SolveError
 from lemopt.motion.rebuilding import has_junctions
 from lemopt.optimize import stalls
 from lemopt.optimize.base import Optimizer
@@ -173,41 +174,46 @@ class Descent(Optimizer):
         before, violation, goal = None, self._violation(), self.objective - gain
         for restart in restarts:
             before = before or self.state()
-            self.switch(self.problem, self.admissible(restart))
-            self.expect_step(self._grid.spacing)
-            gaps: list[float] = []
-            while len(gaps) < steps and not stalls.hopeless(gaps, self.window):
-                if not isinstance(found := self._descend(), Envelope):
-                    break
-                self.phases, self.objective = found, self.problem.value(found)
-                if violation > TOLERANCE:  # then any gain is one in meeting the constraints
-                    gaps.append(self._violation() - violation / 2)
-                else:  # and none may come from bending them
-                    bent = self._violation() > max(violation, LEAST_GAIN)
-                    gaps.append(max(self.objective - goal, 0 if bent else -np.inf))
-                if gaps[-1] < 0:
+            with suppress(SolveError):  # a restart is ours, so its failure is not the user's
+                if found := self._trial(restart, goal, violation, steps):
                     return found
         if before:
             self.restore(before)
         return None
 
+    def _trial(
+        self, restart: Envelope, goal: float, violation: float, steps: int
+    ) -> Envelope | None:
+        self.switch(self.problem, self.admissible(restart))
+        self.expect_step(self._grid.spacing)
+        gaps: list[float] = []
+        while len(gaps) < steps and not stalls.hopeless(gaps, self.window):
+            if not isinstance(found := self._descend(), Envelope):
+                break
+            self.phases, self.objective = found, self.problem.value(found)
+            if violation > TOLERANCE:  # then any gain is one in meeting the constraints
+                gaps.append(self._violation() - violation / 2)
+            else:  # and none may come from bending them
+                bent = self._violation() > max(violation, LEAST_GAIN)
+                gaps.append(max(self.objective - goal, 0 if bent else -np.inf))
+            if gaps[-1] < 0:
+                return found
+        return None
+
     def _judged(self, outcome: Outcome) -> StopReason:
         """A stall is no minimum if the derivative is wrong. That is tested away from any kink."""
-        phases = stalls.off_kinks(self.phases)
-        derivatives, bounds = self._derivatives(phases), self._bounds
-        residuals = self._bounds.residuals(self.phases)
-        direction = constrained_direction(
-            self._grid,
-            bounds,
-            residuals - bounds.violations(residuals),
-            derivatives,
-            self._riesz(derivatives),
-            self._grid.spacing,
-            self._longest,
-        )
-        if not stalls.contradicted(self.problem, phases, derivatives[0], direction.velocity):
-            return StopReason.of(outcome)
-        return StopReason.of(Outcome.STUCK, MISMATCHES[self._derivative])
+        grid, residuals = self._grid, self._bounds.residuals(self.phases)
+        met = residuals - self._bounds.violations(residuals)
+        with suppress(SolveError):
+            phases = stalls.off_kinks(self.phases)
+            derivatives = self._derivatives(phases)
+            velocities = self._riesz(derivatives)
+            direction = constrained_direction(
+                grid, self._bounds, met, derivatives, velocities, grid.spacing, self._longest
+            )
+            if stalls.contradicted(self.problem, phases, derivatives[0], direction.velocity):
+                return StopReason.of(Outcome.STUCK, MISMATCHES[self._derivative])
+        return StopReason.of(outcome)
 
     def _violation(self) -> float:
         violations = self._bounds.violations(self._bounds.residuals(self.phases))

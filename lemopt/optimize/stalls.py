@@ -1,11 +1,13 @@
 """What a gradient method does before it calls a stall a minimum."""
 
 from collections.abc import Iterator
+from functools import partial
 from heapq import nsmallest
 
 import numpy as np
 
 from lemopt.envelope import Envelope, envelope_of, stack_of
+from lemopt.errors import SolveError
 from lemopt.motion.rebuilding import has_junctions, rebuilt, splits
 from lemopt.optimize.direction import reach
 from lemopt.optimize.stopping import Outcome
@@ -27,7 +29,7 @@ def restarts(
     fresh = rebuilt(stack)
     # Specks smaller than a cell allow only tiny steps. Blurring removes them.
     blurred = envelope_of(fresh.with_values(stack.grid.blurred(fresh.values, stack.grid.spacing)))
-    if problem.value(blurred) < objective:
+    if proposed_value(problem, blurred) < objective:
         yield blurred
     yield envelope_of(fresh)
     yield from best_splits(problem, phases)
@@ -36,7 +38,15 @@ def restarts(
 def best_splits(problem: Problem, phases: Envelope) -> list[Envelope]:
     stack = stack_of(phases)
     found = splits(rebuilt(stack)) if stack.count > stack.grid.dim else ()
-    return nsmallest(SPLITS, map(envelope_of, found), key=problem.value)
+    return nsmallest(SPLITS, map(envelope_of, found), key=partial(proposed_value, problem))
+
+
+def proposed_value(problem: Problem, phases: Envelope) -> float:
+    """A solve that fails on phases of our own making rules them out, and must not end the run."""
+    try:
+        return problem.value(phases)
+    except SolveError:
+        return np.inf
 
 
 def hopeless(gaps: list[float], span: int, hope: float = HOPE) -> bool:
