@@ -7,16 +7,16 @@ import sys
 import time
 import traceback
 import warnings
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import lemopt
 from lemopt.errors import Caveat, InputError, SolveError, require_firedrake
-from lemopt.io.case.reader import Case, checked_case, read_case
-from lemopt.io.case.schema import TANKS
+from lemopt.io.case.reader import Case, read_case
 from lemopt.io.folder import require_usable
+from lemopt.physics import kinds
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 
@@ -52,18 +52,21 @@ def _parser() -> argparse.ArgumentParser:
         prog="lemopt", description="Multiphase shape optimization by the lower envelope method."
     )
     parser.add_argument("--version", action="version", version=f"lemopt {lemopt.__version__}")
-    commands = parser.add_subparsers(required=True, metavar="{run,check,eit}")
-    # Abbreviated flags would stop working when a later release adds a similar one.
-    run, check, eit = (
-        commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        for name, purpose in [
-            ("run", "optimize the phases that a case file describes"),
-            ("check", "verify a case's shape derivative; exit 1 if it is wrong"),
-            ("eit", "reconstruct the objects in a tank from electrode readings"),
-        ]
-    )
-    for command, function in ((run, _run), (check, _check), (eit, _eit)):
+    commands = parser.add_subparsers(required=True, dest="COMMAND")
+
+    def add(name: str, purpose: str, function: Callable) -> argparse.ArgumentParser:
+        # Abbreviated flags would stop working when a later release adds a similar one.
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         command.set_defaults(command=function)
+        return command
+
+    run = add("run", "optimize the phases that a case file describes", partial(_optimize, _case))
+    check = add("check", "verify a case's shape derivative; exit 1 if it is wrong", _check)
+    optimizing = [run]
+    for kind in kinds().values():
+        for own in kind.commands:
+            optimizing.append(add(own.name, own.purpose, partial(_optimize, own.cases)))
+            own.add_arguments(optimizing[-1])
     for command in (run, check):
         command.add_argument("case", type=Path, metavar="CASE.toml")
         command.add_argument(
@@ -74,18 +77,7 @@ def _parser() -> argparse.ArgumentParser:
             metavar="KEY=VALUE",
             help="override a key, as in optimizer.iterations=25",
         )
-    eit.add_argument(
-        "data",
-        type=Path,
-        nargs="+",
-        metavar="DATA",
-        help=".mat files or tables; several go into subfolders of DIR",
-    )
-    eit.add_argument("--reference", type=Path, metavar="REF", help="a recording of the empty tank")
-    eit.add_argument(
-        "--tank", required=True, choices=TANKS, help="for any other tank, write a case file"
-    )
-    for command in (run, eit):
+    for command in optimizing:
         command.add_argument(
             "--out", type=Path, required=True, metavar="DIR", help="the folder for the results"
         )
@@ -96,26 +88,12 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run(arguments: argparse.Namespace, began: float) -> int:
-    return _optimize({arguments.out: read_case(arguments.case, arguments.set)}, arguments, began)
-
-
-def _eit(arguments: argparse.Namespace, began: float) -> int:
-    cases = {}
-    for path in arguments.data:
-        folder = arguments.out / path.stem if len(arguments.data) > 1 else arguments.out
-        if folder in cases:
-            raise InputError(
-                f"Two data files are named {path.stem}, and would share {folder}. Rename one."
-            )
-        problem = {"kind": "electrodes", "tank": arguments.tank, "data": str(path)}
-        problem |= {"reference": str(arguments.reference)} if arguments.reference else {}
-        cases[folder] = checked_case({"problem": problem}, str(path), Path())
-    return _optimize(cases, arguments, began)
+def _case(arguments: argparse.Namespace) -> dict[Path, Case]:
+    return {arguments.out: read_case(arguments.case, kinds(), arguments.set)}
 
 
 def _check(arguments: argparse.Namespace, began: float) -> int:
-    case = read_case(arguments.case, arguments.set)
+    case = read_case(arguments.case, kinds(), arguments.set)
     require_firedrake()
     from lemopt.io.case.study import build_study
 
@@ -127,7 +105,12 @@ def _check(arguments: argparse.Namespace, began: float) -> int:
     return 0 if report else 1
 
 
-def _optimize(cases: dict[Path, Case], arguments: argparse.Namespace, began: float) -> int:
+def _optimize(
+    cases_of: Callable[[argparse.Namespace], dict[Path, Case]],
+    arguments: argparse.Namespace,
+    began: float,
+) -> int:
+    cases = cases_of(arguments)
     for folder in cases:
         require_usable(folder, arguments.resume, arguments.overwrite)
     require_firedrake()
@@ -142,7 +125,7 @@ def _optimize(cases: dict[Path, Case], arguments: argparse.Namespace, began: flo
         study = studies.pop(folder)
         job = Run(study.optimizer(), folder, study.description, began)
         summary = job.to_end(arguments.resume, arguments.overwrite)
-        _say(_report(folder, summary, study.description.names))
+        _say(_report(folder, summary, study.description.report.sentences(summary)))
         if job.signal:
             _say("Add --resume to carry on.")
             return 128 + job.signal
@@ -151,23 +134,14 @@ def _optimize(cases: dict[Path, Case], arguments: argparse.Namespace, began: flo
     return status
 
 
-def _report(folder: Path, summary: dict[str, Any], names: Sequence[str]) -> str:
+def _report(folder: Path, summary: dict[str, Any], findings: Sequence[str]) -> str:
     lines = [
         f"Stopped after {summary['iterations']} iterations: {summary['stop_reason']}.",
         f"Objective: {summary['objective']:.6g}",
     ]
     if "error_percent" in summary:
         lines.append(f"Error E against the truth: {summary['error_percent']:.2f} %")
-    if "objects" in summary:
-        lines.append(
-            "Objects: "
-            + ", ".join(f"{count} {name}" for count, name in zip(summary["objects"], names[1:]))
-        )
-        lines.append(
-            f"They explain {summary['explained_percent']:.1f} % of the change; the readings are "
-            f"fitted to {summary['misfit_percent']:.2f} %."
-        )
-    return "\n".join([*lines, f"Results are in {folder}"])
+    return "\n".join([*lines, *findings, f"Results are in {folder}"])
 
 
 def _say(text: str, stream: Any = None) -> None:

@@ -1,1 +1,1 @@
-"""Everything that touches files: cases, measurements, results, plots and checkpoints."""
+"""File formats, and the parts of a case and of its results that all kinds share."""

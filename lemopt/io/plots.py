@@ -1,7 +1,7 @@
 """Pictures of phases, drawn with their sharp interfaces."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -44,10 +44,10 @@ class Picture:
     pairs: np.ndarray
 
     @staticmethod
-    def of(partitions: Sequence[Envelope]) -> list["Picture"]:
-        grid = stack_of(partitions[0]).grid
+    def of(envelopes: Sequence[Envelope]) -> list["Picture"]:
+        grid = stack_of(envelopes[0]).grid
         surface, pictures = Surface.of(grid), []
-        for phases, labels in zip(partitions, label_images(partitions)):
+        for phases, labels in zip(envelopes, label_images(envelopes)):
             pieces = stack_of(phases).pieces
             gathered = joined(grid.comm, pieces.points), joined(grid.comm, pieces.phases)
             pictures.append(Picture(grid.bounds, labels, surface.points[surface.facets], *gathered))
@@ -116,7 +116,7 @@ def write_overview(
     pictures: Mapping[str, Picture],
     history: list[dict[str, Any]],
     names: Sequence[str],
-    electrodes: np.ndarray | None,
+    draw: Callable[[Any, Picture, str], None],
 ) -> None:
     """Draw the titled pictures side by side, and the convergence curve."""
     count = len(pictures) + 1
@@ -126,10 +126,7 @@ def write_overview(
         axes = figure.add_subplot(
             1, count, index, projection="3d" if picture.labels.ndim == 3 else None
         )
-        picture.draw(axes)
-        axes.set_title(title, pad=6 if electrodes is None else 16)
-        if electrodes is not None:
-            _number(axes, electrodes, picture.bounds.mean(axis=0))
+        draw(axes, picture, title)
     axes = figure.add_subplot(1, count, count, title="objective", xlabel="iteration")
     for cells in dict.fromkeys(row["cells"] for row in history):
         rows = [(row["iteration"], row["objective"]) for row in history if row["cells"] == cells]
@@ -151,11 +148,3 @@ def write_overview(
     with replacing(path) as draft, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
         figure.savefig(draft)
-
-
-def _number(axes: Any, electrodes: np.ndarray, centre: np.ndarray) -> None:
-    axes.plot(
-        *electrodes.T, "o", color="#222", markersize=3, clip_on=False, scalex=False, scaley=False
-    )
-    for number, point in enumerate(centre + 1.1 * (electrodes - centre), start=1):
-        axes.text(*point, str(number), fontsize=7, ha="center", va="center")

@@ -2,7 +2,7 @@
 
 import json
 import platform
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
@@ -24,28 +24,51 @@ MOST_JUNCTIONS = 100  # listed in the summary
 
 
 @dataclass
+class Report:
+    """A kind's part of the outputs. It overrides the methods if it has more to say or to draw."""
+
+    values: Sequence[Any] | None = None  # of the material in each phase, for the error E
+    penalty_in_objective: bool = False  # as for a misfit, which is nothing without its prior
+
+    def findings(self, phases: Envelope) -> dict[str, Any]:
+        """Entries for the summary."""
+        return {}
+
+    def sentences(self, summary: dict[str, Any]) -> list[str]:
+        """What the command prints about those entries."""
+        return []
+
+    def labels(self, labels: np.ndarray) -> np.ndarray:
+        """What labels.npy holds."""
+        return labels
+
+    def draw(self, axes: Any, picture: Picture, title: str) -> None:
+        picture.draw(axes)
+        axes.set_title(title)
+
+
+@dataclass
 class Description:
     """What the outputs say about a run, beyond its iterates."""
 
     names: Sequence[str]
     truth: Envelope | None = None
-    values: Sequence[Any] | None = None  # of σ in each phase, for the error E
+    report: Report = field(default_factory=Report)
     settings: dict[str, Any] = field(default_factory=dict)
     identity: dict[str, Any] = field(default_factory=dict)  # must agree for a run to resume
     constraints: Sequence[Constraint] = ()
-    penalty_in_objective: bool = True
-    electrodes: np.ndarray | None = None
-    findings: Callable[[Envelope], dict[str, Any]] | None = None
     warnings: list[str] = field(default_factory=list)
 
 
-def summarize(phases: Envelope, description: Description) -> dict[str, Any]:
-    """The part of the summary that describes the phases."""
+def summarize(phases: Envelope, description: Description, solvable: bool) -> dict[str, Any]:
+    """The part of the summary that describes the phases; unless `solvable`, only their shape."""
     stack = stack_of(phases)
     summary: dict[str, Any] = {}
-    if description.truth is not None and description.values is not None:
-        summary["error_percent"] = error_percent(phases, description.truth, description.values)
-    if description.constraints:
+    if description.truth is not None and description.report.values is not None:
+        summary["error_percent"] = error_percent(
+            phases, description.truth, description.report.values
+        )
+    if description.constraints and solvable:
         summary["constraints"] = [
             {
                 "name": c.name,
@@ -59,7 +82,7 @@ def summarize(phases: Envelope, description: Description) -> dict[str, Any]:
             }
             for c in description.constraints
         ]
-    summary |= description.findings(phases) if description.findings else {}
+    summary |= description.report.findings(phases) if solvable else {}
     summary["volumes"] = phases.volumes().tolist()
     summary["interface_measure"] = float(stack.interface_measures.sum() / 2)
     summary["junctions"] = [
@@ -96,14 +119,13 @@ def write_fields(
 
     def write() -> None:
         with replacing(folder / "labels.npy") as draft:
-            # Tank images follow the challenge's convention, in which outside is 0.
-            np.save(draft, labels if description.electrodes is None else np.maximum(labels, 0))
+            np.save(draft, description.report.labels(labels))
         write_overview(
             folder / "phases.png",
             dict(zip(shown, pictures)),
             history,
             description.names,
-            description.electrodes,
+            description.report.draw,
         )
 
     write_paraview(phases, folder, description.names)

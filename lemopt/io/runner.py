@@ -19,7 +19,7 @@ from lemopt.io.atomic import replacing
 from lemopt.io.checkpoint import Checkpoint, write_checkpoint
 from lemopt.io.folder import CHECKPOINT, HISTORY, clear, require_usable
 from lemopt.io.progress import Progress
-from lemopt.io.results import Description, summarize, write_fields, write_summary
+from lemopt.io.results import Description, Report, summarize, write_fields, write_summary
 from lemopt.optimize.base import Optimizer, Step
 from lemopt.optimize.stopping import StopReason
 
@@ -46,7 +46,14 @@ def run(
     if len(set(names)) != len(optimizer.phases):
         raise InputError(f"Give {len(optimizer.phases)} different names, one for each phase.")
     identity = {"optimizer": type(optimizer).__name__, "problem": type(optimizer.problem).__name__}
-    description = Description(names, truth, values, identity, identity, optimizer.constraints)
+    description = Description(
+        names,
+        truth,
+        Report(values, penalty_in_objective=True),
+        identity,
+        identity,
+        optimizer.constraints,
+    )
     job = Run(optimizer, Path(out), description, time.monotonic())
     summary = job.to_end(resume, overwrite)
     if job.signal:
@@ -118,7 +125,8 @@ class Run:
         description, penalty = self._description, self._optimizer.penalty
         return {
             "iteration": step.iteration,
-            "objective": step.objective - (0 if description.penalty_in_objective else penalty),
+            "objective": step.objective
+            - (0 if description.report.penalty_in_objective else penalty),
             "cells": stack_of(step.phases).grid.cell_count,
             "seconds": round(time.monotonic() - self._began, 4),
             "evaluations": self._earlier_evaluations + self._optimizer.evaluations,
@@ -166,9 +174,7 @@ class Run:
 
     def _finish(self, reason: str, solvable: bool) -> dict[str, Any]:
         phases, last = self._optimizer.phases.transferred(self._mesh), self._history[-1]
-        if not solvable:
-            self._description.findings, self._description.constraints = None, ()
-        described = summarize(phases, self._description)
+        described = summarize(phases, self._description, solvable)
         write_fields(
             self._folder,
             self._start,

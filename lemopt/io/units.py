@@ -1,7 +1,14 @@
-"""The units that a table gives its columns."""
+"""Physical units, and those that a table gives its columns."""
 
 import re
 from collections.abc import Iterable
+
+# Factors to SI, by lower-case name. The SI unit comes first.
+UNITS = {
+    "length": {"m": 1.0, "cm": 1e-2, "mm": 1e-3},
+    "voltage": {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "μv": 1e-6},
+    "current": {"a": 1.0, "ma": 1e-3, "ua": 1e-6, "μa": 1e-6},
+}
 
 # An SI unit of length, voltage or current, or a quotient of them, whether or not lemopt knows it.
 _SI = r"([nuμmck]?[mva]|(nano|micro|milli|kilo)?(volt|amp|ampere|meter|metre)s?)"

@@ -1,1 +1,1 @@
-"""Optimizers. They know the Problem protocol and no concrete problem."""
+"""How one step is taken. Optimizers know the Problem protocol and no physics."""

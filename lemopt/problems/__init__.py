@@ -1,1 +1,1 @@
-"""Functionals of the phases: the Problem protocol and the built-in physics."""
+"""Functionals of the phases: the Problem protocol, and those that need no physics."""

@@ -45,7 +45,7 @@ def test_every_slip_in_a_single_term_is_caught():
     flipped = [
         term
         for pair in ((u, p), (v, q))
-        for term in lemopt.problems.inverse.diffusion_terms(sigma.T, *pair)
+        for term in lemopt.physics.conduction.inverse.diffusion_terms(sigma.T, *pair)
     ]
     wrong = [(k, s1[k].T) for k in (2, 3, 5, 6)] + list(enumerate(flipped, start=1))
     wrong += [
@@ -53,7 +53,7 @@ def test_every_slip_in_a_single_term_is_caught():
             9 + 4 * side + k,
             chi
             * fd.as_vector(
-                [lemopt.problems.inverse.energy(s.dx(axis).T, *pair) for axis in (0, 1)]
+                [lemopt.physics.conduction.inverse.energy(s.dx(axis).T, *pair) for axis in (0, 1)]
             ),
         )
         for side, pair in enumerate(((u, p), (v, q)))

@@ -271,7 +271,7 @@ def test_check_exits_1_for_a_wrong_formula(monkeypatch, capsys):
     ]
     assert main(command) == 0
     monkeypatch.setattr(
-        lemopt.KohnVogelius, "_s1_terms", lemopt.problems.inverse.InverseProblem._s1_terms
+        lemopt.KohnVogelius, "_s1_terms", lemopt.physics.conduction.inverse.InverseProblem._s1_terms
     )
     assert main(command) == 1 and "WRONG formula against tape" in capsys.readouterr().out
 

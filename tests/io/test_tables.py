@@ -7,9 +7,9 @@ from scipy.io import savemat
 import lemopt
 from lemopt import InputError, Protocol
 from lemopt.errors import Caveat
-from lemopt.io.readings import aligned
 from lemopt.io.tables import read_table
 from lemopt.io.text import read_text
+from lemopt.physics.electrodes.readings import aligned
 
 from helpers import unit_mesh
 

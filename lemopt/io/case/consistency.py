@@ -2,60 +2,45 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from lemopt.errors import InputError, suggestion
-from lemopt.io.case.demand import require_room
-from lemopt.io.case.schema import DIMENSIONS, TANKS
-from lemopt.io.case.values import KeyedError, at, expect
+from lemopt.io.case.kind import Kind
+from lemopt.io.case.schema import DIMENSIONS
+from lemopt.io.case.values import Boundaries, KeyedError, PerAxis, PerBoundary, Settings, at, expect
 from lemopt.io.expressions import COORDINATES, Expression
+from lemopt.io.machine import this_machine
+from lemopt.io.memory import require_memory
 from lemopt.limits import MAX_CELLS, MAX_PHASES
 from lemopt.sides import SIDES
 
-Settings = dict[str, Any]
 
-
-def complete(settings: Settings) -> None:
-    problem = settings["problem"]
+def complete(settings: Settings, kind: Kind) -> None:
     if not 2 <= len(settings["phases"]) <= MAX_PHASES:
         raise KeyedError(
             ("phases",), f"Give 2 to {MAX_PHASES} [[phases]], not {len(settings['phases'])}."
         )
     _phases(settings)
-    _optimizer(settings)
-    if problem["kind"] == "electrodes":
-        _electrodes(settings)
-    elif problem["kind"] == "kohn-vogelius":
-        _boundary_data(settings)
+    _optimizer(settings["optimizer"], kind)
+    kind.complete(settings)
     with at("mesh"):
         _mesh(settings["mesh"])
     if settings["mesh"]["shape"]:
         dim = DIMENSIONS[settings["mesh"]["shape"]]
         require_dimension(settings, dim)
-        _sides(problem, SIDES[dim])
+        _sides(settings, SIDES[dim])
         with at("mesh", "cells"):
-            require_room(settings, dim, _cell_count(settings["mesh"]))
+            require_room(settings, kind, dim, _cell_count(settings["mesh"]))
 
 
 def require_dimension(settings: Settings, dim: int) -> None:
-    for keys, value in _leaves(settings):
+    for keys, value in _entries(settings):
         if isinstance(value, Expression) and (lacking := value.names & set(COORDINATES[dim:])):
             raise KeyedError(
                 keys, f"The formula uses {lacking.pop()}, which a {dim}D mesh lacks. Use x and y."
             )
-    sized: list[tuple[tuple, Any]] = [
-        (("phases", k, "conductivity"), phase.get("conductivity"))
-        for k, phase in enumerate(settings["phases"])
-    ]
-    sized += [
-        (("problem", "loads", k, "traction"), load["traction"])
-        for k, load in enumerate(settings["problem"].get("loads", []))
-    ]
-    sized += [
-        (("start", "seeds", k), seed) for k, seed in enumerate(settings["start"]["seeds"] or [])
-    ]
-    for keys, value in sized:
-        if isinstance(value, list) and len(value) != dim:
+        if isinstance(value, PerAxis) and len(value) != dim:
             raise KeyedError(keys, f"A {dim}D mesh needs {dim} entries here, not {len(value)}.")
 
 
@@ -66,16 +51,23 @@ def require_cell_count(count: float) -> None:
         )
 
 
+def require_room(settings: Settings, kind: Kind, dim: int, cells: float) -> None:
+    """`cells` are counted after any refinement."""
+    method = settings["solver"].get("pc_type")
+    factorized = None if method is None else method in ("lu", "cholesky")
+    demand = replace(kind.demand(settings, dim), factorized=factorized)
+    require_memory(dim, cells, demand, this_machine())
+
+
 def has_truth(settings: Settings) -> bool:
     return any(phase["truth"] for phase in settings["phases"])
 
 
-def _leaves(value: Any, keys: tuple = ()) -> Iterator[tuple[tuple, Any]]:
+def _entries(value: Any, keys: tuple = ()) -> Iterator[tuple[tuple, Any]]:
+    yield keys, value
     if isinstance(value, dict | list):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _leaves(item, (*keys, key))
-    else:
-        yield keys, value
+            yield from _entries(item, (*keys, key))
 
 
 def _mesh(mesh: Settings) -> None:
@@ -142,21 +134,14 @@ def _phases(settings: Settings) -> None:
     for key, count in (("seeds", len(phases)), ("tags", len(phases) - 1)):
         if start[key] and len(start[key]) != count:
             raise KeyedError(("start", key), f"Expected {count} entries for {len(phases)} phases.")
-    names = [phase["name"] for phase in phases]
-    for index, entry in enumerate(settings["problem"].get("tensions") or []):
-        with at("problem", "tensions", index, "phases"):
-            pair = [names.index(k) if k in names else k for k in entry["phases"]]
-            known = len(set(pair)) == len(pair) == 2 and set(pair) <= set(range(len(names)))
-            expect(known, "two different phases, by number or name", entry["phases"])
-            entry["phases"] = pair
 
 
-def _optimizer(settings: Settings) -> None:
-    optimizer = settings["optimizer"]
+def _optimizer(optimizer: Settings, kind: Kind) -> None:
     paper = optimizer["method"] == "paper"
-    if optimizer["method"] == "gauss-newton" and settings["problem"]["kind"] != "electrodes":
+    if optimizer["method"] not in kind.methods:
         raise KeyedError(
-            ("optimizer", "method"), 'Gauss–Newton is for kind = "electrodes". Use "lbfgs".'
+            ("optimizer", "method"),
+            f'This method is not for kind = "{kind.name}". Use "{kind.methods[0]}".',
         )
     for key in ("perimeter", "nucleation", "coarse_to_fine"):
         if paper and optimizer[key]:
@@ -170,82 +155,12 @@ def _optimizer(settings: Settings) -> None:
         optimizer["iterations"] = 300 if paper else 1000
 
 
-def _require_data(settings: Settings, key: str) -> None:
-    problem = settings["problem"]
-    if problem[key] is None and not has_truth(settings):
-        raise KeyedError(
-            ("problem", key), "Name a file here, or give the phases a truth to simulate data from."
-        )
-    if problem[key] is not None and problem["noise"]:
-        raise KeyedError(
-            ("problem", "noise"), f"Noise is added to synthetic data only. Remove noise or {key}."
-        )
-
-
-def _boundary_data(settings: Settings) -> None:
-    problem = settings["problem"]
-    _require_data(settings, "measurements")
-    problem["currents"] = problem["currents"] or "file"
-    if problem["currents"] == "file" and problem["measurements"] is None:
-        raise KeyedError(
-            ("problem", "currents"), 'Synthetic data need currents: "paper", or a list of formulas.'
-        )
-    paper = settings["optimizer"]["method"] == "paper"
-    problem["misfit"] = problem["misfit"] or ("kohn-vogelius" if paper else "voltage")
-
-
-def _electrodes(settings: Settings) -> None:
-    problem, mesh = settings["problem"], settings["mesh"]
-    _require_data(settings, "data")
-    if problem["data"] is None and problem["protocol"] is None:
-        raise KeyedError(
-            ("problem", "protocol"), 'Synthetic data need a protocol, such as "adjacent".'
-        )
-    if settings["phases"][0]["fit"]:
-        raise KeyedError(("phases", 0, "fit"), "Phase 0 is always calibrated. Remove the key.")
-    if problem["tags"]:
-        problem["count"] = len(problem["tags"])
-        return
-    if mesh["file"] or mesh["shape"] not in (None, "disc"):
-        raise KeyedError(
-            ("problem", "tags"), "This mesh needs the electrodes' boundary tags, in their order."
-        )
-    if mesh["refine"]:
-        raise KeyedError(
-            ("mesh", "refine"), "A tank's mesh is made to measure. Raise cells instead."
-        )
-    defaults = {"direction": "counter-clockwise", "radius": mesh["radius"]} | TANKS.get(
-        problem["tank"], {}
-    )
-    for key in ("radius", "count", "width", "direction"):
-        problem[key] = problem[key] or defaults.get(key)
-        if problem[key] is None:
-            raise KeyedError(
-                ("problem", key),
-                "This key is missing. Give radius, count and width, or a tank, or tags.",
-            )
-    mesh.update(shape="disc", radius=problem["radius"], cells=mesh["cells"] or [64])
-
-
-def _sides(problem: Settings, sides: dict[str, int]) -> None:
-    used: list[tuple[tuple, list]] = [
-        ((key,), problem.get(key) or []) for key in ("boundary_a", "boundary_b", "clamped", "tags")
-    ]
-    used += [
-        (("loads", k, "boundary"), load["boundary"])
-        for k, load in enumerate(problem.get("loads", []))
-    ]
-    if isinstance(problem.get("currents"), list):
-        used += [
-            (("currents", k), list(g))
-            for k, g in enumerate(problem["currents"])
-            if isinstance(g, dict)
-        ]
+def _sides(settings: Settings, sides: dict[str, int]) -> None:
     known = [*sides, *map(str, sides.values())]
-    for keys, tags in used:
-        for tag in tags:
+    for keys, tags in _entries(settings):
+        for tag in tags if isinstance(tags, Boundaries | PerBoundary) else ():
             if str(tag).lower() not in known:
                 raise KeyedError(
-                    ("problem", *keys),
+                    keys,
                     f"The mesh has no boundary tag {tag!r}. {suggestion(str(tag), known)}",
                 )

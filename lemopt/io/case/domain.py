@@ -11,16 +11,15 @@ from lemopt.core.parallel import on_every_rank
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import InputError
-from lemopt.io.case.consistency import require_cell_count, require_dimension
-from lemopt.io.case.demand import DATA_FINENESS, require_room
+from lemopt.io.case.consistency import require_cell_count, require_dimension, require_room
 from lemopt.io.case.reader import Case
 from lemopt.io.case.values import KeyedError, at
 from lemopt.io.checkpoint import load
 from lemopt.io.gmsh import read_mesh
 from lemopt.io.images import read_image
 from lemopt.optimize.constraints import TOLERANCE, Constraint
-from lemopt.optimize.multilevel import COARSEST_CELLS
 from lemopt.problems.measures import Volume
+from lemopt.strategy.multilevel import COARSEST_CELLS
 
 
 def case_mesh(case: Case) -> fd.MeshGeometry:
@@ -33,7 +32,7 @@ def case_mesh(case: Case) -> fd.MeshGeometry:
     cells = grid.cell_count * 2 ** (grid.dim * settings["refine"])
     with at("mesh", "refine" if settings["refine"] else "file"):
         require_cell_count(cells)
-        on_every_rank(mesh.comm, lambda: require_room(case.settings, grid.dim, cells))
+        on_every_rank(mesh.comm, lambda: require_room(case.settings, case.kind, grid.dim, cells))
     require_dimension(case.settings, grid.dim)
     return refined(mesh, settings["refine"])
 
@@ -51,19 +50,8 @@ def built_in(case: Case, factor: float) -> fd.MeshGeometry:
     )
 
 
-def finer_mesh(case: Case, mesh: fd.MeshGeometry) -> fd.MeshGeometry:
-    """The mesh for synthetic data, which must not be the reconstruction's own."""
-    return (
-        refined(mesh)
-        if case["mesh"]["file"]
-        else built_in(case, DATA_FINENESS[mesh.geometric_dimension])
-    )
-
-
 def coarse_meshes(case: Case, mesh: fd.MeshGeometry) -> list[fd.MeshGeometry] | None:
     """Coarsest first; None leaves it to the optimizer to coarsen a mesh from a file."""
-    if not case["optimizer"]["coarse_to_fine"] or case["problem"]["kind"] == "electrodes":
-        return []
     if case["mesh"]["file"]:
         return None
     grid = Simplices.of(mesh)

@@ -2,7 +2,7 @@
 
 import hashlib
 import tomllib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,7 +10,8 @@ from typing import Any
 
 from lemopt.errors import InputError, noting_warnings
 from lemopt.io.case import consistency, schema
-from lemopt.io.case.values import at, text
+from lemopt.io.case.kind import Kind
+from lemopt.io.case.values import at, choice
 from lemopt.io.expressions import Expression
 from lemopt.io.text import read_text
 from lemopt.limits import MAX_CASE_BYTES
@@ -21,6 +22,7 @@ class Case:
     """Checked settings, with every default filled in. `source` names them in messages."""
 
     source: str
+    kind: Kind
     settings: dict[str, Any]
     warnings: list[str] = field(default_factory=list)  # met in reading it
 
@@ -38,7 +40,7 @@ class Case:
         return settings
 
 
-def read_case(path: Path, overrides: Sequence[str] = ()) -> Case:
+def read_case(path: Path, kinds: Mapping[str, Kind], overrides: Sequence[str] = ()) -> Case:
     noted: list[str] = []
     with noting_warnings(noted):
         content = read_text(path, MAX_CASE_BYTES)
@@ -50,20 +52,20 @@ def read_case(path: Path, overrides: Sequence[str] = ()) -> Case:
             raise InputError(f"This is not valid TOML: {error}.{hint}") from None
         for override in overrides:
             _override(raw, override)
-    case = checked_case(raw, str(path), path.parent)
+    case = checked_case(raw, kinds, str(path), path.parent)
     return replace(case, warnings=noted + case.warnings)
 
 
-def checked_case(raw: dict[str, Any], source: str, folder: Path) -> Case:
+def checked_case(raw: dict[str, Any], kinds: Mapping[str, Kind], source: str, folder: Path) -> Case:
     noted: list[str] = []
     with blamed_on(source), noting_warnings(noted):
         if not isinstance(raw.get("problem"), dict) or "kind" not in raw["problem"]:
-            raise schema.missing_kind(raw)
+            raise schema.missing_kind(raw, kinds)
         with at("problem", "kind"):
-            kind = text(raw["problem"]["kind"])
+            kind = kinds[choice(*kinds)(raw["problem"]["kind"])]
         settings = schema.case_schema(kind, folder)(raw)
-        consistency.complete(settings)
-    return Case(source, settings, noted)
+        consistency.complete(settings, kind)
+    return Case(source, kind, settings, noted)
 
 
 @contextmanager

@@ -1,15 +1,32 @@
 """Checks of single values. Each returns its value, or raises an InputError."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from lemopt.errors import InputError, suggestion
 from lemopt.io.expressions import COORDINATES, Expression
+from lemopt.io.text import require_file
+from lemopt.limits import MAX_TABLE_BYTES
 
 Check = Callable[[Any], Any]
+Keys = dict[str, tuple[Check, Any]]  # each with its check and its default
+Settings = dict[str, Any]
 REQUIRED = object()
+
+
+class PerAxis(list):
+    """A list that is checked for an entry for each axis, once the mesh's dimension is known."""
+
+
+class Boundaries(list):
+    """Boundary tags, which are checked early if the mesh is a built-in one."""
+
+
+class PerBoundary(dict):
+    """Likewise for a table whose keys are boundary tags."""
 
 
 class KeyedError(InputError):
@@ -119,9 +136,7 @@ def each(check: Check, single: bool = False) -> Check:
     return check_list
 
 
-def table(keys: Mapping[str, tuple[Check, Any]]) -> Check:
-    """A table with these keys, each given with its check and its default."""
-
+def table(keys: Keys) -> Check:
     def check_table(values: Any) -> dict[str, Any]:
         for key in expect(isinstance(values, dict), "a table of keys", values):
             if key not in keys:
@@ -147,3 +162,46 @@ def mapping(check: Check) -> Check:
         )(values)
 
     return check_mapping
+
+
+shape = each(formula, single=True)
+tags = each(tag, single=True)
+
+
+def boundaries(value: Any) -> Boundaries:
+    return Boundaries(tags(value))
+
+
+def vector(check: Check) -> Check:
+    return lambda values: PerAxis(each(check)(values))
+
+
+def conductivity(value: Any) -> Any:
+    """A formula, or a square matrix of them. Constant ones must be positive definite."""
+    if not isinstance(value, list):
+        sigma = formula(value)
+        if not sigma.names:
+            expect(sigma() > 0, "a positive conductivity", sigma())
+        return sigma
+    rows = each(each(formula))(value)
+    expect(all(len(row) == len(rows) for row in rows), "a square matrix", value)
+    if not any(entry.names for row in rows for entry in row):
+        import numpy as np
+
+        matrix = np.array([[entry() for entry in row] for row in rows])
+        expect(
+            np.linalg.eigvalsh(matrix + matrix.T)[0] > 0, "a positive definite conductivity", value
+        )
+    return PerAxis(rows)
+
+
+def file_in(folder: Path, limit: int = MAX_TABLE_BYTES) -> Check:
+    def check(value: Any) -> Path:
+        name = text(value)
+        path = folder / Path(name).expanduser() if name[:2] == "~/" else folder / name
+        if "\\" in name and len(name) < 1000 and not path.exists():
+            path = folder / name.replace("\\", "/")
+        require_file(path, limit)
+        return path
+
+    return check

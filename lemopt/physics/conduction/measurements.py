@@ -16,7 +16,8 @@ from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
 from lemopt.envelope import Envelope, stack_of, stack_on
 from lemopt.errors import InputError, warn
-from lemopt.problems.conduction import Currents, Medium, NeumannSolver
+from lemopt.physics.conduction.currents import Currents, NeumannSolver
+from lemopt.physics.medium import Medium
 
 LONG_GAP = 0.15  # of the domain's size, from a point of the boundary to the nearest measurement
 

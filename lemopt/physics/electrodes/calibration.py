@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from lemopt.errors import InputError
-from lemopt.problems.electrodes.model import ElectrodeModel
-from lemopt.problems.electrodes.protocol import ORDERINGS, Protocol
+from lemopt.physics.electrodes.model import ElectrodeModel
+from lemopt.physics.electrodes.protocol import ORDERINGS, Protocol
 
 # The contact length zσ, in electrode widths. Data rarely fix it more closely than this range.
 CONTACT_RANGE = (3e-3, 10.0)

@@ -15,8 +15,8 @@ from lemopt.core.parallel import anywhere, total
 from lemopt.core.tags import all_boundary_tags, boundary_tags, boundary_vertices
 from lemopt.envelope import Envelope
 from lemopt.errors import InputError
-from lemopt.problems.inverse import InverseProblem
-from lemopt.problems.measurements import Measurements
+from lemopt.physics.conduction.inverse import InverseProblem
+from lemopt.physics.conduction.measurements import Measurements
 
 NOISE_SHARE = 0.2  # of the noise's misfit, for an interface as long as the domain
 

@@ -15,9 +15,9 @@ from lemopt.core.tags import boundary_facets, facet_indicator_rows
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
 from lemopt.geometry.stack import measure
-from lemopt.problems.blending import Blend
-from lemopt.problems.electrodes.layout import Electrodes
-from lemopt.problems.electrodes.protocol import Protocol
+from lemopt.physics.blending import Blend
+from lemopt.physics.electrodes.layout import Electrodes
+from lemopt.physics.electrodes.protocol import Protocol
 
 
 class ElectrodeModel:

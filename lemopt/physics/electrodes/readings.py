@@ -9,13 +9,12 @@ import numpy as np
 from scipy.io import loadmat
 
 from lemopt.errors import InputError, suggestion, warn
-from lemopt.io.case.schema import UNITS
 from lemopt.io.images import read_array
 from lemopt.io.tables import Table, read_table
 from lemopt.io.text import require_file
-from lemopt.io.units import is_physical
+from lemopt.io.units import UNITS, is_physical
 from lemopt.limits import MAX_TABLE_BYTES
-from lemopt.problems.electrodes.protocol import Protocol
+from lemopt.physics.electrodes.protocol import Protocol
 
 _ELECTRODE_COLUMNS = ["a", "b", "m", "n"]
 _LAYOUTS = [

@@ -12,19 +12,19 @@ from pyadjoint import no_annotations
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_of, stack_on
 from lemopt.errors import InputError
-from lemopt.problems.blending import Blend
-from lemopt.problems.electrodes import taped
-from lemopt.problems.electrodes.calibration import calibrate, require_same_scale
-from lemopt.problems.electrodes.first_image import first_phases
-from lemopt.problems.electrodes.layout import Electrodes
-from lemopt.problems.electrodes.model import (
+from lemopt.physics.blending import Blend
+from lemopt.physics.diffusion import diffusion_terms
+from lemopt.physics.electrodes import taped
+from lemopt.physics.electrodes.calibration import calibrate, require_same_scale
+from lemopt.physics.electrodes.first_image import first_phases
+from lemopt.physics.electrodes.layout import Electrodes
+from lemopt.physics.electrodes.model import (
     ElectrodeModel,
     checked_values,
     require_same_count,
 )
-from lemopt.problems.electrodes.noise import Noise
-from lemopt.problems.electrodes.protocol import Protocol
-from lemopt.problems.inverse import diffusion_terms
+from lemopt.physics.electrodes.noise import Noise
+from lemopt.physics.electrodes.protocol import Protocol
 from lemopt.problems.least_squares import LeastSquares
 
 PRIOR = 100.0  # the χ² that an interface as long as the domain costs

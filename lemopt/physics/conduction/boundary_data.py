@@ -11,10 +11,10 @@ from scipy import sparse
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
 from lemopt.errors import InputError, warn
-from lemopt.io.case.schema import UNITS
 from lemopt.io.expressions import COORDINATES
 from lemopt.io.tables import Table, read_table
-from lemopt.problems.measurements import Measurements, sampling_matrix
+from lemopt.io.units import UNITS
+from lemopt.physics.conduction.measurements import Measurements, sampling_matrix
 
 
 def read_boundary_data(

@@ -11,10 +11,10 @@ import numpy as np
 from lemopt.core.forms import TAPED_SOLVER
 from lemopt.envelope import Envelope
 from lemopt.errors import InputError
+from lemopt.physics.conduction.currents import NeumannSolver
+from lemopt.physics.conduction.inverse import InverseProblem
+from lemopt.physics.conduction.measurements import Measurements
 from lemopt.problems.base import Problem
-from lemopt.problems.conduction import NeumannSolver
-from lemopt.problems.inverse import InverseProblem
-from lemopt.problems.measurements import Measurements
 
 MODEL_ERROR = 0.005  # of a voltage's spread: no current counts as more exact than this
 PRIOR = 100.0  # the χ² that an interface as long as the domain costs

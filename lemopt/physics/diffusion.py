@@ -1,8 +1,5 @@
-"""What the misfits of continuous boundary data share: states, adjoints and their derivatives."""
+"""Functionals of solutions of −div(σ∇u) = f: their states, adjoints and derivatives."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,18 +8,10 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from lemopt.core.forms import Assembler, fixed_in_space, is_uniform
-from lemopt.core.simplices import Simplices
-from lemopt.core.surface import Surface
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_on
-from lemopt.errors import InputError
+from lemopt.physics.medium import Medium
 from lemopt.problems.base import Problem
-from lemopt.problems.conduction import Currents, Medium
-from lemopt.problems.measurements import Measurements, sampling_matrix
-
-# The share of the misfit beyond the noise that an interface as long as the domain costs. That
-# misfit is the model's own error, which small spurious pieces could otherwise explain.
-MODEL_ERROR_SHARE = 0.03
 
 
 def diffusion_terms(sigma: Expr, state: Expr, adjoint: Expr) -> list[Expr]:
@@ -38,40 +27,12 @@ def energy(sigma: Expr, state: Expr, adjoint: Expr) -> Expr:
     return fd.inner(fd.grad(state) * (sigma.T if sigma.ufl_shape else sigma), fd.grad(adjoint))
 
 
-class InverseProblem(Problem):
-    """A misfit of solutions of −div(σ∇u) = f. Each state holds one component for each current."""
+class Diffusion(Problem):
+    """A subclass solves for its `states`, each with `components` columns, and for their adjoints."""
 
-    def __init__(
-        self,
-        mesh: fd.MeshGeometry,
-        conductivities: Sequence[Any],
-        currents: Sequence[Any],
-        measurements: Measurements,
-        sources: Sequence[Any] | None,
-        solver_options: Mapping[str, Any] | None,
-        states: int,
-        blend: bool,
-    ) -> None:
-        grid = self._grid = Simplices.of(mesh)
-        self._medium, self._currents = (
-            Medium(grid, conductivities, sources, blend),
-            Currents(grid, currents),
-        )
-        self._measurements, self._options = measurements, solver_options
-        if not isinstance(measurements, Measurements):
-            raise InputError("Give the data as lemopt.Measurements(points, voltages).")
-        if measurements.voltages.shape[1] != len(currents):
-            raise InputError(
-                f"There are {len(currents)} currents but voltages for "
-                f"{measurements.voltages.shape[1]}. "
-                "Give one column of voltages for each current."
-            )
-        if sources is None:
-            self._currents.require_balance()
-        self._surface = Surface.of(grid)
-        self._sampling = sampling_matrix(measurements.points, self._surface)
-        self._voltages = self._surface.fit(self._sampling, measurements.voltages)
-        space = fd.VectorFunctionSpace(mesh, "CG", 1, dim=len(currents))
+    def __init__(self, medium: Medium, states: int, components: int) -> None:
+        self._grid, self._medium = medium.grid, medium
+        space = fd.VectorFunctionSpace(medium.grid.mesh, "CG", 1, dim=components)
         self._fields = [(fd.Function(space), fd.Function(space)) for _ in range(states)]
         self._states: list[Any] = [None] * states
         self._adjoints: list[Any] = [None] * states
@@ -97,7 +58,7 @@ class InverseProblem(Problem):
         return self._by_fractions.array()
 
     def _solve_states(self) -> float:
-        """Set `_states` for the medium as it now is, and return the misfit."""
+        """Set `_states` for the medium as it now is, and return J."""
         raise NotImplementedError
 
     def _solve_adjoints(self) -> None:
@@ -115,9 +76,7 @@ class InverseProblem(Problem):
     def _s1_terms(self) -> list[Expr]:
         medium, identity = self._medium, fd.Identity(self._grid.dim)
         terms = [term for u, p in self._fields for term in diffusion_terms(medium.sigma, u, p)]
-        return terms + [
-            -medium.source * sum(p) * identity for _, p in self._fields if medium.sources
-        ]
+        return terms + [medium.source * self._by_source() * identity] * bool(medium.sources)
 
     def _s0_terms(self) -> list[Expr]:
         """χ_k Dσ_kᵀ∇u∇p and −χ_k p ∇f_k, for the coefficients that vary."""
@@ -134,8 +93,11 @@ class InverseProblem(Problem):
                 chi * fd.as_vector([energy(s.dx(axis), u, p) for axis in axes])
                 for chi, s in varying
             ]
-            terms += [-chi * sum(p) * fd.grad(f) for chi, f in sources]
-        return terms
+        return terms + [chi * self._by_source() * fd.grad(f) for chi, f in sources]
+
+    def _by_source(self) -> Expr:
+        """∂J/∂f as a density: −p, unless J holds the source itself."""
+        return -sum(sum(p) for _, p in self._fields)
 
     @cached_property
     def _tensors(self) -> Tensors:
@@ -151,17 +113,11 @@ class InverseProblem(Problem):
         medium = self._medium
         sources = medium.sources or [0] * len(medium.conductivities)
         densities = [
-            sum(energy(sigma, u, p) - f * sum(p) for u, p in self._fields)
+            sum(energy(sigma, u, p) for u, p in self._fields) + f * self._by_source()
             for sigma, f in zip(medium.sigma_by_fractions, sources)
         ]
         test = fd.TestFunction(fd.VectorFunctionSpace(self._grid.mesh, "DG", 0, dim=len(densities)))
         return Assembler(fd.inner(fd.as_vector(densities), test) * medium.dx)
-
-    def _weight_from(self, phases: Envelope, noise_misfit: float, noise_share: float) -> float:
-        misfit = self.value(phases)
-        noise_misfit = min(noise_misfit, misfit)
-        cost = noise_share * noise_misfit + MODEL_ERROR_SHARE * (misfit - noise_misfit)
-        return cost / self._grid.length ** (self._grid.dim - 1)
 
     def _taped_forms(self, phases: Envelope) -> tuple[Any, Any]:
         """The stiffness and source forms, written afresh from the phases that the tape follows."""
@@ -177,6 +133,3 @@ class InverseProblem(Problem):
         return fd.inner(
             sigma * fd.grad(trial), fd.grad(test)
         ) * medium.dx, source * test * medium.dx
-
-    def _boundary_function(self, values: np.ndarray) -> fd.Function:
-        return self._grid.function(self._surface.scatter(values[:, None])[:, 0])

@@ -1,4 +1,4 @@
-"""What the conductivity problems share: checked coefficients, and currents on the boundary."""
+"""Currents on the boundary, and the potentials that they drive."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -8,82 +8,19 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from lemopt.core.forms import Assembler, is_uniform, transplanted, uniform_value
+from lemopt.core.forms import Assembler, transplanted
 from lemopt.core.linear import LinearSolver
-from lemopt.core.parallel import largest, total
+from lemopt.core.parallel import total
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
 from lemopt.core.tags import boundary_tags
-from lemopt.envelope import as_field, mixture, same_shape
+from lemopt.envelope import as_field
 from lemopt.errors import InputError
-from lemopt.problems.blending import Blend
+from lemopt.physics.medium import Medium, compiled_once
 
 # High, because the paper's currents change sign within a cell.
 CURRENT_DEGREE = {2: 20, 3: 6}
 IMBALANCE = 0.03  # of the gross current; sampled currents never balance exactly
-
-
-class Medium:
-    """Conductivities σ_k and sources f_k, mixed by fractions that are updated in place.
-
-    With `blend`, uniform scalar conductivities mix as a Blend does.
-    """
-
-    def __init__(
-        self,
-        grid: Simplices,
-        conductivities: Sequence[Any],
-        sources: Sequence[Any] | None,
-        blend: bool = False,
-    ) -> None:
-        self.grid = grid
-        self.conductivities = same_shape([_constant(as_field(value)) for value in conductivities])
-        least, skew = np.transpose(
-            [_extremes(grid, k, s) for k, s in enumerate(self.conductivities)]
-        )
-        self.least, self.symmetric = float(least.min()), bool(np.all(skew <= 1e-15 * least))
-        self.sources = None if sources is None else [_constant(as_field(f)) for f in sources]
-        if self.sources and (
-            len(self.sources) != len(conductivities) or any(f.ufl_shape for f in self.sources)
-        ):
-            raise InputError(
-                f"Give one scalar source for each of the {len(conductivities)} phases."
-            )
-        self.degree = (
-            2 if all(map(is_uniform, [*self.conductivities, *(self.sources or [])])) else 4
-        )
-        self.dx = fd.dx(domain=grid.mesh, degree=self.degree)
-        self._shares = fd.Function(
-            fd.VectorFunctionSpace(grid.mesh, "DG", 0, dim=len(conductivities))
-        )
-        self.fractions = [self._shares[k] for k in range(len(conductivities))]
-        blend &= all(is_uniform(sigma) and not sigma.ufl_shape for sigma in self.conductivities)
-        self.blend = (
-            Blend([float(sigma) for sigma in self.conductivities], fd.Constant) if blend else None
-        )
-        self.sigma = (
-            self.blend(self.fractions)
-            if self.blend
-            else mixture(self.conductivities, self.fractions)
-        )
-        self.sigma_by_fractions = (
-            self.blend.by_fractions(self.fractions) if self.blend else self.conductivities
-        )
-        trial, test = fd.TrialFunction(grid.space), fd.TestFunction(grid.space)
-        self.stiffness = Assembler(fd.inner(self.sigma * fd.grad(trial), fd.grad(test)) * self.dx)
-        self.source = mixture(self.sources, self.fractions) if self.sources else fd.zero()
-        self._source_load = Assembler(self.source * test * self.dx) if self.sources else None
-
-    def fill(self, fractions: np.ndarray) -> None:
-        self._shares.dat.data_wo[:] = fractions
-
-    def source_load(self) -> np.ndarray | float:
-        return self._source_load.array()[:, None] if self._source_load else 0.0
-
-    def on(self, mesh: fd.MeshGeometry) -> tuple[list, list | None]:
-        """The conductivities and the sources on another mesh."""
-        sources = self.sources and [transplanted(f, mesh) for f in self.sources]
-        return [transplanted(sigma, mesh) for sigma in self.conductivities], sources
 
 
 class Currents:
@@ -133,9 +70,9 @@ class Currents:
 
     def _by_tags(self, current: Any) -> dict[tuple[int, ...] | None, Any]:
         if not isinstance(current, Mapping):
-            return {None: _constant(as_field(current))}
+            return {None: compiled_once(as_field(current))}
         return {
-            boundary_tags(self.grid.mesh, tags): _constant(as_field(g))
+            boundary_tags(self.grid.mesh, tags): compiled_once(as_field(g))
             for tags, g in current.items()
         }
 
@@ -207,36 +144,3 @@ def paper_currents(mesh: fd.MeshGeometry) -> list[dict[int, Any]]:
         *({side: fd.atan(500 * (s - 0.5))} for side, s in along.items()),
         *({side: fd.sin(4 * fd.pi * s)} for side, s in along.items()),
     ]
-
-
-def _constant(field: Any) -> Any:
-    """Make a number a Constant, so that other values reuse the compiled kernels."""
-    return fd.Constant(uniform_value(field)) if is_uniform(field) else field
-
-
-def _extremes(grid: Simplices, phase: int, sigma: Any) -> tuple[float, float]:
-    """Return σ's least eigenvalue, which must be positive, and its largest skew entry."""
-    if sigma.ufl_shape not in ((), (grid.dim, grid.dim)):
-        raise InputError(
-            f"The conductivity of phase {phase} must be a scalar or a {grid.dim} × {grid.dim} "
-            f"matrix, but has shape {sigma.ufl_shape}."
-        )
-    if is_uniform(sigma):
-        samples = uniform_value(sigma)[None]
-    else:
-        kind = fd.TensorFunctionSpace if sigma.ufl_shape else fd.FunctionSpace
-        samples = grid.interpolated(
-            sigma, kind(grid.mesh, "DG", 1, variant="equispaced")
-        ).dat.data_ro
-    matrices = samples if sigma.ufl_shape else samples[:, None, None]
-    skew = matrices - matrices.transpose(0, 2, 1)
-    finite = np.isfinite(matrices).all(axis=(1, 2))
-    lowest = np.linalg.eigvalsh(np.where(finite[:, None, None], matrices - skew / 2, 0))[:, 0]
-    least = -largest(grid.comm, -lowest, -np.inf)
-    if not least > 0:
-        fault = "positive definite: its least eigenvalue" if sigma.ufl_shape else "positive: it"
-        raise InputError(
-            f"The conductivity of phase {phase} is not {fault} is {least:.3g} or undefined "
-            "somewhere. It must be positive on the whole domain."
-        )
-    return least, largest(grid.comm, np.abs(skew))

@@ -5,8 +5,8 @@ from operator import itemgetter
 
 from lemopt.envelope import Envelope, stack_of
 from lemopt.motion.topology import components
-from lemopt.optimize import moves
 from lemopt.optimize.descent import Descent
+from lemopt.strategy import moves
 
 SPECK = 1e-2  # of the domain
 UNRESOLVED, UNRESOLVED_COST = (

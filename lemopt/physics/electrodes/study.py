@@ -1,28 +1,41 @@
 """The electrode problem that a case describes."""
 
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from lemopt.core.meshes import refined
 from lemopt.core.simplices import Simplices
-from lemopt.envelope import Envelope, stack_of
 from lemopt.io.case import domain
 from lemopt.io.case.reader import Case
-from lemopt.io.case.schema import UNITS
+from lemopt.io.case.study import Study
 from lemopt.io.case.values import KeyedError, at
-from lemopt.io.readings import aligned, read_readings
-from lemopt.io.results import Description
-from lemopt.motion.topology import components
-from lemopt.problems.electrodes.fit import ElectrodeFit
-from lemopt.problems.electrodes.layout import Electrodes
-from lemopt.problems.electrodes.model import simulate_readings
-from lemopt.problems.electrodes.protocol import Protocol
+from lemopt.io.units import UNITS
+from lemopt.physics.electrodes.fit import ElectrodeFit
+from lemopt.physics.electrodes.layout import Electrodes
+from lemopt.physics.electrodes.model import simulate_readings
+from lemopt.physics.electrodes.protocol import Protocol
+from lemopt.physics.electrodes.readings import aligned, read_readings
+from lemopt.physics.electrodes.report import TankReport
 
 SYNTHETIC_CONTACT = 0.1  # zσ, in electrode widths
 
 _disc = lru_cache(maxsize=1)(Electrodes.on_disc)  # several recordings share one tank
+
+
+def build(case: Case) -> Study:
+    electrodes = case_electrodes(case)
+    study = Study(case, electrodes.mesh)
+    study.coarse_to_fine = False  # a coarser mesh would not resolve the electrodes
+    sigmas = np.array([phase["conductivity"] for phase in case["phases"]])
+    problem = study.problem = _fit(case, electrodes, sigmas)
+    study.description.report = TankReport(
+        problem, list(sigmas), study.description.names, _to_si(case, electrodes)
+    )
+    if not domain.has_start(case):
+        study.start = problem.start()
+    return study
 
 
 def case_electrodes(case: Case, fineness: int = 1) -> Electrodes:
@@ -40,10 +53,8 @@ def case_electrodes(case: Case, fineness: int = 1) -> Electrodes:
         )
 
 
-def electrode_fit(case: Case, electrodes: Electrodes, description: Description) -> ElectrodeFit:
-    """Build the problem, and add to the description what only electrodes have."""
+def _fit(case: Case, electrodes: Electrodes, sigmas: np.ndarray) -> ElectrodeFit:
     settings = case["problem"]
-    sigmas = np.array([phase["conductivity"] for phase in case["phases"]])
     protocol, data, reference = recordings(case) if settings["data"] else _simulated(case, sigmas)
     with at("problem", "data"):
         problem = ElectrodeFit(
@@ -55,21 +66,20 @@ def electrode_fit(case: Case, electrodes: Electrodes, description: Description) 
             unknown=[k for k, phase in enumerate(case["phases"]) if phase["fit"]],
             solver_options=case["solver"],
         )
-    # In 2D the unit of length drops out: what the model knows is conductivity × depth.
-    to_si = UNITS["length"][settings["units"]["length"]] ** (
-        2 - electrodes.mesh.geometric_dimension
-    )
-    ratio = problem.background * to_si / (settings["background"] or np.nan)
+    ratio = problem.background * _to_si(case, electrodes) / (settings["background"] or np.nan)
     if ratio > 30 or ratio < 1 / 30:
         raise KeyedError(
             ("problem", "background"),
             f"The readings give a conductivity {ratio:.3g} times this one. Are the voltages in mV "
             "for V, or the currents in mA for A? Say so under units.",
         )
-    description.values = list(sigmas)
-    description.electrodes = electrodes.centres()
-    description.findings = partial(_findings, problem, to_si)
     return problem
+
+
+def _to_si(case: Case, electrodes: Electrodes) -> float:
+    """In 2D the unit of length drops out: what the model knows is conductivity × depth."""
+    metres = UNITS["length"][case["problem"]["units"]["length"]]
+    return metres ** (2 - electrodes.mesh.geometric_dimension)
 
 
 def recordings(case: Case) -> tuple[Protocol, np.ndarray, np.ndarray | None]:
@@ -119,14 +129,3 @@ def _simulated(case: Case, sigmas: np.ndarray) -> tuple[Protocol, np.ndarray, np
         for index, values in enumerate([list(sigmas), [sigmas[0]] * len(sigmas)])
     )
     return protocol, data, reference
-
-
-def _findings(problem: ElectrodeFit, to_si: float, phases: Envelope) -> dict[str, Any]:
-    labels = [piece.phase for piece in components(stack_of(phases))]
-    return {
-        "objects": [labels.count(phase) for phase in range(1, len(phases))],
-        "conductivities": (to_si * problem.conductivities(phases)).tolist(),
-        "explained_percent": 100 * problem.explained(phases),
-        "misfit_percent": 100 * problem.misfit(phases),
-        "calibration_misfit_percent": 100 * problem.reference_misfit,
-    }

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lemopt.problems.electrodes.protocol import Protocol
+from lemopt.physics.electrodes.protocol import Protocol
 
 # Sizes relative to the readings' root mean square, or to the reading itself. Only their ratios
 # matter: the level is estimated from the data.

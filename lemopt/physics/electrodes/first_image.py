@@ -9,7 +9,7 @@ from lemopt.core.parallel import joined
 from lemopt.envelope import Envelope, envelope_of
 from lemopt.geometry import starts
 from lemopt.geometry.stack import Stack
-from lemopt.problems.electrodes.model import ElectrodeModel
+from lemopt.physics.electrodes.model import ElectrodeModel
 
 VOXELS = {2: 20, 3: 9}  # across the domain
 SMOOTHNESS = 1.3  # the prior's correlation length, in voxels

@@ -8,8 +8,8 @@ import numpy as np
 import pyadjoint
 
 from lemopt.core.forms import TAPED_SOLVER
-from lemopt.problems.electrodes.layout import Electrodes
-from lemopt.problems.electrodes.model import resistance_matrix
+from lemopt.physics.electrodes.layout import Electrodes
+from lemopt.physics.electrodes.model import resistance_matrix
 
 
 def of_resistance(

@@ -16,12 +16,12 @@ from lemopt.optimize.base import Optimizer
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
 from lemopt.optimize.lbfgs import LBFGS
-from lemopt.optimize.levels import Level
-from lemopt.optimize.moves import smoothed
-from lemopt.optimize.search import TopologySearch
 from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.base import Problem
 from lemopt.problems.measures import Perimeter
+from lemopt.strategy.levels import Level
+from lemopt.strategy.moves import smoothed
+from lemopt.strategy.search import TopologySearch
 
 COARSEST_CELLS = {2: 4_000, 3: 9_000}  # no mesh is coarsened below this
 ROUND = 2  # windows of iterations between looks at the weight and the topology

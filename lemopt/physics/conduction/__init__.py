@@ -1,0 +1,1 @@
+"""The inverse conductivity problem, from voltages and currents along the whole boundary."""

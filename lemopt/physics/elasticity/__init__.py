@@ -1,0 +1,1 @@
+"""The stiffest linear elastic body."""

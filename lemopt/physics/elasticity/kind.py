@@ -1,0 +1,35 @@
+"""The case keys for elastic bodies."""
+
+from pathlib import Path
+
+from lemopt.io.case import values as v
+from lemopt.io.case.kind import Kind
+from lemopt.io.case.values import REQUIRED, Keys, Settings
+from lemopt.io.memory import Demand
+
+
+class ElasticBody(Kind):
+    name = "compliance"
+
+    def phase_keys(self) -> Keys:
+        return {"young": (v.positive, REQUIRED), "poisson": (v.within(-0.999, 0.4999), 0.3)}
+
+    def problem_keys(self, folder: Path) -> Keys:
+        load: Keys = {
+            "boundary": (v.boundaries, REQUIRED),
+            "traction": (v.vector(v.formula), REQUIRED),
+            "where": (v.shape, None),
+            "case": (v.whole(0), 0),
+        }
+        return {
+            "clamped": (v.boundaries, REQUIRED),
+            "loads": (v.each(v.table(load)), REQUIRED),
+            "plane": (v.choice("strain", "stress"), "strain"),
+        }
+
+    def demand(self, settings: Settings, dim: int) -> Demand:
+        cases = {load["case"] for load in settings["problem"]["loads"]}
+        return Demand(len(settings["phases"]), unknowns=dim, states=len(cases))
+
+
+KIND = ElasticBody()

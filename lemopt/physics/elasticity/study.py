@@ -1,0 +1,45 @@
+"""From a case to an elastic body."""
+
+from functools import reduce
+
+import firedrake as fd
+
+from lemopt.core.tags import boundary_tags
+from lemopt.io.case import domain
+from lemopt.io.case.reader import Case
+from lemopt.io.case.study import Study
+from lemopt.io.case.values import at
+from lemopt.physics.elasticity.compliance import Compliance
+from lemopt.problems.base import Problem
+
+
+def build(case: Case) -> Study:
+    study = Study(case, domain.case_mesh(case))
+    study.problem = _compliance(case, study.mesh)
+    return study
+
+
+def _compliance(case: Case, mesh: fd.MeshGeometry) -> Problem:
+    settings = case["problem"]
+    cases: dict[int, dict] = {}
+    for index, load in enumerate(settings["loads"]):
+        with at("problem", "loads", index):
+            traction = fd.as_vector(domain.fields(load["traction"], mesh))
+            if load["where"]:
+                traction *= fd.conditional(
+                    fd.lt(reduce(fd.min_value, domain.fields(load["where"], mesh)), 0), 1.0, 0.0
+                )
+            tractions = cases.setdefault(load["case"], {})
+            tags = boundary_tags(mesh, load["boundary"])
+            tractions[tags] = tractions[tags] + traction if tags in tractions else traction
+    young, poisson = ([phase[key] for phase in case["phases"]] for key in ("young", "poisson"))
+    with at("problem"):
+        return Compliance(
+            mesh,
+            young,
+            poisson,
+            list(cases.values()),
+            settings["clamped"],
+            plane_stress=settings["plane"] == "stress",
+            solver_options=case["solver"],
+        )

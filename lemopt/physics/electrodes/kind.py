@@ -1,0 +1,142 @@
+"""The case keys for electrode readings, the known tanks, and the command `lemopt eit`."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+from lemopt.errors import InputError
+from lemopt.io.case import values as v
+from lemopt.io.case.kind import Command, Kind
+from lemopt.io.case.reader import Case, checked_case
+from lemopt.io.case.values import REQUIRED, KeyedError, Keys, Settings
+from lemopt.io.memory import Demand
+from lemopt.io.units import UNITS
+from lemopt.physics.synthetic import SYNTHETIC_KEYS, require_data
+
+MAX_ELECTRODES = 1024
+TANKS: dict[str, dict[str, Any]] = {
+    "ktc2023": {
+        "radius": 0.115,
+        "count": 32,
+        "width": 0.115 * math.pi / 32,
+        "direction": "counter-clockwise",
+    },
+    "kit4": {"radius": 0.14, "count": 16, "width": 0.025, "direction": "clockwise"},
+}
+TANK_PHASES = [
+    {"name": "water", "conductivity": 1},
+    {"name": "resistive", "conductivity": 0.01},
+    {"name": "conductive", "conductivity": 100},
+]
+
+
+def _eit_arguments(eit: argparse.ArgumentParser) -> None:
+    eit.add_argument(
+        "data",
+        type=Path,
+        nargs="+",
+        metavar="DATA",
+        help=".mat files or tables; several go into subfolders of DIR",
+    )
+    eit.add_argument("--reference", type=Path, metavar="REF", help="a recording of the empty tank")
+    eit.add_argument(
+        "--tank", required=True, choices=TANKS, help="for any other tank, write a case file"
+    )
+
+
+def _eit_cases(arguments: argparse.Namespace) -> dict[Path, Case]:
+    cases = {}
+    for path in arguments.data:
+        folder = arguments.out / path.stem if len(arguments.data) > 1 else arguments.out
+        if folder in cases:
+            raise InputError(
+                f"Two data files are named {path.stem}, and would share {folder}. Rename one."
+            )
+        problem = {"kind": KIND.name, "tank": arguments.tank, "data": str(path)}
+        problem |= {"reference": str(arguments.reference)} if arguments.reference else {}
+        cases[folder] = checked_case({"problem": problem}, {KIND.name: KIND}, str(path), Path())
+    return cases
+
+
+class ElectrodeReadings(Kind):
+    name = "electrodes"
+    methods = ("gauss-newton", *Kind.methods)
+    default_phases = TANK_PHASES
+    commands = (
+        Command(
+            "eit",
+            "reconstruct the objects in a tank from electrode readings",
+            _eit_arguments,
+            _eit_cases,
+        ),
+    )
+
+    def phase_keys(self) -> Keys:
+        return {"conductivity": (v.positive, REQUIRED), "fit": (v.flag, False)}
+
+    def problem_keys(self, folder: Path) -> Keys:
+        units = {key: (v.choice(*names), next(iter(names))) for key, names in UNITS.items()}
+        return {
+            "data": (v.file_in(folder), None),
+            "reference": (v.file_in(folder), None),
+            "tank": (v.choice(*TANKS), None),
+            "radius": (v.positive, None),
+            "count": (v.whole(3, MAX_ELECTRODES), None),
+            "width": (v.positive, None),
+            "first_angle": (v.number, 90),
+            "direction": (v.choice("counter-clockwise", "clockwise"), None),
+            "tags": (lambda tags: v.Boundaries(v.each(v.tag)(tags)), None),
+            "units": (v.table(units), {}),
+            "first_electrode": (v.whole(0, 1), None),
+            "protocol": (v.text, None),
+            "measure": (v.text, None),
+            "ordering": (v.choice("standard", "rotating", "pyeit", "pyeit-rotating"), "standard"),
+            "driven": (v.flag, False),
+            "current": (v.positive, 1),
+            "background": (v.positive, None),
+            **SYNTHETIC_KEYS,
+        }
+
+    def complete(self, settings: Settings) -> None:
+        problem, mesh = settings["problem"], settings["mesh"]
+        require_data(settings, "data")
+        if problem["data"] is None and problem["protocol"] is None:
+            raise KeyedError(
+                ("problem", "protocol"), 'Synthetic data need a protocol, such as "adjacent".'
+            )
+        if settings["phases"][0]["fit"]:
+            raise KeyedError(("phases", 0, "fit"), "Phase 0 is always calibrated. Remove the key.")
+        if problem["tags"]:
+            problem["count"] = len(problem["tags"])
+            return
+        if mesh["file"] or mesh["shape"] not in (None, "disc"):
+            raise KeyedError(
+                ("problem", "tags"),
+                "This mesh needs the electrodes' boundary tags, in their order.",
+            )
+        if mesh["refine"]:
+            raise KeyedError(
+                ("mesh", "refine"), "A tank's mesh is made to measure. Raise cells instead."
+            )
+        defaults = {"direction": "counter-clockwise", "radius": mesh["radius"]} | TANKS.get(
+            problem["tank"], {}
+        )
+        for key in ("radius", "count", "width", "direction"):
+            problem[key] = problem[key] or defaults.get(key)
+            if problem[key] is None:
+                raise KeyedError(
+                    ("problem", key),
+                    "This key is missing. Give radius, count and width, or a tank, or tags.",
+                )
+        mesh.update(shape="disc", radius=problem["radius"], cells=mesh["cells"] or [64])
+
+    def demand(self, settings: Settings, dim: int) -> Demand:
+        problem = settings["problem"]
+        synthetic = 0 if problem["data"] else 2**dim
+        return Demand(
+            len(settings["phases"]), unknowns=1, states=problem["count"], synthetic=synthetic
+        )
+
+
+KIND = ElectrodeReadings()

@@ -1,0 +1,19 @@
+"""The keys with which an inverse problem simulates its data. This loads without Firedrake."""
+
+from lemopt.io.case import values as v
+from lemopt.io.case.consistency import has_truth
+from lemopt.io.case.values import KeyedError, Keys, Settings
+
+SYNTHETIC_KEYS: Keys = {"noise": (v.within(0, 1), 0.0), "seed": (v.whole(0), 0)}
+
+
+def require_data(settings: Settings, key: str) -> None:
+    problem = settings["problem"]
+    if problem[key] is None and not has_truth(settings):
+        raise KeyedError(
+            ("problem", key), "Name a file here, or give the phases a truth to simulate data from."
+        )
+    if problem[key] is not None and problem["noise"]:
+        raise KeyedError(
+            ("problem", "noise"), f"Noise is added to synthetic data only. Remove noise or {key}."
+        )
