@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from lemopt.physics.combs import comb_weight
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any
@@ -22,7 +23,6 @@ from lemopt.problems.base import Problem
 
 # High, because a traction often ends within a facet.
 TRACTION_DEGREE = {2: 40, 3: 10}
-COMB_COST = 0.2  # of the compliance, for as much interface as fills every cell
 
 
 def stress(lame: Sequence[Any], displacement: Expr) -> Expr:
@@ -140,8 +140,7 @@ class Compliance(Problem):
         return Compliance(mesh, *self._material, loads, self._clamped, **self._keywords)
 
     def perimeter_weight(self, phases: Envelope) -> float:
-        """Cut cells are too stiff, so combs of them would pay if length were free."""
-        return COMB_COST * self.value(phases) * self._grid.spacing / self._grid.volume
+        return comb_weight(self._grid, self.value(phases))
 
     def _bilinear_form(self, lame: Sequence[Any]) -> Any:
         space = self._grid.vector_space

@@ -1,0 +1,10 @@
+"""The perimeter weight of a design whose cut cells mix arithmetically."""
+
+from lemopt.core.simplices import Simplices
+
+COMB_COST = 0.2  # of the energy, for as much interface as fills every cell
+
+
+def comb_weight(grid: Simplices, energy: float) -> float:
+    """Cut cells carry more than their sharp parts, so combs of them would pay if length were free."""
+    return COMB_COST * energy * grid.spacing / grid.volume
