@@ -13,6 +13,8 @@ import lemopt
 from lemopt.core.linear import one_thread
 from lemopt.io.case import domain
 from lemopt.io.case.reader import read_case
+from lemopt.physics import kinds
+from lemopt.physics.conduction.study import finer_mesh
 
 
 def seconds(task, repeats=1):
@@ -102,9 +104,9 @@ def plain():
 
 def voltages(case, table):
     """Write a case's voltages, with 1.02 % noise, as a table."""
-    case = read_case(Path(case))
+    case = read_case(Path(case), kinds())
     mesh = domain.case_mesh(case)
-    fine = domain.finer_mesh(case, mesh) if mesh.geometric_dimension == 2 else mesh
+    fine = finer_mesh(case, mesh) if mesh.geometric_dimension == 2 else mesh
     sigmas = domain.per_phase(case, "conductivity", fine)
     data = lemopt.simulate_measurements(
         domain.shaped(case, "truth", fine), sigmas, lemopt.paper_currents(fine), mesh, noise=0.0102

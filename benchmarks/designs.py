@@ -4,14 +4,15 @@ from pathlib import Path
 
 from lemopt.io.case.reader import read_case
 from lemopt.io.case.study import build_study
+from lemopt.physics import kinds
 
 DEMOS = Path(__file__).resolve().parents[1] / "demos"
 
 
 def report(title, name, *settings):
-    study = build_study(read_case(DEMOS / name, settings))
+    study = build_study(read_case(DEMOS / name, kinds(), settings))
     phases = study.optimizer().run().phases
-    fine = build_study(read_case(DEMOS / name, [*settings, "mesh.refine=2"]))
+    fine = build_study(read_case(DEMOS / name, kinds(), [*settings, "mesh.refine=2"]))
     refined = fine.problem.value(phases.transferred(fine.start.mesh))
     print(
         f"{title}: {study.problem.value(phases):.4f}, finer {refined:.4f}, volumes "

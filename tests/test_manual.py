@@ -8,6 +8,7 @@ import pytest
 import lemopt
 from lemopt.io.case import schema
 from lemopt.io.case.reader import checked_case
+from lemopt.physics import kinds
 
 from helpers import ROOT
 
@@ -34,8 +35,8 @@ def test_the_case_files_are_valid(tmp_path):
     ]
     for name in ("boundary.csv", "target.csv", "empty.csv"):
         (tmp_path / name).touch()
-    kinds = {checked_case(case, "the manual", tmp_path)["problem"]["kind"] for case in cases}
-    assert kinds == {"kohn-vogelius", "electrodes"}
+    shown = {checked_case(case, kinds(), "the manual", tmp_path).kind.name for case in cases}
+    assert shown == {"kohn-vogelius", "electrodes"}
 
 
 def test_links_lead_somewhere():
@@ -63,7 +64,7 @@ def test_every_public_name_loads_and_is_in_the_manual():
 def test_every_case_file_key_is_in_the_manual(monkeypatch):
     keys, table = set(), schema.v.table
     monkeypatch.setattr(schema.v, "table", lambda entries: keys.update(entries) or table(entries))
-    for kind in ("kohn-vogelius", "electrodes", "compliance", "partition"):
+    for kind in kinds().values():
         schema.case_schema(kind, ROOT)
     words = set(re.findall(r"\w+", (ROOT / "docs" / "case-files.md").read_text()))
     assert len(keys) > 50 and keys - words == set()

@@ -40,17 +40,17 @@ def label_image(phases: Envelope, pixels: int | None = None) -> np.ndarray:
     return label_images([phases], pixels)[0]
 
 
-def label_images(partitions: Sequence[Envelope], pixels: int | None = None) -> list[np.ndarray]:
-    """The same for several partitions of one mesh, with one search for the pixels."""
-    grid = stack_of(partitions[0]).grid
+def label_images(envelopes: Sequence[Envelope], pixels: int | None = None) -> list[np.ndarray]:
+    """The same for several Envelopes of one mesh, with one search for the pixels."""
+    grid = stack_of(envelopes[0]).grid
     pixels = pixels or (256 if grid.dim == 2 else 64)
     axes = [low + (high - low) * (np.arange(pixels) + 0.5) / pixels for low, high in grid.bounds.T]
     axes[1] = axes[1][::-1]
     centres = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, grid.dim)
-    values, inside = Sampler.of(
-        grid, np.hstack([stack_of(phases).values for phases in partitions])
-    )(centres)
-    columns = np.split(values, np.cumsum([len(phases) for phases in partitions])[:-1], axis=1)
+    values, inside = Sampler.of(grid, np.hstack([stack_of(phases).values for phases in envelopes]))(
+        centres
+    )
+    columns = np.split(values, np.cumsum([len(phases) for phases in envelopes])[:-1], axis=1)
     return [
         np.where(inside, part.argmin(axis=1), -1).astype(np.int16).reshape([pixels] * grid.dim)
         for part in columns

@@ -6,5 +6,5 @@ COMB_COST = 0.2  # of the energy, for as much interface as fills every cell
 
 
 def comb_weight(grid: Simplices, energy: float) -> float:
-    """Cut cells carry more than their sharp parts, so combs of them would pay if length were free."""
+    """Cut cells carry more than their sharp parts, so combs of them pay if length is free."""
     return COMB_COST * energy * grid.spacing / grid.volume

@@ -28,7 +28,7 @@ def energy(sigma: Expr, state: Expr, adjoint: Expr) -> Expr:
 
 
 class Diffusion(Problem):
-    """A subclass solves for its `states`, each with `components` columns, and for their adjoints."""
+    """A subclass solves for its `states`, each of `components` columns, and their adjoints."""
 
     def __init__(self, medium: Medium, states: int, components: int) -> None:
         self._grid, self._medium = medium.grid, medium

@@ -4,9 +4,10 @@ import pytest
 
 from lemopt.cli import main
 from lemopt.errors import Caveat, InputError
-from lemopt.io.case import demand
+from lemopt.io.case import consistency
 from lemopt.io.case.reader import read_case
 from lemopt.io.machine import Machine, this_machine
+from lemopt.physics import kinds
 
 from commands import LEMOPT, PAPER, launch
 from helpers import DEMOS, ROOT
@@ -18,7 +19,7 @@ CANTILEVER = DEMOS / "cantilever.toml"
 @pytest.fixture
 def machine(monkeypatch):
     return lambda *sizes, **keys: monkeypatch.setattr(
-        demand, "this_machine", lambda: Machine(*sizes, **keys)
+        consistency, "this_machine", lambda: Machine(*sizes, **keys)
     )
 
 
@@ -35,24 +36,24 @@ def machine(monkeypatch):
 )
 def test_what_was_seen_to_fit_is_taken_and_not_much_more(machine, case, settings, measured_peak):
     machine(measured_peak * GB)
-    read_case(case, settings)
+    read_case(case, kinds(), settings)
     machine(0.7 * measured_peak * GB)
     with pytest.raises(InputError, match="mesh.cells: A run on .* needs about"):
-        read_case(case, settings)
+        read_case(case, kinds(), settings)
 
 
 def test_a_near_thing_is_a_warning(machine):
     machine(64 * GB, 4.4 * GB)
     with pytest.warns(Caveat, match="batch job may use 4.4 GB"):
-        read_case(DEMOS / "three_phases_3d.toml")
+        read_case(DEMOS / "three_phases_3d.toml", kinds())
 
 
 def test_only_other_machines_add_memory(machine):
     machine(24 * GB, ranks=32, local_ranks=2)
-    read_case(CANTILEVER, ["mesh.cells=[5000, 5000]"])
+    read_case(CANTILEVER, kinds(), ["mesh.cells=[5000, 5000]"])
     machine(24 * GB, ranks=32, local_ranks=32)
     with pytest.raises(InputError, match="50,000,000 cells .* the machine has 24.0 GB"):
-        read_case(CANTILEVER, ["mesh.cells=[5000, 5000]"])
+        read_case(CANTILEVER, kinds(), ["mesh.cells=[5000, 5000]"])
 
 
 def test_the_command_refuses_a_mesh_beyond_its_address_space():

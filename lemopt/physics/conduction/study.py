@@ -67,7 +67,7 @@ def _inverse_problem(case: Case, start: Envelope) -> Problem:
             )
         drive = sampled if settings["currents"] == "file" else currents(mesh)
     else:
-        drive, fine = currents(mesh), _finer_mesh(case, mesh)
+        drive, fine = currents(mesh), finer_mesh(case, mesh)
         truth = domain.shaped(case, "truth", fine)
         data = simulate_measurements(
             truth,
@@ -86,7 +86,7 @@ def _inverse_problem(case: Case, start: Envelope) -> Problem:
         )
 
 
-def _finer_mesh(case: Case, mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+def finer_mesh(case: Case, mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     """The mesh for synthetic data, which must not be the reconstruction's own."""
     return (
         refined(mesh)

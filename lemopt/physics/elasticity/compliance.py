@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from lemopt.physics.combs import comb_weight
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any
@@ -19,6 +18,7 @@ from lemopt.core.tags import boundary_tags, boundary_vertices
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, as_field, mixture, stack_on
 from lemopt.errors import InputError
+from lemopt.physics.combs import comb_weight
 from lemopt.problems.base import Problem
 
 # High, because a traction often ends within a facet.
