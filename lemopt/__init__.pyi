@@ -31,6 +31,7 @@ from lemopt.physics.electrodes.protocol import Protocol as Protocol
 from lemopt.physics.electrodes.readings import read_readings as read_readings
 from lemopt.problems.base import Problem as Problem
 from lemopt.problems.base import TapedProblem as TapedProblem
+from lemopt.problems.guidance import Guidance as Guidance
 from lemopt.problems.least_squares import LeastSquares as LeastSquares
 from lemopt.problems.measures import Perimeter as Perimeter
 from lemopt.problems.measures import Volume as Volume

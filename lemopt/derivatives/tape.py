@@ -61,6 +61,11 @@ class TapedPhases:
         )
 
 
+def untaped(phases: Any) -> Envelope:
+    """The Envelope behind a taped function's argument, for what the tape need not follow."""
+    return phases._recorded if isinstance(phases, TapedPhases) else phases
+
+
 class Recording:
     """A recorded function of the phases. Its controls are the fractions and a mesh shift."""
 

@@ -26,7 +26,6 @@ from lemopt.problems.base import Problem
 PATIENCE = 30  # iterations that a violated constraint may fail to improve for
 KINK_SAMPLES = 3
 CRAWL = 2e-3  # the relative gain of a window below which crowded junctions are split
-TRIAL = 8  # windows of iterations that a trial gets at most
 LEAST_GAIN = 1e-5  # relative; a fresh stack changes the objective by this much in any case
 MISMATCHES = {
     "cut-cell": "the objective does not fall as its derivative says. Run check_derivative, or "
@@ -91,7 +90,9 @@ class Descent(Optimizer):
             return self.stop(StopReason.of(found))
         restarts = stalls.restarts(self.problem, self.phases, self.objective, found)
         gain = max(self.tolerance, LEAST_GAIN) * abs(self.objective)
-        return self._trials(restarts, gain, TRIAL * self.window) or self.stop(self._judged(found))
+        return self._trials(restarts, gain, stalls.TRIAL * self.window) or self.stop(
+            self._judged(found)
+        )
 
     def stop(self, reason: str) -> Any:
         super().stop(self.explained(reason))
@@ -235,7 +236,7 @@ class Descent(Optimizer):
 
     @cached_property
     def _riesz(self) -> RieszMap:
-        return RieszMap(self._metric, self._grid, self._frozen.pinned)
+        return RieszMap.of(self._metric, self._grid, self._frozen.pinned)
 
     def _derivatives(self, phases: Envelope) -> np.ndarray:
         """The derivative of the objective, then those of the constraints' rows."""

@@ -12,6 +12,7 @@ from lemopt.optimize.direction import products, reach
 from lemopt.optimize.line_search import Move
 from lemopt.optimize.metric import DEFAULT_METRIC, Metric
 from lemopt.problems.base import Problem
+from lemopt.problems.curvature import curvature
 
 KRYLOV_SIZE = 25
 FIRST_DAMPING = 1e-2
@@ -85,7 +86,7 @@ class GaussNewton(Descent):
 
     def _krylov_space(self, derivatives: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return B-orthonormal velocities, and the Hessian among them."""
-        grid, curvature = self._grid, self.problem._curvature(self.phases)
+        grid, hessian = self._grid, curvature(self.problem, self.phases)
         size = KRYLOV_SIZE + len(derivatives)
         basis, duals, images = (np.empty((size, grid.owned, grid.dim)) for _ in range(3))
         waiting, count = list(derivatives), 0
@@ -101,7 +102,7 @@ class GaussNewton(Descent):
             square = grid.dot(dual, velocity)
             if square > 1e-20 * removed:
                 basis[count], duals[count] = velocity / np.sqrt(square), dual / np.sqrt(square)
-                images[count] = grid.halo.combine(curvature(grid.with_halo(basis[count])))[
+                images[count] = grid.halo.combine(hessian(grid.with_halo(basis[count])))[
                     : grid.owned
                 ]
                 waiting.append(images[count])

@@ -7,6 +7,7 @@ import numpy as np
 
 from lemopt.core.forms import Assembler
 from lemopt.core.linear import LinearSolver
+from lemopt.core.parallel import joined
 from lemopt.core.simplices import Simplices
 from lemopt.errors import InputError
 
@@ -30,10 +31,7 @@ class Metric:
     def descent(self, derivative: fd.Cofunction) -> fd.Function:
         """Return the velocity θ with B(θ, ξ) = −dJ(ξ) for all ξ."""
         grid = Simplices.of(derivative.function_space().mesh())
-        known = grid.shared(_solvers)
-        if self not in known:
-            known[self] = RieszMap(self, grid)
-        return grid.function(-known[self](derivative.dat.data_ro))
+        return grid.function(-RieszMap.of(self, grid)(derivative.dat.data_ro))
 
 
 DEFAULT_METRIC = Metric(0.1, 1.0)
@@ -53,6 +51,16 @@ class RieszMap:
         )
         self._solver.update(Assembler(form + rim * trial * test * fd.ds).matrix())
 
+    @staticmethod
+    def of(metric: Metric, grid: Simplices, pinned: np.ndarray | None = None) -> "RieszMap":
+        """The one that all optimizers and trials on a mesh share."""
+        rows = np.zeros(0, int) if pinned is None else np.flatnonzero(pinned[: grid.owned])
+        key = metric, joined(grid.comm, grid.numbers[rows].astype(int)).tobytes()
+        known = grid.shared(_solvers)
+        if key not in known:
+            known[key] = RieszMap(metric, grid, pinned)
+        return known[key]
+
     def __call__(self, derivatives: np.ndarray) -> np.ndarray:
         """Map (owned vertices, d), or several of them stacked in front."""
         columns = np.moveaxis(derivatives, -2, 0)
@@ -60,5 +68,5 @@ class RieszMap:
         return np.ascontiguousarray(np.moveaxis(solved.reshape(columns.shape), 0, -2))
 
 
-def _solvers(grid: Simplices) -> dict[Metric, RieszMap]:
+def _solvers(grid: Simplices) -> dict[tuple[Metric, bytes], RieszMap]:
     return {}

@@ -14,6 +14,7 @@ from lemopt.optimize.stopping import Outcome
 from lemopt.problems.base import Problem
 
 SPLITS = 3  # tried at a time: a noisy start may have hundreds
+TRIAL = 8  # windows of iterations that a trial gets at most
 HOPE = 5.0  # a trial is dropped when its present rate would need more spans than this
 PROBE = 0.01  # of a cell: the step of a difference quotient
 SERIOUS = 1e-3  # of the objective: a smaller error in the gain of a one-cell step is let pass

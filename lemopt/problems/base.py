@@ -14,11 +14,8 @@ from lemopt.derivatives.replay import Replay
 from lemopt.derivatives.tape import NoFunctional
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_of
-from lemopt.errors import InputError
 from lemopt.problems.guards import guard_methods
-
-# Takes a vertex array of velocities to this rank's share of a Hessian's product with it.
-Curvature = Callable[[np.ndarray], np.ndarray]
+from lemopt.problems.guidance import Guidance
 
 
 class Problem:
@@ -30,7 +27,6 @@ class Problem:
     """
 
     evaluations = 0  # how often the states were solved for
-    _piece_cost = 0.0  # of each connected piece, in interfaces as long as the domain
     _counted = True  # whether `evaluations` is kept for the problem, if it does not do so itself
     _recording: Replay | None = None
 
@@ -78,18 +74,12 @@ class Problem:
         """What a unit of interface should cost near these phases, given the data's noise."""
         return 0.0
 
-    def _stand_in_for(self, finer: Problem, phases: Envelope) -> None:
-        """Make a problem from `finer.on` agree with `finer` near these phases, if it can."""
+    def guidance(self, phases: Envelope) -> Guidance:
+        """What Multilevel should know near these phases."""
+        return Guidance(perimeter_weight=self.perimeter_weight(phases))
 
     def _by_values(self, phases: Envelope) -> np.ndarray:
         return cut_cell.through_fractions(stack_of(phases), self.fraction_derivative(phases))
-
-    def _curvature(self, phases: Envelope) -> Curvature:
-        """The Gauss–Newton part of the Hessian."""
-        raise InputError(
-            f"GaussNewton needs a least-squares problem, and {type(self).__name__} is none. Use "
-            "LBFGS."
-        )
 
     def _recorded(self, phases: Envelope) -> Replay:
         known = self._recording
@@ -161,20 +151,28 @@ class WeightedSum(Problem):
         return stack_of(phases).grid.cofunction(rows)
 
     def on(self, mesh: fd.MeshGeometry) -> Problem | None:
-        moved = [(weight, there) for weight, term in self.terms if (there := term.on(mesh))]
-        return WeightedSum(moved) if len(moved) == len(self.terms) else None
+        return _sum_of([(weight, term.on(mesh)) for weight, term in self.terms])
 
     def perimeter_weight(self, phases: Envelope) -> float:
-        return self._sum(lambda term: term.perimeter_weight(phases))
+        return self.guidance(phases).perimeter_weight
 
-    def _curvature(self, phases: Envelope) -> Curvature:
-        parts = [(weight, term._curvature(phases)) for weight, term in self.terms]
-        return lambda velocity: np.sum([weight * part(velocity) for weight, part in parts], axis=0)
-
-    def _stand_in_for(self, finer: Problem, phases: Envelope) -> None:
-        for (_, ours), (_, theirs) in zip(self.terms, getattr(finer, "terms", [])):
-            ours._stand_in_for(theirs, phases)
+    def guidance(self, phases: Envelope) -> Guidance:
+        parts = [(weight, term, term.guidance(phases)) for weight, term in self.terms]
+        prices = [weight * part.perimeter_weight for weight, _, part in parts]
+        pieces = sum(price * part.piece_cost for price, (_, _, part) in zip(prices, parts))
+        return Guidance(
+            perimeter_weight=sum(prices),
+            piece_cost=max(pieces / sum(prices), 0) if sum(prices) else 0.0,
+            stand_in=lambda mesh: _sum_of(
+                [(weight, (part.stand_in or term.on)(mesh)) for weight, term, part in parts]
+            ),
+        )
 
     def _sum(self, part: Callable[[Problem], Any]) -> Any:
         first, *others = (weight * part(term) for weight, term in self.terms)
         return sum(others, first)
+
+
+def _sum_of(terms: list[tuple[float, Problem | None]]) -> Problem | None:
+    whole = [(weight, term) for weight, term in terms if term is not None]
+    return WeightedSum(whole) if len(whole) == len(terms) else None

@@ -4,7 +4,8 @@ import numpy as np
 
 from lemopt.derivatives import cut_cell
 from lemopt.envelope import Envelope, stack_of
-from lemopt.problems.base import Curvature, Problem
+from lemopt.problems.base import Problem
+from lemopt.problems.curvature import Curvature, curvature
 from lemopt.problems.guards import require_finite
 
 
@@ -30,15 +31,17 @@ class LeastSquares(Problem):
         units = (np.broadcast_to(unit, (len(cells), len(phases))) for unit in np.eye(len(phases)))
         return np.column_stack([self.jacobian(phases, cells, unit) @ residuals for unit in units])
 
-    def _curvature(self, phases: Envelope) -> Curvature:
-        stack = stack_of(phases)
-        pieces, sweep = cut_cell.swept_fractions(stack)
-        gaining, losing = np.eye(stack.count)[pieces.phases.T]
-        jacobian = self.jacobian(phases, pieces.cells, gaining - losing)
-        require_finite(jacobian, "Jacobian", self, phases)
 
-        def apply(velocity: np.ndarray) -> np.ndarray:
-            change = stack.grid.comm.allreduce((sweep @ velocity.ravel()) @ jacobian)
-            return (sweep.T @ (jacobian @ change)).reshape(velocity.shape)
+@curvature.register
+def _(problem: LeastSquares, phases: Envelope) -> Curvature:
+    stack = stack_of(phases)
+    pieces, sweep = cut_cell.swept_fractions(stack)
+    gaining, losing = np.eye(stack.count)[pieces.phases.T]
+    jacobian = problem.jacobian(phases, pieces.cells, gaining - losing)
+    require_finite(jacobian, "Jacobian", problem, phases)
 
-        return apply
+    def apply(velocity: np.ndarray) -> np.ndarray:
+        change = stack.grid.comm.allreduce((sweep @ velocity.ravel()) @ jacobian)
+        return (sweep.T @ (jacobian @ change)).reshape(velocity.shape)
+
+    return apply

@@ -8,11 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from lemopt.derivatives import cut_cell
+from lemopt.derivatives.tape import untaped
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
 from lemopt.geometry.stack import Stack
-from lemopt.problems.base import Curvature, Problem
+from lemopt.problems.base import Problem
+from lemopt.problems.curvature import Curvature, curvature
 
 
 class Volume(Problem):
@@ -41,9 +43,6 @@ class Volume(Problem):
     def on(self, mesh: fd.MeshGeometry) -> Problem:
         return self
 
-    def _curvature(self, phases: Envelope) -> Curvature:
-        return np.zeros_like
-
     def _number(self, phases: Envelope) -> int:
         if self.phase not in range(len(phases)):
             raise InputError(
@@ -63,7 +62,7 @@ class Perimeter(Problem):
 
     def functional(self, phases: Envelope) -> Any:
         """By the coarea formula, a piece's measure is a fixed weight times ∫ |∇(φ_k − φ_l)|."""
-        recorded = getattr(phases, "_recorded", phases)
+        recorded = untaped(phases)
         total = fd.assemble(phases.fractions[0] * fd.dx) * 0.0  # ties the result to the tape
         for weight, gap in self._coarea_terms(recorded):
             slope = fd.sqrt(fd.dot(fd.grad(gap), fd.grad(gap)) + fd.conditional(weight > 0, 0, 1))
@@ -77,7 +76,7 @@ class Perimeter(Problem):
         """∫ tension (I − n⊗n) : Dθ over the interfaces."""
         stack = stack_of(phases)
         grid, pieces = stack.grid, stack.pieces
-        along, weights = self._tangential(stack)
+        along, weights = _tangential(stack, self._matrix(stack.count))
         loads = np.zeros_like(grid.points)
         np.add.at(loads, grid.cells[pieces.cells], weights[:, None, None] * along)
         return grid.cofunction(grid.halo.combine(loads))
@@ -90,25 +89,6 @@ class Perimeter(Problem):
 
     def _by_values(self, phases: Envelope) -> np.ndarray:
         return cut_cell.of_interface_measure(stack_of(phases), self._matrix(len(phases)))
-
-    def _curvature(self, phases: Envelope) -> Curvature:
-        """∫ tension |∇(θ·n)|² along the interfaces."""
-        stack = stack_of(phases)
-        along, weights = self._tangential(stack)
-        normals = stack.pieces.normals * np.sqrt(weights)[:, None]
-        slopes = [along[:, :, [axis]] * normals[:, None] for axis in range(stack.grid.dim)]
-        matrix = sparse.vstack(
-            [cut_cell.on_velocities(stack, stack.pieces, rows) for rows in slopes]
-        )
-        return lambda velocity: (matrix.T @ (matrix @ velocity.ravel())).reshape(velocity.shape)
-
-    def _tangential(self, stack: Stack) -> tuple[np.ndarray, np.ndarray]:
-        """The hat functions' gradients along each piece, and its tension × measure."""
-        pieces = stack.pieces
-        gradients = stack.grid.gradients[pieces.cells]
-        across = np.einsum("pvx,px->pv", gradients, pieces.normals)
-        weights = self._matrix(stack.count)[tuple(pieces.phases.T)] * pieces.measures
-        return gradients - across[:, :, None] * pieces.normals[:, None], weights
 
     def _coarea_terms(self, phases: Envelope) -> Iterator[tuple[fd.Function, fd.Function]]:
         stack = stack_of(phases)
@@ -138,3 +118,28 @@ class Perimeter(Problem):
                 f"Tensions must be a symmetric {count} × {count} matrix, none negative."
             )
         return matrix
+
+
+def _tangential(stack: Stack, tensions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The hat functions' gradients along each piece, and its tension × measure."""
+    pieces = stack.pieces
+    gradients = stack.grid.gradients[pieces.cells]
+    across = np.einsum("pvx,px->pv", gradients, pieces.normals)
+    weights = tensions[tuple(pieces.phases.T)] * pieces.measures
+    return gradients - across[:, :, None] * pieces.normals[:, None], weights
+
+
+@curvature.register
+def _(problem: Volume, phases: Envelope) -> Curvature:
+    return np.zeros_like
+
+
+@curvature.register
+def _(problem: Perimeter, phases: Envelope) -> Curvature:
+    """∫ tension |∇(θ·n)|² along the interfaces."""
+    stack = stack_of(phases)
+    along, weights = _tangential(stack, problem._matrix(stack.count))
+    normals = stack.pieces.normals * np.sqrt(weights)[:, None]
+    slopes = [along[:, :, [axis]] * normals[:, None] for axis in range(stack.grid.dim)]
+    matrix = sparse.vstack([cut_cell.on_velocities(stack, stack.pieces, rows) for rows in slopes])
+    return lambda velocity: (matrix.T @ (matrix @ velocity.ravel())).reshape(velocity.shape)

@@ -1,14 +1,15 @@
-"""A task on one mesh, and the same task on a coarser one."""
+"""A task on one mesh, and the same task on coarser ones."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
+from lemopt.core.coarsening import coarsened
 from lemopt.core.forms import transplanted
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, as_field
@@ -16,6 +17,8 @@ from lemopt.errors import InputError
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.frozen import Frozen
 from lemopt.problems.base import Problem
+
+COARSEST_CELLS = {2: 4_000, 3: 9_000}  # fewer would not resolve a nucleus
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Level:
         frozen = {phase: _moved(shape, mesh) for phase, shape in self.frozen.items()}
         try:
             Frozen(Simplices.of(mesh), frozen)
-            problem = self.problem.on(mesh)
+            problem = (self.problem.guidance(start).stand_in or self.problem.on)(mesh)
             constraints = [
                 replace(c, functional=moved)
                 for c in self.constraints
@@ -42,8 +45,28 @@ class Level:
             return None
         if problem is None or len(constraints) < len(self.constraints):
             return None
-        problem._stand_in_for(self.problem, start)
         return Level(mesh, problem, constraints, frozen)
+
+
+def hierarchy(
+    finest: Level, start: Envelope, meshes: Sequence[fd.MeshGeometry] | None
+) -> list[Level]:
+    """The levels, coarsest first, as are `meshes`. With None, the finest mesh is coarsened."""
+    levels = [finest]
+    for mesh in _coarsenings(finest.mesh) if meshes is None else reversed(meshes):
+        if (level := finest.coarser(mesh, start)) is None:
+            break
+        levels.insert(0, level)
+    return levels
+
+
+def _coarsenings(mesh: fd.MeshGeometry) -> Iterator[fd.MeshGeometry]:
+    dim = mesh.geometric_dimension
+    while Simplices.of(mesh).cell_count >= 2**dim * COARSEST_CELLS[dim]:
+        mesh = coarsened(mesh)
+        if mesh is None:
+            return
+        yield mesh
 
 
 def _moved(shape: Any, mesh: fd.MeshGeometry) -> list:

@@ -1,12 +1,14 @@
 """Looking for a topology that lowers the objective."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from functools import cached_property
 from operator import itemgetter
 
 from lemopt.envelope import Envelope, stack_of
-from lemopt.motion.topology import components
-from lemopt.optimize.descent import Descent
+from lemopt.motion.topology import Component, components
+from lemopt.optimize.stalls import HOPE, TRIAL, hopeless
 from lemopt.strategy import moves
+from lemopt.strategy.course import Course
 
 SPECK = 1e-2  # of the domain
 UNRESOLVED, UNRESOLVED_COST = (
@@ -15,48 +17,75 @@ UNRESOLVED, UNRESOLVED_COST = (
 )  # pieces below this share of the domain cost this many others
 EARLY_GAIN = 0.05  # of the objective
 SWELL = 0.045  # of the domain's size
-TRIAL = 8  # windows of iterations that a proposal gets at most
-HOPE = 5.0  # it is dropped when its present rate would need more half windows than this
+PAYOFF = 0.1  # the least worthwhile gain, as the cost of this much interface
+DESIGN_PAYOFF = 1e-3  # relative, for problems with no noise to judge by
 
 
 class TopologySearch:
-    """Proposals from the present iterate of `optimizer`, each of which must gain `margin`.
+    """Proposals from the present iterate of a course. The first that gains enough is taken."""
 
-    Every piece also costs `piece_cost`, and a phase as much again for being there at all.
-    `aside` makes an optimizer of the same kind for trials, whose iterations `spent` counts.
-    """
+    def __init__(self, course: Course) -> None:
+        self._course, self._optimizer = course, course.optimizer
+        self._phases = course.optimizer.phases
+        self._margin = PAYOFF * course.noise or DESIGN_PAYOFF * abs(self._optimizer.objective)
+        self._piece_cost = course.piece_cost * course.noise
 
-    def __init__(
-        self,
-        optimizer: Descent,
-        aside: Callable[[Envelope], Descent],
-        margin: float,
-        piece_cost: float,
-    ) -> None:
-        self._optimizer, self._aside = optimizer, aside
-        self._margin, self._piece_cost = margin, piece_cost
-        self._phases, self.spent = optimizer.phases, 0
-        self._pieces = moves.small_pieces(self._phases)
-        self._present = optimizer.objective + self._cost(self._phases)
-        self._removals: list[tuple[float, Envelope]] = []
-        self._births: list[tuple[float, Envelope]] = []
+    def quick(self) -> bool:
+        course = self._course
+        # The long first steps leave a tangle, which is cheaper to undo than to converge.
+        settling = 2 <= course.iteration / self._optimizer.window < 4
+        return self._take(
+            [self.removal, self.early_birth],
+            [self.simplification] * (settling and course.noise > 0),
+        )
 
-    def removal(self, specks_only: bool) -> Envelope | None:
+    def thorough(self) -> bool:
+        other = self.fresh_birth if self._piece_cost else self.crossing
+        return self._take(
+            [self.removal, self.birth],
+            [self.simplification, other] * (self._course.noise > 0) + [self.after_relaxing],
+        )
+
+    def _take(self, instant: list, trials: list) -> bool:
+        course = self._course
+        if not course.nucleation:
+            return False
+        allowance = course.allowance()
+        affordable = course.aside < (
+            self._optimizer.trial_budget if course.spent < allowance else allowance
+        )
+        for propose in instant[:1] if course.index else instant + trials * affordable:
+            if found := propose():
+                self._optimizer.switch(self._optimizer.problem, found)
+                return True
+        return False
+
+    @cached_property
+    def _pieces(self) -> list[Component]:
+        return moves.small_pieces(self._phases)
+
+    @cached_property
+    def _present(self) -> float:
+        return self._optimizer.objective + self._cost(self._phases)
+
+    def removal(self) -> Envelope | None:
         """The phases without a piece that does not pay for itself."""
-        limit = stack_of(self._phases).grid.volume * (SPECK if specks_only else 1)
+        limit = stack_of(self._phases).grid.volume * (SPECK if self._course.index else 1)
         self._removals = self._ranked(
             [moves.without(self._phases, p)] for p in self._pieces if p.volume < limit
         )
         pays = self._removals and self._removals[0][0] < self._present - 1e-9 * abs(self._present)
         return self._removals[0][1] if pays else None
 
-    def birth(self, thorough: bool) -> Envelope | None:
-        """The phases with a nucleus that pays at once."""
+    def early_birth(self) -> Envelope | None:
+        margin = self._margin + EARLY_GAIN * abs(self._optimizer.objective)
+        return self._birth(margin, margin / 2)
+
+    def birth(self) -> Envelope | None:
+        return self._birth(self._margin, 0.0)
+
+    def _birth(self, margin: float, least: float) -> Envelope | None:
         sensitivity = self._optimizer.problem.fraction_derivative(self._phases)
-        # Before convergence nearly any nucleus gains a little, by standing in for a misplaced
-        # piece.
-        margin = self._margin + (0 if thorough else EARLY_GAIN * abs(self._optimizer.objective))
-        least = 0.0 if thorough else margin / 2
         self._births = self._ranked(moves.nuclei(self._phases, sensitivity, least))
         pays = self._births and self._births[0][0] < self._present - margin
         return self._births[0][1] if pays else None
@@ -120,13 +149,13 @@ class TopologySearch:
         )
 
     def _relaxed(self, proposal: Envelope, margin: float, hope: float) -> Envelope | None:
-        trial, gaps = self._aside(proposal.redistanced()), []
+        trial, gaps = self._course.optimizer_from(proposal.redistanced()), []
         trial.iterations, span = TRIAL * trial.window, (trial.window + 1) // 2
         for step in trial:
-            self.spent += 1
+            self._course.aside += 1
             gaps.append(step.objective + self._cost(step.phases) - (self._present - margin))
             if gaps[-1] < 0:
                 return step.phases
-            if len(gaps) > span and gaps[-1] > hope * (gaps[-1 - span] - gaps[-1]):
+            if hopeless(gaps, span, hope):
                 break
         return None

@@ -19,7 +19,7 @@ from lemopt.io.gmsh import read_mesh
 from lemopt.io.images import read_image
 from lemopt.optimize.constraints import TOLERANCE, Constraint
 from lemopt.problems.measures import Volume
-from lemopt.strategy.multilevel import COARSEST_CELLS
+from lemopt.strategy.levels import COARSEST_CELLS
 
 
 def case_mesh(case: Case) -> fd.MeshGeometry:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -15,6 +17,7 @@ from lemopt.physics.conduction.currents import NeumannSolver
 from lemopt.physics.conduction.inverse import InverseProblem
 from lemopt.physics.conduction.measurements import Measurements
 from lemopt.problems.base import Problem
+from lemopt.problems.guidance import Guidance
 
 MODEL_ERROR = 0.005  # of a voltage's spread: no current counts as more exact than this
 PRIOR = 100.0  # the χ² that an interface as long as the domain costs
@@ -112,11 +115,16 @@ class VoltageFit(InverseProblem):
         least = share * LEAST_NOISE_MISFIT / self._grid.length ** (self._grid.dim - 1)
         return max(least, self._weight_from(phases, noise_misfit, share))
 
-    def _stand_in_for(self, finer: Problem, phases: Envelope) -> None:
-        """Shift the data by this mesh's error at these phases. Most of it is the same for any."""
-        if isinstance(finer, VoltageFit):
-            ours = self._predicted(phases.transferred(self._grid.mesh))
-            self._aim_at(self._measurements.voltages + ours - finer._predicted(phases))
+    def guidance(self, phases: Envelope) -> Guidance:
+        return replace(super().guidance(phases), stand_in=partial(self._stand_in, phases))
+
+    def _stand_in(self, phases: Envelope, mesh: fd.MeshGeometry) -> Problem | None:
+        """Shift the data by the mesh's error at these phases. Most of it is the same for any."""
+        coarse = self.on(mesh)
+        if isinstance(coarse, VoltageFit):  # a subclass may have another, or none
+            error = coarse._predicted(phases.transferred(mesh)) - self._predicted(phases)
+            coarse._aim_at(self._measurements.voltages + error)
+        return coarse
 
     def _predicted(self, phases: Envelope) -> np.ndarray:
         self.value(phases)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
+from lemopt.derivatives.tape import untaped
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_of, stack_on
 from lemopt.errors import InputError
@@ -25,11 +27,13 @@ from lemopt.physics.electrodes.model import (
 )
 from lemopt.physics.electrodes.noise import Noise
 from lemopt.physics.electrodes.protocol import Protocol
+from lemopt.problems.guidance import Guidance
 from lemopt.problems.least_squares import LeastSquares
 
 PRIOR = 100.0  # the χ² that an interface as long as the domain costs
 MODEL_ERROR_SHARE = 0.1  # and its share of the misfit beyond the noise
 LEAST_VARIANCE = 1e-3  # of the nominal noise: smaller changes are not believed
+PIECE_COST = 0.5  # small pieces near the wall would otherwise explain faults of electrodes
 DRIFT = 0.1  # a prior on the scale, lest a tank full of metal with a hole pass for an object
 LOG_CONTRAST_SPREAD = 2.0  # the prior on an unknown contrast
 
@@ -44,8 +48,6 @@ class ElectrodeFit(LeastSquares):
     `contrasts` are the conductivities of phases 1, 2, … relative to phase 0. Those of the phases
     listed in `unknown` are first guesses, and are fitted anew for each shape.
     """
-
-    _piece_cost = 0.5  # small pieces near the wall would otherwise explain faults of electrodes
 
     @no_annotations
     def __init__(
@@ -177,7 +179,7 @@ class ElectrodeFit(LeastSquares):
         return Tensors(S1=sum(others, first))
 
     def functional(self, phases: Envelope) -> Any:
-        prior = self.residuals(getattr(phases, "_recorded", phases))[len(self._target) + 1 :]
+        prior = self.residuals(untaped(phases))[len(self._target) + 1 :]
         sigma = Blend(self._conductivities(), fd.Constant)(phases.fractions)
 
         def misfit(resistance: np.ndarray) -> Any:
@@ -191,6 +193,9 @@ class ElectrodeFit(LeastSquares):
         variance = max(noise.variance, LEAST_VARIANCE)
         beyond = max(self.value(phases) - variance * noise.freedom / 2, 0)
         return (PRIOR * variance / 2 + MODEL_ERROR_SHARE * beyond) / grid.length ** (grid.dim - 1)
+
+    def guidance(self, phases: Envelope) -> Guidance:
+        return replace(super().guidance(phases), piece_cost=PIECE_COST)
 
     def _conductivities(self) -> np.ndarray:
         return self.background * np.exp(np.append(0, self._logs))

@@ -1,0 +1,113 @@
+"""Where a run has got to: its mesh, its optimizer there, and what an interface costs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from lemopt.core.simplices import Simplices
+from lemopt.envelope import Envelope, stack_of
+from lemopt.optimize.descent import Descent
+from lemopt.problems.base import Problem
+from lemopt.problems.measures import Perimeter
+from lemopt.strategy.levels import Level
+
+PROGRESS = 0.02  # the least worthwhile gain of ten iterations, as the cost of this much interface
+DESIGN_TOLERANCE = 1e-6  # relative, for problems with no noise to judge by
+SETTLED = 0.8  # a weight that has not fallen below this share stays, or no run would converge
+WORK = 400  # with noisy data, a mesh n times finer than the coarsest gets this / n³ iterations
+FEWEST, MOST = 6, {2: 150, 3: 100}  # but within these limits
+
+
+class Course:
+    """What the stages share. `perimeter` and `tolerance` are the user's, or None."""
+
+    optimizer: Descent
+    index: int  # of the level
+    spent: int  # iterations on this level
+    since_review: int
+    weight: float  # of the perimeter
+    noise: float  # the problem's own price of an interface as long as the domain
+    piece_cost: float  # in units of that
+
+    def __init__(
+        self,
+        levels: Sequence[Level],
+        method: Callable[..., Descent],
+        perimeter: float | None,
+        tolerance: float | None,
+        nucleation: bool,
+    ) -> None:
+        self.levels, self.nucleation = levels, nucleation
+        self._method, self._perimeter, self._tolerance = method, perimeter, tolerance
+        self.iteration = 0
+        self.aside = 0  # iterations spent on trials
+
+    @property
+    def level(self) -> Level:
+        return self.levels[self.index]
+
+    @property
+    def judged_by_noise(self) -> bool:
+        return self.noise > 0 and self._tolerance is None
+
+    def enter(self, index: int, phases: Envelope) -> None:
+        """Begin on a level, with phases on its mesh."""
+        self.index, self.spent, self.since_review = index, 0, 0
+        self.weight, self.noise = self._prices(phases)
+        self.optimizer = self.optimizer_from(phases)
+        next(self.optimizer)
+        self._set_tolerance()
+
+    def optimizer_from(self, phases: Envelope) -> Descent:
+        level = self.level
+        extras = {"constraints": level.constraints} if level.constraints else {}
+        return self._method(self._total(), phases, iterations=2**62, frozen=level.frozen, **extras)
+
+    def lower_weight(self) -> bool:
+        """Follow the noise's estimate down as the misfit falls. Tell whether it has."""
+        weight, noise = self._prices(self.optimizer.phases)
+        if not noise < SETTLED * self.noise:
+            return False
+        self.weight, self.noise = weight, noise
+        self.optimizer.switch(self._total())
+        self._set_tolerance()
+        return True
+
+    def allowance(self) -> float:
+        """A coarse mesh must not fit its own error, and a finer one has only that error to undo."""
+        if len(self.levels) == 1 or not self.judged_by_noise:
+            return np.inf
+        first, here = (Simplices.of(level.mesh) for level in (self.levels[0], self.level))
+        return min(MOST[here.dim], max(FEWEST, round(WORK * (here.spacing / first.spacing) ** 3)))
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "counters": [self.index, self.spent, self.since_review, self.aside],
+            "weights": [self.weight, self.noise],
+            "inner": self.optimizer.state(),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.index, self.spent, self.since_review, self.aside = state["counters"]
+        self.weight, self.noise = state["weights"]
+        self.optimizer = self.optimizer_from(state["phases"])
+        self.optimizer.restore(state["inner"])
+
+    def _total(self) -> Problem:
+        plain = self.level.problem
+        return plain + self.weight * Perimeter() if self.weight else plain
+
+    def _prices(self, phases: Envelope) -> tuple[float, float]:
+        grid, guidance = stack_of(phases).grid, self.level.problem.guidance(phases)
+        self.piece_cost = guidance.piece_cost
+        weight = guidance.perimeter_weight if self._perimeter is None else self._perimeter
+        return weight, guidance.perimeter_weight * grid.length ** (grid.dim - 1)
+
+    def _set_tolerance(self) -> None:
+        objective = self.optimizer.objective
+        noisy = self.noise > 0 and objective > 0
+        default = PROGRESS * self.noise / objective if noisy else DESIGN_TOLERANCE
+        self.optimizer.tolerance = default if self._tolerance is None else self._tolerance
