@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
+from lemopt.core.aliases import Field, Shape, Tags
 from lemopt.core.parallel import anywhere, largest
 from lemopt.core.sampling import Sampler
 from lemopt.core.simplices import Simplices
@@ -35,13 +36,13 @@ class Envelope:
 
     _stack: Stack
 
-    def __init__(self, mesh: fd.MeshGeometry, functions: Sequence[Any]) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, functions: Sequence[Field]) -> None:
         grid = Simplices.of(mesh)
         _require_count(len(functions))
         self._stack = _checked(grid, np.column_stack([grid.nodal(phi) for phi in functions]))
 
     @staticmethod
-    def from_shapes(mesh: fd.MeshGeometry, shapes: Sequence[Any]) -> Envelope:
+    def from_shapes(mesh: fd.MeshGeometry, shapes: Sequence[Shape | None]) -> Envelope:
         """Put phase k where `shapes[k − 1]` is negative; phase 0 fills the rest.
 
         Later phases cover earlier ones. A list of shapes is their union, and None is nowhere.
@@ -52,14 +53,15 @@ class Envelope:
         return envelope_of(Stack(grid, starts.from_levels(grid, levels)))
 
     @staticmethod
-    def from_seeds(mesh: fd.MeshGeometry, seeds: Any) -> Envelope:
+    def from_seeds(mesh: fd.MeshGeometry, seeds: ArrayLike) -> Envelope:
         """Make phase k the Voronoi cell of the point `seeds[k]`."""
         grid = Simplices.of(mesh)
-        _require_count(len(seeds))
-        return envelope_of(_checked(grid, starts.from_seeds(grid, np.asarray(seeds, dtype=float))))
+        points = np.atleast_1d(np.asarray(seeds, dtype=float))
+        _require_count(len(points))
+        return envelope_of(_checked(grid, starts.from_seeds(grid, points)))
 
     @staticmethod
-    def from_cell_tags(mesh: fd.MeshGeometry, tags: Sequence[Any]) -> Envelope:
+    def from_cell_tags(mesh: fd.MeshGeometry, tags: Sequence[Tags]) -> Envelope:
         """Put phase k in the cells with the tag or tags `tags[k − 1]`; 0 fills the rest."""
         grid = Simplices.of(mesh)
         _require_count(len(tags) + 1)
@@ -69,7 +71,7 @@ class Envelope:
         return envelope_of(Stack(grid, starts.from_cell_phases(grid, phases, len(tags) + 1)))
 
     @staticmethod
-    def from_image(mesh: fd.MeshGeometry, labels: Any) -> Envelope:
+    def from_image(mesh: fd.MeshGeometry, labels: ArrayLike) -> Envelope:
         """Read phase numbers from an array that fills the mesh's bounding box.
 
         Row 0 is on top; in 3D the first axis runs up z. Negative labels take the nearest phase.
@@ -106,7 +108,7 @@ class Envelope:
             lowest = fd.min_value(lowest, phi)
         return lowest
 
-    def mix(self, values: Sequence[Any]) -> Expr:
+    def mix(self, values: Sequence[Field]) -> Expr:
         """The UFL sum of value × fraction. Values may be numbers, fields or tensors."""
         return mixture(values, self.fractions)
 
@@ -142,7 +144,7 @@ class Envelope:
         return regularity(self._stack.with_values(self._stack.values[:, names]), names)
 
     def transported(
-        self, velocity: Any, time: float = 1.0, *, narrow_band: bool = False
+        self, velocity: Field, time: float = 1.0, *, narrow_band: bool = False
     ) -> Envelope:
         """Move the phases with a steady velocity, given as UFL, a Function or a tuple.
 
@@ -156,7 +158,7 @@ class Envelope:
         """The same phases, with |∇(φ_k − φ_l)| near one on their interfaces."""
         return self._with(redistancing.redistance(self._stack))
 
-    def inserted(self, phase: int, shape: Any) -> Envelope:
+    def inserted(self, phase: int, shape: Shape | None) -> Envelope:
         """Let a phase also cover the set where `shape` is negative."""
         (phase,) = self._numbers((phase,), least=1)
         level = level_of(self._stack.grid, shape)
@@ -213,20 +215,20 @@ def stack_on(phases: Envelope, grid: Simplices, count: int) -> Stack:
     return stack
 
 
-def level_of(grid: Simplices, shape: Any) -> np.ndarray | None:
+def level_of(grid: Simplices, shape: Shape | None) -> np.ndarray | None:
     """The vertex values of a shape, or of the union of a list of them."""
     members = shape if isinstance(shape, list | tuple) else [] if shape is None else [shape]
     return np.min([grid.nodal(member) for member in members], axis=0) if members else None
 
 
-def as_field(value: Any) -> Expr:
+def as_field(value: Field) -> Expr:
     """Return a number, a nested list, an array or UFL as UFL."""
     if isinstance(value, np.ndarray | np.number):
         value = value.tolist()
     return fd.as_tensor(value) if isinstance(value, list | tuple) else fd.as_ufl(value)
 
 
-def same_shape(values: Sequence[Any]) -> list[Expr]:
+def same_shape(values: Sequence[Field]) -> list[Expr]:
     """Return the values as UFL. Beside square matrices, a scalar stands for a multiple of I."""
     fields = [as_field(value) for value in values]
     shapes = {field.ufl_shape for field in fields}
@@ -238,7 +240,7 @@ def same_shape(values: Sequence[Any]) -> list[Expr]:
     return fields
 
 
-def mixture(values: Sequence[Any], fractions: Sequence[Expr]) -> Expr:
+def mixture(values: Sequence[Field], fractions: Sequence[Expr]) -> Expr:
     """Σ value × fraction."""
     if len(values) != len(fractions):
         raise InputError(

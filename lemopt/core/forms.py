@@ -1,7 +1,5 @@
 """Forms that are built once and assembled many times."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import ufl
@@ -9,6 +7,7 @@ from firedrake.assemble import get_assembler
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 from ufl.algorithms import extract_type
+from ufl.core.expr import Expr
 
 from lemopt.core.sampling import Sampler
 from lemopt.core.simplices import Simplices
@@ -37,17 +36,17 @@ def volume_measure(mesh: fd.MeshGeometry, degree: int | None) -> ufl.Measure:
     return fd.dx(domain=mesh, degree=degree)
 
 
-def is_uniform(field: Any) -> bool:
+def is_uniform(field: Expr) -> bool:
     """Tell whether a UFL expression is the same everywhere."""
     return not extract_type(field, (ufl.classes.GeometricQuantity, ufl.Coefficient))
 
 
-def uniform_value(field: Any) -> np.ndarray:
+def uniform_value(field: Expr) -> np.ndarray:
     values = [float(field[index] if index else field) for index in np.ndindex(field.ufl_shape)]
     return np.reshape(values, field.ufl_shape)
 
 
-def cell_means(grid: Simplices, field: Any, degree: int = 4) -> np.ndarray:
+def cell_means(grid: Simplices, field: Expr, degree: int = 4) -> np.ndarray:
     """Average a UFL expression over each cell."""
     shape = field.ufl_shape
     if is_uniform(field):
@@ -57,7 +56,7 @@ def cell_means(grid: Simplices, field: Any, degree: int = 4) -> np.ndarray:
     return (Assembler(form).array().T / grid.volumes).T
 
 
-def transplanted(field: Any, mesh: fd.MeshGeometry) -> Any:
+def transplanted(field: Expr, mesh: fd.MeshGeometry) -> Expr:
     """Rebuild a UFL expression on another mesh of the same domain. Functions become CG1."""
     quantities = extract_type(field, ufl.classes.GeometricQuantity)
     replacements = {quantity: type(quantity)(mesh) for quantity in quantities}
@@ -69,7 +68,7 @@ def transplanted(field: Any, mesh: fd.MeshGeometry) -> Any:
     return ufl.replace(field, replacements)
 
 
-def fixed_in_space(field: Any, mesh: fd.MeshGeometry) -> Any:
+def fixed_in_space(field: Expr, mesh: fd.MeshGeometry) -> Expr:
     """Make the Functions in an expression stay put, to first order, when the mesh moves."""
     functions = extract_type(field, ufl.Coefficient)
     if not functions:

@@ -1,7 +1,7 @@
 """Linear solves with many right-hand sides and one factorization or preconditioner."""
 
 import ctypes
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from lemopt.core.aliases import PetscOptions
 from lemopt.core.parallel import anywhere
 from lemopt.core.petsc_options import SolverOptions
 from lemopt.core.residuals import require_small_residuals
@@ -32,7 +33,7 @@ class LinearSolver:
         fixed: np.ndarray | None = None,
         *,
         symmetric: bool = True,
-        options: Mapping[str, Any] | None = None,
+        options: PetscOptions | None = None,
         once: bool = False,
         rigid_modes: np.ndarray | None = None,
     ) -> None:

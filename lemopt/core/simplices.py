@@ -12,7 +12,9 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 from scipy import sparse
+from ufl.core.expr import Expr
 
+from lemopt.core.aliases import Field
 from lemopt.core.parallel import Halo, anywhere, largest, total
 from lemopt.errors import InputError
 
@@ -183,12 +185,12 @@ class Simplices:
         """The inner product of two vertex arrays, counting each vertex once."""
         return float(total(self.comm, np.vdot(first[: self.owned], second[: self.owned])))
 
-    def nodal(self, value: Any, space: fd.FunctionSpace | None = None) -> np.ndarray:
+    def nodal(self, value: Field, space: fd.FunctionSpace | None = None) -> np.ndarray:
         """Return a number, a UFL expression or a Function as a vertex array."""
         space = self.space if space is None else space
         if isinstance(value, list | tuple | np.ndarray):
             value = fd.as_vector(list(value))
-        if np.shape(value) == () and isinstance(value, int | float | np.number):
+        if isinstance(value, int | float | np.number):
             value = float(value)
         try:
             shape = fd.as_ufl(value).ufl_shape
@@ -205,7 +207,7 @@ class Simplices:
         return np.array(value.dat.data_ro_with_halos, dtype=float)
 
     @staticmethod
-    def interpolated(value: Any, space: fd.FunctionSpace) -> fd.Function:
+    def interpolated(value: Expr, space: fd.FunctionSpace) -> fd.Function:
         with stop_annotating():
             return fd.Function(space).interpolate(value)
 

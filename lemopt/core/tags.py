@@ -1,10 +1,11 @@
 """Boundary and cell tags, by number or by name."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
 
+from lemopt.core.aliases import Tag, Tags
 from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
 from lemopt.errors import InputError, suggestion
@@ -31,7 +32,7 @@ def all_boundary_tags(mesh: fd.MeshGeometry) -> tuple[int, ...]:
     )
 
 
-def boundary_tags(mesh: fd.MeshGeometry, tags: Any) -> tuple[int, ...]:
+def boundary_tags(mesh: fd.MeshGeometry, tags: Tags | None) -> tuple[int, ...]:
     """Return the numbers of one tag or a list of tags, all of which the boundary must have."""
     known, names = all_boundary_tags(mesh), tag_names(mesh, "boundary")
     numbers = []
@@ -49,7 +50,7 @@ def boundary_tags(mesh: fd.MeshGeometry, tags: Any) -> tuple[int, ...]:
     return tuple(dict.fromkeys(numbers))
 
 
-def cell_numbers(grid: Simplices, tags: Any) -> np.ndarray:
+def cell_numbers(grid: Simplices, tags: Tags | None) -> np.ndarray:
     """Return this rank's cells that have any of the tags."""
     names, plex = tag_names(grid.mesh, "cell"), grid.mesh.topology_dm
     found = [np.zeros(0, dtype=int)]
@@ -92,11 +93,17 @@ def boundary_vertices(grid: Simplices, tags: tuple[int, ...]) -> np.ndarray:
     return grid.halo.combine(flags) > 0
 
 
-def _as_list(tags: Any) -> list:
-    return [] if tags is None else list(tags) if np.ndim(tags) else [tags]
+def _as_list(tags: Tags | None) -> list:
+    return (
+        []
+        if tags is None
+        else list(tags)
+        if isinstance(tags, Sequence | np.ndarray) and not isinstance(tags, str)
+        else [tags]
+    )
 
 
-def _number(tag: Any, names: dict[str, int]) -> int | None:
+def _number(tag: Tag, names: dict[str, int]) -> int | None:
     if isinstance(tag, str):
         folded = {name.casefold(): number for name, number in names.items()}
         return names.get(tag, folded.get(tag.casefold(), int(tag) if tag.isdecimal() else None))

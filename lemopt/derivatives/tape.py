@@ -9,6 +9,7 @@ import numpy as np
 import pyadjoint
 from ufl.core.expr import Expr
 
+from lemopt.core.aliases import Field
 from lemopt.derivatives.blocks import FullTape, forms_of, solver_tolerance
 from lemopt.derivatives.observing import observing
 from lemopt.envelope import Envelope, mixture, stack_of
@@ -46,7 +47,7 @@ class TapedPhases:
     def __len__(self) -> int:
         return len(self.fractions)
 
-    def mix(self, values: Sequence[Any]) -> Expr:
+    def mix(self, values: Sequence[Field]) -> Expr:
         return mixture(values, self.fractions)
 
     def volumes(self) -> list[pyadjoint.AdjFloat]:

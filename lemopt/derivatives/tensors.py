@@ -1,13 +1,14 @@
 """The tensor representation dJ(θ) = ∫ S1 : Dθ + S0·θ, and the boundary expression it implies."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import no_annotations
+from ufl.core.expr import Expr
 
+from lemopt.core.aliases import Field
 from lemopt.core.forms import Assembler, volume_measure
 from lemopt.envelope import Envelope, as_field, stack_of
 from lemopt.errors import InputError
@@ -21,8 +22,8 @@ class Tensors:
     To match the tape to rounding, `degree` must be the quadrature degree of the functional.
     """
 
-    S0: Any = None
-    S1: Any = None
+    S0: Field | None = None
+    S1: Field | None = None
     degree: int | None = None
     _assemblers: dict = field(default_factory=dict, init=False, repr=False)
 
@@ -64,7 +65,7 @@ class Tensors:
         outer = Assembler(fd.inner(tensor * normal, theta) * fd.ds(degree=self.degree)).array()
         return grid.cofunction(grid.halo.combine(loads)[: grid.owned] + outer)
 
-    def _tensor(self, name: str, dim: int) -> Any:
+    def _tensor(self, name: str, dim: int) -> Expr:
         shape = (dim,) * (1 + int(name[1]))
         value = getattr(self, name)
         if value is None or (isinstance(value, int | float) and value == 0):

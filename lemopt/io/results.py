@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 import lemopt
+from lemopt.core.aliases import Field
 from lemopt.core.parallel import on_rank
 from lemopt.envelope import Envelope, stack_of
 from lemopt.io.atomic import replacing
@@ -27,7 +28,7 @@ MOST_JUNCTIONS = 100  # listed in the summary
 class Report:
     """A kind's part of the outputs. It overrides the methods if it has more to say or to draw."""
 
-    values: Sequence[Any] | None = None  # of the material in each phase, for the error E
+    values: Sequence[Field] | None = None  # of the material in each phase, for the error E
     penalty_in_objective: bool = False  # as for a misfit, which is nothing without its prior
 
     def findings(self, phases: Envelope) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from lemopt.core.aliases import Field
 from lemopt.core.parallel import on_rank
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
@@ -32,7 +33,7 @@ def run(
     out: str | Path,
     *,
     truth: Envelope | None = None,
-    values: Sequence[Any] | None = None,
+    values: Sequence[Field] | None = None,
     names: Sequence[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from lemopt.core.aliases import Shape
 from lemopt.core.parallel import anywhere
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, SolveError
@@ -53,7 +54,7 @@ class Descent(Optimizer):
         iterations: int,
         tolerance: float,
         constraints: Sequence[Constraint],
-        frozen: Mapping[int, Any] | None,
+        frozen: Mapping[int, Shape] | None,
         metric: Metric,
         max_step: float,
         derivative: str,

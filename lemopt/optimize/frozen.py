@@ -1,10 +1,10 @@
 """Regions that keep their phase."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from lemopt.core.aliases import Shape
 from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, envelope_of, level_of, stack_of
@@ -15,7 +15,7 @@ from lemopt.motion.topology import insert
 class Frozen:
     """`regions` maps a phase to a shape. Every cell with a vertex in it holds that phase."""
 
-    def __init__(self, grid: Simplices, regions: Mapping[int, Any] | None) -> None:
+    def __init__(self, grid: Simplices, regions: Mapping[int, Shape] | None) -> None:
         self._flags: dict[int, np.ndarray] = {}
         self.pinned = np.zeros(len(grid.points), dtype=bool)
         for phase, shape in (regions or {}).items():

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lemopt.core.aliases import Shape
 from lemopt.envelope import Envelope
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
@@ -36,7 +37,7 @@ class GaussNewton(Descent):
         iterations: int = 100,
         tolerance: float = 1e-4,
         constraints: Sequence[Constraint] = (),
-        frozen: Mapping[int, Any] | None = None,
+        frozen: Mapping[int, Shape] | None = None,
         metric: Metric = DEFAULT_METRIC,
         max_step: float = 0.04,
     ) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lemopt.core.aliases import Shape
 from lemopt.envelope import Envelope
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
@@ -28,7 +29,7 @@ class LBFGS(Descent):
         iterations: int = 300,
         tolerance: float = 1e-5,
         constraints: Sequence[Constraint] = (),
-        frozen: Mapping[int, Any] | None = None,
+        frozen: Mapping[int, Shape] | None = None,
         metric: Metric = DEFAULT_METRIC,
         max_step: float = 0.04,
         memory: int = 20,

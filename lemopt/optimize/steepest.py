@@ -1,8 +1,8 @@
 """The paper's algorithm."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
+from lemopt.core.aliases import Shape
 from lemopt.envelope import Envelope
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
@@ -26,7 +26,7 @@ class SteepestDescent(Descent):
         iterations: int = 300,
         tolerance: float = 1e-5,
         constraints: Sequence[Constraint] = (),
-        frozen: Mapping[int, Any] | None = None,
+        frozen: Mapping[int, Shape] | None = None,
         metric: Metric = PAPER_METRIC,
         max_step: float = 0.04,
         derivative: str = "distributed",

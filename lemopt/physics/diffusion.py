@@ -5,6 +5,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from ufl.core.expr import Expr
 
 from lemopt.core.forms import Assembler, fixed_in_space, is_uniform
@@ -119,7 +120,7 @@ class Diffusion(Problem):
         test = fd.TestFunction(fd.VectorFunctionSpace(self._grid.mesh, "DG", 0, dim=len(densities)))
         return Assembler(fd.inner(fd.as_vector(densities), test) * medium.dx)
 
-    def _taped_forms(self, phases: Envelope) -> tuple[Any, Any]:
+    def _taped_forms(self, phases: Envelope) -> tuple[ufl.Form, ufl.Form]:
         """The stiffness and source forms, written afresh from the phases that the tape follows."""
         grid, medium = self._grid, self._medium
         trial, test = fd.TrialFunction(grid.space), fd.TestFunction(grid.space)

@@ -1,11 +1,12 @@
 """Checked conductivities and sources, mixed by the phases."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+from ufl.core.expr import Expr
 
+from lemopt.core.aliases import Field
 from lemopt.core.forms import Assembler, is_uniform, transplanted, uniform_value
 from lemopt.core.parallel import largest
 from lemopt.core.simplices import Simplices
@@ -23,8 +24,8 @@ class Medium:
     def __init__(
         self,
         grid: Simplices,
-        conductivities: Sequence[Any],
-        sources: Sequence[Any] | None,
+        conductivities: Sequence[Field],
+        sources: Sequence[Field] | None,
         blend: bool = False,
     ) -> None:
         self.grid = grid
@@ -79,12 +80,12 @@ class Medium:
         return [transplanted(sigma, mesh) for sigma in self.conductivities], sources
 
 
-def compiled_once(field: Any) -> Any:
+def compiled_once(field: Expr) -> Expr:
     """Make a number a Constant, so that other values reuse the compiled kernels."""
     return fd.Constant(uniform_value(field)) if is_uniform(field) else field
 
 
-def _extremes(grid: Simplices, phase: int, sigma: Any) -> tuple[float, float]:
+def _extremes(grid: Simplices, phase: int, sigma: Expr) -> tuple[float, float]:
     """Return σ's least eigenvalue, which must be positive, and its largest skew entry."""
     if sigma.ufl_shape not in ((), (grid.dim, grid.dim)):
         raise InputError(

@@ -8,6 +8,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
 
 from lemopt.derivatives import cut_cell
 from lemopt.derivatives.replay import Replay
@@ -36,7 +37,7 @@ class Problem:
         if cls.__module__.startswith("lemopt.") and "_counted" not in vars(cls):
             cls._counted = False  # our own problems count their solves, or have none
 
-    def functional(self, phases: Envelope) -> Any:
+    def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
         """J in plain Firedrake, for the tape. It may use mesh, fractions, mix and volumes."""
         raise NoFunctional(
             f"{type(self).__name__} has no functional(), which this needs. Define it, or define "
@@ -121,7 +122,7 @@ class TapedProblem(Problem):
     def __init__(self, function: Callable[[Envelope], Any]) -> None:
         self._function = function
 
-    def functional(self, phases: Envelope) -> Any:
+    def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
         return self._function(phases)
 
 
@@ -133,7 +134,7 @@ class WeightedSum(Problem):
     def evaluations(self) -> int:  # type: ignore[override]
         return max(term.evaluations for _, term in self.terms)
 
-    def functional(self, phases: Envelope) -> Any:
+    def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
         return self._sum(lambda term: term.functional(phases))
 
     def value(self, phases: Envelope) -> float:

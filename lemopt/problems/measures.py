@@ -5,6 +5,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
 from scipy import sparse
 
 from lemopt.derivatives import cut_cell
@@ -23,7 +24,7 @@ class Volume(Problem):
     def __init__(self, phase: int) -> None:
         self.phase = phase
 
-    def functional(self, phases: Envelope) -> Any:
+    def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
         return fd.assemble(phases.fractions[self._number(phases)] * fd.dx)
 
     def value(self, phases: Envelope) -> float:
@@ -60,7 +61,7 @@ class Perimeter(Problem):
     def __init__(self, tensions: Any = None) -> None:
         self._tensions = {} if tensions is None else tensions
 
-    def functional(self, phases: Envelope) -> Any:
+    def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
         """By the coarea formula, a piece's measure is a fixed weight times ∫ |∇(φ_k − φ_l)|."""
         recorded = untaped(phases)
         total = fd.assemble(phases.fractions[0] * fd.dx) * 0.0  # ties the result to the tape

@@ -1,10 +1,10 @@
 """How far a result is from a known truth. Nothing here may steer an optimizer."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from lemopt.core.aliases import Field
 from lemopt.core.forms import cell_means
 from lemopt.core.parallel import total
 from lemopt.envelope import Envelope, same_shape, stack_of
@@ -12,7 +12,7 @@ from lemopt.errors import InputError
 from lemopt.geometry.overlay import overlaps
 
 
-def error_percent(phases: Envelope, truth: Envelope, values: Sequence[Any]) -> float:
+def error_percent(phases: Envelope, truth: Envelope, values: Sequence[Field]) -> float:
     """The paper's E = 100 ∫|σ − σ*| / ∫|σ|, on the sharp phases. σ takes `values` in each phase.
 
     A truth on another mesh is interpolated onto that of `phases`. Tensors use the Frobenius norm.

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 
+from lemopt.core.aliases import Shape
 from lemopt.core.coarsening import coarsened
 from lemopt.core.forms import transplanted
 from lemopt.core.simplices import Simplices
@@ -26,7 +26,7 @@ class Level:
     mesh: fd.MeshGeometry
     problem: Problem
     constraints: Sequence[Constraint]
-    frozen: Mapping[int, Any]
+    frozen: Mapping[int, Shape]
 
     def coarser(self, mesh: fd.MeshGeometry, start: Envelope) -> Level | None:
         """Return None if the task cannot move, or if the mesh is too coarse for it."""
@@ -69,6 +69,6 @@ def _coarsenings(mesh: fd.MeshGeometry) -> Iterator[fd.MeshGeometry]:
         yield mesh
 
 
-def _moved(shape: Any, mesh: fd.MeshGeometry) -> list:
+def _moved(shape: Shape, mesh: fd.MeshGeometry) -> list:
     members = shape if isinstance(shape, list | tuple) else [shape]
     return [transplanted(as_field(member), mesh) for member in members]

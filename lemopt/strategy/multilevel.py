@@ -7,6 +7,7 @@ from typing import Any
 
 import firedrake as fd
 
+from lemopt.core.aliases import Shape
 from lemopt.envelope import Envelope
 from lemopt.errors import InputError
 from lemopt.optimize.base import Optimizer
@@ -41,7 +42,7 @@ class Multilevel(Optimizer):
         iterations: int = 1000,
         tolerance: float | None = None,
         constraints: Sequence[Constraint] = (),
-        frozen: Mapping[int, Any] | None = None,
+        frozen: Mapping[int, Shape] | None = None,
         perimeter: float | None = None,
         nucleation: bool = True,
         coarse_meshes: Sequence[fd.MeshGeometry] | None = None,

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
+from lemopt.core.aliases import Current, Field, PetscOptions
 from lemopt.core.forms import Assembler, transplanted
 from lemopt.core.linear import LinearSolver
 from lemopt.core.parallel import total
@@ -26,7 +27,7 @@ IMBALANCE = 0.03  # of the gross current; sampled currents never balance exactly
 class Currents:
     """Current densities on the boundary. Each is a field, or maps boundary tags to fields."""
 
-    def __init__(self, grid: Simplices, currents: Sequence[Any]) -> None:
+    def __init__(self, grid: Simplices, currents: Sequence[Current]) -> None:
         if not len(currents):
             raise InputError("There are no currents. Give at least one.")
         self.grid = grid
@@ -35,7 +36,7 @@ class Currents:
     def __len__(self) -> int:
         return len(self.parts)
 
-    def form(self, index: int, test: Any) -> ufl.Form:
+    def form(self, index: int, test: Expr) -> ufl.Form:
         """∫ g·test over the boundary, for one current."""
         return sum(field * test * self._ds(tags) for tags, field in self.parts[index].items())
 
@@ -68,7 +69,7 @@ class Currents:
         moved = [{tags: transplanted(g, mesh) for tags, g in part.items()} for part in self.parts]
         return [part.get(None, part) for part in moved]
 
-    def _by_tags(self, current: Any) -> dict[tuple[int, ...] | None, Any]:
+    def _by_tags(self, current: Current) -> dict[tuple[int, ...] | None, Expr]:
         if not isinstance(current, Mapping):
             return {None: compiled_once(as_field(current))}
         return {
@@ -88,9 +89,7 @@ class NeumannSolver:
     Solutions have zero mean on the boundary.
     """
 
-    def __init__(
-        self, medium: Medium, currents: Currents, options: Mapping[str, Any] | None
-    ) -> None:
+    def __init__(self, medium: Medium, currents: Currents, options: PetscOptions | None) -> None:
         self._medium, self._currents = medium, currents
         self._surface = Surface.of(medium.grid)
         self._shares = self._surface.weights / self._surface.weights.sum()
@@ -122,7 +121,7 @@ class NeumannSolver:
         return guess - total(self._medium.grid.comm, guess[self._ground].sum(axis=0))
 
 
-def paper_currents(mesh: fd.MeshGeometry) -> list[dict[int, Any]]:
+def paper_currents(mesh: fd.MeshGeometry) -> list[dict[int, Field]]:
     """The paper's 11 currents on a rectangle whose sides are tagged as Firedrake does.
 
     On a box they become 15 of the same kind: three between opposite faces, and two on each face.

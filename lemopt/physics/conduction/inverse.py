@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
 
+from lemopt.core.aliases import Current, Field, PetscOptions
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
 from lemopt.envelope import Envelope
@@ -28,11 +28,11 @@ class InverseProblem(Diffusion):
     def __init__(
         self,
         mesh: fd.MeshGeometry,
-        conductivities: Sequence[Any],
-        currents: Sequence[Any],
+        conductivities: Sequence[Field],
+        currents: Sequence[Current],
         measurements: Measurements,
-        sources: Sequence[Any] | None,
-        solver_options: Mapping[str, Any] | None,
+        sources: Sequence[Field] | None,
+        solver_options: PetscOptions | None,
         states: int,
         blend: bool,
     ) -> None:

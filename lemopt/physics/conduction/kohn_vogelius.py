@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
 from ufl.core.expr import Expr
 
+from lemopt.core.aliases import Current, Field, PetscOptions, Tags
 from lemopt.core.forms import TAPED_SOLVER, Assembler
 from lemopt.core.linear import LinearSolver, product
 from lemopt.core.parallel import anywhere, total
@@ -32,15 +33,15 @@ class KohnVogelius(InverseProblem):
     def __init__(
         self,
         mesh: fd.MeshGeometry,
-        conductivities: Sequence[Any],
-        currents: Sequence[Any],
+        conductivities: Sequence[Field],
+        currents: Sequence[Current],
         measurements: Measurements,
         *,
-        sources: Sequence[Any] | None = None,
-        boundary_a: Any = (1, 2),
-        boundary_b: Any = None,
+        sources: Sequence[Field] | None = None,
+        boundary_a: Tags = (1, 2),
+        boundary_b: Tags | None = None,
         normalize_at: Envelope | None = None,
-        solver_options: Mapping[str, Any] | None = None,
+        solver_options: PetscOptions | None = None,
     ) -> None:
         super().__init__(
             mesh,
@@ -88,7 +89,7 @@ class KohnVogelius(InverseProblem):
         (u, p), (v, q) = self._fields
         return u, v, p, q
 
-    def functional(self, phases: Envelope) -> Any:
+    def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
         space = self._grid.space
         stiffness, source = self._taped_forms(phases)
         test, misfit = fd.TestFunction(space), 0.0
@@ -158,7 +159,7 @@ class KohnVogelius(InverseProblem):
 
 
 def gamma_tags(
-    mesh: fd.MeshGeometry, boundary_a: Any, boundary_b: Any
+    mesh: fd.MeshGeometry, boundary_a: Tags, boundary_b: Tags | None
 ) -> tuple[tuple[int, ...], ...]:
     """Return the tags of Γa and Γb."""
     first = boundary_tags(mesh, boundary_a)

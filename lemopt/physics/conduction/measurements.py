@@ -1,16 +1,16 @@
 """Boundary voltages at scattered points: checked, simulated, and their noise estimated."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 from scipy import sparse
 
+from lemopt.core.aliases import Current, Field, PetscOptions
 from lemopt.core.neighbours import Neighbours
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
@@ -119,14 +119,14 @@ def _point(point: np.ndarray) -> str:
 @no_annotations
 def simulate_measurements(
     truth: Envelope,
-    conductivities: Sequence[Any],
-    currents: Sequence[Any],
+    conductivities: Sequence[Field],
+    currents: Sequence[Current],
     at: fd.MeshGeometry,
     *,
-    sources: Sequence[Any] | None = None,
+    sources: Sequence[Field] | None = None,
     noise: float = 0.0,
     seed: int = 0,
-    solver_options: Mapping[str, Any] | None = None,
+    solver_options: PetscOptions | None = None,
 ) -> Measurements:
     """Solve on the truth's mesh, and measure at the boundary vertices of the mesh `at`.
 

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
+from ufl.core.expr import Expr
 
+from lemopt.core.aliases import Current, Field, PetscOptions
 from lemopt.core.forms import TAPED_SOLVER
 from lemopt.envelope import Envelope
 from lemopt.errors import InputError
@@ -35,12 +37,12 @@ class VoltageFit(InverseProblem):
     def __init__(
         self,
         mesh: fd.MeshGeometry,
-        conductivities: Sequence[Any],
-        currents: Sequence[Any],
+        conductivities: Sequence[Field],
+        currents: Sequence[Current],
         measurements: Measurements,
         *,
-        sources: Sequence[Any] | None = None,
-        solver_options: Mapping[str, Any] | None = None,
+        sources: Sequence[Field] | None = None,
+        solver_options: PetscOptions | None = None,
     ) -> None:
         super().__init__(
             mesh,
@@ -64,7 +66,7 @@ class VoltageFit(InverseProblem):
         self._counts = self._sampling.sum(axis=0)
         self._aim_at(data)
 
-    def functional(self, phases: Envelope) -> Any:
+    def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
         grid, surface = self._grid, self._surface
         trial, test = fd.TrialFunction(grid.space), fd.TestFunction(grid.space)
         stiffness, source = self._taped_forms(phases)
@@ -80,7 +82,7 @@ class VoltageFit(InverseProblem):
         density = self._boundary_function(self._counts / surface.weights)
         one, misfit = grid.function(np.ones(grid.owned)), self._unfitted
 
-        def weighted_sum(field: Any) -> Any:
+        def weighted_sum(field: Expr) -> pyadjoint.AdjFloat:
             return fd.assemble(fd.Function(grid.space).interpolate(density * field) * fd.ds)
 
         for index, voltages in enumerate(self._voltages.T):

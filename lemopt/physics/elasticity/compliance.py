@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
+import ufl
+from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
+from lemopt.core.aliases import ByTags, PetscOptions, Tags
 from lemopt.core.forms import TAPED_SOLVER, Assembler, transplanted
 from lemopt.core.linear import LinearSolver
 from lemopt.core.parallel import total
@@ -25,13 +29,13 @@ from lemopt.problems.base import Problem
 TRACTION_DEGREE = {2: 40, 3: 10}
 
 
-def stress(lame: Sequence[Any], displacement: Expr) -> Expr:
+def stress(lame: Sequence[float | Expr], displacement: Expr) -> Expr:
     """λ (div u) I + 2μ ε(u)."""
     strain = fd.sym(fd.grad(displacement))
     return lame[0] * fd.tr(strain) * fd.Identity(len(displacement)) + 2 * lame[1] * strain
 
 
-def elastic_tensor(lame: Sequence[Any], displacement: Expr) -> Expr:
+def elastic_tensor(lame: Sequence[float | Expr], displacement: Expr) -> Expr:
     """S1 of the compliance: 2 Duᵀσ(u) − (σ(u) : Du) I."""
     sigma, gradient = stress(lame, displacement), fd.grad(displacement)
     return 2 * gradient.T * sigma - fd.inner(sigma, gradient) * fd.Identity(len(displacement))
@@ -49,12 +53,12 @@ class Compliance(Problem):
         self,
         mesh: fd.MeshGeometry,
         young: Sequence[float],
-        poisson: Any,
-        loads: Sequence[Mapping[Any, Any]],
-        clamped: Any,
+        poisson: ArrayLike,
+        loads: Sequence[ByTags],
+        clamped: Tags,
         *,
         plane_stress: bool = False,
-        solver_options: Mapping[str, Any] | None = None,
+        solver_options: PetscOptions | None = None,
     ) -> None:
         grid = self._grid = Simplices.of(mesh)
         self._material = (young, poisson)
@@ -120,7 +124,7 @@ class Compliance(Problem):
         self.value(phases)
         return -self._energies.array() @ self._lame.T
 
-    def functional(self, phases: Envelope) -> Any:
+    def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
         space = self._grid.vector_space
         stiffness = self._bilinear_form(
             [mixture(list(map(fd.Constant, values)), phases.fractions) for values in self._lame.T]
@@ -142,14 +146,14 @@ class Compliance(Problem):
     def perimeter_weight(self, phases: Envelope) -> float:
         return comb_weight(self._grid, self.value(phases))
 
-    def _bilinear_form(self, lame: Sequence[Any]) -> Any:
+    def _bilinear_form(self, lame: Sequence[Expr]) -> ufl.Form:
         space = self._grid.vector_space
         return (
             fd.inner(stress(lame, fd.TrialFunction(space)), fd.sym(fd.grad(fd.TestFunction(space))))
             * fd.dx
         )
 
-    def _work(self, index: int, displacement: Any) -> Any:
+    def _work(self, index: int, displacement: Expr) -> ufl.Form:
         degree = TRACTION_DEGREE[self._grid.dim]
         return sum(
             fd.inner(g, displacement) * fd.ds(tags, domain=self._grid.mesh, degree=degree)
@@ -172,7 +176,7 @@ class Compliance(Problem):
         return load
 
 
-def _lame_parameters(young: Sequence[float], poisson: Any, plane_stress: bool) -> np.ndarray:
+def _lame_parameters(young: Sequence[float], poisson: ArrayLike, plane_stress: bool) -> np.ndarray:
     moduli, ratios = np.asarray(young, dtype=float), np.asarray(poisson, dtype=float)
     if moduli.ndim != 1 or ratios.shape not in ((), moduli.shape):
         raise InputError(

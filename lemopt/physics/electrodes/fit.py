@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
+from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
+from lemopt.core.aliases import PetscOptions
 from lemopt.derivatives.tape import untaped
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_of, stack_on
@@ -54,12 +57,12 @@ class ElectrodeFit(LeastSquares):
         self,
         electrodes: Electrodes,
         protocol: Protocol,
-        readings: Any,
-        reference: Any = None,
+        readings: ArrayLike,
+        reference: ArrayLike | None = None,
         *,
         contrasts: Sequence[float] = (0.01, 100.0),
         unknown: Sequence[int] = (),
-        solver_options: Mapping[str, Any] | None = None,
+        solver_options: PetscOptions | None = None,
     ) -> None:
         require_same_count(electrodes, protocol)
         self.electrodes = electrodes
@@ -178,7 +181,7 @@ class ElectrodeFit(LeastSquares):
         first, *others = diffusion_terms(sigma, states, adjoints)
         return Tensors(S1=sum(others, first))
 
-    def functional(self, phases: Envelope) -> Any:
+    def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
         prior = self.residuals(untaped(phases))[len(self._target) + 1 :]
         sigma = Blend(self._conductivities(), fd.Constant)(phases.fractions)
 
@@ -253,7 +256,7 @@ class ElectrodeFit(LeastSquares):
                 return
 
 
-def _recording(values: Any, protocol: Protocol, what: str) -> np.ndarray:
+def _recording(values: ArrayLike, protocol: Protocol, what: str) -> np.ndarray:
     if np.iscomplexobj(values):
         raise InputError(f"The {what} are complex. Give the real parts of the voltages.")
     readings = np.array(values, dtype=float).ravel()

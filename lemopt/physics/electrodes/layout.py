@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 
+from lemopt.core.aliases import Tag
 from lemopt.core.meshes import disc_arrays
 from lemopt.core.parallel import joined, on_rank
 from lemopt.core.simplices import Simplices
@@ -18,7 +18,7 @@ from lemopt.errors import InputError
 class Electrodes:
     """Electrodes on a mesh: electrode k is the part of the boundary with the tag `tags[k]`."""
 
-    def __init__(self, mesh: fd.MeshGeometry, tags: Sequence[Any]) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, tags: Sequence[Tag]) -> None:
         self.mesh = mesh
         self.tags = boundary_tags(mesh, tags)
         if len(self.tags) != len(tags) or len(tags) < 2:

@@ -1,12 +1,13 @@
 """The complete electrode model: from conductivities and contact impedances to readings."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
+from lemopt.core.aliases import PetscOptions
 from lemopt.core.forms import Assembler
 from lemopt.core.linear import LinearSolver
 from lemopt.core.parallel import total
@@ -27,7 +28,7 @@ class ElectrodeModel:
     and the potentials of unit currents, from which all its derivatives follow.
     """
 
-    def __init__(self, electrodes: Electrodes, options: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, electrodes: Electrodes, options: PetscOptions | None = None) -> None:
         grid = self.grid = Simplices.of(electrodes.mesh)
         trial, test = fd.TrialFunction(grid.space), fd.TestFunction(grid.space)
         self._sigma = fd.Function(grid.cell_space)
@@ -99,7 +100,7 @@ def resistance_matrix(admittance: np.ndarray) -> np.ndarray:
     return np.linalg.inv(admittance + shift) - 1 / (shift * count**2)
 
 
-def checked_values(values: Any, count: int, what: str) -> np.ndarray:
+def checked_values(values: ArrayLike, count: int, what: str) -> np.ndarray:
     """Return one positive number for each of `count` things."""
     try:
         array = np.array(np.broadcast_to(np.asarray(values, dtype=float), count))
@@ -124,11 +125,11 @@ def simulate_readings(
     conductivities: Sequence[float],
     electrodes: Electrodes,
     protocol: Protocol,
-    impedances: Any,
+    impedances: ArrayLike,
     *,
     noise: float = 0.0,
     seed: int = 0,
-    solver_options: Mapping[str, Any] | None = None,
+    solver_options: PetscOptions | None = None,
 ) -> np.ndarray:
     """Return the protocol's readings, each with Gaussian noise of `noise` times its size."""
     require_same_count(electrodes, protocol)

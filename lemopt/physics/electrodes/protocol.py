@@ -6,6 +6,7 @@ import re
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lemopt.errors import InputError, suggestion
 
@@ -18,7 +19,7 @@ class Protocol:
     Both are arrays of readings × electrodes, whose rows sum to zero.
     """
 
-    def __init__(self, drives: Any, senses: Any) -> None:
+    def __init__(self, drives: ArrayLike, senses: ArrayLike) -> None:
         self.drives, self.senses = np.array(drives, dtype=float), np.array(senses, dtype=float)
         if self.drives.ndim != 2 or self.drives.shape != self.senses.shape or not self.drives.size:
             raise InputError(
@@ -46,7 +47,7 @@ class Protocol:
         return Protocol(self.drives[rows], self.senses[rows])
 
     @staticmethod
-    def from_patterns(injections: Any, measurements: Any) -> Protocol:
+    def from_patterns(injections: ArrayLike, measurements: ArrayLike) -> Protocol:
         """Read every measurement pattern for each injection in turn. Patterns are columns."""
         injections, measurements = np.asarray(injections).T, np.asarray(measurements).T
         return Protocol(
@@ -54,7 +55,7 @@ class Protocol:
         )
 
     @staticmethod
-    def from_pairs(count: int, abmn: Any, current: Any = 1.0) -> Protocol:
+    def from_pairs(count: int, abmn: ArrayLike, current: ArrayLike = 1.0) -> Protocol:
         """Each row drives `current` in at a and out at b, and reads U_m − U_n. Count from 0."""
         abmn = np.asarray(abmn)
         if abmn.ndim != 2 or abmn.shape[1] != 4 or not np.isin(abmn, range(count)).all():

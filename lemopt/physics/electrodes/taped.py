@@ -6,6 +6,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import pyadjoint
+from ufl.core.expr import Expr
 
 from lemopt.core.forms import TAPED_SOLVER
 from lemopt.physics.electrodes.layout import Electrodes
@@ -13,7 +14,7 @@ from lemopt.physics.electrodes.model import resistance_matrix
 
 
 def of_resistance(
-    function: Callable[[np.ndarray], Any], electrodes: Electrodes, sigma: Any, impedance: float
+    function: Callable[[np.ndarray], Any], electrodes: Electrodes, sigma: Expr, impedance: float
 ) -> Any:
     """Tape an analytic function of the resistance matrix."""
     space = fd.FunctionSpace(electrodes.mesh, "CG", 1)
