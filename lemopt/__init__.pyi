@@ -29,6 +29,7 @@ from lemopt.physics.electrodes.layout import Electrodes as Electrodes
 from lemopt.physics.electrodes.model import simulate_readings as simulate_readings
 from lemopt.physics.electrodes.protocol import Protocol as Protocol
 from lemopt.physics.electrodes.readings import read_readings as read_readings
+from lemopt.physics.heat.heat_sink import HeatSink as HeatSink
 from lemopt.problems.base import Problem as Problem
 from lemopt.problems.base import TapedProblem as TapedProblem
 from lemopt.problems.guidance import Guidance as Guidance

@@ -36,14 +36,14 @@ class TopologySearch:
         settling = 2 <= course.iteration / self._optimizer.window < 4
         return self._take(
             [self.removal, self.early_birth],
-            [self.simplification] * (settling and course.noise > 0),
+            [self.simplification] * bool(settling and course.noise > 0),
         )
 
     def thorough(self) -> bool:
         other = self.fresh_birth if self._piece_cost else self.crossing
         return self._take(
             [self.removal, self.birth],
-            [self.simplification, other] * (self._course.noise > 0) + [self.after_relaxing],
+            [self.simplification, other] * bool(self._course.noise > 0) + [self.after_relaxing],
         )
 
     def _take(self, instant: list, trials: list) -> bool:

@@ -1,0 +1,1 @@
+"""Steady heat conduction: the coolest body that given materials make."""

@@ -1,0 +1,127 @@
+"""The mean temperature or the thermal compliance of a heated body of several materials."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+from ufl.core.expr import Expr
+
+from lemopt.core.aliases import Field, PetscOptions
+from lemopt.core.forms import TAPED_SOLVER, Assembler, is_uniform, uniform_value
+from lemopt.core.linear import LinearSolver, product
+from lemopt.core.parallel import anywhere
+from lemopt.core.simplices import Simplices
+from lemopt.envelope import Envelope
+from lemopt.errors import InputError, suggestion
+from lemopt.physics.combs import comb_weight
+from lemopt.physics.diffusion import Diffusion
+from lemopt.physics.heat.cooling import Cooled, Cooling
+from lemopt.physics.heat.kind import OBJECTIVES
+from lemopt.physics.medium import Medium
+
+HOLD = 1e16  # a spring this much stiffer than the cells holds a vertex to rounding
+
+
+class HeatSink(Diffusion):
+    """J = ∫ T / |D|, or with objective="thermal-compliance" J = ∫ f T, where −div(k∇T) = f.
+
+    Each phase has a conductivity k and a source f. `cooled` lists boundary tags, which are held at
+    T = 0, or dicts with the keys `boundary`, `where`, `temperature` and `transfer`. With a transfer
+    coefficient α, a part is not held but loses α (T − temperature).
+    """
+
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry,
+        conductivities: Sequence[Field],
+        sources: Sequence[Field],
+        cooled: Cooled,
+        *,
+        objective: str = "mean-temperature",
+        solver_options: PetscOptions | None = None,
+    ) -> None:
+        if objective not in OBJECTIVES:
+            raise InputError(
+                f"Unknown objective {objective!r}. {suggestion(objective, OBJECTIVES)}"
+            )
+        grid = Simplices.of(mesh)
+        medium, cooling = Medium(grid, conductivities, sources), Cooling(grid, cooled)
+        if all(is_uniform(f) and not uniform_value(f) for f in medium.sources or []):
+            raise InputError("No phase makes heat. Give one of them a source.")
+        super().__init__(medium, states=1, components=1)
+        self._cooling, self._objective, self._options = cooling, objective, solver_options
+        self._by_mean = objective == "mean-temperature"
+        trial, test = fd.TrialFunction(grid.space), fd.TestFunction(grid.space)
+        loss, gain = cooling.forms(trial, test)
+        conduction = fd.inner(medium.sigma * fd.grad(trial), fd.grad(test)) * medium.dx
+        self._matrix = Assembler(conduction + loss)
+        self._gain = Assembler(gain).array()[:, None] if gain else 0.0
+        self._solver = LinearSolver(
+            grid, cooling.held[: grid.owned], symmetric=medium.symmetric, options=solver_options
+        )
+
+    def temperature(self, phases: Envelope) -> fd.Function:
+        self.value(phases)
+        return self._grid.function(self._states[0][:, 0], "temperature")
+
+    def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
+        grid, cooling = self._grid, self._cooling
+        trial, test = fd.TrialFunction(grid.space), fd.TestFunction(grid.space)
+        (conduction, heating), (loss, gain) = self._taped_forms(phases), cooling.forms(trial, test)
+        if anywhere(grid.comm, cooling.held):  # the tape replays conditions on whole tags only
+            springs = grid.function(HOLD * self._medium.least / grid.spacing**2 * cooling.held)
+            at_vertices = fd.dx(scheme="KMV", degree=1)
+            loss += springs * trial * test * at_vertices
+            gain += springs * grid.function(cooling.temperatures) * test * at_vertices
+        t = fd.Function(grid.space)
+        fd.solve(conduction + loss == heating + gain, t, solver_parameters=TAPED_SOLVER)
+        if self._by_mean:
+            return fd.assemble(t * fd.dx) / grid.volume
+        return fd.assemble(fd.replace(heating, {test: t}))
+
+    def on(self, mesh: fd.MeshGeometry) -> HeatSink:
+        conductivities, sources = self._medium.on(mesh)
+        return HeatSink(
+            mesh,
+            conductivities,
+            sources or [],
+            self._cooling.on(mesh),
+            objective=self._objective,
+            solver_options=self._options,
+        )
+
+    def perimeter_weight(self, phases: Envelope) -> float:
+        """From ∫ k∇T·∇p, the part of J that conduction makes: it ignores T's zero point."""
+        self._solve_all(phases)
+        flows = product(self._medium.stiffness.matrix(), self._states[0])
+        return comb_weight(self._grid, abs(self._grid.dot(self._adjoints[0], flows)))
+
+    def _solve_states(self) -> float:
+        grid, heating = self._grid, np.asarray(self._medium.source_load())
+        self._solver.update(self._matrix.matrix())
+        self._states[0] = self._solver.solve(
+            heating + self._gain,
+            given=self._cooling.temperatures[: grid.owned, None],
+            guess=self._states[0],
+        )
+        means = grid.vertex_volumes[: grid.owned, None] / grid.volume
+        self._weights = means if self._by_mean else heating
+        return grid.dot(self._weights, self._states[0])
+
+    def _solve_adjoints(self) -> None:
+        self._adjoints[0] = self._solver.solve(
+            -self._weights, transpose=True, guess=self._adjoints[0]
+        )
+
+    def _s1_terms(self) -> list[Expr]:
+        """Those of diffusion, and for the mean its own integrand: (T / |D|) I."""
+        mean = self._fields[0][0][0] / fd.Constant(self._grid.volume) * fd.Identity(self._grid.dim)
+        return super()._s1_terms() + [mean] * self._by_mean
+
+    def _by_source(self) -> Expr:
+        """The compliance holds f itself, so in S0 and S1 it meets T − p in place of −p."""
+        ((t, p),) = self._fields
+        return -p[0] if self._by_mean else t[0] - p[0]

@@ -1,0 +1,36 @@
+"""The case keys for heat conduction."""
+
+from pathlib import Path
+from typing import Any
+
+from lemopt.io.case import values as v
+from lemopt.io.case.kind import Kind
+from lemopt.io.case.values import REQUIRED, Keys
+
+OBJECTIVES = ("mean-temperature", "thermal-compliance")
+PART_KEYS: Keys = {
+    "boundary": (v.boundaries, REQUIRED),
+    "where": (v.shape, None),
+    "temperature": (v.formula, 0),
+    "transfer": (v.positive, None),
+}
+
+
+class HeatedBody(Kind):
+    name = "heat"
+
+    def phase_keys(self) -> Keys:
+        return {"conductivity": (v.conductivity, REQUIRED), "source": (v.formula, 0)}
+
+    def problem_keys(self, folder: Path) -> Keys:
+        return {
+            "cooled": (v.each(_part, single=True), REQUIRED),
+            "objective": (v.choice(*OBJECTIVES), OBJECTIVES[0]),
+        }
+
+
+def _part(value: Any) -> dict[str, Any]:
+    return v.table(PART_KEYS)(value if isinstance(value, dict) else {"boundary": value})
+
+
+KIND = HeatedBody()
