@@ -21,7 +21,7 @@ from lemopt.io.checkpoint import Checkpoint, write_checkpoint
 from lemopt.io.folder import CHECKPOINT, HISTORY, clear, require_usable
 from lemopt.io.progress import Progress
 from lemopt.io.results import Description, Report, summarize, write_fields, write_summary
-from lemopt.optimize.base import Optimizer, Step
+from lemopt.optimize.base import Optimizer, Step, present_objective
 from lemopt.optimize.stopping import StopReason
 
 CHECKPOINT_ITERATIONS, CHECKPOINT_SECONDS = 10, 300
@@ -163,7 +163,7 @@ class Run:
             )
         content = checkpoint.content(self._optimizer.meshes)
         self._optimizer.restore(content["optimizer"])
-        stored, now = self._optimizer.objective, self._optimizer._objective(self._optimizer.phases)
+        stored, now = self._optimizer.objective, present_objective(self._optimizer)
         if abs(stored - now) > 1e-4 * abs(stored) + 1e-12:
             raise InputError(
                 f"{checkpoint.path} belongs to a different problem: its objective was {stored:.8g} "

@@ -135,3 +135,8 @@ class Optimizer:
 
     def _objective(self, phases: Envelope) -> float:
         return self.problem.value(phases)
+
+
+def present_objective(optimizer: Optimizer) -> float:
+    """The objective of the optimizer's phases, evaluated afresh."""
+    return optimizer._objective(optimizer.phases)

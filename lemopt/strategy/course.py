@@ -83,6 +83,10 @@ class Course:
         first, here = (Simplices.of(level.mesh) for level in (self.levels[0], self.level))
         return min(MOST[here.dim], max(FEWEST, round(WORK * (here.spacing / first.spacing) ** 3)))
 
+    def affords_trials(self) -> bool:
+        allowance = self.allowance()
+        return self.aside < (self.optimizer.trial_budget if self.spent < allowance else allowance)
+
     def state(self) -> dict[str, Any]:
         return {
             "counters": [self.index, self.spent, self.since_review, self.aside],

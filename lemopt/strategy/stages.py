@@ -16,7 +16,7 @@ def review(course: Course) -> bool:
         return False
     course.since_review = 0
     course.lower_weight()
-    return TopologySearch(course).quick()
+    return _quick_change(course)
 
 
 def descend(course: Course) -> bool:
@@ -30,12 +30,16 @@ def descend(course: Course) -> bool:
 def reweigh(course: Course) -> bool:
     """At a stall the fit may justify a lower weight: go on with that."""
     course.since_review = 0
-    return course.lower_weight() and (TopologySearch(course).quick() or descend(course))
+    return course.lower_weight() and (_quick_change(course) or descend(course))
 
 
 def rearrange(course: Course) -> bool:
     """Try other topologies, each with a short optimization of its own."""
-    return TopologySearch(course).thorough()
+    search = TopologySearch(course)
+    if course.index:
+        return search.take(search.removal)
+    trials = [search.simplification, search.crossing, search.fresh_birth, search.adaptation]
+    return search.take(search.removal, search.birth, *trials * course.affords_trials())
 
 
 def refine(course: Course) -> bool:
@@ -48,6 +52,15 @@ def refine(course: Course) -> bool:
     course.enter(course.index + 1, phases)
     course.optimizer.expect_step(stack_of(phases).grid.spacing / 4)
     return True
+
+
+def _quick_change(course: Course) -> bool:
+    search = TopologySearch(course)
+    if course.index:
+        return search.take(search.removal)
+    # The long first steps leave a tangle, which is cheaper to undo than to converge.
+    settling = 2 <= course.iteration / course.optimizer.window < 4 and course.affords_trials()
+    return search.take(search.removal, search.early_birth, *[search.simplification] * settling)
 
 
 STAGES = (review, descend, reweigh, rearrange, refine)
