@@ -215,9 +215,14 @@ def stack_on(phases: Envelope, grid: Simplices, count: int) -> Stack:
     return stack
 
 
+def members_of(shape: Shape | None) -> list[float | Expr]:
+    """The fields whose negative sets make up a shape."""
+    return list(shape) if isinstance(shape, list | tuple) else [] if shape is None else [shape]
+
+
 def level_of(grid: Simplices, shape: Shape | None) -> np.ndarray | None:
     """The vertex values of a shape, or of the union of a list of them."""
-    members = shape if isinstance(shape, list | tuple) else [] if shape is None else [shape]
+    members = members_of(shape)
     return np.min([grid.nodal(member) for member in members], axis=0) if members else None
 
 

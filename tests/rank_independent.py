@@ -51,6 +51,15 @@ def optimization():
         step.objective
         for step in lemopt.LBFGS(beam, start, constraints=[limit], frozen=frozen, iterations=6)
     ]
+    solid = Envelope.from_shapes(mesh, [None, None])
+    limits = [limit, lemopt.Constraint(lemopt.Volume(0), at_most=0.3)]
+    yield lemopt.Multilevel(beam, solid, constraints=limits, iterations=1).run().objective
+    thirds = [lemopt.Constraint(lemopt.Volume(k), equals=1 / 3) for k in range(3)]
+    yield (
+        lemopt.Multilevel(lemopt.Perimeter(), solid, constraints=thirds, iterations=1)
+        .run()
+        .objective
+    )
     tank, protocol = (
         lemopt.Electrodes.on_disc(1, 16, 0.2, cells=24),
         lemopt.Protocol.named("adjacent", 16),

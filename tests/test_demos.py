@@ -2,9 +2,13 @@
 
 import runpy
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
+from scipy import ndimage
+
+import lemopt
 
 from commands import history_of, run_case, summary_of
 from helpers import DEMOS, shared_data
@@ -69,12 +73,31 @@ def test_cantilevers(tmp_path):
     one = run("cantilever")
     assert one["objective"] < 2.1826 and one["penalty"] > 0
     assert one["constraints"][0]["value"] == pytest.approx(1, rel=1e-3)
-    two, weak = (
-        run("two_materials", "optimizer.iterations=50"),
-        run("cantilever", "phases.0.volume=0.9"),
-    )
+    two = run("two_materials", "optimizer.iterations=30")
     assert np.all(np.array(two["volumes"][:2]) < np.array([0.6, 0.3]) * 1.001)
-    assert two["objective"] < 0.7 * weak["objective"]
+    assert two["objective"] < 0.55 * one["objective"]
+
+
+def test_the_beam_on_rollers_beats_simp(tmp_path):
+    summary = run_case(
+        DEMOS / "mbb_beam.toml", tmp_path, "mesh.cells=90", "optimizer.iterations=25"
+    )
+    assert summary["objective"] < 1.44 and summary["constraints"][0]["met"]
+
+
+def test_the_cantilever_in_3d_is_one_piece(tmp_path):
+    case = DEMOS / "cantilever_3d.toml"
+    summary = run_case(case, tmp_path, "mesh.cells=20", "optimizer.iterations=2")
+    solid = np.load(tmp_path / "labels.npy") == 0
+    assert summary["constraints"][0]["met"] and ndimage.label(solid)[1] == 1
+
+
+def test_stokes_flow_takes_the_straight_way(monkeypatch, tmp_path):
+    monkeypatch.setattr(lemopt, "Multilevel", partial(lemopt.Multilevel, iterations=2))
+    run_script("stokes_flow.py", monkeypatch, tmp_path, "bend", "20")
+    fluid = np.load(tmp_path / "results" / "stokes_bend" / "labels.npy") == 0
+    assert fluid[np.arange(50, 240), np.arange(50, 240) - 45].all()
+    assert fluid.mean() == pytest.approx(0.08 * np.pi, rel=0.02)
 
 
 def test_the_python_version_of_the_papers_experiment(monkeypatch, tmp_path):

@@ -15,7 +15,7 @@ from scipy import sparse
 from ufl.core.expr import Expr
 
 from lemopt.core.aliases import Field
-from lemopt.core.parallel import Halo, anywhere, largest, total
+from lemopt.core.parallel import Halo, anywhere, joined, largest, total
 from lemopt.errors import InputError
 
 T = TypeVar("T")
@@ -184,6 +184,17 @@ class Simplices:
     def dot(self, first: np.ndarray, second: np.ndarray) -> float:
         """The inner product of two vertex arrays, counting each vertex once."""
         return float(total(self.comm, np.vdot(first[: self.owned], second[: self.owned])))
+
+    def peak(self, scores: np.ndarray, *others: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The largest score, its point, and other vertex arrays there. Position breaks ties."""
+        best = largest(self.comm, scores, -np.inf)
+        tied = scores >= best - 1e-9 * abs(best)
+        rows = joined(self.comm, np.column_stack([self.points, *others])[tied])
+        point, there = np.split(rows[np.lexsort(rows.T[::-1])[0]], [self.dim])
+        return best, point, there
+
+    def ball_radius(self, volume: float) -> float:
+        return (volume / (np.pi if self.dim == 2 else 4 * np.pi / 3)) ** (1 / self.dim)
 
     def nodal(self, value: Field, space: fd.FunctionSpace | None = None) -> np.ndarray:
         """Return a number, a UFL expression or a Function as a vertex array."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields
 from functools import cached_property, reduce
-from typing import Self
 
 import numpy as np
 
@@ -43,8 +42,8 @@ class Stack:
         self.values.flags.writeable = False
         self.count: int = values.shape[1]
 
-    def with_values(self, values: np.ndarray) -> Self:
-        return type(self)(self.grid, values)
+    def with_values(self, values: np.ndarray) -> Stack:
+        return Stack(self.grid, values)
 
     @cached_property
     def tolerances(self) -> np.ndarray:

@@ -1,8 +1,12 @@
 """Stack values for phases that are described in some other way."""
 
+import warnings
+
 import numpy as np
 from scipy import ndimage
+from scipy.cluster.vq import kmeans2
 
+from lemopt.core.parallel import joined
 from lemopt.core.simplices import Simplices
 from lemopt.errors import InputError
 
@@ -37,6 +41,19 @@ def from_seeds(grid: Simplices, seeds: np.ndarray) -> np.ndarray:
     centre = grid.bounds.mean(axis=0)
     seeds = seeds - centre
     return ((seeds**2).sum(axis=1) / 2 - (grid.points - centre) @ seeds.T) / grid.length
+
+
+def scattered(grid: Simplices, count: int, random: np.random.Generator) -> np.ndarray:
+    """Random points spread over the domain, the same on any number of ranks."""
+    own = slice(grid.owned)
+    table = joined(grid.comm, np.column_stack([grid.points[own], grid.vertex_volumes[own]]))
+    table = table[np.lexsort(np.round(table[:, :-1] / grid.spacing, 6).T)]
+    points, weights = table[:, :-1], table[:, -1]
+    chosen = points[random.choice(len(points), 40 * count, p=weights / weights.sum())]
+    chosen += random.normal(size=chosen.shape) * grid.spacing / 4
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # an empty cluster keeps its point
+        return kmeans2(chosen, chosen[:count], iter=3, minit="matrix")[0]
 
 
 def from_cell_phases(grid: Simplices, phases: np.ndarray, count: int) -> np.ndarray:

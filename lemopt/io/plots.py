@@ -16,7 +16,10 @@ from matplotlib.patches import Patch
 
 from lemopt.core.parallel import joined
 from lemopt.core.surface import Surface
+from lemopt.core.tags import boundary_facets
 from lemopt.envelope import Envelope, stack_of
+from lemopt.geometry import cutting
+from lemopt.geometry.stack import Stack
 from lemopt.io.atomic import replacing
 from lemopt.io.images import label_images
 
@@ -42,16 +45,27 @@ class Picture:
     outline: np.ndarray
     interfaces: np.ndarray
     pairs: np.ndarray
+    voids: Sequence[int]
+    skin: tuple[np.ndarray, np.ndarray]  # in 3D beside voids: the boundary's pieces, their phases
 
     @staticmethod
-    def of(envelopes: Sequence[Envelope]) -> list["Picture"]:
+    def of(envelopes: Sequence[Envelope], voids: Sequence[int] = ()) -> list["Picture"]:
         grid = stack_of(envelopes[0]).grid
         surface, pictures = Surface.of(grid), []
         for phases, labels in zip(envelopes, label_images(envelopes)):
             pieces = stack_of(phases).pieces
             gathered = joined(grid.comm, pieces.points), joined(grid.comm, pieces.phases)
-            pictures.append(Picture(grid.bounds, labels, surface.points[surface.facets], *gathered))
+            outline, skin = surface.points[surface.facets], _skin(stack_of(phases), voids)
+            pictures.append(Picture(grid.bounds, labels, outline, *gathered, voids, skin))
         return pictures
+
+    @property
+    def colours(self) -> np.ndarray:
+        """Beside a void, which is white, no material has the pale colour of a background."""
+        if not self.voids:
+            return _COLOURS
+        solid = np.cumsum(~np.isin(np.arange(len(_COLOURS)), self.voids))
+        return np.where(np.diff(solid, prepend=0)[:, None], _COLOURS[solid % len(_COLOURS)], 1.0)
 
     def draw(self, axes: Any) -> None:
         (self._draw_plane if self.labels.ndim == 2 else self._draw_space)(axes)
@@ -60,16 +74,17 @@ class Picture:
         shades = np.ma.masked_less(np.where(self.labels < 0, -1, self.labels % len(_COLOURS)), 0)
         axes.imshow(
             shades,
-            ListedColormap(_COLOURS),
+            ListedColormap(self.colours),
             vmin=-0.5,
             vmax=len(_COLOURS) - 0.5,
             extent=self.bounds.T.ravel(),
             interpolation="nearest",
         )
-        for lines, width in ((self.interfaces, 1.4), (self.outline, 1.0)):
+        rim = (0.6, "#999") if self.voids else (1.0, "#222")
+        for lines, width, colour in ((self.interfaces, 1.4, "#222"), (self.outline, *rim)):
             axes.add_collection(
                 LineCollection(
-                    list(lines), colors="#222", linewidths=width, capstyle="round", clip_on=False
+                    list(lines), colors=colour, linewidths=width, capstyle="round", clip_on=False
                 )
             )
         axes.set_axis_off()
@@ -81,23 +96,41 @@ class Picture:
         for first, second in product(corners, corners):
             if np.count_nonzero(first != second) == 1 and tuple(first) < tuple(second):
                 axes.plot(*np.transpose([first, second]), color="#999", linewidth=0.6)
-        if len(self.interfaces):
-            normals = np.cross(
-                *(self.interfaces[:, 1:] - self.interfaces[:, :1]).transpose(1, 0, 2)
-            )
+        triangles, colours = self._structure() if self.voids else self._inclusions()
+        if len(triangles):
+            normals = np.cross(*(triangles[:, 1:] - triangles[:, :1]).transpose(1, 0, 2))
             light = np.abs(normals @ [0.4, -0.5, 0.77]) / (np.linalg.norm(normals, axis=1) + 1e-300)
-            colours = _COLOURS[self.pairs[:, 1] % len(_COLOURS)]
             colours[:, :3] *= 0.55 + 0.45 * light[:, None]
-            colours[:, 3] = np.where(self.pairs[:, 1] == self.pairs.max(), 1, 0.55)
             axes.add_collection3d(
-                Poly3DCollection(
-                    self.interfaces, facecolors=colours, linewidths=0, antialiased=False
-                )
+                Poly3DCollection(triangles, facecolors=colours, linewidths=0, antialiased=False)
             )
         axes.set(**dict(zip(("xlim", "ylim", "zlim"), self.bounds.T)))
         axes.set_box_aspect(self.bounds[1] - self.bounds[0], zoom=1.15)
         axes.view_init(16, -62)
         axes.set_axis_off()
+
+    def _inclusions(self) -> tuple[np.ndarray, np.ndarray]:
+        colours = _COLOURS[self.pairs[:, 1] % len(_COLOURS)]
+        colours[:, 3] = np.where(self.pairs[:, 1] == self.pairs.max(initial=0), 1, 0.55)
+        return self.interfaces, colours
+
+    def _structure(self) -> tuple[np.ndarray, np.ndarray]:
+        empty = np.isin(self.pairs, self.voids)
+        exposed = empty[:, 0] != empty[:, 1]
+        phases = np.append(self.pairs[exposed][~empty[exposed]], self.skin[1])
+        triangles = np.concatenate([self.interfaces[exposed], self.skin[0]])
+        return triangles, self.colours[phases % len(_COLOURS)]
+
+
+def _skin(stack: Stack, voids: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    grid = stack.grid
+    if grid.dim == 2 or not voids:
+        return np.zeros((0, 3, 3)), np.zeros(0, dtype=int)
+    facets = boundary_facets(grid)
+    parts = cutting.parts(stack.values[facets], stack.tolerances)
+    solid = ~np.isin(parts.phases, voids)
+    triangles = parts.corners[solid] @ grid.points[facets[parts.owners[solid]]]
+    return joined(grid.comm, triangles), joined(grid.comm, parts.phases[solid])
 
 
 def plot(phases: Envelope, axes: Any = None) -> Any:
@@ -136,7 +169,7 @@ def write_overview(
     axes.legend(frameon=False, fontsize=8)
     patches = [
         Patch(
-            facecolor=_COLOURS[k % len(_COLOURS)],
+            facecolor=picture.colours[k % len(_COLOURS)],
             edgecolor="#222",
             label=f"phase {k}" + (f": {name[:40]}" if name != str(k) else ""),
         )

@@ -30,6 +30,7 @@ class Report:
 
     values: Sequence[Field] | None = None  # of the material in each phase, for the error E
     penalty_in_objective: bool = False  # as for a misfit, which is nothing without its prior
+    voids: Sequence[int] = ()  # the phases that are drawn as empty
 
     def findings(self, phases: Envelope) -> dict[str, Any]:
         """Entries for the summary."""
@@ -115,7 +116,7 @@ def write_fields(
     shown = {"start": start, "result" if error is None else f"result, E = {error:.2f} %": phases}
     if description.truth is not None:
         shown["truth"] = description.truth.transferred(phases.mesh)
-    pictures = Picture.of(list(shown.values()))
+    pictures = Picture.of(list(shown.values()), description.report.voids)
     labels = pictures[1].labels
 
     def write() -> None:

@@ -23,6 +23,7 @@ from lemopt.io.progress import Progress
 from lemopt.io.results import Description, Report, summarize, write_fields, write_summary
 from lemopt.optimize.base import Optimizer, Step, present_objective
 from lemopt.optimize.stopping import StopReason
+from lemopt.problems.doubts import doubts
 
 CHECKPOINT_ITERATIONS, CHECKPOINT_SECONDS = 10, 300
 INTERRUPTED = "interrupted by"
@@ -185,8 +186,10 @@ class Run:
             described.get("error_percent"),
         )
         moved = not np.allclose(phases.volumes(), self._start.volumes(), rtol=1e-9, atol=0)
-        for doubt in StopReason.parsed(reason).doubts(moved):
-            warn(doubt)
+        found = doubts(self._optimizer.problem, phases) if solvable and not self.signal else []
+        for doubt in StopReason.parsed(reason).doubts(moved) + found:
+            if doubt not in self._description.warnings:
+                warn(doubt)
         noted = self._comm.allgather(self._description.warnings)
         summary = {
             "iterations": last["iteration"],

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import lsq_linear
 
-from lemopt.envelope import Envelope
+from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
 from lemopt.problems.base import Problem
 
@@ -71,6 +71,15 @@ class Bounds:
 
     def violations(self, residuals: np.ndarray) -> np.ndarray:
         return np.where(self.equality, residuals, np.maximum(residuals, 0))
+
+    def worst(self, phases: Envelope) -> float:
+        """The largest violation."""
+        return float(np.abs(self.violations(self.residuals(phases))).max(initial=0))
+
+    def by_fractions(self, phases: Envelope) -> np.ndarray:
+        """The rows' derivatives, as (rows, cells, phases)."""
+        parts = [c.functional.fraction_derivative(phases) for c in self.constraints]
+        return np.reshape(self.gradients(parts), (len(self), *stack_of(phases).fractions.shape))
 
     def unmet(self, phases: Envelope) -> str:
         """Describe the constraints that are off by more than the tolerance."""

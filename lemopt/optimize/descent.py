@@ -25,7 +25,7 @@ from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.base import Problem
 
 PATIENCE = 30  # iterations that a violated constraint may fail to improve for
-KINK_SAMPLES = 3
+KINK_SAMPLES = 3  # derivatives from across a kink, before a failed step counts as a stall
 CRAWL = 2e-3  # the relative gain of a window below which crowded junctions are split
 LEAST_GAIN = 1e-5  # relative; a fresh stack changes the objective by this much in any case
 MISMATCHES = {
@@ -218,8 +218,7 @@ class Descent(Optimizer):
         return StopReason.of(outcome)
 
     def _violation(self) -> float:
-        violations = self._bounds.violations(self._bounds.residuals(self.phases))
-        return float(np.abs(violations).max(initial=0))
+        return self._bounds.worst(self.phases)
 
     def _inverse(self, derivatives: np.ndarray) -> tuple[np.ndarray, bool]:
         """Apply H to each derivative, and tell whether H has the scale of an inverse Hessian."""

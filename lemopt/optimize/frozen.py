@@ -33,6 +33,12 @@ class Frozen:
                 )
             self.pinned |= self._flags[phase]
 
+    def filled(self, values: np.ndarray, by_phase: np.ndarray) -> np.ndarray:
+        """Overwrite a vertex array in each region with its phase's entry."""
+        for phase, flags in self._flags.items():
+            values[flags] = by_phase[phase]
+        return values
+
     def imposed(self, phases: Envelope) -> Envelope:
         """Return the phases with each region filled; the same object if they already are."""
         for phase, flags in self._flags.items():

@@ -15,12 +15,12 @@ from lemopt.optimize.metric import DEFAULT_METRIC, Metric
 from lemopt.problems.base import Problem
 from lemopt.problems.curvature import curvature
 
-KRYLOV_SIZE = 25
-FIRST_DAMPING = 1e-2
+KRYLOV_SIZE = 25  # about as many modes of a shape as noisy data determine
+FIRST_DAMPING = 1e-2  # a first step moves only the best-determined modes
 
 
 class GaussNewton(Descent):
-    """Solves (JᵀJ + μB) θ = −dJ, for a LeastSquares problem plus any Perimeter or Volume terms.
+    """Solves (JᵀJ + μB) θ = −dJ, for LeastSquares or VoltageFit, plus Perimeter or Volume terms.
 
     The damping μ falls while the model predicts well. The other arguments are those of
     SteepestDescent; `tolerance` is for three iterations here.

@@ -16,7 +16,7 @@ from lemopt.optimize.direction import Direction, penalties, reach
 from lemopt.optimize.frozen import Frozen
 
 DISTORTION = 0.35  # of the stack's slopes, above which it is redistanced
-ARMIJO = 1e-4
+ARMIJO = 1e-4  # the usual share of the predicted gain that a step must make
 SHORTEST = 1e-5  # step worth trying, in cells
 
 Repair = Callable[[Stack], Stack]

@@ -12,6 +12,7 @@ from lemopt.motion.rebuilding import has_junctions, rebuilt, splits
 from lemopt.optimize.direction import reach
 from lemopt.optimize.stopping import Outcome
 from lemopt.problems.base import Problem
+from lemopt.problems.estimates import estimates
 
 SPLITS = 3  # tried at a time: a noisy start may have hundreds
 TRIAL = 8  # windows of iterations that a trial gets at most
@@ -45,7 +46,8 @@ def best_splits(problem: Problem, phases: Envelope) -> list[Envelope]:
 def proposed_value(problem: Problem, phases: Envelope) -> float:
     """A solve that fails on phases of our own making rules them out, and must not end the run."""
     try:
-        return problem.value(phases)
+        with estimates():
+            return problem.value(phases)
     except SolveError:
         return np.inf
 

@@ -22,6 +22,12 @@ class Blend:
         self._parallel = [number(a) for a in np.maximum(1 - self._ratios, 0)]
         self._series = [number(b) for b in np.maximum(1 - 1 / self._ratios, 0)]
 
+    def assign(self, other: "Blend") -> None:
+        """Take another's coefficients into these, which must be Constants."""
+        self._ratios = other._ratios
+        for mine, theirs in zip(self._coefficients(), other._coefficients()):
+            mine.assign(theirs)
+
     def __call__(self, fractions: Any) -> Any:
         parallel, series = self._sums(fractions)
         return self._background * parallel / series
@@ -32,13 +38,19 @@ class Blend:
         return [sigma * (b / series - a / parallel) for a, b in zip(self._parallel, self._series)]
 
     def by_log_conductivity(self, fractions: np.ndarray, phase: int) -> np.ndarray:
-        """∂σ/∂log σ_k, for k ≥ 1."""
+        """∂σ/∂log σ_k."""
+        if phase == 0:  # scaling all conductivities scales σ
+            others = (self.by_log_conductivity(fractions, k) for k in range(1, len(fractions)))
+            return self(fractions) - sum(others)
         (parallel, series), ratio = self._sums(fractions), self._ratios[phase]
         return (
             self(fractions)
             * fractions[phase]
             * (ratio / parallel if ratio < 1 else 1 / (ratio * series))
         )
+
+    def _coefficients(self) -> list[Any]:
+        return [self._background, *self._parallel, *self._series]
 
     def _sums(self, fractions: Any) -> tuple[Any, Any]:
         parallel, series = (

@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 from lemopt.core.forms import Assembler, fixed_in_space, is_uniform
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_on
+from lemopt.geometry.stack import Stack
 from lemopt.physics.medium import Medium
 from lemopt.problems.base import Problem
 
@@ -42,11 +43,11 @@ class Diffusion(Problem):
 
     def value(self, phases: Envelope) -> float:
         if phases is not self._solved:
-            fractions = stack_on(phases, self._grid, len(self._medium.conductivities)).fractions
+            stack = stack_on(phases, self._grid, len(self._medium.conductivities))
             self._solved, self._has_adjoints = None, False
-            self._medium.fill(fractions)
-            self._value = self._solve_states()
-            self._solved = phases
+            self._medium.fill(stack.fractions)
+            self._value, exact = self._evaluate(stack)
+            self._solved = phases if exact else None
             self.evaluations += 1
         return self._value
 
@@ -57,6 +58,10 @@ class Diffusion(Problem):
     def fraction_derivative(self, phases: Envelope) -> np.ndarray:
         self._solve_all(phases)
         return self._by_fractions.array()
+
+    def _evaluate(self, stack: Stack) -> tuple[float, bool]:
+        """Return J, and whether it is more than an estimate."""
+        return self._solve_states(), True
 
     def _solve_states(self) -> float:
         """Set `_states` for the medium as it now is, and return J."""

@@ -1,14 +1,16 @@
 """Checked conductivities and sources, mixed by the phases."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
+from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from lemopt.core.aliases import Field
-from lemopt.core.forms import Assembler, is_uniform, transplanted, uniform_value
-from lemopt.core.parallel import largest
+from lemopt.core.forms import Assembler, cell_means, is_uniform, transplanted, uniform_value
+from lemopt.core.parallel import largest, total
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import as_field, mixture, same_shape
 from lemopt.errors import InputError
@@ -29,9 +31,8 @@ class Medium:
         blend: bool = False,
     ) -> None:
         self.grid = grid
-        self.conductivities = same_shape(
-            [compiled_once(as_field(value)) for value in conductivities]
-        )
+        self._given = [compiled_once(as_field(value)) for value in conductivities]
+        self.conductivities = same_shape(self._given)
         least, skew = np.transpose(
             [_extremes(grid, k, s) for k, s in enumerate(self.conductivities)]
         )
@@ -71,13 +72,69 @@ class Medium:
     def fill(self, fractions: np.ndarray) -> None:
         self._shares.dat.data_wo[:] = fractions
 
+    def number(self, phase: int) -> float | None:
+        """A phase's conductivity, if it is one number."""
+        sigma = self._given[phase]
+        return float(sigma) if is_uniform(sigma) and not sigma.ufl_shape else None
+
+    def assign(self, numbers: Mapping[int, float]) -> None:
+        """Change the conductivities of phases that have one number."""
+        for phase, number in numbers.items():
+            self._given[phase].assign(number)
+        if self.blend:
+            self.blend.assign(self._numeric_blend())
+
+    def means(self) -> list[float]:
+        """Each conductivity's mean over the domain and the directions."""
+        grid = self.grid
+        sums = [total(grid.comm, np.tensordot(grid.volumes, s, 1)) for s in self._cell_values]
+        return [
+            self.number(phase) or float(np.diag(np.atleast_2d(whole)).mean() / grid.volume)
+            for phase, whole in enumerate(sums)
+        ]
+
+    def by_log_conductivity(self, phase: int) -> PETSc.Mat:
+        """The derivative of the stiffness matrix, until this is called again."""
+        fractions, (change, matrix) = self._shares.dat.data_ro.T, self._scalar_stiffness
+        change.dat.data_wo[:] = (
+            self._numeric_blend().by_log_conductivity(fractions, phase)
+            if self.blend
+            else fractions[phase] * float(self._given[phase])
+        )
+        return matrix.matrix()
+
+    def changes(self, cells: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """dσ in some cells, as numbers or matrices, when their fractions go along `changes`."""
+        if self.blend:
+            slopes = self._numeric_blend().by_fractions(self._shares.dat.data_ro[cells].T)
+        else:
+            slopes = [
+                values[cells] if self.number(k) is None else cell_means(self.grid, sigma)[cells]
+                for k, (values, sigma) in enumerate(zip(self._cell_values, self.conductivities))
+            ]
+        return np.einsum("kc...,ck->c...", slopes, changes)
+
     def source_load(self) -> np.ndarray | float:
         return self._source_load.array()[:, None] if self._source_load else 0.0
 
     def on(self, mesh: fd.MeshGeometry) -> tuple[list, list | None]:
         """The conductivities and the sources on another mesh."""
         sources = self.sources and [transplanted(f, mesh) for f in self.sources]
-        return [transplanted(sigma, mesh) for sigma in self.conductivities], sources
+        return [transplanted(sigma, mesh) for sigma in self._given], sources
+
+    def _numeric_blend(self) -> Blend:
+        return Blend([float(sigma) for sigma in self._given])
+
+    @cached_property
+    def _cell_values(self) -> list[np.ndarray]:
+        return [cell_means(self.grid, sigma) for sigma in self.conductivities]
+
+    @cached_property
+    def _scalar_stiffness(self) -> tuple[fd.Function, Assembler]:
+        grid = self.grid
+        sigma = fd.Function(grid.cell_space)
+        trial, test = fd.TrialFunction(grid.space), fd.TestFunction(grid.space)
+        return sigma, Assembler(sigma * fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx)
 
 
 def compiled_once(field: Expr) -> Expr:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from numbers import Real
 from typing import Any
 
@@ -11,10 +12,11 @@ import numpy as np
 import pyadjoint
 
 from lemopt.derivatives import cut_cell
+from lemopt.derivatives.elsewhere import replay_elsewhere
 from lemopt.derivatives.replay import Replay
 from lemopt.derivatives.tape import NoFunctional
 from lemopt.derivatives.tensors import Tensors
-from lemopt.envelope import Envelope, stack_of
+from lemopt.envelope import Envelope, members_of, stack_of
 from lemopt.problems.guards import guard_methods
 from lemopt.problems.guidance import Guidance
 
@@ -125,6 +127,16 @@ class TapedProblem(Problem):
     def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
         return self._function(phases)
 
+    def on(self, mesh: fd.MeshGeometry) -> Problem | None:
+        """None unless the function has been called, and builds all it uses from `phases.mesh`."""
+        if self._recording is None:
+            return None
+        other = copy(self)
+        vars(other).pop("_tally", None)
+        other.evaluations, other._recording = 0, None
+        other._recording = replay_elsewhere(self._recording, other.functional, mesh)
+        return other if other._recording else None
+
 
 class WeightedSum(Problem):
     def __init__(self, terms: list[tuple[float, Problem]]) -> None:
@@ -161,17 +173,32 @@ class WeightedSum(Problem):
         parts = [(weight, term, term.guidance(phases)) for weight, term in self.terms]
         prices = [weight * part.perimeter_weight for weight, _, part in parts]
         pieces = sum(price * part.piece_cost for price, (_, _, part) in zip(prices, parts))
+
+        def stand_in(mesh: fd.MeshGeometry) -> Problem | None:
+            return _sum_of([(w, (part.stand_in or term.on)(mesh)) for w, term, part in parts])
+
+        frozen: dict[int, list] = {}
+        for _, _, part in parts:
+            for phase, shape in part.frozen.items():
+                frozen.setdefault(phase, []).extend(members_of(shape))
         return Guidance(
             perimeter_weight=sum(prices),
             piece_cost=max(pieces / sum(prices), 0) if sum(prices) else 0.0,
-            stand_in=lambda mesh: _sum_of(
-                [(weight, (part.stand_in or term.on)(mesh)) for weight, term, part in parts]
-            ),
+            stand_in=stand_in if any(part.stand_in for _, _, part in parts) else None,
+            frozen=frozen,
+            materials=next((p.materials for _, _, p in parts if p.materials is not None), None),
         )
 
     def _sum(self, part: Callable[[Problem], Any]) -> Any:
         first, *others = (weight * part(term) for weight, term in self.terms)
         return sum(others, first)
+
+
+def terms_of(problem: Problem, weight: float = 1.0) -> list[tuple[float, Problem]]:
+    """The terms of a sum however it is nested, with their weights; or the problem itself."""
+    if not isinstance(problem, WeightedSum):
+        return [(weight, problem)]
+    return [leaf for share, term in problem.terms for leaf in terms_of(term, weight * share)]
 
 
 def _sum_of(terms: list[tuple[float, Problem | None]]) -> Problem | None:

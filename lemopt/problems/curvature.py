@@ -5,20 +5,43 @@ from functools import singledispatch
 
 import numpy as np
 
-from lemopt.envelope import Envelope
+from lemopt.derivatives import cut_cell
+from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
 from lemopt.problems.base import Problem, WeightedSum
+from lemopt.problems.guards import require_finite
 
 # Takes a vertex array of velocities to this rank's share of a Hessian's product with it.
 Curvature = Callable[[np.ndarray], np.ndarray]
 
 
+# As LeastSquares.jacobian, but its columns may stand for any residuals with about that Hessian.
+Jacobian = Callable[[Envelope, np.ndarray, np.ndarray], np.ndarray]
+
+
+@singledispatch
+def jacobian_of(problem: Problem) -> Jacobian | None:
+    return None
+
+
 @singledispatch
 def curvature(problem: Problem, phases: Envelope) -> Curvature:
-    raise InputError(
-        f"GaussNewton needs a least-squares problem, and {type(problem).__name__} is none. Use "
-        "LBFGS."
-    )
+    if (rows_of := jacobian_of(problem)) is None:
+        raise InputError(
+            f"GaussNewton needs a least-squares problem, and {type(problem).__name__} is none. Use "
+            "LBFGS."
+        )
+    stack = stack_of(phases)
+    pieces, sweep = cut_cell.swept_fractions(stack)
+    gaining, losing = np.eye(stack.count)[pieces.phases.T]
+    jacobian = rows_of(phases, pieces.cells, gaining - losing)
+    require_finite(jacobian, "Jacobian", problem, phases)
+
+    def apply(velocity: np.ndarray) -> np.ndarray:
+        change = stack.grid.comm.allreduce((sweep @ velocity.ravel()) @ jacobian)
+        return (sweep.T @ (jacobian @ change)).reshape(velocity.shape)
+
+    return apply
 
 
 @curvature.register

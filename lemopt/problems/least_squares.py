@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from lemopt.derivatives import cut_cell
 from lemopt.envelope import Envelope, stack_of
 from lemopt.problems.base import Problem
-from lemopt.problems.curvature import Curvature, curvature
-from lemopt.problems.guards import require_finite
+from lemopt.problems.curvature import Jacobian, jacobian_of
 
 
 class LeastSquares(Problem):
@@ -32,16 +30,6 @@ class LeastSquares(Problem):
         return np.column_stack([self.jacobian(phases, cells, unit) @ residuals for unit in units])
 
 
-@curvature.register
-def _(problem: LeastSquares, phases: Envelope) -> Curvature:
-    stack = stack_of(phases)
-    pieces, sweep = cut_cell.swept_fractions(stack)
-    gaining, losing = np.eye(stack.count)[pieces.phases.T]
-    jacobian = problem.jacobian(phases, pieces.cells, gaining - losing)
-    require_finite(jacobian, "Jacobian", problem, phases)
-
-    def apply(velocity: np.ndarray) -> np.ndarray:
-        change = stack.grid.comm.allreduce((sweep @ velocity.ravel()) @ jacobian)
-        return (sweep.T @ (jacobian @ change)).reshape(velocity.shape)
-
-    return apply
+@jacobian_of.register
+def _(problem: LeastSquares) -> Jacobian:
+    return problem.jacobian

@@ -121,6 +121,10 @@ class Perimeter(Problem):
         return matrix
 
 
+def tension_matrix(perimeter: Perimeter, count: int) -> np.ndarray:
+    return perimeter._matrix(count)
+
+
 def _tangential(stack: Stack, tensions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The hat functions' gradients along each piece, and its tension × measure."""
     pieces = stack.pieces
@@ -139,7 +143,7 @@ def _(problem: Volume, phases: Envelope) -> Curvature:
 def _(problem: Perimeter, phases: Envelope) -> Curvature:
     """∫ tension |∇(θ·n)|² along the interfaces."""
     stack = stack_of(phases)
-    along, weights = _tangential(stack, problem._matrix(stack.count))
+    along, weights = _tangential(stack, tension_matrix(problem, stack.count))
     normals = stack.pieces.normals * np.sqrt(weights)[:, None]
     slopes = [along[:, :, [axis]] * normals[:, None] for axis in range(stack.grid.dim)]
     matrix = sparse.vstack([cut_cell.on_velocities(stack, stack.pieces, rows) for rows in slopes])

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
+from lemopt.motion.topology import components
 from lemopt.optimize.descent import Descent
 from lemopt.problems.base import Problem
+from lemopt.problems.guidance import Guidance
 from lemopt.problems.measures import Perimeter
 from lemopt.strategy.levels import Level
 
@@ -30,20 +33,26 @@ class Course:
     since_review: int
     weight: float  # of the perimeter
     noise: float  # the problem's own price of an interface as long as the domain
-    piece_cost: float  # in units of that
+    guidance: Guidance  # as the problem last gave it
 
     def __init__(
         self,
         levels: Sequence[Level],
+        given: Envelope,
         method: Callable[..., Descent],
         perimeter: float | None,
         tolerance: float | None,
         nucleation: bool,
     ) -> None:
-        self.levels, self.nucleation = levels, nucleation
+        self.levels, self.nucleation = list(levels), nucleation
+        self.anchor: Envelope | None = None  # where the stand-in is exact, if not at the start
+        self._retired = 0  # evaluations of stand-ins that have been replaced
         self._method, self._perimeter, self._tolerance = method, perimeter, tolerance
         self.iteration = 0
+        self.finished = False  # then pieces may still be removed, but no step is taken
         self.aside = 0  # iterations spent on trials
+        self.given = given.transferred(levels[0].mesh)
+        self.enter(0, self.given)
 
     @property
     def level(self) -> Level:
@@ -53,9 +62,15 @@ class Course:
     def judged_by_noise(self) -> bool:
         return self.noise > 0 and self._tolerance is None
 
-    def enter(self, index: int, phases: Envelope) -> None:
-        """Begin on a level, with phases on its mesh."""
+    @property
+    def evaluations(self) -> int:
+        problems = {id(level.problem): level.problem for level in self.levels}
+        return self._retired + sum(problem.evaluations for problem in problems.values())
+
+    def enter(self, index: int, phases: Envelope, anchored: bool = False) -> None:
+        """Begin on a level, with phases on its mesh. `anchored` renews its stand-in there."""
         self.index, self.spent, self.since_review = index, 0, 0
+        self._settle_level(phases, phases if anchored else None)
         self.weight, self.noise = self._prices(phases)
         self.optimizer = self.optimizer_from(phases)
         next(self.optimizer)
@@ -64,7 +79,9 @@ class Course:
     def optimizer_from(self, phases: Envelope) -> Descent:
         level = self.level
         extras = {"constraints": level.constraints} if level.constraints else {}
-        return self._method(self._total(), phases, iterations=2**62, frozen=level.frozen, **extras)
+        return self._method(
+            self._total(), phases, iterations=2**62, frozen=level.all_frozen, **extras
+        )
 
     def lower_weight(self) -> bool:
         """Follow the noise's estimate down as the misfit falls. Tell whether it has."""
@@ -78,10 +95,24 @@ class Course:
 
     def allowance(self) -> float:
         """A coarse mesh must not fit its own error, and a finer one has only that error to undo."""
+        if self.finished:
+            return 0
         if len(self.levels) == 1 or not self.judged_by_noise:
             return np.inf
         first, here = (Simplices.of(level.mesh) for level in (self.levels[0], self.level))
         return min(MOST[here.dim], max(FEWEST, round(WORK * (here.spacing / first.spacing) ** 3)))
+
+    def cost(self, phases: Envelope) -> float:
+        """The price of the pieces, and of each phase that occurs."""
+        if not (price := self.guidance.piece_cost * self.noise):
+            return 0.0
+        stack = stack_of(phases)
+        return price * (len(components(stack)) + np.count_nonzero(stack.volumes))
+
+    def branch(self, phases: Envelope, method: Callable[..., Descent] | None = None) -> Course:
+        """A course aside, on this level alone."""
+        settings = self._perimeter, self._tolerance, self.nucleation
+        return Course([self.level], phases, method or self._method, *settings)
 
     def affords_trials(self) -> bool:
         allowance = self.allowance()
@@ -91,14 +122,29 @@ class Course:
         return {
             "counters": [self.index, self.spent, self.since_review, self.aside],
             "weights": [self.weight, self.noise],
+            "finished": self.finished,
+            "anchor": self.anchor,
             "inner": self.optimizer.state(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.index, self.spent, self.since_review, self.aside = state["counters"]
+        _, self.spent, self.since_review, self.aside = state["counters"]
+        # Which coarser meshes a problem can move to may have changed since the state was stored.
+        self.index = [level.mesh for level in self.levels].index(state["phases"].mesh)
+        self._settle_level(state["phases"], state.get("anchor"))
         self.weight, self.noise = state["weights"]
+        self.finished = state.get("finished", False)
         self.optimizer = self.optimizer_from(state["phases"])
         self.optimizer.restore(state["inner"])
+
+    def _settle_level(self, phases: Envelope, anchor: Envelope | None) -> None:
+        level, finest, self.anchor = self.level, self.levels[-1], anchor
+        if anchor and level is not finest:
+            stand_in = finest.problem.guidance(anchor.transferred(finest.mesh)).stand_in
+            if stand_in and (problem := stand_in(level.mesh)):
+                self._retired += level.problem.evaluations
+                level = replace(level, problem=problem)
+        self.levels[self.index] = level.guided(phases)
 
     def _total(self) -> Problem:
         plain = self.level.problem
@@ -106,7 +152,7 @@ class Course:
 
     def _prices(self, phases: Envelope) -> tuple[float, float]:
         grid, guidance = stack_of(phases).grid, self.level.problem.guidance(phases)
-        self.piece_cost = guidance.piece_cost
+        self.guidance = guidance
         weight = guidance.perimeter_weight if self._perimeter is None else self._perimeter
         return weight, guidance.perimeter_weight * grid.length ** (grid.dim - 1)
 

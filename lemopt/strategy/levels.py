@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -11,11 +12,13 @@ import numpy as np
 from lemopt.core.aliases import Shape
 from lemopt.core.coarsening import coarsened
 from lemopt.core.forms import transplanted
+from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
-from lemopt.envelope import Envelope, as_field
+from lemopt.envelope import Envelope, as_field, level_of, members_of
 from lemopt.errors import InputError
-from lemopt.optimize.constraints import Constraint
+from lemopt.optimize.constraints import Bounds, Constraint
 from lemopt.optimize.frozen import Frozen
+from lemopt.optimize.offsets import restored
 from lemopt.problems.base import Problem
 
 COARSEST_CELLS = {2: 4_000, 3: 9_000}  # fewer would not resolve a nucleus
@@ -27,12 +30,43 @@ class Level:
     problem: Problem
     constraints: Sequence[Constraint]
     frozen: Mapping[int, Shape]
+    asked: Mapping[int, Shape] = field(default_factory=dict)  # to be frozen, by the problem
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        return Bounds(self.constraints)
+
+    @cached_property
+    def regions(self) -> Frozen:
+        return Frozen(Simplices.of(self.mesh), self.all_frozen)
+
+    @property
+    def all_frozen(self) -> dict[int, Shape]:
+        """The user's regions, and those that the problem asks for where they keep clear of them."""
+        grid, shapes = Simplices.of(self.mesh), {k: members_of(s) for k, s in self.frozen.items()}
+        for phase, shape in self.asked.items():
+            level = level_of(grid, shape)
+            others = level_of(grid, [m for k, own in shapes.items() if k != phase for m in own])
+            if level is not None and others is not None:
+                level = np.where(grid.widened(others < 0, 3), np.abs(level), level)
+            if level is not None and anywhere(grid.comm, level < 0):
+                shapes.setdefault(phase, []).append(grid.function(level))
+        return dict(shapes)
+
+    def guided(self, phases: Envelope) -> Level:
+        return replace(self, asked=self.problem.guidance(phases).frozen)
+
+    def admissible(self, phases: Envelope, share: float = 1.0) -> Envelope:
+        """The nearest phases that keep the frozen regions, and this share of the constraints."""
+        return restored(phases, self.bounds, self.regions, share)
 
     def coarser(self, mesh: fd.MeshGeometry, start: Envelope) -> Level | None:
         """Return None if the task cannot move, or if the mesh is too coarse for it."""
         if np.any(start.transferred(mesh).volumes() < 0.5 * start.volumes()):
             return None
         frozen = {phase: _moved(shape, mesh) for phase, shape in self.frozen.items()}
+        for functional in (self.problem, *(c.functional for c in self.constraints)):
+            functional.value(start)  # a taped function can move only once it has been called
         try:
             Frozen(Simplices.of(mesh), frozen)
             problem = (self.problem.guidance(start).stand_in or self.problem.on)(mesh)
@@ -70,5 +104,4 @@ def _coarsenings(mesh: fd.MeshGeometry) -> Iterator[fd.MeshGeometry]:
 
 
 def _moved(shape: Shape, mesh: fd.MeshGeometry) -> list:
-    members = shape if isinstance(shape, list | tuple) else [shape]
-    return [transplanted(as_field(member), mesh) for member in members]
+    return [transplanted(as_field(member), mesh) for member in members_of(shape)]

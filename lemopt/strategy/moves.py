@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lemopt.core.neighbours import Neighbours
-from lemopt.core.parallel import anywhere, joined, largest, total
+from lemopt.core.parallel import anywhere, total
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
 from lemopt.envelope import Envelope, envelope_of, stack_of
@@ -14,17 +14,19 @@ from lemopt.motion.redistancing import phase_distances, redistance
 
 RADIUS = 0.06  # of the largest nucleus, as a share of the domain's size
 NEAR, BLUR = 0.06, 0.12  # how close pieces are joined, and how far layers are smoothed
-SITES = 3  # tried for each phase
+SITES = 3  # tried for each phase: the first-order gain misjudges sites near electrodes
 SCRAP = 0.005  # the share of the domain below which a piece does not survive simplifying
 SMALL = 0.1  # the share of the domain up to which a piece is questioned
 
 
-def nuclei(phases: Envelope, sensitivity: np.ndarray, least: float) -> Iterator[list[Envelope]]:
-    """Yield, for each promising site, the phases with balls of two sizes inserted there.
+def nuclei(
+    phases: Envelope, sensitivity: np.ndarray, least: float | np.ndarray
+) -> Iterator[list[Envelope]]:
+    """Yield, for each promising site, the phases with a ball there, and with one half as wide.
 
     `sensitivity` is ∂J/∂fractions. A site's promise is the first-order gain of its ball, which
     is kept clear of the boundary, where derivatives are large but say little. Sites that promise
-    no more than `least` are left out.
+    no more than `least`, which may differ by phase, are left out.
     """
     stack = stack_of(phases)
     grid = stack.grid
@@ -36,13 +38,9 @@ def nuclei(phases: Envelope, sensitivity: np.ndarray, least: float) -> Iterator[
     promise = np.where(room > grid.vertex_sizes[:, None], gains * np.pi * room**grid.dim, 0)
     for phase, (scores, sizes) in enumerate(zip(promise.T, room.T)):
         for _ in range(SITES):
-            best = largest(grid.comm, scores)
-            if best <= least:
+            best, centre, (radius,) = grid.peak(scores, sizes)
+            if best <= np.broadcast_to(least, stack.count)[phase]:
                 break
-            ties = joined(
-                grid.comm, np.column_stack([grid.points, sizes])[scores >= best * (1 - 1e-9)]
-            )
-            *centre, radius = ties[np.lexsort(ties.T[::-1])[0]]
             distances = np.linalg.norm(grid.points - centre, axis=1)
             scores = np.where(distances < 3 * RADIUS * grid.length, 0, scores)
             yield [
@@ -63,20 +61,16 @@ def without(phases: Envelope, piece: topology.Component) -> Envelope:
     return envelope_of(stack.with_values(topology.remove(stack, piece)))
 
 
-def relabelled(phases: Envelope, piece: topology.Component, phase: int) -> list[Envelope]:
-    """Give a piece to another phase, at three sizes: another contrast needs another size."""
+def relabelled(phases: Envelope, piece: topology.Component, phase: int) -> Envelope:
+    """Give a piece to another phase."""
     stack = stack_of(phases)
     grid = stack.grid
     emptied = stack.with_values(topology.remove(stack, piece))
     level = stack.values[:, piece.phase] - np.delete(emptied.values, piece.phase, axis=1).min(
         axis=1
     )
-    offset = 0.15 * piece.volume ** (1 / grid.dim)
-    level = np.where(grid.widened(piece.vertices, 2 + round(offset / grid.spacing)), level, np.inf)
-    return [
-        envelope_of(stack.with_values(topology.insert(emptied, phase, level + shift)))
-        for shift in (offset, 0, -offset)
-    ]
+    level = np.where(grid.widened(piece.vertices, 2), level, np.inf)
+    return envelope_of(stack.with_values(topology.insert(emptied, phase, level)))
 
 
 def smoothed(phases: Envelope) -> Envelope:
@@ -89,24 +83,23 @@ def smoothed(phases: Envelope) -> Envelope:
     )
 
 
-def entangled(phases: Envelope, near: float = NEAR) -> bool:
+def entangled(phases: Envelope) -> bool:
     """Tell whether a small piece is close to more than the one piece that surrounds it."""
     stack = stack_of(phases)
     grid, pieces = stack.grid, topology.components(stack)
     for piece in pieces:
         if piece.volume < SMALL * grid.volume:
-            reach = grid.widened(piece.vertices, round(near * grid.length / grid.spacing))
+            reach = grid.widened(piece.vertices, round(NEAR * grid.length / grid.spacing))
             if sum(anywhere(grid.comm, reach & other.vertices) for other in pieces) > 2:
                 return True
     return False
 
 
-def simplified(phases: Envelope, swell: float = 0.0) -> Envelope:
+def simplified(phases: Envelope) -> Envelope:
     """Smooth the large pieces, and turn the small ones into ellipsoids, joining close ones.
 
     Scraps are dropped. One velocity moves all interfaces, so it cannot part an inclusion from a
     layer that it has touched and dragged along, nor readily join the halves of one that has split.
-    Nor can an inclusion cross a layer: `swell` grows the ellipsoids so that they overlap it.
     """
     stack = stack_of(phases)
     grid, pieces = stack.grid, small_pieces(phases)
@@ -127,9 +120,7 @@ def simplified(phases: Envelope, swell: float = 0.0) -> Envelope:
     stack = stack.with_values(redistance(stack))
     for piece in reversed(groups):
         if piece.volume > SCRAP * grid.volume:
-            stack = stack.with_values(
-                topology.insert(stack, piece.phase, _ellipsoid(grid, piece) - swell * grid.length)
-            )
+            stack = stack.with_values(topology.insert(stack, piece.phase, _ellipsoid(grid, piece)))
     return envelope_of(stack)
 
 
@@ -140,8 +131,7 @@ def _ellipsoid(grid: Simplices, piece: topology.Component) -> np.ndarray:
     moments = total(grid.comm, (offsets[: grid.owned].T * weights) @ offsets[: grid.owned])
     variances, axes = np.linalg.eigh(moments + grid.spacing**2 * np.eye(grid.dim))
     stretch = variances**0.25 / np.prod(variances**0.25) ** (1 / grid.dim)
-    radius = (piece.volume / (np.pi if grid.dim == 2 else 4 * np.pi / 3)) ** (1 / grid.dim)
-    return np.linalg.norm(offsets @ axes / stretch, axis=1) - radius
+    return np.linalg.norm(offsets @ axes / stretch, axis=1) - grid.ball_radius(piece.volume)
 
 
 def _depths(grid: Simplices) -> np.ndarray:

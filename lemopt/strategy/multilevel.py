@@ -9,13 +9,14 @@ import firedrake as fd
 
 from lemopt.core.aliases import Shape
 from lemopt.envelope import Envelope
-from lemopt.errors import InputError
+from lemopt.errors import InputError, warn
 from lemopt.optimize.base import Optimizer
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
 from lemopt.optimize.lbfgs import LBFGS
 from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.base import Problem
+from lemopt.problems.doubts import doubts
 from lemopt.problems.measures import Perimeter
 from lemopt.strategy.course import Course
 from lemopt.strategy.levels import Level, hierarchy
@@ -25,10 +26,11 @@ from lemopt.strategy.stages import STAGES
 class Multilevel(Optimizer):
     """Runs `method` on ever finer meshes, ending on that of `phases`.
 
-    It adds `perimeter` × interface measure to the problem, and stops on a mesh when ten
-    iterations gain less than `tolerance`, relative. By default both follow from the problem's
-    Guidance. With `nucleation`, on the coarsest mesh it inserts, removes
-    and relabels pieces where that lowers the objective; not under constraints, though.
+    If the phases have no interface, or lack a phase that is needed, its first iteration finds a
+    start from the relaxed problem. It adds `perimeter` × interface measure to the problem, and
+    stops on a mesh when ten iterations gain less than `tolerance`, relative. By default both
+    follow from the problem's Guidance. With `nucleation`, on the coarsest mesh it inserts, removes
+    and relabels pieces where that lowers the objective.
 
     `coarse_meshes` default to coarsenings of the mesh, if the problem can move to them.
     `method` is LBFGS, SteepestDescent or GaussNewton, perhaps through functools.partial.
@@ -55,8 +57,7 @@ class Multilevel(Optimizer):
         levels = hierarchy(
             Level(phases.mesh, problem, constraints, frozen or {}), phases, coarse_meshes
         )
-        self._course = Course(levels, method, perimeter, tolerance, nucleation and not constraints)
-        self._course.enter(0, phases.transferred(levels[0].mesh))
+        self._course = Course(levels, phases, method, perimeter, tolerance, nucleation)
         self.phases = self._course.optimizer.phases
 
     @property
@@ -70,8 +71,7 @@ class Multilevel(Optimizer):
 
     @property
     def evaluations(self) -> int:
-        problems = {id(level.problem): level.problem for level in self._course.levels}
-        return sum(problem.evaluations for problem in problems.values())
+        return self._course.evaluations
 
     @property
     def penalty(self) -> float:  # type: ignore[override]
@@ -86,8 +86,11 @@ class Multilevel(Optimizer):
         course.iteration = self.iteration
         if any(stage(course) for stage in STAGES):
             return course.optimizer.phases
+        for doubt in doubts(self.problem, self.phases):
+            warn(doubt)
         reason = StopReason.parsed(course.optimizer.stop_reason or StopReason.of(Outcome.POLISHED))
         within_noise = course.judged_by_noise and reason.outcome and reason.outcome.converged
+        within_noise = within_noise or course.finished
         return self.stop(StopReason.of(Outcome.NOISE_REACHED) if within_noise else reason)
 
     def stop(self, reason: str) -> Any:

@@ -6,17 +6,21 @@ from functools import cached_property
 from operator import attrgetter
 from typing import NamedTuple
 
+import numpy as np
+
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import SolveError
-from lemopt.motion.topology import Component, components
+from lemopt.motion.topology import Component
+from lemopt.optimize.offsets import EXACT, lagrangian
 from lemopt.optimize.stalls import HOPE, TRIAL, hopeless, proposed_value
+from lemopt.problems.measures import Perimeter
 from lemopt.strategy import moves
 from lemopt.strategy.course import Course
 
-SPECK = 1e-2  # of the domain: finer meshes question no larger piece
-UNRESOLVED, UNRESOLVED_COST = 3e-3, 50  # a piece below this share costs as much as this many
+SPECK = 1e-2  # of the domain: on finer meshes, where solves are dear, no larger piece is tried
 EARLY_GAIN = 0.05  # of the objective: before a stall, a nucleus may only be patching a shape
-SWELL = 0.045  # of the domain's size: enough to carry an inclusion across a layer
+RAGGED = 0.02  # the share of the interface that smoothing must save
+ILLUSION = 20  # times the perimeter's weight: what a filament within single cells seems to gain
 PAYOFF = 0.1  # the least worthwhile gain, as the cost of this much interface
 DESIGN_PAYOFF = 1e-3  # relative, for problems with no noise to judge by
 
@@ -46,37 +50,34 @@ class TopologySearch:
         """Drop a piece that does not pay for itself."""
         return self._paying(self._removals, 1e-9 * abs(self._present))
 
-    def early_birth(self) -> Envelope | None:
-        margin = self._margin + EARLY_GAIN * abs(self._optimizer.objective)
-        return self._paying(self._nuclei(self._phases, margin / 2), margin)
-
     def birth(self) -> Envelope | None:
-        return self._paying(self._births, self._margin)
+        margin = self._margin + EARLY_GAIN * abs(self._optimizer.objective)
+        return self._paying(self._nuclei(margin / 2), margin)
+
+    def wants_absent_phase(self) -> bool:
+        least = np.where(self._phases.volumes() > 0, np.inf, 0.0)
+        return bool(self._paying(self._nuclei(least), self._margin))
 
     def simplification(self) -> Envelope | None:
         """A simpler shape, if pieces have become entangled."""
-        if not (self._course.noise and moves.entangled(self._phases)):
+        course = self._course
+        if not course.noise or course.level.constraints or not moves.entangled(self._phases):
             return None
         return self._after_trial(moves.simplified(self._phases), self._margin / 3, 4 * HOPE)
 
-    def crossing(self) -> Envelope | None:
-        """Pieces swollen across the interfaces that they have been pushing ahead of them."""
-        course = self._course
-        if not course.noise or course.piece_cost or not moves.entangled(self._phases, 2 * SWELL):
-            return None
-        return self._after_trial(moves.simplified(self._phases, SWELL), self._margin / 3, 4 * HOPE)
-
-    def fresh_birth(self) -> Envelope | None:
-        """A nucleus beside the simplified pieces, whose bulges may have been standing in for it."""
-        if not self._course.noise * self._course.piece_cost:
-            return None
-        best = self._nuclei(self._optimizer.admissible(moves.simplified(self._phases)))[:1]
-        return self._after_trial(best[0].phases, self._margin) if best else None
-
     def adaptation(self) -> Envelope | None:
         """A removal, relabelling or nucleus that pays once the other interfaces have adapted."""
-        best = sorted([*self._removals[:1], *self._swaps[:1], *self._births[:2]], key=_SCORE)
+        best = sorted([*self._removals[:1], *self._swaps[:1], *self._nuclei()[:2]], key=_SCORE)
         return next(filter(None, (self._after_trial(p.phases, self._margin) for p in best)), None)
+
+    def shaving(self) -> Envelope | None:
+        """Smoother phases, if what they lose is little for the interface that they save."""
+        course, length = self._course, Perimeter().value(self._phases)
+        shaved = course.level.admissible(moves.smoothed(self._phases.redistanced()))
+        saved = length - Perimeter().value(shaved)
+        loss = proposed_value(self._optimizer.problem, shaved) - self._optimizer.objective
+        ragged = saved > RAGGED * length and loss < ILLUSION * course.weight * saved
+        return shaved if ragged and self._fair(shaved) else None
 
     @cached_property
     def _pieces(self) -> list[Component]:
@@ -84,7 +85,7 @@ class TopologySearch:
 
     @cached_property
     def _present(self) -> float:
-        return self._optimizer.objective + self._cost(self._phases)
+        return self._optimizer.objective + self._course.cost(self._phases)
 
     @cached_property
     def _removals(self) -> list[Proposal]:
@@ -94,40 +95,38 @@ class TopologySearch:
         )
 
     @cached_property
-    def _births(self) -> list[Proposal]:
-        return self._nuclei(self._phases)
-
-    @cached_property
     def _swaps(self) -> list[Proposal]:
         return self._ranked(
-            moves.relabelled(self._phases, piece, phase)
+            [moves.relabelled(self._phases, piece, phase)]
             for piece in self._pieces
             for phase in range(len(self._phases))
             if phase != piece.phase
         )
 
-    def _nuclei(self, phases: Envelope, least: float = 0.0) -> list[Proposal]:
+    def _nuclei(self, least: float | np.ndarray = 0.0) -> list[Proposal]:
+        phases = self._phases
         sensitivity = self._optimizer.problem.fraction_derivative(phases)
+        level = self._course.level
+        sensitivity = lagrangian(sensitivity, phases, level.bounds, level.regions)
         return self._ranked(moves.nuclei(phases, sensitivity, least))
 
     def _paying(self, ranked: list[Proposal], margin: float) -> Envelope | None:
         return ranked[0].phases if ranked and ranked[0].score < self._present - margin else None
 
-    def _cost(self, phases: Envelope) -> float:
-        if not (price := self._course.piece_cost * self._course.noise):
-            return 0.0
-        stack = stack_of(phases)
-        least = UNRESOLVED * stack.grid.volume
-        costs = [UNRESOLVED_COST if piece.volume < least else 1 for piece in components(stack)]
-        return price * (sum(costs) + (stack.volumes > 0).sum())
+    def _fair(self, phases: Envelope) -> bool:
+        """No gain may come from bending the constraints."""
+        bounds = self._course.level.bounds
+        return bounds.worst(phases) <= max(bounds.worst(self._phases), 10 * EXACT)
 
     def _ranked(self, groups: Iterable[list[Envelope]]) -> list[Proposal]:
         """The best variant of each group, best first."""
 
         def scored(phases: Envelope) -> Proposal:
-            phases = self._optimizer.admissible(phases)
+            phases = self._course.level.admissible(phases)
             value = proposed_value(self._optimizer.problem, phases)
-            return Proposal(value + self._cost(phases), phases)
+            return Proposal(
+                value + self._course.cost(phases) if self._fair(phases) else np.inf, phases
+            )
 
         return sorted((min(map(scored, group), key=_SCORE) for group in groups), key=_SCORE)
 
@@ -138,8 +137,10 @@ class TopologySearch:
         with suppress(SolveError):  # the start is ours, so its failure is not the user's
             for step in trial:
                 self._course.aside += 1
-                gaps.append(step.objective + self._cost(step.phases) - (self._present - margin))
-                if gaps[-1] < 0:
+                gaps.append(
+                    step.objective + self._course.cost(step.phases) - (self._present - margin)
+                )
+                if gaps[-1] < 0 and self._fair(step.phases):
                     return step.phases
                 if hopeless(gaps, span, hope):
                     break

@@ -1,11 +1,33 @@
 """The default strategy. Each iteration is made by the first stage that has something to do."""
 
 from lemopt.envelope import stack_of
+from lemopt.optimize.constraints import TOLERANCE
+from lemopt.optimize.stopping import StopReason
 from lemopt.strategy.course import Course
 from lemopt.strategy.moves import smoothed
 from lemopt.strategy.search import TopologySearch
+from lemopt.strategy.start import lacks_a_start, take_best_start
 
+APPROACH = 5  # iterations; in one leap, thin parts would be lost
 ROUND = 2  # windows of iterations between reviews
+
+
+def find_start(course: Course) -> bool:
+    """With no interface, or without a phase that is needed, begin from the relaxed problem."""
+    return course.iteration == 0 and lacks_a_start(course) and take_best_start(course)
+
+
+def meet_constraints(course: Course) -> bool:
+    """Come within the constraints in the first few iterations, a step and an offset at a time."""
+    left, level = APPROACH - course.iteration, course.level
+    if left < 1 or level.bounds.worst(course.optimizer.phases) <= TOLERANCE:
+        return False
+    stepped, optimizer = descend(course), course.optimizer
+    nearer = level.admissible(optimizer.phases, 1 / left)
+    if nearer is not optimizer.phases:
+        optimizer.switch(optimizer.problem, nearer)
+        return True
+    return stepped
 
 
 def review(course: Course) -> bool:
@@ -38,20 +60,32 @@ def rearrange(course: Course) -> bool:
     search = TopologySearch(course)
     if course.index:
         return search.take(search.removal)
-    trials = [search.simplification, search.crossing, search.fresh_birth, search.adaptation]
-    return search.take(search.removal, search.birth, *trials * course.affords_trials())
+    trials = [search.simplification, search.adaptation]
+    return search.take(search.removal, *trials * course.affords_trials())
 
 
 def refine(course: Course) -> bool:
     """Move to the next finer mesh."""
     if course.index + 1 == len(course.levels):
         return False
-    phases = course.optimizer.phases.transferred(course.levels[course.index + 1].mesh)
-    if course.noise and not course.level.constraints:
-        phases = smoothed(phases)
-    course.enter(course.index + 1, phases)
+    finer = course.levels[course.index + 1]
+    phases = course.optimizer.phases.transferred(finer.mesh)
+    if course.noise:
+        phases = finer.admissible(smoothed(phases))
+    course.enter(course.index + 1, phases, anchored=course.anchor is not None)
     course.optimizer.expect_step(stack_of(phases).grid.spacing / 4)
     return True
+
+
+def tidy(course: Course) -> bool:
+    """At the end, shave off what a design has grown in single cells, where its gain is illusory."""
+    outcome = StopReason.parsed(course.optimizer.stop_reason or "").outcome
+    design = course.judged_by_noise and not course.guidance.materials
+    if course.finished or not design or (outcome and not outcome.converged):
+        return False
+    search = TopologySearch(course)
+    course.finished = search.take(search.shaving)
+    return course.finished
 
 
 def _quick_change(course: Course) -> bool:
@@ -60,7 +94,7 @@ def _quick_change(course: Course) -> bool:
         return search.take(search.removal)
     # The long first steps leave a tangle, which is cheaper to undo than to converge.
     settling = 2 <= course.iteration / course.optimizer.window < 4 and course.affords_trials()
-    return search.take(search.removal, search.early_birth, *[search.simplification] * settling)
+    return search.take(search.removal, search.birth, *[search.simplification] * settling)
 
 
-STAGES = (review, descend, reweigh, rearrange, refine)
+STAGES = (find_start, meet_constraints, review, descend, reweigh, rearrange, refine, tidy)

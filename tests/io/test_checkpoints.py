@@ -28,8 +28,9 @@ def objectives(out):
         (PAPER, [*SMALL, "optimizer.method=paper"], 7, 15),
         (PARTITION, [], 20, 60),
         (DEMOS / "tank.toml", ["mesh.cells=24"], 2, 5),
+        (DEMOS / "heat_sink.toml", ["mesh.cells=24"], 0, 12),
     ],
-    ids=["lbfgs", "paper", "two-meshes-with-constraints", "gauss-newton"],
+    ids=["lbfgs", "paper", "two-meshes-with-constraints", "gauss-newton", "no-start"],
 )
 def test_a_resumed_run_ends_where_the_unbroken_one_does(case, settings, stop, end, tmp_path):
     whole = run_case(case, tmp_path / "whole", *settings, f"optimizer.iterations={end}")
@@ -144,6 +145,14 @@ def test_a_stored_checkpoint_of_format_1_loads_and_resumes(tmp_path):
     )
     assert objectives(tmp_path)[3] == 1.022646413997993
     assert summary["objective"] == pytest.approx(1, abs=1e-3)
+
+
+def test_a_stored_checkpoint_of_format_2_resumes_with_its_coarse_data(tmp_path):
+    shutil.copy(FIXTURES / "checkpoint-2.h5", tmp_path / "checkpoint.h5")
+    summary = run_case(
+        FIXTURES / "checkpoint-2.toml", tmp_path, "optimizer.iterations=100", flags=["--resume"]
+    )
+    assert summary["error_percent"] < 3 and history_of(tmp_path)[2]["cells"] == "4050"
 
 
 def test_damaged_and_newer_checkpoints_are_named(tmp_path):

@@ -53,3 +53,57 @@ def test_the_hand_derived_tensor_matches_the_tape(dim):
 def test_bad_input_is_named(young, load, message):
     with pytest.raises(lemopt.InputError, match=message):
         lemopt.Compliance(unit_mesh(2, 3), young, 0.3, [{2: load}], 1)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_bar_on_planes_of_symmetry_contracts_freely(dim):
+    mesh = unit_mesh(dim, 4, regular=True)
+    planes = [{"boundary": 2 * axis + 1, "axes": ["xyz"[axis]]} for axis in range(dim)]
+    pull = [{2: 3 * np.eye(dim)[0]}]
+    bar = lemopt.Compliance(mesh, [2, 2], 0.3, pull, supports=planes, plane_stress=True)
+    assert bar.value(lemopt.Envelope(mesh, [0, 1])) == pytest.approx(9 / 2)
+
+
+def test_supports_on_parts_of_a_side_match_the_tape_and_move_to_other_meshes():
+    mesh = unit_mesh(2, 8)
+    x = fd.SpatialCoordinate(mesh)[0]
+    supports = [{"boundary": 3, "where": x}, {"boundary": 3, "where": 0.7 - x, "axes": "y"}]
+    problem = lemopt.Compliance(mesh, [1, 4, 0.01], 0.3, [{4: (1, -1)}], supports=supports)
+    phases = curved_phases(mesh, 3)
+    lemopt.check_derivative(problem, phases, tolerance=1e-8).assert_correct()
+    (displacement,) = problem.displacements(phases)
+    (across, up), held = mesh.coordinates.dat.data_ro.T, displacement.dat.data_ro == 0
+    assert np.array_equal(held[:, 0], (across == 0) & (up == 0))
+    assert np.array_equal(held[:, 1], ((across == 0) | (across >= 0.7)) & (up == 0))
+    assert problem.on(mesh).value(phases) == pytest.approx(problem.value(phases))
+
+
+@pytest.mark.parametrize(
+    "dim, supports, message",
+    [
+        (2, lambda x: {"boundary": 3, "axes": ["y"]}, "free to slide along x"),
+        (2, lambda x: {"boundary": 3, "where": 1 - x[0]}, r"rotate about the point \(1, 0\)"),
+        (3, lambda x: {"boundary": 1, "where": x[1]}, r"through \(0, 0, 0.5\) along \(0, 0, 1\)"),
+        (2, lambda x: {"boundary": 3, "where": 2 - x[0]}, "holds no vertex"),
+        (2, lambda x: {"boundary": 3, "axes": ["z"]}, "some of x, y"),
+        (2, lambda x: {"boundary": 3, "axis": ["x"]}, "Did you mean 'axes'"),
+    ],
+)
+def test_supports_that_cannot_hold_the_body_are_refused(dim, supports, message):
+    mesh = unit_mesh(dim, 4, regular=True)
+    with pytest.raises(lemopt.InputError, match=message):
+        lemopt.Compliance(
+            mesh, [1, 1], 0.3, [{4: np.ones(dim)}], supports=[supports(fd.SpatialCoordinate(mesh))]
+        )
+
+
+def test_material_stays_under_a_light_load():
+    mesh = unit_mesh(2, 24, regular=True)
+    x, y = fd.SpatialCoordinate(mesh)
+    loads = [{2: fd.as_vector([fd.conditional(y > 0.75, 1, 0.002), 0])}]
+    beam = lemopt.Compliance(mesh, [1e-4, 1], 0.3, loads, 1)
+    limit = [lemopt.Constraint(lemopt.Volume(1), at_most=0.3)]
+    void = lemopt.Envelope.from_shapes(mesh, [None])
+    result = lemopt.Multilevel(beam, void, constraints=limit, iterations=3).run().phases
+    assert fd.assemble(result.fractions[1] * fd.ds(2)) == pytest.approx(1)
+    assert result.volumes()[1] < 0.3003

@@ -111,6 +111,10 @@ class NeumannSolver:
         loads = self._surface.scatter(boundary_loads)
         return self._centred(self._solver.solve(loads, transpose=True, guess=self._grounded(guess)))
 
+    def responses(self, loads: np.ndarray) -> np.ndarray:
+        """The potentials of loads that sum to zero."""
+        return self._solver.solve(loads)
+
     def _centred(self, potentials: np.ndarray) -> np.ndarray:
         potentials -= self._shares @ self._surface.gather(potentials)
         return potentials

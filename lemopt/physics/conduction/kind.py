@@ -17,7 +17,11 @@ class BoundaryData(Kind):
     name = "kohn-vogelius"
 
     def phase_keys(self) -> Keys:
-        return {"conductivity": (v.conductivity, REQUIRED), "source": (v.formula, None)}
+        return {
+            "conductivity": (v.conductivity, REQUIRED),
+            "source": (v.formula, None),
+            "fit": (v.flag, None),
+        }
 
     def problem_keys(self, folder: Path) -> Keys:
         return {

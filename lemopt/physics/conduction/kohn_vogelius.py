@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import firedrake as fd
 import numpy as np
 import pyadjoint
+from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from lemopt.core.aliases import Current, Field, PetscOptions, Tags
@@ -27,7 +28,7 @@ class KohnVogelius(InverseProblem):
     v_i the other way round.
 
     Γa is `boundary_a`; Γb is by default all other tags. With `normalize_at`, J is divided by its
-    first current's term at those phases, as in the paper.
+    first current's term at those phases, as in the paper. `unknown` is as for VoltageFit.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class KohnVogelius(InverseProblem):
         boundary_a: Tags = (1, 2),
         boundary_b: Tags | None = None,
         normalize_at: Envelope | None = None,
+        unknown: Sequence[int] = (),
         solver_options: PetscOptions | None = None,
     ) -> None:
         super().__init__(
@@ -49,6 +51,7 @@ class KohnVogelius(InverseProblem):
             currents,
             measurements,
             sources,
+            unknown,
             solver_options,
             states=2,
             blend=False,
@@ -74,10 +77,10 @@ class KohnVogelius(InverseProblem):
         self._mass = Assembler(
             fd.TrialFunction(grid.space) * fd.TestFunction(grid.space) * fd.dx
         ).matrix()
-        self._scale = 1.0
+        self._scale, self._size = 1.0, grid.volume * measurements.voltages.var(axis=0).sum() / 2
         if normalize_at is not None:
             self.value(normalize_at)
-            self._scale = 1 / (self._terms[0] or self._value or 1.0)
+            self._rescale(1 / (self._terms[0] or self._value or 1.0))
             self._value *= self._scale
 
     def fields(self, phases: Envelope) -> tuple[fd.Function, ...]:
@@ -90,7 +93,7 @@ class KohnVogelius(InverseProblem):
         return u, v, p, q
 
     def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
-        space = self._grid.space
+        space, pull = self._grid.space, self._guesses_pull(phases)
         stiffness, source = self._taped_forms(phases)
         test, misfit = fd.TestFunction(space), 0.0
         for index, voltages in enumerate(self._voltages.T):
@@ -105,32 +108,36 @@ class KohnVogelius(InverseProblem):
                 condition = fd.DirichletBC(space, measured, side)
                 fd.solve(stiffness == load, state, bcs=condition, solver_parameters=TAPED_SOLVER)
             misfit += fd.assemble((u - v) ** 2 / 2 * self._medium.dx)
-        return self._scale * misfit
+        return self._scale * misfit + pull
 
     def on(self, mesh: fd.MeshGeometry) -> KohnVogelius:
-        conductivities, sources = self._medium.on(mesh)
-        other = KohnVogelius(
-            mesh,
-            conductivities,
-            self._currents.on(mesh),
-            self._measurements,
-            sources=sources,
-            boundary_a=self._sides[0],
-            boundary_b=self._sides[1],
-            solver_options=self._options,
-        )
-        other._scale = self._scale
+        first, second = self._sides
+        other = KohnVogelius(mesh, **self._arguments_on(mesh), boundary_a=first, boundary_b=second)
+        other._rescale(self._scale)
         return other
 
     def perimeter_weight(self, phases: Envelope) -> float:
-        """Set from the misfit that noise alone makes, which a fixed draw of it measures."""
         self.value(phases)
-        data = self._measurements
-        draw = np.random.default_rng(0).normal(size=data.voltages.shape) * data.noise
-        noise = self._surface.scatter(self._surface.fit(self._sampling, draw))
-        u, v = (solver.solve(np.zeros_like(noise), given=noise) for solver in self._solvers)
-        misfit = total(self._grid.comm, ((u - v) * product(self._mass, u - v)).sum()) / 2
-        return self._weight_from(phases, self._scale * misfit, NOISE_SHARE)
+        return self._weight_from(phases, self._noise_misfit(self._measurements.noise), NOISE_SHARE)
+
+    def _rescale(self, scale: float) -> None:
+        self._scale, self._size = scale, scale * self._size
+
+    def _noise_misfit(self, noise: np.ndarray) -> float:
+        """A fixed draw of the noise measures it."""
+        draw = np.random.default_rng(0).normal(size=self._measurements.voltages.shape) * noise
+        given = self._surface.scatter(self._surface.fit(self._sampling, draw))
+        u, v = (solver.solve(np.zeros_like(given), given=given) for solver in self._solvers)
+        return self._inner(u - v, u - v) / 2
+
+    def _gap_change(self, stiffness: PETSc.Mat) -> np.ndarray:
+        u, v = (
+            s.solve(-product(stiffness, state)) for s, state in zip(self._solvers, self._states)
+        )
+        return u - v
+
+    def _inner(self, first: np.ndarray, second: np.ndarray) -> float:
+        return self._scale * self._grid.dot(first, product(self._mass, second))
 
     def _solve_states(self) -> float:
         stiffness = self._medium.stiffness.matrix()
@@ -140,7 +147,7 @@ class KohnVogelius(InverseProblem):
             self._states[side] = solver.solve(
                 loads, given=self._boundary_values, guess=self._states[side]
             )
-        gap = self._states[0] - self._states[1]
+        gap = self._gap = self._states[0] - self._states[1]
         self._weighted_gap = product(self._mass, gap)
         self._terms = total(self._grid.comm, np.einsum("vi,vi->i", gap, self._weighted_gap)) / 2
         return float(self._scale * self._terms.sum())

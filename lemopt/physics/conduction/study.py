@@ -1,9 +1,11 @@
 """From a case to measured or simulated boundary data, and their misfit."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
 
+from lemopt.core.aliases import Field
 from lemopt.core.meshes import refined
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
@@ -15,23 +17,37 @@ from lemopt.io.case.values import KeyedError, at
 from lemopt.io.results import Report
 from lemopt.physics.conduction.boundary_data import read_boundary_data
 from lemopt.physics.conduction.currents import paper_currents
+from lemopt.physics.conduction.inverse import InverseProblem
 from lemopt.physics.conduction.kind import DATA_FINENESS
 from lemopt.physics.conduction.kohn_vogelius import KohnVogelius, gamma_tags
 from lemopt.physics.conduction.measurements import report_gaps, simulate_measurements
 from lemopt.physics.conduction.voltage_fit import VoltageFit
-from lemopt.problems.base import Problem
 
 
 def build(case: Case) -> Study:
     study = Study(case, domain.case_mesh(case))
-    study.description.report = Report(
-        domain.per_phase(case, "conductivity", study.mesh), penalty_in_objective=True
-    )
-    study.problem = _inverse_problem(case, study.start)
+    study.problem = problem = _inverse_problem(case, study.start)
+    sigmas = domain.per_phase(case, "conductivity", study.mesh)
+    study.description.report = ConductionReport(problem, sigmas, bool(_unknown(case)))
     return study
 
 
-def _inverse_problem(case: Case, start: Envelope) -> Problem:
+class ConductionReport(Report):
+    def __init__(self, problem: InverseProblem, sigmas: Sequence[Field], fitted: bool) -> None:
+        super().__init__(sigmas, penalty_in_objective=True)
+        self._problem, self._fitted = problem, fitted
+
+    def findings(self, phases: Envelope) -> dict[str, Any]:
+        if not self._fitted:
+            return {}
+        return {"conductivities": self._problem.conductivities(phases).tolist()}
+
+    def sentences(self, summary: dict[str, Any]) -> list[str]:
+        fitted = ", ".join(f"{sigma:.4g}" for sigma in summary.get("conductivities", []))
+        return [f"Conductivities: {fitted}"] * self._fitted
+
+
+def _inverse_problem(case: Case, start: Envelope) -> InverseProblem:
     settings, mesh, options = case["problem"], start.mesh, case["solver"]
 
     def medium(on: fd.MeshGeometry) -> dict[str, Any]:
@@ -77,13 +93,17 @@ def _inverse_problem(case: Case, start: Envelope) -> Problem:
             seed=settings["seed"],
             **medium(fine),
         )
+    arguments = medium(mesh)
+    arguments.update(currents=drive, measurements=data, unknown=_unknown(case))
     with at("problem"):
         if not kohn_vogelius:
-            return VoltageFit(mesh, currents=drive, measurements=data, **medium(mesh))
+            return VoltageFit(mesh, **arguments)
         sides = {key: settings[key] for key in ("boundary_a", "boundary_b")}
-        return KohnVogelius(
-            mesh, currents=drive, measurements=data, normalize_at=start, **sides, **medium(mesh)
-        )
+        return KohnVogelius(mesh, normalize_at=start, **sides, **arguments)
+
+
+def _unknown(case: Case) -> list[int]:
+    return [index for index, phase in enumerate(case["phases"]) if phase["fit"]]
 
 
 def finer_mesh(case: Case, mesh: fd.MeshGeometry) -> fd.MeshGeometry:

@@ -4,24 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
 import pyadjoint
+from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from lemopt.core.aliases import Current, Field, PetscOptions
 from lemopt.core.forms import TAPED_SOLVER
-from lemopt.envelope import Envelope
+from lemopt.core.linear import product
+from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
+from lemopt.geometry.mixture import Mixture
 from lemopt.physics.conduction.currents import NeumannSolver
-from lemopt.physics.conduction.inverse import InverseProblem
+from lemopt.physics.conduction.inverse import MODEL_ERROR, InverseProblem
 from lemopt.physics.conduction.measurements import Measurements
+from lemopt.physics.conduction.sketch import Sketch, patch_means
+from lemopt.physics.conduction.unknowns import PULL
 from lemopt.problems.base import Problem
+from lemopt.problems.curvature import Jacobian, jacobian_of
 from lemopt.problems.guidance import Guidance
 
-MODEL_ERROR = 0.005  # of a voltage's spread: no current counts as more exact than this
 PRIOR = 100.0  # the χ² that an interface as long as the domain costs
 LEAST_NOISE_MISFIT = 0.5  # of noise as large as MODEL_ERROR: cleaner data are trusted no further
 
@@ -32,6 +37,9 @@ class VoltageFit(InverseProblem):
     s_i is the noise as estimated from the data, and each u_i − h_i is taken less its mean. This is
     the likelihood of white noise, so it recovers shapes better than Kohn–Vogelius does, with one
     matrix in place of two. The points may cover only a part of the boundary.
+
+    The conductivities of the phases listed in `unknown` are first guesses, and are fitted anew for
+    each shape.
     """
 
     def __init__(
@@ -42,6 +50,7 @@ class VoltageFit(InverseProblem):
         measurements: Measurements,
         *,
         sources: Sequence[Field] | None = None,
+        unknown: Sequence[int] = (),
         solver_options: PetscOptions | None = None,
     ) -> None:
         super().__init__(
@@ -50,6 +59,7 @@ class VoltageFit(InverseProblem):
             currents,
             measurements,
             sources,
+            unknown,
             solver_options,
             states=1,
             blend=True,
@@ -64,10 +74,12 @@ class VoltageFit(InverseProblem):
         self._weights = 1 / (variances * data.size)
         # The points count through the vertices beside them; what no mesh function fits is constant.
         self._counts = self._sampling.sum(axis=0)
+        self._size = float(len(data) * data.var(axis=0) @ self._weights / 2)
+        self._sketch: tuple[Envelope, Sketch] | None = None
         self._aim_at(data)
 
     def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
-        grid, surface = self._grid, self._surface
+        grid, surface, pull = self._grid, self._surface, self._guesses_pull(phases)
         trial, test = fd.TrialFunction(grid.space), fd.TestFunction(grid.space)
         stiffness, source = self._taped_forms(phases)
         # A spring at one vertex grounds the potential, and carries nothing if the loads balance.
@@ -80,7 +92,7 @@ class VoltageFit(InverseProblem):
             * fd.dx(scheme="KMV", degree=1)
         )
         density = self._boundary_function(self._counts / surface.weights)
-        one, misfit = grid.function(np.ones(grid.owned)), self._unfitted
+        one, misfit = grid.function(np.ones(grid.owned)), self._unfitted + pull
 
         def weighted_sum(field: Expr) -> pyadjoint.AdjFloat:
             return fd.assemble(fd.Function(grid.space).interpolate(density * field) * fd.ds)
@@ -99,23 +111,13 @@ class VoltageFit(InverseProblem):
         return misfit
 
     def on(self, mesh: fd.MeshGeometry) -> VoltageFit:
-        conductivities, sources = self._medium.on(mesh)
-        data = self._measurements
-        return VoltageFit(
-            mesh,
-            conductivities,
-            self._currents.on(mesh),
-            data,
-            sources=sources,
-            solver_options=self._options,
-        )
+        return VoltageFit(mesh, **self._arguments_on(mesh))
 
     def perimeter_weight(self, phases: Envelope) -> float:
         data = self._measurements
-        noise_misfit = len(data.points) * data.noise**2 @ self._weights / 2
         share = PRIOR / data.voltages.size
         least = share * LEAST_NOISE_MISFIT / self._grid.length ** (self._grid.dim - 1)
-        return max(least, self._weight_from(phases, noise_misfit, share))
+        return max(least, self._weight_from(phases, self._noise_misfit(data.noise), share))
 
     def guidance(self, phases: Envelope) -> Guidance:
         return replace(super().guidance(phases), stand_in=partial(self._stand_in, phases))
@@ -124,12 +126,15 @@ class VoltageFit(InverseProblem):
         """Shift the data by the mesh's error at these phases. Most of it is the same for any."""
         coarse = self.on(mesh)
         if isinstance(coarse, VoltageFit):  # a subclass may have another, or none
-            error = coarse._predicted(phases.transferred(mesh)) - self._predicted(phases)
-            coarse._aim_at(self._measurements.voltages + error)
+            self.value(phases)
+            coarse._unknowns.shifts = self._unknowns.shifts
+            coarse._unknowns.assign(self._unknowns.shifts)
+            coarse._medium.fill(stack_of(phases.transferred(mesh)).fractions)
+            coarse._solve_states()
+            coarse._aim_at(self._measurements.voltages + coarse._predicted() - self._predicted())
         return coarse
 
-    def _predicted(self, phases: Envelope) -> np.ndarray:
-        self.value(phases)
+    def _predicted(self) -> np.ndarray:
         return self._sampling @ self._surface.gather(self._states[0])
 
     def _aim_at(self, data: np.ndarray) -> None:
@@ -139,10 +144,49 @@ class VoltageFit(InverseProblem):
 
     def _solve_states(self) -> float:
         self._states[0] = self._solver.states(guess=self._states[0])
-        gap = self._surface.gather(self._states[0]) - self._voltages
-        gap -= self._counts @ gap / self._counts.sum()
-        self._weighted_gap = self._counts[:, None] * gap * self._weights
-        return float((gap * self._weighted_gap).sum() / 2 + self._unfitted)
+        self._gap = self._centred(self._surface.gather(self._states[0]) - self._voltages)
+        return self._inner(self._gap, self._gap) / 2 + self._unfitted
 
     def _solve_adjoints(self) -> None:
-        self._adjoints[0] = self._solver.adjoints(-self._weighted_gap, guess=self._adjoints[0])
+        loads = -self._counts[:, None] * self._gap * self._weights
+        self._adjoints[0] = self._solver.adjoints(loads, guess=self._adjoints[0])
+
+    def _centred(self, voltages: np.ndarray) -> np.ndarray:
+        return voltages - self._counts @ voltages / self._counts.sum()
+
+    def _gap_change(self, stiffness: PETSc.Mat) -> np.ndarray:
+        change = self._solver.responses(-product(stiffness, self._states[0]))
+        return self._centred(self._surface.gather(change))
+
+    def _inner(self, first: np.ndarray, second: np.ndarray) -> float:
+        return float(self._counts @ (first * second) @ self._weights)
+
+    def _noise_misfit(self, noise: np.ndarray) -> float:
+        return float(len(self._measurements.points) * noise**2 @ self._weights / 2)
+
+    @cached_property
+    def _patches(self) -> np.ndarray:
+        return patch_means(self._surface, self._counts)
+
+    def _jacobian(self, phases: Envelope, cells: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        self.value(phases)
+        if self._sketch is None or self._sketch[0] is not phases:
+            scales, unknown = np.sqrt(self._weights), self._unknowns.phases
+            unknown = [] if isinstance(stack_of(phases), Mixture) else unknown
+            by_unknowns = [
+                self._patches.T @ self._gap_change(self._medium.by_log_conductivity(k)) * scales
+                for k in unknown
+            ]
+            meters = self._solver.adjoints(self._patches)
+            self._sketch = (
+                phases,
+                Sketch(
+                    self._medium, self._states[0], meters, scales, by_unknowns, PULL * self._size
+                ),
+            )
+        return self._sketch[1].rows(cells, changes)
+
+
+@jacobian_of.register
+def _(problem: VoltageFit) -> Jacobian:
+    return problem._jacobian

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import combinations
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -16,17 +16,21 @@ from ufl.core.expr import Expr
 from lemopt.core.aliases import ByTags, PetscOptions, Tags
 from lemopt.core.forms import TAPED_SOLVER, Assembler, transplanted
 from lemopt.core.linear import LinearSolver
-from lemopt.core.parallel import total
+from lemopt.core.parallel import anywhere, largest, total
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import boundary_tags, boundary_vertices
 from lemopt.derivatives.tensors import Tensors
-from lemopt.envelope import Envelope, as_field, mixture, stack_on
+from lemopt.envelope import Envelope, as_field, mixture, stack_of, stack_on
 from lemopt.errors import InputError
-from lemopt.physics.combs import comb_weight
+from lemopt.physics.boundary_parts import HOLD, Parts
+from lemopt.physics.combs import PIECE_COST, comb_weight
+from lemopt.physics.elasticity.supports import Supports, require_no_rigid_motion, rigid_modes
 from lemopt.problems.base import Problem
+from lemopt.problems.guidance import Guidance
 
 # High, because a traction often ends within a facet.
 TRACTION_DEGREE = {2: 40, 3: 10}
+VOID = 0.0101  # of the stiffest modulus: a phase of a hundredth stands for no material
 
 
 def stress(lame: Sequence[float | Expr], displacement: Expr) -> Expr:
@@ -44,6 +48,9 @@ def elastic_tensor(lame: Sequence[float | Expr], displacement: Expr) -> Expr:
 class Compliance(Problem):
     """J = Σ ∫ g·u over the load cases, for a body that is fixed on the boundary tags `clamped`.
 
+    `supports` are dicts with the keys `boundary`, `where` and `axes`. Each holds those axes, or
+    all, on the part of its boundary where the shape `where` is not positive.
+
     `young` has a modulus for each phase; a void is a small one. `poisson` is one ratio, or one for
     each phase. Each load case maps boundary tags to tractions. In 2D it is plane strain unless
     `plane_stress` is set.
@@ -55,8 +62,9 @@ class Compliance(Problem):
         young: Sequence[float],
         poisson: ArrayLike,
         loads: Sequence[ByTags],
-        clamped: Tags,
+        clamped: Tags | None = None,
         *,
+        supports: Parts = (),
         plane_stress: bool = False,
         solver_options: PetscOptions | None = None,
     ) -> None:
@@ -68,8 +76,13 @@ class Compliance(Problem):
         }
         self._lame = _lame_parameters(young, poisson, plane_stress and grid.dim == 2)
         self._clamped = boundary_tags(mesh, clamped)
-        if not self._clamped or not len(loads):
-            raise InputError("Compliance needs a clamped boundary and at least one load case.")
+        self._supports = Supports(grid, supports)
+        self._held = self._supports.held | boundary_vertices(grid, self._clamped)[:, None]
+        if not anywhere(grid.comm, self._held) or not len(loads):
+            raise InputError(
+                "Compliance needs a clamped boundary or supports, and at least one load case."
+            )
+        require_no_rigid_motion(grid, self._held)
         self._tractions = [
             {boundary_tags(mesh, tags): as_field(traction) for tags, traction in case.items()}
             for case in loads
@@ -77,9 +90,11 @@ class Compliance(Problem):
         self._loads = np.column_stack([self._load_vector(index) for index in range(len(loads))])
         self._mixed = [fd.Function(grid.cell_space) for _ in range(2)]
         self._stiffness = Assembler(self._bilinear_form(self._mixed))
-        fixed = np.repeat(boundary_vertices(grid, self._clamped)[: grid.owned], grid.dim)
         self._solver = LinearSolver(
-            grid, fixed, options=solver_options, rigid_modes=_rigid_modes(grid)
+            grid,
+            self._held[: grid.owned].ravel(),
+            options=solver_options,
+            rigid_modes=rigid_modes(grid),
         )
         self._displacements = [
             fd.Function(grid.vector_space, name=f"u_{i}") for i in range(len(loads))
@@ -125,15 +140,21 @@ class Compliance(Problem):
         return -self._energies.array() @ self._lame.T
 
     def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
-        space = self._grid.vector_space
+        grid, space = self._grid, self._grid.vector_space
         stiffness = self._bilinear_form(
             [mixture(list(map(fd.Constant, values)), phases.fractions) for values in self._lame.T]
         )
+        if anywhere(
+            grid.comm, self._supports.held
+        ):  # the tape replays conditions on whole tags only
+            springs = grid.function(HOLD * self._lame.max() / grid.spacing**2 * self._supports.held)
+            pull = fd.elem_mult(springs, fd.TrialFunction(space))
+            stiffness += fd.inner(pull, fd.TestFunction(space)) * fd.dx(scheme="KMV", degree=1)
+        clamps = [fd.DirichletBC(space, 0, self._clamped)] if self._clamped else []
         work = 0.0
         for index in range(len(self._tractions)):
-            u, support = fd.Function(space), fd.DirichletBC(space, 0, self._clamped)
-            load = self._work(index, fd.TestFunction(space))
-            fd.solve(stiffness == load, u, bcs=support, solver_parameters=TAPED_SOLVER)
+            u, load = fd.Function(space), self._work(index, fd.TestFunction(space))
+            fd.solve(stiffness == load, u, bcs=clamps, solver_parameters=TAPED_SOLVER)
             work += fd.assemble(self._work(index, u))
         return work
 
@@ -141,10 +162,31 @@ class Compliance(Problem):
         loads = [
             {tags: transplanted(g, mesh) for tags, g in case.items()} for case in self._tractions
         ]
-        return Compliance(mesh, *self._material, loads, self._clamped, **self._keywords)
+        return Compliance(
+            mesh,
+            *self._material,
+            loads,
+            self._clamped,
+            supports=self._supports.on(mesh),
+            **self._keywords,
+        )
 
     def perimeter_weight(self, phases: Envelope) -> float:
         return comb_weight(self._grid, self.value(phases))
+
+    def guidance(self, phases: Envelope) -> Guidance:
+        """Material stays under the loads: that which is there, or else the stiffest."""
+        grid, moduli = self._grid, self._lame[:, 1]
+        solid = moduli > VOID * moduli.max()
+        guidance, stack = replace(super().guidance(phases), piece_cost=PIECE_COST), stack_of(phases)
+        if solid.all():
+            return guidance
+        loaded = np.abs(forces(self) * ~self._held[: grid.owned]).sum(axis=(0, 2))
+        loaded = loaded > 1e-3 * largest(grid.comm, loaded)
+        present = np.bincount(stack.lowest[: grid.owned][loaded], minlength=len(moduli))
+        present = total(grid.comm, present) * solid * (np.count_nonzero(stack.volumes) > 1)
+        phase = int(np.lexsort((moduli, present))[-1])
+        return replace(guidance, frozen={phase: grid.function(0.5 - loaded)})
 
     def _bilinear_form(self, lame: Sequence[Expr]) -> ufl.Form:
         space = self._grid.vector_space
@@ -176,6 +218,16 @@ class Compliance(Problem):
         return load
 
 
+def forces(problem: Compliance) -> np.ndarray:
+    """The loads, as load cases × owned vertices × axes."""
+    return problem._loads.T.reshape(len(problem._loads.T), -1, problem._grid.dim)
+
+
+def held(problem: Compliance) -> np.ndarray:
+    """The displacements that vanish, as owned vertices × axes."""
+    return problem._held[: problem._grid.owned]
+
+
 def _lame_parameters(young: Sequence[float], poisson: ArrayLike, plane_stress: bool) -> np.ndarray:
     moduli, ratios = np.asarray(young, dtype=float), np.asarray(poisson, dtype=float)
     if moduli.ndim != 1 or ratios.shape not in ((), moduli.shape):
@@ -189,11 +241,3 @@ def _lame_parameters(young: Sequence[float], poisson: ArrayLike, plane_stress: b
         )
     shear = moduli / (2 * (1 + ratios))
     return np.column_stack([2 * shear * ratios / (1 - ratios * (1 if plane_stress else 2)), shear])
-
-
-def _rigid_modes(grid: Simplices) -> np.ndarray:
-    """Translations and rotations, which multigrid needs to be told."""
-    points, units = grid.points[: grid.owned] - grid.bounds.mean(axis=0), np.eye(grid.dim)
-    shifts = [np.broadcast_to(unit, points.shape) for unit in units]
-    turns = [points @ (np.outer(a, b) - np.outer(b, a)) for a, b in combinations(units, 2)]
-    return np.array([mode.ravel() for mode in shifts + turns])

@@ -4,8 +4,15 @@ from pathlib import Path
 
 from lemopt.io.case import values as v
 from lemopt.io.case.kind import Kind
-from lemopt.io.case.values import REQUIRED, Keys, Settings
+from lemopt.io.case.values import REQUIRED, KeyedError, Keys, Settings
 from lemopt.io.memory import Demand
+
+AXES = ["x", "y", "z"]
+SUPPORT_KEYS: Keys = {
+    "boundary": (v.boundaries, REQUIRED),
+    "where": (v.shape, None),
+    "axes": (v.each(v.choice(*AXES), single=True), None),
+}
 
 
 class ElasticBody(Kind):
@@ -22,10 +29,17 @@ class ElasticBody(Kind):
             "case": (v.whole(0), 0),
         }
         return {
-            "clamped": (v.boundaries, REQUIRED),
+            "clamped": (v.boundaries, None),
+            "supports": (v.each(v.table(SUPPORT_KEYS), single=True), None),
             "loads": (v.each(v.table(load)), REQUIRED),
             "plane": (v.choice("strain", "stress"), "strain"),
         }
+
+    def complete(self, settings: Settings) -> None:
+        if not (settings["problem"]["clamped"] or settings["problem"]["supports"]):
+            raise KeyedError(
+                ("problem", "clamped"), "This key is missing. Name a boundary, or give supports."
+            )
 
     def demand(self, settings: Settings, dim: int) -> Demand:
         cases = {load["case"] for load in settings["problem"]["loads"]}

@@ -10,16 +10,18 @@ from lemopt.io.case.reader import Case
 from lemopt.io.case.study import Study
 from lemopt.io.case.values import at
 from lemopt.physics.elasticity.compliance import Compliance
-from lemopt.problems.base import Problem
+from lemopt.physics.elasticity.report import StructureReport
 
 
 def build(case: Case) -> Study:
     study = Study(case, domain.case_mesh(case))
-    study.problem = _compliance(case, study.mesh)
+    study.problem = problem = _compliance(case, study.mesh)
+    moduli = [phase["young"] for phase in case["phases"]]
+    study.description.report = StructureReport(problem, study.mesh, moduli)
     return study
 
 
-def _compliance(case: Case, mesh: fd.MeshGeometry) -> Problem:
+def _compliance(case: Case, mesh: fd.MeshGeometry) -> Compliance:
     settings = case["problem"]
     cases: dict[int, dict] = {}
     for index, load in enumerate(settings["loads"]):
@@ -33,6 +35,11 @@ def _compliance(case: Case, mesh: fd.MeshGeometry) -> Problem:
             tags = boundary_tags(mesh, load["boundary"])
             tractions[tags] = tractions[tags] + traction if tags in tractions else traction
     young, poisson = ([phase[key] for phase in case["phases"]] for key in ("young", "poisson"))
+    with at("problem", "supports"):
+        supports = [
+            part | {"where": domain.fields(part["where"], mesh)}
+            for part in settings["supports"] or []
+        ]
     with at("problem"):
         return Compliance(
             mesh,
@@ -40,6 +47,7 @@ def _compliance(case: Case, mesh: fd.MeshGeometry) -> Problem:
             poisson,
             list(cases.values()),
             settings["clamped"],
+            supports=supports,
             plane_stress=settings["plane"] == "stress",
             solver_options=case["solver"],
         )

@@ -17,11 +17,11 @@ from lemopt.derivatives.tape import untaped
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_of, stack_on
 from lemopt.errors import InputError
+from lemopt.geometry.mixture import Mixture
 from lemopt.physics.blending import Blend
 from lemopt.physics.diffusion import diffusion_terms
 from lemopt.physics.electrodes import taped
 from lemopt.physics.electrodes.calibration import calibrate, require_same_scale
-from lemopt.physics.electrodes.first_image import first_phases
 from lemopt.physics.electrodes.layout import Electrodes
 from lemopt.physics.electrodes.model import (
     ElectrodeModel,
@@ -31,7 +31,9 @@ from lemopt.physics.electrodes.model import (
 from lemopt.physics.electrodes.noise import Noise
 from lemopt.physics.electrodes.protocol import Protocol
 from lemopt.problems.guidance import Guidance
+from lemopt.problems.ladder import Ladder
 from lemopt.problems.least_squares import LeastSquares
+from lemopt.strategy.start import first_guess
 
 PRIOR = 100.0  # the χ² that an interface as long as the domain costs
 MODEL_ERROR_SHARE = 0.1  # and its share of the misfit beyond the noise
@@ -106,20 +108,9 @@ class ElectrodeFit(LeastSquares):
         self._solved: Envelope | None = None
 
     def start(self) -> Envelope:
-        """Phases guessed from a linear image of the data."""
-        self._solved = None
-        empty = self._predicted(self._model.solve(self.background, self._impedances))
-        unit = empty / np.linalg.norm(empty)
-
-        def beyond_drift(change: np.ndarray) -> np.ndarray:
-            return change - unit * (unit @ change)
-
-        change = beyond_drift(self._target) * (
-            np.sum(beyond_drift(self._target) ** 2) > PRIOR * LEAST_VARIANCE
-        )
-        return first_phases(
-            self._model, lambda z: beyond_drift(self._change(z)), change, self._guesses
-        )
+        """Phases rounded from a relaxed image of the data."""
+        empty = Envelope.from_shapes(self.electrodes.mesh, [None] * len(self._logs))
+        return first_guess(self, empty)
 
     def conductivities(self, phases: Envelope) -> np.ndarray:
         """The conductivity of each phase at the time of the reference, unknown ones as fitted."""
@@ -145,8 +136,11 @@ class ElectrodeFit(LeastSquares):
         if phases is not self._solved:
             stack = stack_on(phases, self._model.grid, len(self._logs) + 1)
             self._solved = None
+            relaxed = isinstance(stack, Mixture)  # which can imitate any contrast
+            if relaxed:
+                self._logs = self._guesses.copy()
             self._solve(stack.fractions)
-            if len(self._unknown):
+            if len(self._unknown) and not relaxed:
                 self._fit_contrasts(stack.fractions)
             self._solved = phases
         return self._residuals
@@ -160,7 +154,8 @@ class ElectrodeFit(LeastSquares):
         rows *= -((by_fractions * changes).sum(axis=1) * model.grid.volumes[cells])[:, None]
         rows = np.pad(self._drift * self._noise.whiten(rows), ((0, 0), (0, 1 + len(self._unknown))))
         # The drift and the unknown contrasts follow the shape, and take up what they can.
-        basis = np.linalg.qr(self._by_parameters.T)[0]
+        following = 1 if isinstance(stack_of(phases), Mixture) else None
+        basis = np.linalg.qr(self._by_parameters[:following].T)[0]
         return rows - rows @ basis @ basis.T
 
     def fraction_derivative(self, phases: Envelope) -> np.ndarray:
@@ -198,7 +193,8 @@ class ElectrodeFit(LeastSquares):
         return (PRIOR * variance / 2 + MODEL_ERROR_SHARE * beyond) / grid.length ** (grid.dim - 1)
 
     def guidance(self, phases: Envelope) -> Guidance:
-        return replace(super().guidance(phases), piece_cost=PIECE_COST)
+        ladder = Ladder(np.exp(np.append(0, self._guesses)), series=True)
+        return replace(super().guidance(phases), piece_cost=PIECE_COST, materials=ladder)
 
     def _conductivities(self) -> np.ndarray:
         return self.background * np.exp(np.append(0, self._logs))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -16,13 +17,13 @@ from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope
 from lemopt.errors import InputError, suggestion
-from lemopt.physics.combs import comb_weight
+from lemopt.physics.boundary_parts import HOLD, Parts
+from lemopt.physics.combs import PIECE_COST, comb_weight
 from lemopt.physics.diffusion import Diffusion
-from lemopt.physics.heat.cooling import Cooled, Cooling
+from lemopt.physics.heat.cooling import Cooling
 from lemopt.physics.heat.kind import OBJECTIVES
 from lemopt.physics.medium import Medium
-
-HOLD = 1e16  # a spring this much stiffer than the cells holds a vertex to rounding
+from lemopt.problems.guidance import Guidance
 
 
 class HeatSink(Diffusion):
@@ -38,7 +39,7 @@ class HeatSink(Diffusion):
         mesh: fd.MeshGeometry,
         conductivities: Sequence[Field],
         sources: Sequence[Field],
-        cooled: Cooled,
+        cooled: Parts,
         *,
         objective: str = "mean-temperature",
         solver_options: PetscOptions | None = None,
@@ -98,6 +99,9 @@ class HeatSink(Diffusion):
         self._solve_all(phases)
         flows = product(self._medium.stiffness.matrix(), self._states[0])
         return comb_weight(self._grid, abs(self._grid.dot(self._adjoints[0], flows)))
+
+    def guidance(self, phases: Envelope) -> Guidance:
+        return replace(super().guidance(phases), piece_cost=PIECE_COST)
 
     def _solve_states(self) -> float:
         grid, heating = self._grid, np.asarray(self._medium.source_load())

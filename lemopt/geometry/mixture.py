@@ -1,0 +1,14 @@
+"""Phases that share every cell in any proportion, as a relaxed problem lets them."""
+
+import numpy as np
+
+from lemopt.core.simplices import Simplices
+from lemopt.geometry.stack import Stack
+
+
+class Mixture(Stack):
+    """It has the given fractions. As a stack, it gives each place to its largest share."""
+
+    def __init__(self, grid: Simplices, fractions: np.ndarray) -> None:
+        super().__init__(grid, -grid.vertex_means(fractions))
+        self.fractions = fractions

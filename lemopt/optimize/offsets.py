@@ -1,0 +1,74 @@
+"""Meeting constraints by growing or shrinking each phase evenly.
+
+A smooth velocity needs dozens of steps to widen many holes at once. An offset takes one.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from lemopt.core.parallel import total
+from lemopt.derivatives.cut_cell import through_fractions
+from lemopt.derivatives.tape import NoFunctional
+from lemopt.envelope import Envelope, envelope_of, stack_of
+from lemopt.errors import SolveError
+from lemopt.geometry.stack import Stack
+from lemopt.motion.redistancing import REACH
+from lemopt.optimize.constraints import TOLERANCE, Bounds
+from lemopt.optimize.frozen import Frozen
+
+EXACT = 1e-6  # relative to a bound: a proposal must not gain by bending it
+STEPS = 20
+LONGEST = REACH / 4  # of the domain's size; a stack knows distances up to its reach only
+
+
+def restored(phases: Envelope, bounds: Bounds, frozen: Frozen, share: float = 1.0) -> Envelope:
+    """Fill the frozen regions, and clear this share of the violations as far as offsets can."""
+    phases = frozen.imposed(phases)
+    allowed = (1 - share) * bounds.violations(bounds.residuals(phases))
+
+    def excess(trial: Envelope) -> float:
+        return float(np.linalg.norm(bounds.violations(bounds.residuals(trial) - allowed)))
+
+    longest, far = LONGEST * stack_of(phases).grid.length, True
+    with suppress(SolveError, NoFunctional):  # then it is for the optimizer to meet them
+        for _ in range(STEPS):
+            if (before := excess(phases)) <= EXACT:
+                break
+            base = frozen.imposed(phases.redistanced()) if far else phases
+            stack = stack_of(base)
+            slopes = _by_offsets(stack, bounds.by_fractions(base), frozen)
+            offsets = -bounds.multipliers(slopes @ slopes.T, bounds.residuals(base) - allowed)
+            offsets = offsets @ slopes
+            offsets *= longest / max(np.ptp(offsets), longest)
+            far = np.ptp(offsets) > stack.grid.spacing
+            trials = (_offset(stack, offsets / 3**cuts, frozen) for cuts in range(4))
+            if not (better := next((t for t in trials if excess(t) < before), None)):
+                break
+            phases = better
+    return phases
+
+
+def lagrangian(
+    sensitivity: np.ndarray, phases: Envelope, bounds: Bounds, frozen: Frozen
+) -> np.ndarray:
+    """Add to ∂J/∂fractions what the offsets will cost that keep the constraints."""
+    if not len(bounds):
+        return sensitivity
+    stack, rows = stack_of(phases), bounds.by_fractions(phases)
+    (own,), slopes = (_by_offsets(stack, part, frozen) for part in (sensitivity[None], rows))
+    active = bounds.equality | (bounds.residuals(phases) > -TOLERANCE)
+    slopes *= active[:, None]
+    prices = bounds.multipliers(slopes @ slopes.T, -slopes @ own)
+    return sensitivity + np.tensordot(prices, rows, 1)
+
+
+def _offset(stack: Stack, offsets: np.ndarray, frozen: Frozen) -> Envelope:
+    values = stack.values + offsets * ~frozen.pinned[:, None]
+    return frozen.imposed(envelope_of(stack.with_values(values)))
+
+
+def _by_offsets(stack: Stack, by_fractions: np.ndarray, frozen: Frozen) -> np.ndarray:
+    free = np.flatnonzero(~frozen.pinned[: stack.grid.owned])
+    sums = [through_fractions(stack, rows)[free].sum(axis=0) for rows in by_fractions]
+    return total(stack.grid.comm, np.array(sums))

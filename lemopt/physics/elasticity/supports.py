@@ -1,0 +1,80 @@
+"""Where a body is held, and along which axes."""
+
+from itertools import combinations
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from lemopt.core.parallel import anywhere, total
+from lemopt.core.simplices import Simplices
+from lemopt.errors import InputError
+from lemopt.physics.boundary_parts import BoundaryPart, Parts, boundary_parts
+from lemopt.physics.elasticity.kind import AXES, SUPPORT_KEYS
+
+
+class Supports:
+    """`held` flags the displacements that vanish, as vertices × axes."""
+
+    def __init__(self, grid: Simplices, supports: Parts) -> None:
+        self._grid, self._parts = grid, boundary_parts(grid.mesh, supports, SUPPORT_KEYS, "support")
+        self.held = np.zeros(grid.points.shape, dtype=bool)
+        for number, part in enumerate(self._parts, start=1):
+            if not anywhere(grid.comm, vertices := part.vertices(grid, whole_facets=False)):
+                raise InputError(
+                    f"Support {number} holds no vertex of its boundary. It lies where its shape "
+                    "is not positive: widen it, or refine the mesh."
+                )
+            self.held[:, self._axes(part)] |= vertices[:, None]
+
+    def on(self, mesh: fd.MeshGeometry) -> list[dict[str, Any]]:
+        return [part.on(mesh) for part in self._parts]
+
+    def _axes(self, part: BoundaryPart) -> list[int]:
+        known, given = AXES[: self._grid.dim], part.extras.get("axes")
+        names = known if given is None else list(given) if np.iterable(given) else [given]
+        axes: list[Any] = [known.index(name) if name in known else name for name in names]
+        if not axes or not set(axes) <= set(range(len(known))):
+            raise InputError(
+                f"The axes of a support must be some of {', '.join(known)}, but are {given!r}."
+            )
+        return axes
+
+
+def rigid_modes(grid: Simplices) -> np.ndarray:
+    """Translations, then rotations in the planes of two axes, on the owned unknowns."""
+    points = (grid.points[: grid.owned] - grid.bounds.mean(axis=0)) / grid.length
+    units = np.eye(grid.dim)
+    shifts = [np.broadcast_to(unit, points.shape) for unit in units]
+    turns = [points @ (np.outer(a, b) - np.outer(b, a)) for a, b in combinations(units, 2)]
+    return np.array([mode.ravel() for mode in shifts + turns])
+
+
+def require_no_rigid_motion(grid: Simplices, held: np.ndarray) -> None:
+    modes = rigid_modes(grid)[:, held[: grid.owned].ravel()]
+    resistance = total(grid.comm, modes @ modes.T)
+    if sliding := [AXES[axis] for axis in range(grid.dim) if not resistance[axis, axis]]:
+        raise InputError(
+            f"The supports leave the body free to slide along {' and '.join(sliding)}. Add a "
+            f"support with axes = {sliding}; one point will do."
+        )
+    sizes, motions = np.linalg.eigh(resistance)
+    if sizes[0] < 1e-12 * sizes[-1]:
+        raise InputError(
+            f"The supports leave the body free to rotate about {_pivot(grid, motions[:, 0])}. Add "
+            "a support away from it, or hold more axes."
+        )
+
+
+def _pivot(grid: Simplices, motion: np.ndarray) -> str:
+    shift, turn = np.pad(motion[: grid.dim], (0, 3 - grid.dim)), motion[grid.dim :]
+    axis = np.array([0, 0, turn[0]] if grid.dim == 2 else [turn[2], -turn[1], turn[0]])
+    point = (np.cross(axis, shift) / (axis @ axis))[: grid.dim] + grid.bounds.mean(0) / grid.length
+
+    def written(vector: np.ndarray, unit: float = 1.0) -> str:
+        return f"({', '.join(f'{x * unit:.4g}' for x in vector.round(7) + 0.0)})"
+
+    if grid.dim == 2:
+        return f"the point {written(point, grid.length)}"
+    direction = axis / axis[np.abs(axis).argmax()]
+    return f"the axis through {written(point, grid.length)} along {written(direction)}"

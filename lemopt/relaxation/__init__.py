@@ -1,0 +1,1 @@
+"""Phases from nothing: optimize mixtures of them, and round the result."""

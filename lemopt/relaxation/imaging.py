@@ -1,0 +1,138 @@
+"""An image of the one coefficient by which the phases of a misfit differ."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from scipy.optimize import minimize
+
+from lemopt.core.parallel import total
+from lemopt.core.simplices import Simplices
+from lemopt.envelope import Envelope
+from lemopt.optimize.frozen import Frozen
+from lemopt.problems.base import Problem, WeightedSum, terms_of
+from lemopt.problems.curvature import jacobian_of
+from lemopt.problems.ladder import Ladder
+from lemopt.relaxation.lattice import Lattice
+from lemopt.relaxation.mixing import is_geometric, mixed
+
+STEPS, SETTLED = 16, 0.002  # the relative gain of a step below which the image is done
+GENTLE = 1.0  # a slope of the logarithm, times the domain's size, below which it is smoothed
+KNEE = 5.0  # and above which it costs less and less, so that edges keep their contrast
+HAZE, FAINT = 10.0, 0.1  # filling the domain costs this many interfaces; smaller values fade
+FRESH = (0, 1, 2, 4, 7, 11)  # the steps that renew the Jacobian, which takes most of the time
+CHUNK = 2000  # cells, whose rows of the Jacobian are held at a time
+
+
+@dataclass(frozen=True)
+class Point:
+    logs: np.ndarray  # on the lattice, relative to phase 0
+    phases: Envelope
+    slopes: np.ndarray  # of the fractions, by the logarithm in each cell
+
+
+class Imaging:
+    """Minimizes J + weight × the total variation of the coefficient's logarithm."""
+
+    def __init__(self, problem: Problem, grid: Simplices, ladder: Ladder, frozen: Frozen) -> None:
+        self._terms = [(w, term) for w, term in terms_of(problem) if not is_geometric(term)]
+        self._problem = WeightedSum(self._terms)
+        self._grid, self._ladder, self._frozen = grid, ladder, frozen
+        self._lattice, self._base = Lattice(grid), np.log(ladder[0])
+        self._limits = [limit - self._base for limit in ladder.limits]
+        self._free = grid.cell_means(1.0 * frozen.pinned) < 0.99
+        self._fixed = grid.cell_means(self._filled(np.zeros(len(grid.points))))
+
+    def image(self) -> np.ndarray:
+        """The logarithm, as a vertex array."""
+        point = self._point(np.zeros(self._lattice.size))
+        newton = all(jacobian_of(term) for _, term in self._terms)
+        for step in range(STEPS):
+            penalty = self._penalty(point)
+            before = self._merit(point, penalty)
+            if newton and step in FRESH:
+                curvature = self._curvature(point)
+            point = (
+                self._newton(point, penalty, curvature)
+                if newton
+                else self._quasi_newton(point, penalty)
+            )
+            if before - self._merit(point, penalty) <= SETTLED * abs(before) and step in FRESH:
+                break
+        return self._filled(self._lattice.to_vertices @ point.logs + self._base)
+
+    def _filled(self, logs: np.ndarray) -> np.ndarray:
+        return self._frozen.filled(logs, np.log(self._ladder))
+
+    def _point(self, logs: np.ndarray) -> Point:
+        cells = np.where(self._free, self._lattice.to_cells @ logs + self._base, self._fixed)
+        fractions, slopes = self._ladder.fractions(cells)
+        return Point(logs, mixed(self._grid, fractions), slopes * self._free[:, None])
+
+    def _penalty(self, point: Point) -> np.ndarray:
+        """The matrix of a quadratic that touches the total variation here, from above."""
+        grid = self._grid
+        weight = self._problem.guidance(point.phases).perimeter_weight
+        if not weight > 0:
+            weight = 0.01 * abs(self._problem.value(point.phases)) / grid.length ** (grid.dim - 1)
+        steepness = np.hypot(self._lattice.steepness(point.logs), GENTLE / grid.length)
+        penalty = self._lattice.stiffness(weight / steepness / (1 + steepness * grid.length / KNEE))
+        if not self._ladder.between:  # then phase 0 is a background, and faint haze is no object
+            size = np.hypot(self._lattice.to_cells @ point.logs, FAINT)
+            penalty += np.diag(
+                self._lattice.masses(HAZE * weight / grid.length / size / (1 + size))
+            )
+        return penalty
+
+    def _merit(self, point: Point, penalty: np.ndarray) -> float:
+        return self._problem.value(point.phases) + point.logs @ penalty @ point.logs / 2
+
+    def _gradient(self, point: Point, penalty: np.ndarray) -> np.ndarray:
+        by_cells = (self._problem.fraction_derivative(point.phases) * point.slopes).sum(axis=1)
+        return total(self._grid.comm, by_cells @ self._lattice.to_cells) + penalty @ point.logs
+
+    def _curvature(self, point: Point) -> np.ndarray:
+        cells, hessian = np.arange(len(self._grid.cells)), 0.0
+        chunks = np.array_split(cells, 1 + self._grid.cell_count // CHUNK)
+        for weight, term in self._terms:
+            rows_of = jacobian_of(term)
+            assert rows_of is not None
+            rows = sum(
+                self._lattice.to_cells[part].T @ rows_of(point.phases, part, point.slopes[part])
+                for part in chunks
+            )
+            rows = total(self._grid.comm, rows)
+            hessian += abs(weight) * (rows @ rows.T)
+        return np.asarray(hessian)
+
+    def _newton(self, point: Point, penalty: np.ndarray, curvature: np.ndarray) -> Point:
+        gradient, hessian = self._gradient(point, penalty), curvature + penalty
+        hessian[np.diag_indices_from(hessian)] += 1e-4 * np.median(np.diag(penalty)) + 1e-300
+        lower, upper = self._limits
+        logs = point.logs
+        held = ((logs <= lower) & (gradient > 0)) | ((logs >= upper) & (gradient < 0))
+        step = np.zeros_like(logs)
+        for _ in range(4):  # a node that would pass a limit stops there, and the others adapt
+            free = np.flatnonzero(~held)
+            loads = gradient + hessian @ (step * held)
+            factor = cho_factor(hessian[np.ix_(free, free)], check_finite=False)
+            wanted = step.copy()
+            wanted[free] = -cho_solve(factor, loads[free], check_finite=False)
+            step = np.clip(wanted, lower - logs, upper - logs)
+            if not (passing := step != wanted).any():
+                break
+            held |= passing
+        before = self._merit(point, penalty)
+        trials = (self._point(np.clip(logs + step / 2**cuts, lower, upper)) for cuts in range(6))
+        return next((trial for trial in trials if self._merit(trial, penalty) < before), point)
+
+    def _quasi_newton(self, point: Point, penalty: np.ndarray) -> Point:
+        scale = abs(self._merit(point, penalty)) or 1.0
+
+        def scaled(logs: np.ndarray) -> tuple[float, np.ndarray]:
+            trial = self._point(logs)
+            return self._merit(trial, penalty) / scale, self._gradient(trial, penalty) / scale
+
+        limits = [self._limits] * len(point.logs)
+        options = {"maxiter": 25, "maxcor": 25, "gtol": 0}
+        return self._point(minimize(scaled, point.logs, jac=True, bounds=limits, options=options).x)

@@ -1,0 +1,145 @@
+"""Mirror descent on the shares of the phases, after Keith and Surowiec's SiMPL method.
+
+The shares are softmax(−φ). As φ grows they tend to its lower envelope.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from lemopt.core.parallel import total
+from lemopt.core.simplices import Simplices
+from lemopt.envelope import Envelope
+from lemopt.errors import SolveError
+from lemopt.optimize.constraints import Bounds
+from lemopt.optimize.frozen import Frozen
+from lemopt.problems.base import Problem
+from lemopt.relaxation.mixing import Blur, mixed
+
+DEEPEST = 10.0  # of φ above its envelope: a phase that has left a place can come back
+LONGEST = 1.0  # step in φ, as a mean over the places that are still grey
+SETTLED = 2e-4  # the relative gain of three steps
+MOST_PULL = 1e3  # of a constraint on φ, lest one that cannot be met overflow
+
+
+@dataclass(frozen=True)
+class Point:
+    levels: np.ndarray  # φ
+    shares: np.ndarray
+    phases: Envelope
+
+
+class MirrorDescent:
+    """Shares live on the vertices. The problem sees them blurred, which sets the least size."""
+
+    def __init__(self, grid: Simplices, blur: Blur, frozen: Frozen, levels: np.ndarray) -> None:
+        self._grid, self._blur, self._frozen = grid, blur, frozen
+        self._masses = grid.vertex_volumes[:, None]
+        self.point = self._point(levels)
+
+    def seen(self, shares: np.ndarray | None = None) -> np.ndarray:
+        """The blurred shares, with the frozen regions filled."""
+        shares = self.point.shares if shares is None else shares
+        blurred = np.maximum(self._blur(shares * self._masses), 0)
+        blurred /= blurred.sum(axis=1, keepdims=True)
+        return self._frozen.filled(blurred, np.eye(shares.shape[1]))
+
+    def densities(self, by_fractions: np.ndarray) -> np.ndarray:
+        """From ∂/∂fractions to the derivative for a unit of volume of the shares."""
+        loads = self._grid.vertex_sums(by_fractions) / (self._grid.dim + 1)
+        slopes = self._blur(loads * ~self._frozen.pinned[:, None])
+        return slopes - slopes.mean(axis=1, keepdims=True)
+
+    def meet(self, bounds: Bounds) -> None:
+        """Move to the nearest shares within the constraints."""
+        for _ in range(3 * bool(len(bounds))):
+            self.point = self._stepped(self.point.levels, bounds, *self._rows(bounds))[0]
+
+    def run(self, problem: Problem, bounds: Bounds, steps: int) -> float:
+        """Descend, and return the objective."""
+        values, length, last = [problem.value(self.point.phases)], np.inf, None
+        for _ in range(steps):
+            here = self.point
+            slopes = self.densities(problem.fraction_derivative(here.phases))
+            residuals, rows = self._rows(bounds)
+            if not (pace := self._pace(slopes)):
+                break
+            length = min(2 * length, LONGEST / pace)
+            if last:  # Barzilai and Borwein's step
+                moved = (here.shares - last[0].shares) * self._masses
+                if bend := abs(self._grid.dot(slopes - last[1], moved)):
+                    spread = abs(self._grid.dot(here.levels - last[0].levels, moved))
+                    length = min(length, spread / bend)
+            for _ in range(6):
+                trial, pulls = self._stepped(here.levels + length * slopes, bounds, residuals, rows)
+                try:
+                    value = problem.value(trial.phases)
+                except SolveError:
+                    value = np.inf
+                breach = np.abs(
+                    bounds.violations(np.array([bounds.residuals(trial.phases), residuals]))
+                )
+                if value + 1.5 * np.abs(pulls) @ (breach[0] - breach[1]) / length < values[-1]:
+                    break
+                length /= 3
+            else:
+                break
+            self.point, last = trial, (here, slopes)
+            values.append(value)
+            if len(values) > 6 and np.ptp(values[-4:]) < SETTLED * abs(value):
+                break
+        return values[-1]
+
+    def _pace(self, slopes: np.ndarray) -> float:
+        """The typical difference between the slopes of phases that share a place."""
+        shares = self.point.shares
+        gaps = np.abs(slopes - (slopes * shares).sum(axis=1, keepdims=True))
+        weights = self._masses * shares
+        return self._grid.dot(weights, gaps) / self._grid.dot(weights, 1 - shares)
+
+    def _rows(self, bounds: Bounds) -> tuple[np.ndarray, np.ndarray]:
+        rows = [self.densities(row) for row in bounds.by_fractions(self.point.phases)]
+        shape = (len(bounds), *self.point.shares.shape)
+        return bounds.residuals(self.point.phases), np.reshape(rows, shape)
+
+    def _stepped(
+        self, levels: np.ndarray, bounds: Bounds, residuals: np.ndarray, rows: np.ndarray
+    ) -> tuple[Point, np.ndarray]:
+        """Add the multiples of the constraints' rows that clear their linearized residuals."""
+        if not len(bounds):
+            return self._point(levels), np.zeros(0)
+        grid, own = self._grid, slice(self._grid.owned)
+        masses = self._masses[own]
+        sizes = np.array([grid.dot(np.abs(row), self._masses * np.ones_like(row)) for row in rows])
+        sizes = np.where(sizes > 0, sizes, 1.0) / grid.volume
+        units = (rows[:, own] / sizes[:, None, None]).reshape(len(rows), -1)
+        aims = (
+            total(grid.comm, units @ (masses * self.point.shares[own]).ravel()) - residuals / sizes
+        )
+
+        def dual(pulls: np.ndarray) -> tuple[float, np.ndarray]:
+            shares, logs = _softmin(levels[own] + (pulls @ units).reshape(levels[own].shape))
+            sums = total(
+                grid.comm, np.append(units @ (masses * shares).ravel(), masses[:, 0] @ logs)
+            )
+            return (sums[-1] + pulls @ aims) / grid.volume, (aims - sums[:-1]) / grid.volume
+
+        limits = [(-MOST_PULL * equality, MOST_PULL) for equality in bounds.equality]
+        options = {"gtol": 1e-7, "ftol": 1e-15, "maxiter": 60}
+        pulls = minimize(dual, 0 * aims, jac=True, bounds=limits, options=options).x / sizes
+        return self._point(levels + np.tensordot(pulls, rows, 1)), pulls
+
+    def _point(self, levels: np.ndarray) -> Point:
+        levels = np.minimum(levels - levels.min(axis=1, keepdims=True), DEEPEST)
+        shares = _softmin(levels)[0]
+        return Point(levels, shares, mixed(self._grid, self._grid.cell_means(self.seen(shares))))
+
+
+def _softmin(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """softmax(−φ), and the logarithm of its denominator."""
+    columns = np.ascontiguousarray(levels.T)  # numpy reduces a short last axis slowly
+    least = columns.min(axis=0)
+    weights = np.exp(least - columns)
+    sums = weights.sum(axis=0)
+    return (weights / sums).T, np.log(sums) - least

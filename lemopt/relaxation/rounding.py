@@ -1,0 +1,104 @@
+"""From an image of a coefficient's logarithm to phases.
+
+An image shows a small piece wider and fainter than it is, often with the value of a phase between
+it and its host. So beside plain thresholds, there are readings as broad regions with spots.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lemopt.core.parallel import anywhere, largest
+from lemopt.core.simplices import Simplices
+from lemopt.envelope import Envelope, envelope_of
+from lemopt.geometry.stack import Stack
+from lemopt.geometry.starts import from_levels
+from lemopt.motion.redistancing import phase_distances
+from lemopt.motion.topology import insert
+from lemopt.problems.ladder import Ladder
+
+OBJECT = 0.15  # how far a peak counts, as a share of the domain's size
+FAINTEST, BESIDE = 0.05, 0.2  # of full contrast, and of the strongest object: less is an artefact
+CUTS = (0.5, 0.3, 0.15)  # how far along a rung its far phase begins, seen from phase 0
+RIM = 0.035  # the half-width below which a region is only an edge; of the domain's size
+READINGS = ((0.15, 0.3), (0.25, 0.2))  # the size of a broad region; the contrast of a spot
+SPOT, MOST_SPOTS = 0.04, 8  # the size of the least spot
+
+
+def outlined(grid: Simplices, logs: np.ndarray, ladder: Ladder) -> Envelope:
+    """Objects in a background, each cut at a share of its own peak. No phase may lie between."""
+    contrast = grid.blurred(np.tanh((logs - np.log(ladder[0])) / 2)[:, None], SPOT * grid.length)
+    shares = contrast / np.tanh(np.log(np.divide(ladder[1:], ladder[0])) / 2)
+    least = max(FAINTEST, BESIDE * largest(grid.comm, shares))
+    levels: list[np.ndarray | None] = []
+    for share in shares.T:
+        peaks = share
+        for _ in range(round(OBJECT * grid.length / grid.spacing)):
+            peaks = _highest_neighbour(grid, peaks)
+        levels.append(np.maximum(peaks * (0.75 - np.minimum(peaks, 1) / 4), least) - share)
+    return envelope_of(Stack(grid, from_levels(grid, levels)))
+
+
+def thresholded(grid: Simplices, logs: np.ndarray, ladder: Ladder) -> Iterator[Envelope]:
+    inward = ladder.logs[:-1] < np.log(ladder[0])
+    for cut in CUTS:
+        thresholds = ladder.logs[:-1] + np.where(inward, 1 - cut, cut) * np.diff(ladder.logs)
+        values = _climbing(ladder, logs[:, None] - thresholds)
+        for phase in ladder.between:
+            _drop_rims(grid, values, phase)
+        yield envelope_of(Stack(grid, values * grid.spacing))
+
+
+def spotted(grid: Simplices, logs: np.ndarray, ladder: Ladder) -> Iterator[Envelope]:
+    """Broad regions, and a ball of an extreme phase for each spot that stands out from them."""
+    above = 1.0 * (logs[:, None] > (ladder.logs[:-1] + ladder.logs[1:]) / 2)
+    for broad, faint in READINGS:
+        stack = Stack(grid, _climbing(ladder, grid.blurred(above, broad * grid.length) - 0.5))
+        stack, hosts = stack.with_values(phase_distances(stack)), stack.lowest
+        for phase, level in _balls(grid, logs - np.log(ladder)[hosts], hosts, ladder, faint):
+            # At the boundary or beside its own phase, a spot is only a misplaced edge.
+            if not anywhere(grid.comm, (level < 0) & (grid.on_boundary | (hosts == phase))):
+                stack = stack.with_values(insert(stack, phase, level))
+        yield envelope_of(stack)
+
+
+def _highest_neighbour(grid: Simplices, values: np.ndarray) -> np.ndarray:
+    return -grid.patch_minimum(-values[grid.cells].max(axis=1))
+
+
+def _climbing(ladder: Ladder, passed: np.ndarray) -> np.ndarray:
+    """Stack values in which a place climbs each rung for which its column is positive."""
+    values = np.zeros((len(passed), len(ladder)))
+    values[:, ladder.order[1:]] = -np.cumsum(passed, axis=1)
+    return values
+
+
+def _drop_rims(grid: Simplices, values: np.ndarray, phase: int) -> None:
+    """An edge between two phases passes through the value of any phase between them."""
+    layers = max(1, round(RIM * grid.length / grid.spacing))
+    cores = ~grid.widened(values.argmin(axis=1) != phase, layers)
+    thin = ~grid.widened(cores, layers + 1)
+    rivals = np.delete(values, phase, axis=1).min(axis=1)
+    values[thin, phase] = (rivals + np.abs(values[:, phase] - rivals) + 0.1)[thin]
+
+
+def _balls(
+    grid: Simplices, excess: np.ndarray, hosts: np.ndarray, ladder: Ladder, faint: float
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Each ball has about its spot's polarization, which is what distant data see of a piece."""
+    contrast = np.tanh(excess / 2)
+    spots = grid.blurred(contrast[:, None], SPOT * grid.length)[:, 0]
+    # Only summits count, or the slopes of a wide spot would make balls of their own.
+    heights = np.abs(spots) * (np.abs(spots) >= _highest_neighbour(grid, np.abs(spots)) - 1e-12)
+    for _ in range(MOST_SPOTS):
+        peak, centre, (sign, host) = grid.peak(heights, np.sign(spots), hosts)
+        if peak < faint:
+            return
+        distances = np.linalg.norm(grid.points - centre, axis=1)
+        reach = -largest(grid.comm, -distances[sign * spots < peak / 2], -grid.length)
+        heights = np.where((distances < 2.5 * reach) & (sign * spots > 0), 0, heights)
+        phase = int(ladder.order[-1 if sign > 0 else 0])
+        if full := abs(np.tanh(np.log(ladder[phase] / ladder[int(host)]) / 2)):
+            near = np.maximum(sign * contrast, 0) * (distances < 2 * reach)
+            radius = 0.8 * grid.ball_radius(grid.dot(near, grid.vertex_volumes) / full)
+            yield phase, distances - max(min(radius, 1.5 * reach), grid.spacing)
