@@ -1,6 +1,9 @@
 """The error E of the default method on a varied set of inverse conductivity problems.
 
-./run python benchmarks/accuracy.py [--cases 6] [--first-seed 100] [FAMILY ...]
+./run python benchmarks/accuracy.py [--cases 6] [--first-seed 100] [--start none|fit] [FAMILY ...]
+
+With none there is no start. With fit, each conductivity but the first is also guessed up to 1.5
+times wrong.
 """
 
 import argparse
@@ -55,7 +58,7 @@ def varied(family, seed):
     sigmas, labels = [1, 3, 15], [2, 2] + [2] * (family == "missing" and seed % 3 == 0)
     if family == "four-phases":
         sigmas, labels = (
-            [1, 3, 15, random.choice([0.1, 0.2, 0.3])],
+            [1, 3, 15, float(random.choice([0.1, 0.2, 0.3]))],
             list(random.permutation([2, 3, 2 + seed % 2]))[:3],
         )
     while True:
@@ -78,7 +81,7 @@ def varied(family, seed):
     return sigmas, wave, truth, start[1:] if family == "missing" else start
 
 
-def reconstruct(case, cells, noise, seed):
+def reconstruct(case, cells, noise, seed, mode="given"):
     sigmas, wave, truth, start = case
     mesh, fine = square(cells), square(2 * cells)
     data = lemopt.simulate_measurements(
@@ -89,11 +92,15 @@ def reconstruct(case, cells, noise, seed):
         noise=noise,
         seed=seed,
     )
-    problem = lemopt.VoltageFit(mesh, sigmas, lemopt.paper_currents(mesh), data)
+    unknown, guesses = range(1, len(sigmas) * (mode == "fit")), np.array(sigmas, dtype=float)
+    powers = np.random.default_rng([seed, len(truth)]).uniform(-1, 1, len(unknown))
+    guesses[unknown] *= 1.5**powers
+    problem = lemopt.VoltageFit(mesh, guesses, lemopt.paper_currents(mesh), data, unknown=unknown)
+    first = lemopt.Envelope.from_shapes(mesh, [None] * (len(sigmas) - 1))
+    if mode == "given":
+        first = phases_of(mesh, (0.5, 0, 0, 0), start, len(sigmas))
     coarse = [square(n) for n in (64, 128) if n < cells]
-    optimizer = lemopt.Multilevel(
-        problem, phases_of(mesh, (0.5, 0, 0, 0), start, len(sigmas)), coarse_meshes=coarse
-    )
+    optimizer = lemopt.Multilevel(problem, first, coarse_meshes=coarse)
     result = optimizer.run().phases
     return optimizer, lemopt.error_percent(
         result, phases_of(mesh, wave, truth, len(sigmas)), sigmas
@@ -109,6 +116,7 @@ def main():
     parser.add_argument("families", nargs="*", default=list(FAMILIES), metavar="FAMILY")
     parser.add_argument("--cases", type=int, default=6)
     parser.add_argument("--first-seed", type=int, default=100)
+    parser.add_argument("--start", choices=["given", "none", "fit"], default="given")
     arguments = parser.parse_args()
     fd.PETSc.Options()["options_left"] = 0
     for family in arguments.families:
@@ -119,11 +127,14 @@ def main():
         ):
             began = time.perf_counter()
             case = reference(seed) if family.startswith("reference") else varied(family, seed)
-            optimizer, error = reconstruct(case, cells, noise, seed)
+            optimizer, error = reconstruct(case, cells, noise, seed, arguments.start)
             errors.append(error)
+            fitted = optimizer.problem.conductivities(optimizer.phases).round(3)
             print(
                 f"  {family} {seed}: E = {error:.2f} %, {optimizer.iteration} iterations, "
-                f"{optimizer.evaluations} evaluations, {time.perf_counter() - began:.0f} s",
+                f"{optimizer.evaluations} evaluations, {time.perf_counter() - began:.0f} s"
+                + f", σ = {fitted} for {case[0]}"
+                * (arguments.start == "fit"),
                 flush=True,
             )
         print(
