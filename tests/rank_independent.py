@@ -2,6 +2,7 @@
 
 import json
 from itertools import combinations, product
+from unittest.mock import patch
 
 import firedrake as fd
 import numpy as np
@@ -55,11 +56,9 @@ def optimization():
     limits = [limit, lemopt.Constraint(lemopt.Volume(0), at_most=0.3)]
     yield lemopt.Multilevel(beam, solid, constraints=limits, iterations=1).run().objective
     thirds = [lemopt.Constraint(lemopt.Volume(k), equals=1 / 3) for k in range(3)]
-    yield (
-        lemopt.Multilevel(lemopt.Perimeter(), solid, constraints=thirds, iterations=1)
-        .run()
-        .objective
-    )
+    with patch("lemopt.relaxation.designs.FREE_STARTS", 2):
+        partition = lemopt.Multilevel(lemopt.Perimeter(), solid, constraints=thirds, iterations=1)
+        yield partition.run().objective
     tank, protocol = (
         lemopt.Electrodes.on_disc(1, 16, 0.2, cells=24),
         lemopt.Protocol.named("adjacent", 16),

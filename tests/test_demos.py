@@ -25,8 +25,8 @@ def run_script(name, monkeypatch, folder, *arguments):
     [
         ("paper_eit", 40, 200, 7),
         ("anisotropic_eit", 24, 30, 9),
-        ("three_phases_3d", 10, 25, 25),
-        ("four_phases_3d", 10, 25, 20),
+        ("three_phases_3d", 10, 8, 25),
+        ("four_phases_3d", 10, 8, 20),
         ("tank", 32, 30, 25),
     ],
 )

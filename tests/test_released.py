@@ -19,10 +19,12 @@ def test_names_and_signatures_only_gain_optional_parameters(fixture):
     for name, parameters in json.loads(fixture.read_text()).items():
         assert name in now and (parameters is None) == (now[name] is None), name
         if parameters is not None:
+            # A parameter that was required may have become optional.
+            kept = [p.split("=")[0] if p.split("=")[0] in parameters else p for p in now[name]]
             positional = [p for p in parameters if not p.startswith("*:")]
-            assert now[name][: len(positional)] == positional, name
-            assert set(parameters) <= set(now[name]), name
-            assert all("=" in p for p in set(now[name]) - set(parameters)), name
+            assert kept[: len(positional)] == positional, name
+            assert set(parameters) <= set(kept), name
+            assert all("=" in p for p in set(kept) - set(parameters)), name
 
 
 @pytest.mark.parametrize(

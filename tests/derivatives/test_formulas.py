@@ -9,6 +9,7 @@ import lemopt
 from lemopt import Tensors
 from lemopt.derivatives.tape import Recording
 from lemopt.envelope import stack_of
+from lemopt.physics.diffusion import diffusion_terms, energy
 
 from conduction_cases import curved_phases, small_problem
 from helpers import unit_mesh
@@ -24,10 +25,18 @@ def distance_to_tape(problem, phases):
     )
 
 
-@pytest.mark.parametrize("count", [2, 3, 5])
-@pytest.mark.parametrize("sources", [False, True], ids=["no-sources", "sources"])
-@pytest.mark.parametrize("anisotropic", [False, True], ids=["isotropic", "anisotropic"])
-@pytest.mark.parametrize("dim", [2, 3])
+# Each pair of choices occurs together once: every combination would compile kernels of its own.
+@pytest.mark.parametrize(
+    "dim, anisotropic, sources, count",
+    [
+        (2, False, True, 2),
+        (2, True, False, 3),
+        (2, True, True, 5),
+        (3, True, False, 2),
+        (3, False, True, 3),
+        (3, False, False, 5),
+    ],
+)
 def test_the_theorem_matches_the_tape(dim, anisotropic, sources, count):
     problem, phases = small_problem(dim, count, anisotropic, sources)
     assert len(phases.junctions()) > 0 or count <= dim
@@ -38,23 +47,16 @@ def test_every_slip_in_a_single_term_is_caught():
     problem, phases = small_problem(2, 2, anisotropic=True, sources=True)
     problem.tensors(phases)
     s1, s0 = problem._s1_terms(), problem._s0_terms()
-    assert (len(s1), len(s0)) == (9, 8)
+    assert (len(s1), len(s0)) == (8, 6)
     # One kernel serves all slips: each term has a weight, and so has each wrong transposition.
     u, v, p, q = problem.fields(phases)
     sigma = problem._medium.sigma
-    flipped = [
-        term
-        for pair in ((u, p), (v, q))
-        for term in lemopt.physics.conduction.inverse.diffusion_terms(sigma.T, *pair)
-    ]
+    flipped = [term for pair in ((u, p), (v, q)) for term in diffusion_terms(sigma.T, *pair)]
     wrong = [(k, s1[k].T) for k in (2, 3, 5, 6)] + list(enumerate(flipped, start=1))
     wrong += [
         (
-            9 + 4 * side + k,
-            chi
-            * fd.as_vector(
-                [lemopt.physics.conduction.inverse.energy(s.dx(axis).T, *pair) for axis in (0, 1)]
-            ),
+            8 + 2 * side + k,
+            chi * fd.as_vector([energy(s.dx(axis).T, *pair) for axis in (0, 1)]),
         )
         for side, pair in enumerate(((u, p), (v, q)))
         for k, (chi, s) in enumerate(zip(problem._medium.fractions, problem._medium.conductivities))
@@ -69,14 +71,14 @@ def test_every_slip_in_a_single_term_is_caught():
     error = distance_to_tape(problem, phases)
 
     def error_with(changes):
-        values = 1.0 * (np.arange(len(terms)) < 17)
+        values = 1.0 * (np.arange(len(terms)) < 14)
         values[list(changes)] = list(changes.values())
         weights.assign(values)
         return error(formula.distributed(phases))
 
     assert error_with({}) < 1e-10
-    slips = [{k: factor} for k in range(17) for factor in (0, -1)]
-    slips += [{k: 0, 17 + index: 1} for index, (k, _) in enumerate(wrong)]
+    slips = [{k: factor} for k in range(14) for factor in (0, -1)]
+    slips += [{k: 0, 14 + index: 1} for index, (k, _) in enumerate(wrong)]
     assert min(map(error_with, slips)) > 1e-5
     assert not lemopt.check_derivative(problem, phases, formula)
 

@@ -106,9 +106,8 @@ def test_a_phase_that_shrinks_to_nothing_is_no_cause_for_a_warning(tmp_path):
 def test_warnings_from_reading_the_case_reach_the_summary(tmp_path):
     text = PAPER.read_text().replace("conductivity = 3", 'conductivity = 3\nname = "слой"')
     (tmp_path / "case.toml").write_text(text, encoding="cp1251")
-    (warning,) = run_case(tmp_path / "case.toml", tmp_path, *SMALL, "optimizer.iterations=0")[
-        "warnings"
-    ]
+    summary = run_case(tmp_path / "case.toml", tmp_path, *SMALL, "optimizer.iterations=0")
+    warning = summary["warnings"][0]
     assert "UTF-8" in warning
 
 
