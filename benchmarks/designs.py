@@ -7,6 +7,8 @@ import argparse
 import time
 from pathlib import Path
 
+import firedrake as fd
+
 import lemopt
 from lemopt.io.case.reader import read_case
 from lemopt.io.case.study import build_study
@@ -46,6 +48,7 @@ def main():
     parser.add_argument("names", nargs="*", default=list(DESIGNS), metavar="NAME")
     parser.add_argument("--simp", action="store_true", help="compare with SIMP, thresholded")
     arguments = parser.parse_args()
+    fd.PETSc.Options()["options_left"] = 0
     for name in arguments.names:
         began, study = time.perf_counter(), study_of(*DESIGNS[name])
         phases = study.optimizer().run().phases

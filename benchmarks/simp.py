@@ -1,11 +1,15 @@
 """SIMP by pyMOTO, on the grid of a lemopt case: p = 3, a filter of two cells, 100 iterations."""
 
+from unittest.mock import patch
+
 import numpy as np
-import pymoto as pym
 from scipy import ndimage
 
 from lemopt.core.simplices import Simplices
 from lemopt.physics.elasticity.compliance import forces, held
+
+with patch("matplotlib.use"):  # pyMOTO asks for a window
+    import pymoto as pym
 
 
 def densities(study, share):

@@ -13,7 +13,11 @@ import lemopt
 name = sys.argv[1] if sys.argv[1:] else "bend"
 cells = int(sys.argv[2]) if sys.argv[2:] else 100
 fluid_area = {"bend": 0.08 * fd.pi, "diffuser": 0.5}[name]
-FRICTION = [2.5e-4, 2.5e4]  # Brinkman's, in the fluid and in the solid
+
+
+def friction(fluid):
+    """Brinkman's, by their interpolation. A linear one would make every cut cell a wall."""
+    return 2.5e4 + (2.5e-4 - 2.5e4) * fluid * 1.1 / (fluid + 0.1)
 
 
 def parabola(position, centre, width):
@@ -35,7 +39,8 @@ def dissipation(phases):
     rim.interpolate(fd.as_vector(rim_velocity(*fd.SpatialCoordinate(mesh))))
 
     def power(u, v):
-        return (fd.inner(fd.grad(u), fd.grad(v)) + phases.mix(FRICTION) * fd.dot(u, v)) * fd.dx
+        drag = friction(phases.fractions[0]) * fd.dot(u, v)
+        return (fd.inner(fd.grad(u), fd.grad(v)) + drag) * fd.dx
 
     stokes = power(u, v) - (p * fd.div(v) + q * fd.div(u) + 1e-8 * p * q) * fd.dx
     flow = fd.Function(space)
