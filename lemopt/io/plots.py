@@ -107,6 +107,8 @@ class Picture:
         axes.set(**dict(zip(("xlim", "ylim", "zlim"), self.bounds.T)))
         axes.set_box_aspect(self.bounds[1] - self.bounds[0], zoom=1.15)
         axes.view_init(16, -62)
+        for artist in (*axes.lines, *axes.collections):  # a long box is wider than its axes
+            artist.set_clip_on(False)
         axes.set_axis_off()
 
     def _inclusions(self) -> tuple[np.ndarray, np.ndarray]:

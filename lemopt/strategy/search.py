@@ -21,6 +21,7 @@ SPECK = 1e-2  # of the domain: on finer meshes, where solves are dear, no larger
 EARLY_GAIN = 0.05  # of the objective: before a stall, a nucleus may only be patching a shape
 RAGGED = 0.02  # the share of the interface that smoothing must save
 ILLUSION = 20  # times the perimeter's weight: what a filament within single cells seems to gain
+MOST_LOSS = 0.03  # of the objective: smoothing that loses more has cut into real members
 PAYOFF = 0.1  # the least worthwhile gain, as the cost of this much interface
 DESIGN_PAYOFF = 1e-3  # relative, for problems with no noise to judge by
 
@@ -76,7 +77,8 @@ class TopologySearch:
         shaved = course.level.admissible(moves.smoothed(self._phases.redistanced()))
         saved = length - Perimeter().value(shaved)
         loss = proposed_value(self._optimizer.problem, shaved) - self._optimizer.objective
-        ragged = saved > RAGGED * length and loss < ILLUSION * course.weight * saved
+        allowed = min(ILLUSION * course.weight * saved, MOST_LOSS * abs(self._optimizer.objective))
+        ragged = saved > RAGGED * length and loss < allowed
         return shaved if ragged and self._fair(shaved) else None
 
     @cached_property

@@ -12,7 +12,7 @@ from lemopt.io.plots import Picture
 from lemopt.io.results import Report
 from lemopt.physics.elasticity.compliance import VOID, Compliance, forces, held
 
-GAP = {2: 0.1, 3: 0.25}  # between marks, as a share of the domain's size
+GAP = {2: 0.1, 3: 0.35}  # between marks, as a share of the domain's size
 ARROW = 0.25  # the longest, likewise
 SUPPORT_COLOUR, LOAD_COLOUR = "#1b5e20", "#c62828"
 
@@ -35,13 +35,14 @@ class StructureReport(Report):
         for axis, (places, _, normals) in enumerate(self._supports):
             for place, normal in zip(places, normals):
                 carets = ((5, 4), (6, 7))[axis][int(normal[axis] > 0)] if flat else ">d^"[axis]
-                axes.plot(*place[:, None], marker=carets, markersize=7 if flat else 4, **style)
+                axes.plot(*place[:, None], marker=carets, markersize=7 if flat else 3, **style)
         if flat:
             style = {"angles": "xy", "scale_units": "xy", "scale": 1, "clip_on": False}
             axes.quiver(*self._places.T, *self._arrows.T, color=LOAD_COLOUR, zorder=9, **style)
             axes.set(xlim=picture.bounds[:, 0], ylim=picture.bounds[:, 1])
         else:
-            axes.quiver(*self._places.T, *self._arrows.T, color=LOAD_COLOUR, zorder=9)
+            axes.computed_zorder, style = False, {"clip_on": False, "zorder": 9}
+            axes.quiver(*self._places.T, *self._arrows.T, color=LOAD_COLOUR, **style)
 
 
 def _by_axis(problem: Compliance) -> zip:
