@@ -24,11 +24,11 @@ from lemopt.physics.conduction.measurements import Measurements as Measurements
 from lemopt.physics.conduction.measurements import simulate_measurements as simulate_measurements
 from lemopt.physics.conduction.voltage_fit import VoltageFit as VoltageFit
 from lemopt.physics.elasticity.compliance import Compliance as Compliance
+from lemopt.physics.electrodes.files.readings import read_readings as read_readings
 from lemopt.physics.electrodes.fit import ElectrodeFit as ElectrodeFit
 from lemopt.physics.electrodes.layout import Electrodes as Electrodes
 from lemopt.physics.electrodes.model import simulate_readings as simulate_readings
 from lemopt.physics.electrodes.protocol import Protocol as Protocol
-from lemopt.physics.electrodes.readings import read_readings as read_readings
 from lemopt.physics.heat.heat_sink import HeatSink as HeatSink
 from lemopt.problems.base import Problem as Problem
 from lemopt.problems.base import TapedProblem as TapedProblem

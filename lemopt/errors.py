@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from importlib.util import find_spec
 
@@ -23,9 +24,12 @@ class Caveat(UserWarning):
 
 
 _notebooks: list[list[str]] = []
+_deaf = ContextVar("deaf", default=False)
 
 
 def warn(sentence: str) -> None:
+    if _deaf.get():
+        return
     note(sentence)
     warnings.warn(sentence, Caveat, stacklevel=3)
 
@@ -45,6 +49,15 @@ def noting_warnings(notebook: list[str]) -> Iterator[None]:
         yield
     finally:
         _notebooks.pop()
+
+
+@contextmanager
+def unheard() -> Iterator[None]:
+    token = _deaf.set(True)
+    try:
+        yield
+    finally:
+        _deaf.reset(token)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

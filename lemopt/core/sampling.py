@@ -9,23 +9,19 @@ from lemopt.core.simplices import Simplices, barycentric_gradients
 _INSIDE = -1e-9
 
 
-class Sampler:
-    """Evaluates a vertex array anywhere. Each rank gets a copy, so keep it out of loops."""
+class Locator:
+    """Finds the cells that hold some points, or else the nearest."""
 
-    def __init__(self, points: np.ndarray, cells: np.ndarray, values: np.ndarray) -> None:
-        self._cells, self._values = cells, values
+    def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
+        self._cells = cells
         corners = points[cells]
         self._centres = corners.mean(axis=1)
         self._gradients = barycentric_gradients(corners)[1]
         self._reach = np.sqrt(((corners - self._centres[:, None]) ** 2).sum(axis=2).max())
         self._tree = Neighbours(self._centres)
 
-    @classmethod
-    def of(cls, grid: Simplices, values: np.ndarray) -> "Sampler":
-        return cls(*whole_mesh(grid), joined(grid.comm, values[: grid.owned]))
-
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the values, extrapolated if need be, and which points are inside."""
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each point's cell as its vertices, their weights, and which points are inside."""
         cells = np.zeros(len(points), dtype=np.intp)
         weights = np.full((len(points), self._cells.shape[1]), -np.inf)
         waiting, tried = np.arange(len(points)), 0
@@ -41,8 +37,23 @@ class Sampler:
             weights[waiting[better]] = trial[best][better]
             outside = weights[waiting].min(axis=1) < _INSIDE
             waiting, tried = waiting[outside & (distances[:, -1] <= self._reach)], ranks[-1]
-        values = np.einsum("pv,pv...->p...", weights, self._values[self._cells[cells]])
-        return values, weights.min(axis=1) >= _INSIDE
+        return self._cells[cells], weights, weights.min(axis=1) >= _INSIDE
+
+
+class Sampler:
+    """Evaluates a vertex array anywhere. Each rank gets a copy, so keep it out of loops."""
+
+    def __init__(self, points: np.ndarray, cells: np.ndarray, values: np.ndarray) -> None:
+        self._locator, self._values = Locator(points, cells), values
+
+    @classmethod
+    def of(cls, grid: Simplices, values: np.ndarray) -> "Sampler":
+        return cls(*whole_mesh(grid), joined(grid.comm, values[: grid.owned]))
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values, extrapolated if need be, and which points are inside."""
+        vertices, weights, inside = self._locator(points)
+        return np.einsum("pv,pv...->p...", weights, self._values[vertices]), inside
 
 
 def whole_mesh(grid: Simplices) -> tuple[np.ndarray, np.ndarray]:

@@ -97,6 +97,7 @@ class Checkpoint:
                     f"{path} has format version {file.attrs['format_version']}, and this lemopt "
                     f"reads up to {FORMAT_VERSION}. Upgrade lemopt."
                 )
+            self.version = int(file.attrs["format_version"])
             stored = json.loads(file["json"][:].tobytes())
             self._points = _whole(file, "points")
         self.plain: dict[str, Any] = stored["content"]  # with stand-ins for arrays and fields

@@ -6,7 +6,11 @@ from pathlib import Path
 from lemopt.errors import InputError
 
 CHECKPOINT, HISTORY, SUMMARY = "checkpoint.h5", "history.csv", "summary.json"
+IMAGE, OBJECTS, ANIMATION, FRAMES = "image.npy", "objects.csv", "animation.gif", "labels"
 _OUTPUTS = (
+    IMAGE,
+    OBJECTS,
+    ANIMATION,
     SUMMARY,
     HISTORY,
     "labels.npy",
@@ -27,7 +31,7 @@ def require_usable(folder: Path, resume: bool, overwrite: bool) -> None:
             f"{existing} is not a folder that can be written to. Choose another --out."
         )
     present = [name for name in _OUTPUTS if os.path.exists(folder / name)]
-    if resume and CHECKPOINT not in present and set(present) - {HISTORY}:
+    if resume and CHECKPOINT not in present and set(present) - {HISTORY, OBJECTS}:
         raise InputError(
             f"{folder} has results but no {CHECKPOINT} to resume from. Use --overwrite to start "
             "afresh."
@@ -47,6 +51,8 @@ def clear(folder: Path, keep_checkpoint: bool) -> None:
         for path in folder.glob("phases_*.vtu")
         if path.stem.removeprefix("phases_").isdecimal()
     ]
-    kept = (CHECKPOINT, HISTORY) if keep_checkpoint else ()
+    kept = (CHECKPOINT, HISTORY, OBJECTS) if keep_checkpoint else ()
+    if not keep_checkpoint:
+        parts += [path for path in folder.glob(f"{FRAMES}/*.npy") if path.stem.isdecimal()]
     for path in [*(folder / name for name in _OUTPUTS if name not in kept), *parts]:
         path.unlink(missing_ok=True)

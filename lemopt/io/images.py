@@ -5,20 +5,22 @@ from pathlib import Path
 
 import numpy as np
 
-from lemopt.core.sampling import Sampler
+from lemopt.core.parallel import joined
+from lemopt.core.sampling import Locator, whole_mesh
+from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
 from lemopt.io.text import require_file
 from lemopt.limits import MAX_TABLE_BYTES
 
 
-def read_array(path: Path) -> np.ndarray:
+def read_array(path: Path, allow_complex: bool = False) -> np.ndarray:
     require_file(path, MAX_TABLE_BYTES)
     try:
         array = np.load(path, allow_pickle=False)
     except (ValueError, EOFError, OSError, MemoryError):
         array = None
-    if not isinstance(array, np.ndarray) or array.dtype.kind not in "biuf":
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "biuf" + "c" * allow_complex:
         raise InputError(f"{path} is not an array of real numbers. Save one with numpy.save.")
     return array
 
@@ -43,15 +45,29 @@ def label_image(phases: Envelope, pixels: int | None = None) -> np.ndarray:
 def label_images(envelopes: Sequence[Envelope], pixels: int | None = None) -> list[np.ndarray]:
     """The same for several Envelopes of one mesh, with one search for the pixels."""
     grid = stack_of(envelopes[0]).grid
-    pixels = pixels or (256 if grid.dim == 2 else 64)
-    axes = [low + (high - low) * (np.arange(pixels) + 0.5) / pixels for low, high in grid.bounds.T]
-    axes[1] = axes[1][::-1]
-    centres = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, grid.dim)
-    values, inside = Sampler.of(grid, np.hstack([stack_of(phases).values for phases in envelopes]))(
-        centres
-    )
-    columns = np.split(values, np.cumsum([len(phases) for phases in envelopes])[:-1], axis=1)
-    return [
-        np.where(inside, part.argmin(axis=1), -1).astype(np.int16).reshape([pixels] * grid.dim)
-        for part in columns
-    ]
+    raster = Raster(grid, pixels) if pixels else grid.shared(Raster)
+    return [raster.labels(phases) for phases in envelopes]
+
+
+class Raster:
+    """The pixel centres of a mesh's bounding box, laid out as for `label_image`."""
+
+    def __init__(self, grid: Simplices, pixels: int | None = None) -> None:
+        self._grid, pixels = grid, pixels or (256 if grid.dim == 2 else 64)
+        axes = [a + (b - a) * (np.arange(pixels) + 0.5) / pixels for a, b in grid.bounds.T]
+        axes[1] = axes[1][::-1]
+        self.centres = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1)
+        self._vertices, self._weights, inside = Locator(*whole_mesh(grid))(
+            self.centres.reshape(-1, grid.dim)
+        )
+        self.inside = inside.reshape([pixels] * grid.dim)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """A vertex array at the pixels; outside the mesh it is extrapolated."""
+        whole = joined(self._grid.comm, values[: self._grid.owned])
+        found = np.einsum("pv,pv...->p...", self._weights, whole[self._vertices])
+        return found.reshape(self.inside.shape + values.shape[1:])
+
+    def labels(self, phases: Envelope) -> np.ndarray:
+        lowest = self(stack_of(phases).values).argmin(axis=-1)
+        return np.where(self.inside, lowest, -1).astype(np.int16)

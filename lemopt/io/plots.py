@@ -1,7 +1,7 @@
 """Pictures of phases, drawn with their sharp interfaces."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -34,6 +34,8 @@ _COLOURS = to_rgba_array(
         *colormaps["tab20"](range(20)),
     ]
 )
+
+Panel = Callable[[Any], None]  # draws on plane axes, on one rank
 
 
 @dataclass(frozen=True)
@@ -146,26 +148,47 @@ def plot(phases: Envelope, axes: Any = None) -> Any:
     return axes
 
 
+def write_animation(path: Path, frames: Iterable[np.ndarray], inside: np.ndarray) -> None:
+    """From label images; in 3D, from their middle slices."""
+    from PIL import Image
+
+    def drawn(labels: np.ndarray) -> Image.Image:
+        shades = np.where(inside, 1 + labels % len(_COLOURS), 0).astype(np.uint8)
+        image = Image.fromarray(shades[len(shades) // 2] if shades.ndim == 3 else shades)
+        image.putpalette([255] * 3 + (255 * _COLOURS[:, :3]).astype(int).ravel().tolist())
+        return image
+
+    images = map(drawn, frames)
+    with replacing(path) as draft:
+        next(images).save(draft, save_all=True, append_images=images, duration=100, loop=0)
+
+
 def write_overview(
     path: Path,
     pictures: Mapping[str, Picture],
     history: list[dict[str, Any]],
     names: Sequence[str],
     draw: Callable[[Any, Picture, str], None],
+    panels: Sequence[Panel] = (),
 ) -> None:
-    """Draw the titled pictures side by side, and the convergence curve."""
-    count = len(pictures) + 1
-    figure = Figure((3.3 * count, 3.7), dpi=110)
-    figure.subplots_adjust(left=0.02, right=0.98, bottom=0.2, top=0.87, wspace=0.28)
+    """Draw the titled pictures side by side, then the panels and the convergence curve."""
+    count = len(pictures) + len(panels) + 1
+    rows = 1 + (count > 5)
+    columns = -(-count // rows)
+    figure = Figure((3.3 * columns, 3.7 * rows), dpi=110)
+    margins = {"bottom": 0.2 / rows, "top": 1 - 0.13 / rows, "left": 0.02 + 0.05 * (rows - 1)}
+    figure.subplots_adjust(**margins, right=0.98, wspace=0.28, hspace=0.35)
     for index, (title, picture) in enumerate(pictures.items(), start=1):
         axes = figure.add_subplot(
-            1, count, index, projection="3d" if picture.labels.ndim == 3 else None
+            rows, columns, index, projection="3d" if picture.labels.ndim == 3 else None
         )
         draw(axes, picture, title)
-    axes = figure.add_subplot(1, count, count, title="objective", xlabel="iteration")
+    for index, panel in enumerate(panels, start=len(pictures) + 1):
+        panel(figure.add_subplot(rows, columns, index))
+    axes = figure.add_subplot(rows, columns, count, title="objective", xlabel="iteration")
     for cells in dict.fromkeys(row["cells"] for row in history):
-        rows = [(row["iteration"], row["objective"]) for row in history if row["cells"] == cells]
-        axes.plot(*zip(*rows), marker="." if len(rows) < 30 else "", label=f"{cells:,} cells")
+        own = [(row["iteration"], row["objective"]) for row in history if row["cells"] == cells]
+        axes.plot(*zip(*own), marker="." if len(own) < 30 else "", label=f"{cells:,} cells")
     objectives = [row["objective"] for row in history]
     axes.set_yscale("log" if 0 < 10 * min(objectives) < max(objectives) else "linear")
     axes.legend(frameon=False, fontsize=8)

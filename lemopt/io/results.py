@@ -16,8 +16,9 @@ from lemopt.core.parallel import on_rank
 from lemopt.envelope import Envelope, stack_of
 from lemopt.io.atomic import replacing
 from lemopt.io.folder import SUMMARY
+from lemopt.io.images import Raster
 from lemopt.io.paraview import write_paraview
-from lemopt.io.plots import Picture, write_overview
+from lemopt.io.plots import Panel, Picture, write_overview
 from lemopt.optimize.constraints import Bounds, Constraint
 from lemopt.problems.scores import error_percent
 
@@ -31,6 +32,7 @@ class Report:
     values: Sequence[Field] | None = None  # of the material in each phase, for the error E
     penalty_in_objective: bool = False  # as for a misfit, which is nothing without its prior
     voids: Sequence[int] = ()  # the phases that are drawn as empty
+    may_be_empty: bool = False  # whether one phase alone is an answer, as for an empty tank
 
     def findings(self, phases: Envelope) -> dict[str, Any]:
         """Entries for the summary."""
@@ -38,6 +40,13 @@ class Report:
 
     def sentences(self, summary: dict[str, Any]) -> list[str]:
         """What the command prints about those entries."""
+        return []
+
+    def follow(self, folder: Path, phases: Envelope) -> None:
+        """Write what is due at each iterate."""
+
+    def write(self, folder: Path, phases: Envelope, raster: Raster) -> list[Panel]:
+        """Write its own files at the end, and return more panels for the picture."""
         return []
 
     def labels(self, labels: np.ndarray) -> np.ndarray:
@@ -111,12 +120,15 @@ def write_fields(
     history: list[dict[str, Any]],
     description: Description,
     error: float | None,
+    thorough: bool,
 ) -> None:
-    """Write labels.npy, phases.png and the files for ParaView."""
+    """Write labels.npy, phases.png and the files for ParaView. If `thorough`, also the report's."""
     shown = {"start": start, "result" if error is None else f"result, E = {error:.2f} %": phases}
     if description.truth is not None:
         shown["truth"] = description.truth.transferred(phases.mesh)
     pictures = Picture.of(list(shown.values()), description.report.voids)
+    raster = stack_of(phases).grid.shared(Raster)
+    panels = description.report.write(folder, phases, raster) if thorough else []
     labels = pictures[1].labels
 
     def write() -> None:
@@ -128,6 +140,7 @@ def write_fields(
             history,
             description.names,
             description.report.draw,
+            panels,
         )
 
     write_paraview(phases, folder, description.names)

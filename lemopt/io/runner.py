@@ -23,7 +23,10 @@ from lemopt.io.progress import Progress
 from lemopt.io.results import Description, Report, summarize, write_fields, write_summary
 from lemopt.optimize.base import Optimizer, Step, present_objective
 from lemopt.optimize.stopping import StopReason
+from lemopt.problems.base import terms_of
 from lemopt.problems.doubts import doubts
+from lemopt.problems.stored import measured_since, remembered, remind
+from lemopt.strategy.multilevel import measure_afresh
 
 CHECKPOINT_ITERATIONS, CHECKPOINT_SECONDS = 10, 300
 INTERRUPTED = "interrupted by"
@@ -80,9 +83,9 @@ class Run:
         optimizer, folder = self._optimizer, self._folder
         on_rank(self._comm, lambda: require_usable(folder, resume, overwrite))
         resume = resume and on_rank(self._comm, (folder / CHECKPOINT).exists)
-        if resume:
-            self._restore(Checkpoint(folder / CHECKPOINT))
         with self._catching_signals(), noting_warnings(self._description.warnings):
+            if resume:
+                self._restore(Checkpoint(folder / CHECKPOINT))
             try:
                 self._iterate(resume)
             except SolveError as error:
@@ -105,6 +108,7 @@ class Run:
                 row = self._row(step)
                 self._history.append(row)
                 on_rank(comm, lambda row=row: self._write_rows(self._folder / HISTORY, [row], "a"))  # type: ignore[misc]
+                self._description.report.follow(self._folder, step.phases)
                 progress.show(row)
                 signals, overdue = zip(
                     *comm.allgather((self.signal, time.monotonic() - saved > CHECKPOINT_SECONDS))
@@ -151,6 +155,7 @@ class Run:
         content = {
             "identity": self._description.identity,
             "optimizer": self._optimizer.state(),
+            "problem": [remembered(term) for _, term in terms_of(self._optimizer.problem)],
             "history": self._history,
             "evaluations": self._earlier_evaluations + self._optimizer.evaluations,
         }
@@ -163,7 +168,15 @@ class Run:
                 "same case, or start afresh with --overwrite or another --out."
             )
         content = checkpoint.content(self._optimizer.meshes)
+        for (_, term), memory in zip(terms_of(self._optimizer.problem), content.get("problem", [])):
+            remind(term, memory)
         self._optimizer.restore(content["optimizer"])
+        if checkpoint.version < measured_since(self._optimizer.problem):
+            measure_afresh(self._optimizer)
+            warn(
+                f"{checkpoint.path} is from an earlier release, which weighed its data otherwise. "
+                "The run goes on from its phases, and the objective jumps there."
+            )
         stored, now = self._optimizer.objective, present_objective(self._optimizer)
         if abs(stored - now) > 1e-4 * abs(stored) + 1e-12:
             raise InputError(
@@ -184,8 +197,10 @@ class Run:
             self._history,
             self._description,
             described.get("error_percent"),
+            thorough=solvable and not self.signal,
         )
         moved = not np.allclose(phases.volumes(), self._start.volumes(), rtol=1e-9, atol=0)
+        moved |= self._description.report.may_be_empty and not phases.volumes()[1:].any()
         found = doubts(self._optimizer.problem, phases) if solvable and not self.signal else []
         for doubt in StopReason.parsed(reason).doubts(moved) + found:
             if doubt not in self._description.warnings:

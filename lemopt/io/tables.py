@@ -1,4 +1,4 @@
-"""The one reader of tables of numbers."""
+"""Tables of numbers whose columns are known by name."""
 
 import csv
 import re
@@ -14,13 +14,15 @@ from lemopt.io.text import read_text
 from lemopt.io.units import is_physical, plain_unit, surely_units
 from lemopt.limits import MAX_TABLE_BYTES
 
-_SEPARATORS = ("\t", ";", ",", "|", " ")
-_HEADER_WITHIN = 200  # lines
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
+SEPARATORS = ("\t", ";", ",", "|", " ")
+HEADER_WITHIN = 200  # lines
+MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _UNIT = re.compile(r"(.*?)\s*[(\[]\s*(.*?)\s*[)\]]")
-_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([ed][+-]?[0-9]+)?")
+NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([ed][+-]?[0-9]+)?")
+_UNSIGNED = r"[0-9.,]+(?:[eE][+-]?[0-9]+)?"
+COMPLEX = re.compile(rf"\(?([+-]?{_UNSIGNED}) ?\+?([+-] ?{_UNSIGNED})[ijIJ]\)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
-_COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/A|#+[,;\t]))")  # but not a spreadsheet's error
+COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/A|#+[,;\t]))")  # but not a spreadsheet's error
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
@@ -44,22 +46,37 @@ class Table:
         return values
 
 
-def read_table(
-    path: Path, required: Sequence[str], optional: str = "", unnamed: Sequence[str] = ()
-) -> Table:
-    """Read the `required` columns, and those whose names match the pattern `optional`.
-
-    A table with no header is read only if `unnamed` gives the order of its columns.
-    """
+def read_table(path: Path, required: Sequence[str], optional: str = "") -> Table:
+    """Read the `required` columns, and those whose names match the pattern `optional`."""
     lines = read_text(path, MAX_TABLE_BYTES).split("\n")
-    start, separator, header = _find_header(path, lines, required, unnamed)
+    start, separator, header = find_header(path, lines, required)
     names = [name for name, _ in header]
     wanted = [name for name in names if name in required or re.fullmatch(optional or "$^", name)]
     wanted = [name for name in wanted if name]
     for name in wanted:
         if names.count(name) > 1:
             raise InputError(f"{path}, line {start}: two columns are named '{name}'. Rename one.")
-    units = dict(header)
+    units, rows = units_and_rows(path, lines, start, separator, header, wanted)
+    numbers = Numbers(path)
+    columns = {
+        name: np.array([numbers.parse(cells[index], line, name) for line, cells in rows])
+        for index, name in enumerate(names)
+        if name in wanted
+    }
+    numbers.require_one_decimal_mark()
+    return Table(path, columns, units, np.array([line for line, _ in rows]))
+
+
+def units_and_rows(
+    path: Path,
+    lines: list[str],
+    start: int,
+    separator: str,
+    header: list[tuple[str, str]],
+    wanted: list[str],
+) -> tuple[dict[str, str], list[tuple[int, list[str]]]]:
+    """What follows the first `start` lines: the units by name, and the cells with their line."""
+    names, units = [name for name, _ in header], dict(header)
     if found := _units_row(path, lines, start, separator, names, wanted):
         number, below = found
         for name, unit in below.items():
@@ -71,20 +88,12 @@ def read_table(
             units[name] = units[name] or unit
         # Recordings that were joined end to end repeat it, as they do the header.
         lines = ["" if line == lines[number - 1] else line for line in lines]
-    rows = list(_rows(path, lines, start, separator, names))
-    if not rows:
+    if not (rows := list(_rows(path, lines, start, separator, names))):
         raise InputError(f"{path} has a header but no rows of numbers.")
-    numbers = _Numbers(path)
-    columns = {
-        name: np.array([numbers.parse(cells[index], line, name) for line, cells in rows])
-        for index, name in enumerate(names)
-        if name in wanted
-    }
-    numbers.require_one_decimal_mark()
-    return Table(path, columns, units, np.array([line for line, _ in rows]))
+    return units, rows
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split_line(line: str, separator: str) -> list[str]:
     if not line.isascii():
         line = unicodedata.normalize("NFKC", line.translate(_INVISIBLE))
         line = line.replace("\u2212", "-").replace("\u2013", "-")
@@ -100,26 +109,31 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.strip().strip("'\"").strip() for cell in cells]
 
 
-def _titles(line: str, separator: str) -> list[tuple[str, str]]:
+def plain_name(title: str) -> str:
+    return re.sub(r"[\s_]", "", title).casefold()
+
+
+def titles_of(line: str, separator: str) -> list[tuple[str, str]]:
+    """The titles as they are written, each with its unit."""
     line = line.lstrip("#%")
     if separator == " ":
         line = re.sub(r" +(?=[(\[])", "", line)
     titles = []
-    for cell in _split(line, separator):
+    for cell in split_line(line, separator):
         match = _UNIT.fullmatch(cell) if len(cell) < 200 else None
         name, unit = match.groups() if match else (cell, "")
-        titles.append((re.sub(r"[\s_]", "", name).casefold(), plain_unit(unit)))
+        titles.append((name, plain_unit(unit)))
     return titles
 
 
-def _find_header(
-    path: Path, lines: list[str], required: Sequence[str], unnamed: Sequence[str]
+def find_header(
+    path: Path, lines: list[str], required: Sequence[str]
 ) -> tuple[int, str, list[tuple[str, str]]]:
     """Return the count of lines before the rows, the separator, and (name, unit) pairs."""
     closest: tuple[int, list[str]] = (0, list(required))
-    for number, line in enumerate(lines[:_HEADER_WITHIN], start=1):
-        for separator in _SEPARATORS:
-            titles = _titles(line, separator)
+    for number, line in enumerate(lines[:HEADER_WITHIN], start=1):
+        for separator in SEPARATORS:
+            titles = [(plain_name(title), unit) for title, unit in titles_of(line, separator)]
             missing = [name for name in required if name not in dict(titles)]
             if not missing:
                 return number, separator, titles
@@ -131,11 +145,6 @@ def _find_header(
             f"{path}, line {number}: the header has no column '{missing[0]}'. "
             f"It needs {', '.join(required)}."
         )
-    first = next((line for line in lines if line.strip() and line[0] not in "#%"), "")
-    for separator in _SEPARATORS:
-        cells = _split(first, separator)
-        if len(required) <= len(cells) <= len(unnamed) and all(map(_NUMBER.fullmatch, cells[:4])):
-            return 0, separator, [(name, "") for name in unnamed[: len(cells)]]
     raise InputError(
         f"{path} has no header. Add a line that names the columns {', '.join(required)}."
     )
@@ -145,12 +154,12 @@ def _units_row(
     path: Path, lines: list[str], start: int, separator: str, names: list[str], wanted: list[str]
 ) -> tuple[int, dict[str, str]] | None:
     """Return the number of a line of units between the header and the rows, and those units."""
-    for number, line in enumerate(lines[start : start + _HEADER_WITHIN], start=start + 1):
-        cells = _split(line, separator)
-        is_comment = bool(_COMMENT.match(line))
+    for number, line in enumerate(lines[start : start + HEADER_WITHIN], start=start + 1):
+        cells = split_line(line, separator)
+        is_comment = bool(COMMENT.match(line))
         # numpy.savetxt makes the units a comment. But # may also be the first column's "number".
         if is_comment and (len(cells) != len(names) or cells[0] != "#"):
-            cells = _split(line.strip(" ").lstrip("#%"), separator)
+            cells = split_line(line.strip(" ").lstrip("#%"), separator)
         below = {name: cell for name, cell in zip(names, cells) if name in wanted}
         if is_comment and (len(cells) != len(names) or not surely_units(below.values())):
             if surely_units(cells) and any(is_physical(plain_unit(cell)) for cell in cells):
@@ -175,10 +184,10 @@ def _units_row(
 
 def _could_be_units(cells: Iterable[str]) -> bool:
     """Words and no numbers, except that 1 beside a known unit stands for none."""
-    texts = {cell.lower() for cell in cells} - _MISSING
+    texts = {cell.lower() for cell in cells} - MISSING
     if any(is_physical(plain_unit(text)) for text in texts):
         texts.discard("1")
-    return bool(texts) and not any(map(_NUMBER.fullmatch, texts))
+    return bool(texts) and not any(map(NUMBER.fullmatch, texts))
 
 
 def _rows(
@@ -186,8 +195,8 @@ def _rows(
 ) -> Iterator[tuple[int, list[str]]]:
     width = max(index for index, name in enumerate(names) if name) + 1
     for number, line in enumerate(lines[start:], start=start + 1):
-        cells = _split(line, separator)
-        if not any(cells) or _COMMENT.match(line) or (start and line == lines[start - 1]):
+        cells = split_line(line, separator)
+        if not any(cells) or COMMENT.match(line) or (start and line == lines[start - 1]):
             continue
         if len(cells) < width or any(cells[len(names) :]):
             commas = separator == "," and len(cells) > width
@@ -202,7 +211,7 @@ def _rows(
         yield number, cells
 
 
-class _Numbers:
+class Numbers:
     """Parses cells, and notes their decimal marks so that no comma is silently misread."""
 
     def __init__(self, path: Path) -> None:
@@ -211,10 +220,10 @@ class _Numbers:
 
     def parse(self, cell: str, line: int, column: str) -> float:
         text = cell.lower()
-        if text in _MISSING:
+        if text in MISSING:
             return np.nan
         plain = text.replace(",", ".").replace("d", "e")
-        if not _NUMBER.fullmatch(text) or not np.isfinite(value := float(plain)):
+        if not NUMBER.fullmatch(text) or not np.isfinite(value := float(plain)):
             raise InputError(
                 f"{self._path}, line {line}: {cell[:40]!r} in column '{column}' is not a finite "
                 "number. Write it with no unit and no thousands separator, or delete the row."
@@ -224,6 +233,12 @@ class _Numbers:
         elif "." in text:
             self._first.setdefault(".", (line, cell))
         return value
+
+    def parse_complex(self, cell: str, line: int, column: str) -> complex:
+        if parts := COMPLEX.fullmatch(cell):
+            real, imaginary = (self.parse(p.replace(" ", ""), line, column) for p in parts.groups())
+            return complex(real, imaginary)
+        return self.parse(cell, line, column)
 
     def require_one_decimal_mark(self) -> None:
         seen = self._first

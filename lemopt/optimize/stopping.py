@@ -12,6 +12,7 @@ class Outcome(Enum):
     NO_DESCENT = "converged: no step lowers the objective"
     NOISE_REACHED = "converged: further gains would be within the noise of the data or the mesh"
     POLISHED = "done: the coarser meshes' result has been refined on the finest"
+    SERIES_DONE = "done: every frame has been reconstructed"
     ITERATION_LIMIT = "reached the iteration limit"
     NO_INTERFACE = "the derivative is zero: there is no interface that can move"
     STUCK = "stuck, and perhaps at no local minimum"

@@ -47,8 +47,11 @@ class Imaging:
         """The logarithm, as a vertex array."""
         point = self._point(np.zeros(self._lattice.size))
         newton = all(jacobian_of(term) for _, term in self._terms)
+        last = None
         for step in range(STEPS):
-            penalty = self._penalty(point)
+            if point is last and step not in FRESH:  # the same step would fail again
+                continue
+            last, penalty = point, self._penalty(point)
             before = self._merit(point, penalty)
             if newton and step in FRESH:
                 curvature = self._curvature(point)

@@ -15,6 +15,7 @@ from lemopt.optimize.descent import Descent
 from lemopt.problems.base import Problem
 from lemopt.problems.guidance import Guidance
 from lemopt.problems.measures import Perimeter
+from lemopt.problems.pieces import shape_prior, surcharges
 from lemopt.strategy.levels import Level
 
 PROGRESS = 0.02  # the least worthwhile gain of ten iterations, as the cost of this much interface
@@ -57,6 +58,11 @@ class Course:
     @property
     def level(self) -> Level:
         return self.levels[self.index]
+
+    @property
+    def prior(self) -> Problem:
+        """What `weight` multiplies. The user's own weight is that of the plain perimeter."""
+        return shape_prior(self.level.problem) if self._perimeter is None else Perimeter()
 
     @property
     def judged_by_noise(self) -> bool:
@@ -107,7 +113,9 @@ class Course:
         if not (price := self.guidance.piece_cost * self.noise):
             return 0.0
         stack = stack_of(phases)
-        return price * (len(components(stack)) + np.count_nonzero(stack.volumes))
+        pieces = components(stack)
+        extra = surcharges(self.level.problem, np.array([p.volume for p in pieces if p.phase]))
+        return price * (len(pieces) + np.count_nonzero(stack.volumes) + extra)
 
     def branch(self, phases: Envelope, method: Callable[..., Descent] | None = None) -> Course:
         """A course aside, on this level alone."""
@@ -148,7 +156,7 @@ class Course:
 
     def _total(self) -> Problem:
         plain = self.level.problem
-        return plain + self.weight * Perimeter() if self.weight else plain
+        return plain + self.weight * self.prior if self.weight else plain
 
     def _prices(self, phases: Envelope) -> tuple[float, float]:
         grid, guidance = stack_of(phases).grid, self.level.problem.guidance(phases)

@@ -87,14 +87,14 @@ def hierarchy(
 ) -> list[Level]:
     """The levels, coarsest first, as are `meshes`. With None, the finest mesh is coarsened."""
     levels = [finest]
-    for mesh in _coarsenings(finest.mesh) if meshes is None else reversed(meshes):
+    for mesh in coarsenings(finest.mesh) if meshes is None else reversed(meshes):
         if (level := finest.coarser(mesh, start)) is None:
             break
         levels.insert(0, level)
     return levels
 
 
-def _coarsenings(mesh: fd.MeshGeometry) -> Iterator[fd.MeshGeometry]:
+def coarsenings(mesh: fd.MeshGeometry) -> Iterator[fd.MeshGeometry]:
     dim = mesh.geometric_dimension
     while Simplices.of(mesh).cell_count >= 2**dim * COARSEST_CELLS[dim]:
         mesh = coarsened(mesh)

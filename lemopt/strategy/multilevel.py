@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import firedrake as fd
@@ -10,14 +11,14 @@ import firedrake as fd
 from lemopt.core.aliases import Shape
 from lemopt.envelope import Envelope
 from lemopt.errors import InputError, warn
-from lemopt.optimize.base import Optimizer
+from lemopt.optimize.base import Optimizer, present_objective
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
 from lemopt.optimize.lbfgs import LBFGS
 from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.base import Problem
 from lemopt.problems.doubts import doubts
-from lemopt.problems.measures import Perimeter
+from lemopt.problems.estimates import search
 from lemopt.strategy.course import Course
 from lemopt.strategy.levels import Level, hierarchy
 from lemopt.strategy.stages import STAGES
@@ -75,7 +76,7 @@ class Multilevel(Optimizer):
 
     @property
     def penalty(self) -> float:  # type: ignore[override]
-        return self.perimeter * Perimeter().value(self.phases)
+        return self.perimeter * self._course.prior.value(self.phases)
 
     @property
     def meshes(self) -> list[fd.MeshGeometry]:
@@ -84,8 +85,9 @@ class Multilevel(Optimizer):
     def advance(self) -> Envelope | None:
         course = self._course
         course.iteration = self.iteration
-        if any(stage(course) for stage in STAGES):
-            return course.optimizer.phases
+        with search() if course.judged_by_noise else nullcontext():
+            if any(stage(course) for stage in STAGES):
+                return course.optimizer.phases
         for doubt in doubts(self.problem, self.phases):
             warn(doubt)
         reason = StopReason.parsed(course.optimizer.stop_reason or StopReason.of(Outcome.POLISHED))
@@ -105,3 +107,17 @@ class Multilevel(Optimizer):
 
     def _objective(self, phases: Envelope) -> float:
         return self._course.optimizer.problem.value(phases)
+
+
+def course_of(optimizer: Optimizer) -> Course | None:
+    return optimizer._course if isinstance(optimizer, Multilevel) else None
+
+
+def measure_afresh(optimizer: Optimizer) -> None:
+    """Keep the phases, and forget what was learnt of an objective that has changed."""
+    reason = optimizer.stop_reason
+    if course := course_of(optimizer):
+        course.enter(course.index, optimizer.phases)
+    elif isinstance(optimizer, Descent):
+        optimizer.switch(optimizer.problem, optimizer.phases)
+    optimizer.objective, optimizer.stop_reason = present_objective(optimizer), reason

@@ -14,6 +14,7 @@ from lemopt.motion.topology import Component
 from lemopt.optimize.offsets import EXACT, lagrangian
 from lemopt.optimize.stalls import HOPE, TRIAL, hopeless, proposed_value
 from lemopt.problems.measures import Perimeter
+from lemopt.problems.pieces import own_nuclei
 from lemopt.strategy import moves
 from lemopt.strategy.course import Course
 
@@ -21,6 +22,7 @@ SPECK = 1e-2  # of the domain: on finer meshes, where solves are dear, no larger
 EARLY_GAIN = 0.05  # of the objective: before a stall, a nucleus may only be patching a shape
 RAGGED = 0.02  # the share of the interface that smoothing must save
 ILLUSION = 20  # times the perimeter's weight: what a filament within single cells seems to gain
+REFITS, RIPPLE = 3, 10  # steps after rounding; what ripples seem to gain, over their price
 MOST_LOSS = 0.03  # of the objective: smoothing that loses more has cut into real members
 PAYOFF = 0.1  # the least worthwhile gain, as the cost of this much interface
 DESIGN_PAYOFF = 1e-3  # relative, for problems with no noise to judge by
@@ -56,6 +58,8 @@ class TopologySearch:
         return self._paying(self._nuclei(margin / 2), margin)
 
     def wants_absent_phase(self) -> bool:
+        if self._own_nuclei(False) is not None:  # then births are as good as a new start
+            return False
         least = np.where(self._phases.volumes() > 0, np.inf, 0.0)
         return bool(self._paying(self._nuclei(least), self._margin))
 
@@ -68,8 +72,24 @@ class TopologySearch:
 
     def adaptation(self) -> Envelope | None:
         """A removal, relabelling or nucleus that pays once the other interfaces have adapted."""
-        best = sorted([*self._removals[:1], *self._swaps[:1], *self._nuclei()[:2]], key=_SCORE)
+        # A problem's own nuclei have the right phase, so there only necks remain to be questioned.
+        own = self._own_nuclei(True) is not None
+        others = self._ranked([cut] for cut in moves.parted(self._phases)) if own else self._swaps
+        best = sorted([*self._removals[:1], *others[:1], *self._nuclei(0, True)[:2]], key=_SCORE)
         return next(filter(None, (self._after_trial(p.phases, self._margin) for p in best)), None)
+
+    def rounding(self) -> Envelope | None:
+        """Objects without the thin parts and ripples by which they fit the model's own error."""
+        course, length = self._course, Perimeter().value(self._phases)
+        start = course.level.admissible(moves.rounded(self._phases))
+        if length - Perimeter().value(start) < RAGGED * length:
+            return None
+        trial = course.optimizer_from(start)
+        trial.iterations = REFITS
+        end = trial.run()
+        saved = course.weight * (course.prior.value(self._phases) - course.prior.value(end.phases))
+        worthwhile = end.objective - self._optimizer.objective < RIPPLE * saved
+        return end.phases if worthwhile and self._fair(end.phases) else None
 
     def shaving(self) -> Envelope | None:
         """Smoother phases, if what they lose is little for the interface that they save."""
@@ -105,10 +125,15 @@ class TopologySearch:
             if phase != piece.phase
         )
 
-    def _nuclei(self, least: float | np.ndarray = 0.0) -> list[Proposal]:
-        phases = self._phases
-        sensitivity = self._optimizer.problem.fraction_derivative(phases)
+    def _own_nuclei(self, adapted: bool) -> Iterable[Envelope] | None:
         level = self._course.level
+        return None if level.constraints else own_nuclei(level.problem, self._phases, adapted)
+
+    def _nuclei(self, least: float | np.ndarray = 0.0, adapted: bool = False) -> list[Proposal]:
+        phases, level = self._phases, self._course.level
+        if (own := self._own_nuclei(adapted)) is not None:
+            return self._ranked([nucleus] for nucleus in own)
+        sensitivity = self._optimizer.problem.fraction_derivative(phases)
         sensitivity = lagrangian(sensitivity, phases, level.bounds, level.regions)
         return self._ranked(moves.nuclei(phases, sensitivity, least))
 

@@ -80,11 +80,12 @@ def refine(course: Course) -> bool:
 def tidy(course: Course) -> bool:
     """At the end, shave off what a design has grown in single cells, where its gain is illusory."""
     outcome = StopReason.parsed(course.optimizer.stop_reason or "").outcome
-    design = course.judged_by_noise and not course.guidance.materials
-    if course.finished or not design or (outcome and not outcome.converged):
+    guidance = course.guidance
+    wanted = course.judged_by_noise and (guidance.piece_cost or not guidance.materials)
+    if course.finished or not wanted or (outcome and not outcome.converged):
         return False
     search = TopologySearch(course)
-    course.finished = search.take(search.shaving)
+    course.finished = search.take(search.rounding if guidance.materials else search.shaving)
     return course.finished
 
 

@@ -1,14 +1,17 @@
 """Phases to begin with, when the user's have no interface or lack a phase."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from weakref import finalize
 
 import numpy as np
 
+from lemopt.core.simplices import Simplices
 from lemopt.derivatives.tape import NoFunctional
 from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.motion.rebuilding import rebuilt
 from lemopt.motion.topology import components
 from lemopt.optimize.constraints import TOLERANCE
+from lemopt.optimize.frozen import Frozen
 from lemopt.optimize.gauss_newton import GaussNewton
 from lemopt.optimize.lbfgs import LBFGS
 from lemopt.problems.base import Problem, terms_of
@@ -27,6 +30,9 @@ from lemopt.strategy.search import TopologySearch
 FINALISTS = 3  # of the random starts, which are raced
 ROUNDS = 3  # of races, while a simpler reading of the winner beats it
 
+Image = tuple[Simplices, np.ndarray]  # the logarithm of a coefficient, as a vertex array
+_images: dict[int, Image] = {}  # kept for the outputs, by the problem's id: it may have no hash
+
 
 def lacks_a_start(course: Course) -> bool:
     """Tell whether the given phases have no interface, or lack one that is needed."""
@@ -41,12 +47,13 @@ def lacks_a_start(course: Course) -> bool:
 
 def relaxed_starts(course: Course) -> list[Envelope]:
     """The most promising roundings of the relaxed problem's optimum, within the constraints."""
-    level, like, ladder = course.level, course.optimizer.phases, _ladder(course)
-    if ladder is None:
+    level, like = course.level, course.optimizer.phases
+    if (ladder := _ladder(level.problem, like)) is None:
         designs = relaxed_designs(level.problem, like, level.constraints, level.regions)
         return _ranked(course, designs)[:FINALISTS]
     grid = stack_of(like).grid
     image = Imaging(level.problem, grid, ladder, level.regions).image()
+    _keep(course.levels[-1].problem, (grid, image))
     if not ladder.between:
         return _ranked(course, [outlined(grid, image, ladder)])
     # An imitation fits well at first, so only a race can tell which reading is right.
@@ -58,6 +65,19 @@ def first_guess(problem: Problem, empty: Envelope) -> Envelope:
     """The first of the relaxed starts."""
     course = Course([Level(empty.mesh, problem, (), {})], empty, LBFGS, None, None, False)
     return [*relaxed_starts(course), empty][0]
+
+
+def relaxed_image(
+    problem: Problem, stand_in: Callable[[], tuple[Problem, Envelope]]
+) -> Image | None:
+    """That which gave the problem its start, or else a stand-in's, on the mesh of its phases."""
+    if id(problem) not in _images:
+        cheaper, like = stand_in()
+        if not (ladder := _ladder(cheaper, like)):
+            return None
+        grid = stack_of(like).grid
+        _keep(problem, (grid, Imaging(cheaper, grid, ladder, Frozen(grid, None)).image()))
+    return _images[id(problem)]
 
 
 def take_best_start(course: Course) -> bool:
@@ -82,15 +102,20 @@ def take_best_start(course: Course) -> bool:
     return True
 
 
-def _ladder(course: Course) -> Ladder | None:
-    materials = course.level.problem.guidance(course.optimizer.phases).materials
+def _keep(problem: Problem, image: Image) -> None:
+    _images[id(problem)] = image
+    finalize(problem, _images.pop, id(problem), None)
+
+
+def _ladder(problem: Problem, phases: Envelope) -> Ladder | None:
+    materials = problem.guidance(phases).materials
     ladder = materials if isinstance(materials, Ladder | None) else Ladder(materials)
     return ladder if ladder and ladder.distinct else None
 
 
 def _rereadings(course: Course, phases: Envelope) -> list[Envelope]:
     """Simpler phases that look alike: a bay or a stalk may be standing in for an inclusion."""
-    ladder, stack = _ladder(course), stack_of(phases)
+    ladder, stack = _ladder(course.level.problem, course.optimizer.phases), stack_of(phases)
     if not (ladder and ladder.between):
         return []
     image = stack.grid.vertex_means(stack.fractions @ np.log(ladder))

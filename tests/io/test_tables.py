@@ -9,7 +9,7 @@ from lemopt import InputError, Protocol
 from lemopt.errors import Caveat
 from lemopt.io.tables import read_table
 from lemopt.io.text import read_text
-from lemopt.physics.electrodes.readings import aligned
+from lemopt.physics.electrodes.files.readings import aligned
 
 from helpers import unit_mesh
 
@@ -219,8 +219,8 @@ def test_units_that_are_overruled_or_unread_give_a_warning(tmp_path):
     path = with_header(tmp_path / "r.csv", "a,b,m,n,voltage,current\n,,,,mV,mA")
     with pytest.warns(Caveat, match="in mV, which counts.*set to uV"):
         lemopt.read_readings(path, 8, voltage_unit="uV")
-    with pytest.warns(Caveat, match="'currentma' is not read"):
-        lemopt.read_readings(with_header(path, "a,b,m,n,voltage,current_mA"), 8)
+    with pytest.warns(Caveat, match="'currents' is not read"):
+        lemopt.read_readings(with_header(path, "a,b,m,n,voltage,currents"), 8)
 
 
 @pytest.mark.parametrize(

@@ -11,14 +11,9 @@ from lemopt.physics.electrodes.score import challenge_score
 
 from conduction_cases import curved_phases
 from helpers import ball, rate, unit_mesh
+from tank_cases import ADJACENT, reconstruct, tank
 
-ADJACENT = Protocol.named("adjacent", 16)
 CONTRASTS = [1, 0.01, 100]
-
-
-@cache
-def tank(cells, count=16):
-    return Electrodes.on_disc(1, count, np.pi / count, cells=cells)
 
 
 def objects(mesh):
@@ -36,13 +31,6 @@ def recording(sigmas=(1, 0.01, 100), seed=0, protocol=ADJACENT, noise=0.002):
     return lemopt.simulate_readings(
         objects(tank(56).mesh), sigmas, tank(56), protocol, 0.02, noise=noise, seed=seed
     )
-
-
-def reconstruct(data, reference, **options):
-    problem = lemopt.ElectrodeFit(tank(32), ADJACENT, data, reference, **options)
-    return problem, lemopt.Multilevel(
-        problem, problem.start(), method=lemopt.GaussNewton
-    ).run().phases
 
 
 def spectral_resistance(count, width, impedance, inner_radius, inner_sigma, modes=600):
@@ -117,7 +105,7 @@ def test_the_derivatives_match_the_tape(dim, unknown):
     )
     data, reference = (
         lemopt.simulate_readings(curved_phases(mesh, 3, seed=1), sigmas, electrodes, protocol, 0.1)
-        for sigmas in ([1, 0.7, 2], [1, 1, 1])
+        for sigmas in ([1, 0.3, 6], [1, 1, 1])
     )
     data[3] = np.nan
     problem = lemopt.ElectrodeFit(
@@ -183,19 +171,24 @@ DRIVEN = Protocol.named("adjacent", 16, driven=True)
 OPPOSITE = Protocol.named("opposite", 16)
 
 
+def deep(readings):
+    return np.sign(readings) * np.abs(readings) ** 1.5
+
+
 @pytest.mark.parametrize(
     "protocol, recorded, spoil, message",
     [
         (ADJACENT, DRIVEN, None, "256 readings, but the protocol has 208"),
-        (ADJACENT, ADJACENT, np.abs, "sign"),
-        (OPPOSITE, OPPOSITE, np.abs, "magnitudes that lost their sign"),
         (
             ADJACENT,
             Protocol.named("adjacent", 16, ordering="rotating"),
             None,
             "ordering = 'rotating'",
         ),
-        (ADJACENT, Protocol.named("adjacent", 16, ordering="pyeit"), None, "pyEIT"),
+        (OPPOSITE, Protocol.named("opposite", 16, ordering="pyeit"), None, "pyEIT"),
+        (ADJACENT, Protocol.named("adjacent", 16, ordering="rotating"), np.abs, "rotating"),
+        (ADJACENT, Protocol.named("adjacent", 16, ordering="rotating"), deep, "rotating"),
+        (ADJACENT, ADJACENT, lambda v: np.random.default_rng(0).normal(size=208), "no likeness"),
         (ADJACENT, Protocol.named("skip-3", 16), None, "protocol = 'skip-3'"),
         (
             DRIVEN,

@@ -45,6 +45,9 @@ class Kind:
     def complete(self, settings: Settings) -> None:
         """Check the keys against each other, and fill in the defaults that follow from them."""
 
+    def identify(self, settings: Settings, identity: Settings) -> None:
+        """Where a default has changed, give `identity` the one that stored runs hold."""
+
     def demand(self, settings: Settings, dim: int) -> Demand:
         """What its memory depends on; by default one scalar state."""
         return Demand(len(settings["phases"]), unknowns=1, states=1)

@@ -37,6 +37,7 @@ class Case:
         """What must agree for a run to resume: files count by content, and budgets not at all."""
         settings = _plain(self.settings, _digest)
         del settings["optimizer"]["iterations"], settings["solver"]
+        self.kind.identify(self.settings, settings)
         return settings
 
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import firedrake as fd
 
+from lemopt.envelope import Envelope
 from lemopt.errors import noting_warnings
 from lemopt.io.case import domain
 from lemopt.io.case.consistency import has_truth
@@ -47,25 +48,31 @@ class Study:
             constraints=constraints,
         )
 
+    @cached_property
+    def coarse_meshes(self) -> list[fd.MeshGeometry] | None:
+        return domain.coarse_meshes(self.case, self.mesh)
+
     def optimizer(self) -> Optimizer:
+        with blamed_on(self.case.source), noting_warnings(self.description.warnings):
+            return self.optimizer_for(self.problem, self.start)
+
+    def optimizer_for(self, problem: Problem, start: Envelope) -> Optimizer:
         settings = self.case["optimizer"]
         options = {
             key: settings[key] for key in ("iterations", "tolerance") if settings[key] is not None
         }
         options |= {"constraints": self.description.constraints, "frozen": self.frozen}
-        with blamed_on(self.case.source), noting_warnings(self.description.warnings):
-            if settings["method"] == "paper":
-                return SteepestDescent(self.problem, self.start, **options)
-            coarse = domain.coarse_meshes(self.case, self.mesh) if self.coarse_to_fine else []
-            return Multilevel(
-                self.problem,
-                self.start,
-                perimeter=settings["perimeter"],
-                nucleation=settings["nucleation"],
-                coarse_meshes=coarse,
-                method=METHODS[settings["method"]],
-                **options,
-            )
+        if settings["method"] == "paper":
+            return SteepestDescent(problem, start, **options)
+        return Multilevel(
+            problem,
+            start,
+            perimeter=settings["perimeter"],
+            nucleation=settings["nucleation"],
+            coarse_meshes=self.coarse_meshes if self.coarse_to_fine else [],
+            method=METHODS[settings["method"]],
+            **options,
+        )
 
 
 def build_study(case: Case) -> Study:

@@ -1,11 +1,9 @@
 """From a case to measured or simulated boundary data, and their misfit."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
 
-from lemopt.core.aliases import Field
 from lemopt.core.meshes import refined
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
@@ -14,13 +12,13 @@ from lemopt.io.case import domain
 from lemopt.io.case.reader import Case
 from lemopt.io.case.study import Study
 from lemopt.io.case.values import KeyedError, at
-from lemopt.io.results import Report
 from lemopt.physics.conduction.boundary_data import read_boundary_data
 from lemopt.physics.conduction.currents import paper_currents
 from lemopt.physics.conduction.inverse import InverseProblem
 from lemopt.physics.conduction.kind import DATA_FINENESS
 from lemopt.physics.conduction.kohn_vogelius import KohnVogelius, gamma_tags
 from lemopt.physics.conduction.measurements import report_gaps, simulate_measurements
+from lemopt.physics.conduction.report import ConductionReport
 from lemopt.physics.conduction.voltage_fit import VoltageFit
 
 
@@ -28,23 +26,8 @@ def build(case: Case) -> Study:
     study = Study(case, domain.case_mesh(case))
     study.problem = problem = _inverse_problem(case, study.start)
     sigmas = domain.per_phase(case, "conductivity", study.mesh)
-    study.description.report = ConductionReport(problem, sigmas, bool(_unknown(case)))
+    study.description.report = ConductionReport(study, problem, sigmas, bool(_unknown(case)))
     return study
-
-
-class ConductionReport(Report):
-    def __init__(self, problem: InverseProblem, sigmas: Sequence[Field], fitted: bool) -> None:
-        super().__init__(sigmas, penalty_in_objective=True)
-        self._problem, self._fitted = problem, fitted
-
-    def findings(self, phases: Envelope) -> dict[str, Any]:
-        if not self._fitted:
-            return {}
-        return {"conductivities": self._problem.conductivities(phases).tolist()}
-
-    def sentences(self, summary: dict[str, Any]) -> list[str]:
-        fitted = ", ".join(f"{sigma:.4g}" for sigma in summary.get("conductivities", []))
-        return [f"Conductivities: {fitted}"] * self._fitted
 
 
 def _inverse_problem(case: Case, start: Envelope) -> InverseProblem:

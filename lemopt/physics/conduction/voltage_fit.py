@@ -187,6 +187,11 @@ class VoltageFit(InverseProblem):
         return self._sketch[1].rows(cells, changes)
 
 
+def as_voltage_fit(problem: InverseProblem, mesh: fd.MeshGeometry) -> VoltageFit:
+    """The same data on this mesh, with the misfit that has a Jacobian."""
+    return VoltageFit(mesh, **InverseProblem._arguments_on(problem, mesh))
+
+
 @jacobian_of.register
 def _(problem: VoltageFit) -> Jacobian:
     return problem._jacobian

@@ -2,16 +2,18 @@
 
 import argparse
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from lemopt.errors import InputError
+from lemopt.errors import InputError, warn
 from lemopt.io.case import values as v
 from lemopt.io.case.kind import Command, Kind
 from lemopt.io.case.reader import Case, checked_case
 from lemopt.io.case.values import REQUIRED, KeyedError, Keys, Settings
 from lemopt.io.memory import Demand
 from lemopt.io.units import UNITS
+from lemopt.physics.electrodes.sources import Unstated, source
 from lemopt.physics.synthetic import SYNTHETIC_KEYS, require_data
 
 MAX_ELECTRODES = 1024
@@ -25,10 +27,48 @@ TANKS: dict[str, dict[str, Any]] = {
     "kit4": {"radius": 0.14, "count": 16, "width": 0.025, "direction": "clockwise"},
 }
 TANK_PHASES = [
-    {"name": "water", "conductivity": 1},
-    {"name": "resistive", "conductivity": 0.01},
-    {"name": "conductive", "conductivity": 100},
+    {"name": Unstated("water"), "conductivity": 1},
+    {"name": "resistive", "conductivity": 0.01, "fit": True},
+    {"name": "conductive", "conductivity": 100, "fit": True},
 ]
+FIRST_ANGLE = 90
+
+
+def has_default_phases(settings: Settings) -> bool:
+    return isinstance(settings["phases"][0]["name"], Unstated)
+
+
+def _unit(quantity: str) -> tuple[v.Check, str]:
+    def check(value: Any) -> str:
+        return value if isinstance(value, Unstated) else v.choice(*UNITS[quantity])(value)
+
+    return check, Unstated(next(iter(UNITS[quantity])))
+
+
+def _points(folder: Path) -> v.Check:
+    listed = v.each(v.vector(v.number))
+    return lambda value: listed(value) if isinstance(value, list) else v.file_in(folder)(value)
+
+
+def _refuse_beside(problem: Settings, key: str, others: Sequence[str]) -> None:
+    for other in others:
+        if problem[key] and problem[other] not in (None, FIRST_ANGLE * (other == "first_angle")):
+            raise KeyedError(("problem", other), f"It means nothing beside {key}. Remove one.")
+
+
+def _name_unused(problem: Settings) -> None:
+    """These were always accepted, so they cannot become errors."""
+    defaults = {"first_angle": FIRST_ANGLE, "ordering": "standard", "driven": False, "seed": 0}
+    cases = [
+        (problem["tags"], "beside tags", ["tank", "radius", "first_angle", "direction"]),
+        (not problem["protocol"], "without a protocol", ["ordering", "measure", "driven"]),
+        (problem["data"], "beside data", ["seed"]),
+        (not problem["data"], "without data", ["reference", "first_electrode"]),
+    ]
+    for applies, where, keys in cases:
+        for key in keys:
+            if applies and problem[key] != defaults.get(key):
+                warn(f"The key problem.{key} is not used {where}. Remove it.")
 
 
 def _eit_arguments(eit: argparse.ArgumentParser) -> None:
@@ -76,18 +116,20 @@ class ElectrodeReadings(Kind):
         return {"conductivity": (v.positive, REQUIRED), "fit": (v.flag, False)}
 
     def problem_keys(self, folder: Path) -> Keys:
-        units = {key: (v.choice(*names), next(iter(names))) for key, names in UNITS.items()}
         return {
-            "data": (v.file_in(folder), None),
-            "reference": (v.file_in(folder), None),
+            "data": (source(folder), None),
+            "reference": (source(folder), None),
             "tank": (v.choice(*TANKS), None),
             "radius": (v.positive, None),
             "count": (v.whole(3, MAX_ELECTRODES), None),
             "width": (v.positive, None),
-            "first_angle": (v.number, 90),
+            "first_angle": (v.number, FIRST_ANGLE),
+            "angles": (v.each(v.number), None),
+            "outline": (_points(folder), None),
+            "positions": (_points(folder), None),
             "direction": (v.choice("counter-clockwise", "clockwise"), None),
             "tags": (lambda tags: v.Boundaries(v.each(v.tag)(tags)), None),
-            "units": (v.table(units), {}),
+            "units": (v.table({quantity: _unit(quantity) for quantity in UNITS}), {}),
             "first_electrode": (v.whole(0, 1), None),
             "protocol": (v.text, None),
             "measure": (v.text, None),
@@ -107,6 +149,11 @@ class ElectrodeReadings(Kind):
             )
         if settings["phases"][0]["fit"]:
             raise KeyedError(("phases", 0, "fit"), "Phase 0 is always calibrated. Remove the key.")
+        _name_unused(problem)
+        _refuse_beside(problem, "tags", ["angles", "outline", "positions"])
+        _refuse_beside(problem, "angles", ["positions", "first_angle", "direction"])
+        _refuse_beside(problem, "positions", ["first_angle", "direction"])
+        _refuse_beside(problem, "outline", ["radius", "tank"])
         if problem["tags"]:
             problem["count"] = len(problem["tags"])
             return
@@ -122,7 +169,19 @@ class ElectrodeReadings(Kind):
         defaults = {"direction": "counter-clockwise", "radius": mesh["radius"]} | TANKS.get(
             problem["tank"], {}
         )
-        for key in ("radius", "count", "width", "direction"):
+        listed = problem["angles"] or problem["positions"]
+        if isinstance(listed, list):
+            with v.at("problem", "count"):
+                count = problem["count"] = v.whole(3, MAX_ELECTRODES)(
+                    problem["count"] or len(listed)
+                )
+                v.expect(count == len(listed), f"{len(listed)}, as many as have a place", count)
+        if problem["outline"] and mesh["radius"]:
+            raise KeyedError(("mesh", "radius"), "It means nothing beside an outline. Remove one.")
+        needed = ["radius"] * bool(
+            defaults["radius"] or not (problem["outline"] or problem["positions"])
+        )
+        for key in (*needed, *["count"] * (not listed), "width", "direction"):
             problem[key] = problem[key] or defaults.get(key)
             if problem[key] is None:
                 raise KeyedError(
@@ -135,8 +194,12 @@ class ElectrodeReadings(Kind):
         problem = settings["problem"]
         synthetic = 0 if problem["data"] else 2**dim
         return Demand(
-            len(settings["phases"]), unknowns=1, states=problem["count"], synthetic=synthetic
+            len(settings["phases"]), unknowns=1, states=problem["count"] or 32, synthetic=synthetic
         )
+
+    def identify(self, settings: Settings, identity: Settings) -> None:
+        for phase in identity["phases"] * has_default_phases(settings):
+            phase["fit"] = False
 
 
 KIND = ElectrodeReadings()

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lemopt.core.aliases import Tag
 from lemopt.core.meshes import disc_arrays
@@ -13,6 +14,7 @@ from lemopt.core.parallel import joined, on_rank
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import boundary_facets, boundary_tags
 from lemopt.errors import InputError
+from lemopt.physics.electrodes.outlines import Outline, graded
 
 
 class Electrodes:
@@ -60,9 +62,8 @@ class Electrodes:
                 "Give the radius and the width in the same unit."
             )
         pitch, span = 2 * np.pi / count, width / radius
-        # The current density is singular at the edges, so the points are spaced like cosines.
         on, off = (max(3, round(arc * cells)) for arc in (span, pitch - span))
-        period = np.concatenate([span * _graded(on), span + (pitch - span) * _graded(off)])
+        period = np.concatenate([span * graded(on), span + (pitch - span) * graded(off)])
         rim = (
             np.radians(first_angle)
             - span / 2
@@ -74,7 +75,15 @@ class Electrodes:
         arrays.facets[count + 1] = edges[:, on:].reshape(-1, 2)
         return Electrodes(arrays.build(), range(1, count + 1))
 
+    @staticmethod
+    def on_outline(
+        outline: ArrayLike | None, positions: ArrayLike, width: float, *, cells: int = 64
+    ) -> Electrodes:
+        """Mesh a polygon, about `cells` across, with an electrode nearest to each position.
 
-def _graded(count: int) -> np.ndarray:
-    even = np.arange(count) / count
-    return 0.4 * even + 0.6 * (1 - np.cos(np.pi * even)) / 2
+        Both are rows of x and y. With no outline, it is a smooth curve through the positions.
+        """
+        polygon = Outline.through(positions) if outline is None else Outline(outline)
+        centres = polygon.nearest(positions)
+        arrays = on_rank(fd.COMM_WORLD, lambda: polygon.meshed(centres, width, cells))
+        return Electrodes(arrays.build(), range(1, len(centres) + 1))

@@ -50,11 +50,12 @@ class ElectrodeModel:
         self._loads = grid.halo.combine(np.column_stack(loads))[: grid.owned]
         self.areas = total(grid.comm, self._loads.sum(axis=0))
         self._responses: np.ndarray | None = None
+        self.user: object = None  # whoever the last solve was for, if several share the model
 
     def solve(self, sigma: np.ndarray | float, impedances: np.ndarray) -> np.ndarray:
         """Return Z for a conductivity in each cell and an impedance for each electrode."""
         self._sigma.dat.data_wo[:] = sigma
-        self._impedances = impedances
+        self._impedances, self.user = impedances, None
         admittances = self._admittance.dat.data_with_halos
         for rows, impedance in zip(self._rows, impedances):
             admittances[rows] = 1 / impedance
@@ -73,6 +74,14 @@ class ElectrodeModel:
         return (
             self.grid.gradients[cells].transpose(0, 2, 1) @ self.potentials[self.grid.cells[cells]]
         )
+
+    def densities(self, protocol: Protocol, cells: np.ndarray) -> np.ndarray:
+        """∇u·∇v as cells × readings, where u takes a reading's currents and v its pattern."""
+        first, *others = (
+            (part @ protocol.drives.T) * (part @ protocol.senses.T)
+            for part in self.gradients(cells).transpose(1, 0, 2)
+        )
+        return sum(others, first)
 
     def by_conductivity(self, change: np.ndarray) -> np.ndarray:
         """The change of Z, to first order, for a change of σ in each cell."""

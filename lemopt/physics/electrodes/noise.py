@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from lemopt.physics.electrodes.protocol import Protocol
+from lemopt.physics.electrodes.protocol import Protocol, by_entries, groups
 
 # Sizes relative to the readings' root mean square, or to the reading itself. Only their ratios
 # matter: the level is estimated from the data.
 FLOOR, PROPORTIONAL = 0.002, 0.005
-CHANNEL_OFFSET, GAIN, CONTACT = 0.005, 0.003, 0.01
+CHANNEL_OFFSET, GAIN, CONTACT = 0.005, 0.003, 0.05
 ABSOLUTE = 10.0  # how much larger these are when no reference cancels them
 MOST_ELECTRODES = 64  # with more, finding the redundant readings would take minutes
 POOR_CHANNEL = 2.0  # the power of its excess noise by which a channel is distrusted
@@ -41,7 +41,7 @@ class Noise:
 
     Beside independent errors it allows for what drifts between recordings: channel
     offsets and gains, the currents, and each electrode's contact.
-    `contacts` holds the effect of each contact on the readings.
+    `contacts` holds the effect of each contact on the readings, and `gains` have been divided out.
     """
 
     def __init__(
@@ -51,10 +51,11 @@ class Noise:
         baseline: np.ndarray,
         modelled: np.ndarray,
         contacts: np.ndarray,
+        gains: np.ndarray,
         absolute: bool,
     ) -> None:
-        size = np.sqrt(np.mean(baseline**2))
-        channels, injections = _groups(protocol.senses), _groups(protocol.drives)
+        size = np.sqrt(np.mean((gains * baseline) ** 2)) / gains
+        channels, injections = groups(protocol.senses), groups(protocol.drives)
         patterns = np.vstack(
             [
                 0.1 * (baseline - modelled),
@@ -89,24 +90,12 @@ class Noise:
         self.variance = float(self.impossible @ self.impossible / spare) if spare > 10 else 0.0
 
 
-def _groups(patterns: np.ndarray) -> np.ndarray:
-    """For each pattern that is used a number of times, a row that marks its readings."""
-    signs = np.sign(patterns[np.arange(len(patterns)), np.abs(patterns.round(9)).argmax(axis=1)])
-    shapes = patterns * (signs / np.abs(patterns).max(axis=1))[:, None]
-    _, index, counts = np.unique(
-        shapes.round(6) + 0.0, axis=0, return_inverse=True, return_counts=True
-    )
-    return (index.ravel() == np.flatnonzero(counts >= 4)[:, None]).astype(float)
-
-
 def _possible_changes(protocol: Protocol) -> np.ndarray | None:
     """Rows that span the readings which obey superposition and reciprocity."""
     count = protocol.drives.shape[1]
     if count > MOST_ELECTRODES:
         return None
-    first, second = np.triu_indices(count)
-    drives, senses = protocol.drives.T, protocol.senses.T
-    rows = senses[first] * drives[second] + senses[second] * drives[first]
+    rows = by_entries(protocol)
     sizes, mixes = np.linalg.eigh(rows @ rows.T)
     kept = sizes > 1e-11 * sizes[-1]
     return (mixes[:, kept] / np.sqrt(sizes[kept])).T @ rows

@@ -79,7 +79,8 @@ class Protocol:
 
         Pairs are measured by the rule `measure`: by default "adjacent", except that the skip
         protocols use their own rule unless the ordering is pyEIT's. Pairs that touch a driven
-        electrode are left out unless `driven`. In the "standard" ordering each injection's
+        electrode are left out unless `driven`; "single-ended" reads each electrode against any
+        ground. In the "standard" ordering each injection's
         readings are U_m − U_n from m = 0; "rotating" starts from the driven electrode instead.
         "pyeit" and "pyeit-rotating" are those two with pyEIT's sign, U_n − U_m.
         """
@@ -87,11 +88,15 @@ class Protocol:
             raise InputError(f"Unknown ordering {ordering!r}. {suggestion(ordering, ORDERINGS)}")
         pyeit = ordering.startswith("pyeit")
         measure = measure or (name if name.startswith("skip") and not pyeit else "adjacent")
-        drive, sense = _distance(name, count), _distance(measure, count)
+        single = measure == "single-ended"
+        drive, sense = _distance(name, count), 0 if single else _distance(measure, count)
         a, m = np.divmod(np.arange(count**2), count)
         m = (m + a) % count if ordering.endswith("rotating") else m
         b, n = (a + drive) % count, (m + sense) % count
         apart = (m != a) & (m != b) & (n != a) & (n != b)
+        if single:
+            into, out, read = np.eye(count)[np.array([a, b, m])[:, apart | driven]]
+            return Protocol((into - out) * current, read)
         rows = np.column_stack([a, b, n, m] if pyeit else [a, b, m, n])
         return Protocol.from_pairs(count, rows[apart | driven], current)
 
@@ -112,6 +117,36 @@ class Protocol:
     def transposed(self, weights: np.ndarray) -> np.ndarray:
         """The derivative of weights·readings with respect to the resistance matrix."""
         return (self.senses.T * weights) @ self.drives
+
+
+def by_entries(protocol: Protocol) -> np.ndarray:
+    """The readings' derivatives by the upper triangle of a symmetric resistance matrix."""
+    first, second = np.triu_indices(protocol.drives.shape[1])
+    drives, senses = protocol.drives.T, protocol.senses.T
+    return (
+        senses[first] * drives[second] + senses[second] * drives[first] * (first != second)[:, None]
+    )
+
+
+def groups(patterns: np.ndarray) -> np.ndarray:
+    """For each pattern that is used a number of times, a row that marks its readings."""
+    index = _shapes(patterns)
+    return (index == np.flatnonzero(np.bincount(index) >= 4)[:, None]).astype(float)
+
+
+def reciprocals(protocol: Protocol) -> np.ndarray:
+    """For each reading, one with drive and sense exchanged; or itself if there is none."""
+    drives, senses = _shapes(np.vstack([protocol.drives, protocol.senses])).reshape(2, -1)
+    rows = {pair: row for row, pair in enumerate(zip(senses, drives))}
+    return np.array([rows.get(pair, row) for row, pair in enumerate(zip(drives, senses))])
+
+
+def _shapes(patterns: np.ndarray) -> np.ndarray:
+    """Number the patterns, such that multiples of one have its number."""
+    sizes = np.abs(patterns)
+    leading = (sizes > (1 - 1e-6) * sizes.max(axis=1, keepdims=True)).argmax(axis=1)
+    shapes = patterns / patterns[np.arange(len(patterns)), leading, None]
+    return np.unique(shapes.round(6) + 0.0, axis=0, return_inverse=True)[1].ravel()
 
 
 def _distance(name: str, count: int) -> int:

@@ -1,42 +1,84 @@
 """What the outputs say and show about a tank."""
 
+import csv
 from collections.abc import Sequence
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lemopt.core.parallel import on_rank
 from lemopt.envelope import Envelope, stack_of
-from lemopt.io.plots import Picture
+from lemopt.io.atomic import replacing
+from lemopt.io.folder import ANIMATION, FRAMES, OBJECTS
+from lemopt.io.images import Raster
+from lemopt.io.plots import Panel, Picture, write_animation
 from lemopt.io.results import Report
-from lemopt.motion.topology import components
-from lemopt.physics.electrodes.fit import ElectrodeFit
+from lemopt.physics.electrodes import panels
+from lemopt.physics.electrodes.fit import ElectrodeFit, compared, visibility
+from lemopt.physics.electrodes.objects import object_rows
+from lemopt.physics.electrodes.series import Series
+from lemopt.physics.electrodes.visibility import SMALL
+from lemopt.physics.relaxed_picture import write_image
+from lemopt.strategy.start import relaxed_image
+
+MOST_LISTED = 12  # objects, in what the command prints
 
 
 class TankReport(Report):
     def __init__(
-        self, problem: ElectrodeFit, sigmas: Sequence[float], names: Sequence[str], to_si: float
+        self,
+        problem: ElectrodeFit,
+        sigmas: Sequence[float],
+        names: Sequence[str],
+        to_si: float,
+        frame: int = 0,
     ) -> None:
-        super().__init__(sigmas, penalty_in_objective=True)
-        self._problem, self._names, self._to_si = problem, names, to_si
+        super().__init__(sigmas, penalty_in_objective=True, may_be_empty=True)
+        self._problem, self._names, self._to_si, self._frame = problem, names, to_si, frame
         self._centres = problem.electrodes.centres()
+        self._objects: list[list[float]] = []
 
     def findings(self, phases: Envelope) -> dict[str, Any]:
-        problem, labels = self._problem, [piece.phase for piece in components(stack_of(phases))]
+        problem = self._problem
+        self._objects = object_rows(phases, problem.conductivities(phases))
+        labels = [row[0] for row in self._objects]
         return {
             "objects": [labels.count(phase) for phase in range(1, len(phases))],
             "conductivities": (self._to_si * problem.conductivities(phases)).tolist(),
             "explained_percent": 100 * problem.explained(phases),
             "misfit_percent": 100 * problem.misfit(phases),
             "calibration_misfit_percent": 100 * problem.reference_misfit,
+            "blind_percent": 100 * visibility(problem, phases).share(SMALL),
         }
 
     def sentences(self, summary: dict[str, Any]) -> list[str]:
         counts = (f"{count} {name}" for count, name in zip(summary["objects"], self._names[1:]))
+        listed = [
+            f"  {self._names[int(phase)]} at ({', '.join(f'{x:.3g}' for x in centre)}): size "
+            f"{size:.3g}, conductivity {self._to_si * sigma:.3g}"
+            for phase, *centre, size, sigma in self._objects[:MOST_LISTED]
+        ]
+        blind = f"A small object could hide in {summary['blind_percent']:.0f} % of the tank."
         return [
             f"Objects: {', '.join(counts)}",
+            *listed,
             f"They explain {summary['explained_percent']:.1f} % of the change; the readings are "
             f"fitted to {summary['misfit_percent']:.2f} %.",
+            *[blind] * (summary["blind_percent"] >= 1),
         ]
+
+    def write(self, folder: Path, phases: Envelope, raster: Raster) -> list[Panel]:
+        problem = self._problem
+        self._write_objects(folder, phases)
+        (picture,), seen = Picture.of([phases]), visibility(problem, phases)
+        readings = partial(panels.draw_readings, compared(problem, phases))
+        image = relaxed_image(problem, lambda: (problem, phases))
+        shaded = partial(panels.draw_blind_spots, seen, picture, raster)
+        imaged = write_image(folder, image, self._to_si * problem.background)
+        return [*imaged, *[shaded] * (picture.labels.ndim == 2), readings]
 
     def labels(self, labels: np.ndarray) -> np.ndarray:
         """Outside is 0, as in the Kuopio challenge's images."""
@@ -45,8 +87,74 @@ class TankReport(Report):
     def draw(self, axes: Any, picture: Picture, title: str) -> None:
         picture.draw(axes)
         axes.set_title(title, pad=16)
-        middle = picture.bounds.mean(axis=0)
-        style = {"color": "#222", "markersize": 3, "clip_on": False}
-        axes.plot(*self._centres.T, "o", scalex=False, scaley=False, **style)
-        for number, point in enumerate(middle + 1.1 * (self._centres - middle), start=1):
-            axes.text(*point, str(number), fontsize=7, ha="center", va="center")
+        panels.draw_electrodes(axes, self._centres, picture)
+
+    def _write_objects(self, folder: Path, phases: Envelope) -> None:
+        self._list(folder, phases, [{"frame": self._frame, "objects": self._objects}])
+
+    def _list(self, folder: Path, phases: Envelope, frames: list, append: bool = False) -> None:
+        header = ["frame", "phase", *"xyz"[: self._centres.shape[1]], "size", "conductivity"]
+        rows = [
+            [frame["frame"], phase, *(f"{x:.6g}" for x in (*numbers, self._to_si * sigma))]
+            for frame in frames
+            for phase, *numbers, sigma in frame["objects"]
+        ]
+
+        def write() -> None:
+            target = nullcontext(folder / OBJECTS) if append else replacing(folder / OBJECTS)
+            with target as path, path.open("a" if append else "w", newline="") as file:
+                csv.writer(file, lineterminator="\n").writerows([header] * (not append) + rows)
+
+        on_rank(phases.mesh.comm, write)
+
+
+class SeriesReport(TankReport):
+    """All else describes the last frame."""
+
+    def __init__(
+        self, series: Series, sigmas: Sequence[float], names: Sequence[str], to_si: float
+    ) -> None:
+        super().__init__(series.problem, sigmas, names, to_si)
+        self._series, self._begun = series, False
+
+    def findings(self, phases: Envelope) -> dict[str, Any]:
+        self._problem, keys = self._series.problem, ("frame", "explained_percent")
+        frames = [{key: frame[key] for key in keys} for frame in self._series.findings]
+        return super().findings(phases) | {"frames": frames}
+
+    def sentences(self, summary: dict[str, Any]) -> list[str]:
+        if not summary["frames"]:
+            return []
+        lead = f"{len(summary['frames'])} frames are listed in {OBJECTS}. The last has"
+        first, *others = super().sentences(summary)
+        return [f"{lead} these objects: {first.partition(': ')[2]}", *others]
+
+    def follow(self, folder: Path, phases: Envelope) -> None:
+        done = self._series.findings
+        labels = self.labels(stack_of(phases).grid.shared(Raster).labels(phases))
+
+        def save() -> None:
+            (folder / FRAMES).mkdir(exist_ok=True)
+            with replacing(_labels_file(folder, done[-1])) as draft:
+                np.save(draft, labels)
+
+        if done:
+            on_rank(phases.mesh.comm, save)
+        # After a resume, the list may hold frames that the checkpoint did not.
+        self._list(folder, phases, done[-1:] if self._begun else done, append=self._begun)
+        self._begun = True
+
+    def write(self, folder: Path, phases: Envelope, raster: Raster) -> list[Panel]:
+        paths = [_labels_file(folder, frame) for frame in self._series.findings]
+        frames = (np.load(path) for path in paths if path == paths[-1] or path.exists())
+        on_rank(
+            phases.mesh.comm, lambda: write_animation(folder / ANIMATION, frames, raster.inside)
+        )
+        return super().write(folder, phases, raster)
+
+    def _write_objects(self, folder: Path, phases: Envelope) -> None:
+        self._list(folder, phases, self._series.findings)
+
+
+def _labels_file(folder: Path, frame: dict[str, Any]) -> Path:
+    return folder / FRAMES / f"{frame['frame']:06d}.npy"

@@ -1,117 +1,164 @@
 """The electrode problem that a case describes."""
 
-from functools import lru_cache
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lemopt.core.meshes import refined
 from lemopt.core.simplices import Simplices
+from lemopt.errors import InputError, warn
 from lemopt.io.case import domain
 from lemopt.io.case.reader import Case
 from lemopt.io.case.study import Study
 from lemopt.io.case.values import KeyedError, at
 from lemopt.io.units import UNITS
-from lemopt.physics.electrodes.fit import ElectrodeFit
-from lemopt.physics.electrodes.layout import Electrodes
+from lemopt.optimize.base import Optimizer
+from lemopt.physics.electrodes.contrasts import CLASSES
+from lemopt.physics.electrodes.files.arrays import VoltagesAlone
+from lemopt.physics.electrodes.files.readings import aligned, read_recording
+from lemopt.physics.electrodes.files.recording import Request
+from lemopt.physics.electrodes.fit import ElectrodeFit, require_usable
+from lemopt.physics.electrodes.kind import has_default_phases
 from lemopt.physics.electrodes.model import simulate_readings
 from lemopt.physics.electrodes.protocol import Protocol
-from lemopt.physics.electrodes.readings import aligned, read_readings
-from lemopt.physics.electrodes.report import TankReport
+from lemopt.physics.electrodes.report import SeriesReport, TankReport
+from lemopt.physics.electrodes.series import Series
+from lemopt.physics.electrodes.signals import without_blanks
+from lemopt.physics.electrodes.tanks import case_electrodes
 
 SYNTHETIC_CONTACT = 0.1  # zσ, in electrode widths
 
-_disc = lru_cache(maxsize=1)(Electrodes.on_disc)  # several recordings share one tank
+Frames = dict[int, np.ndarray]  # by their numbers
+
+
+class TankStudy(Study):
+    series: Series | None = None
+
+    def optimizer(self) -> Optimizer:
+        return self.series or super().optimizer()
 
 
 def build(case: Case) -> Study:
-    electrodes = case_electrodes(case)
-    study = Study(case, electrodes.mesh)
+    settings, electrodes = case["problem"], case_electrodes(case)
+    study = TankStudy(case, electrodes.mesh)
     study.coarse_to_fine = False  # a coarser mesh would not resolve the electrodes
     sigmas = np.array([phase["conductivity"] for phase in case["phases"]])
-    problem = study.problem = _fit(case, electrodes, sigmas)
-    study.description.report = TankReport(
-        problem, list(sigmas), study.description.names, _to_si(case, electrodes)
+    protocol, frames, reference = (
+        recordings(settings, len(electrodes))
+        if settings["data"]
+        else _simulated(case, sigmas, len(electrodes))
     )
+    materials: dict[str, Any] = {
+        "contrasts": sigmas[1:] / sigmas[0],
+        "unknown": [k for k, phase in enumerate(case["phases"]) if phase["fit"]],
+    }
+    with at("problem", "data"):
+        problem = study.problem = ElectrodeFit(
+            electrodes,
+            protocol,
+            next(iter(frames.values())),
+            reference,
+            solver_options=case["solver"],
+            **({"contrasts": CLASSES} if has_default_phases(case.settings) else materials),
+        )
+        for number, frame in list(frames.items())[1:]:
+            with at("frame", number):
+                require_usable(problem, frame)
+    # In 2D the unit of length drops out: what the model knows is conductivity × depth.
+    to_si = UNITS["length"][settings["units"]["length"]] ** (2 - study.mesh.geometric_dimension)
+    _require_expected(problem.background * to_si, settings["background"])
     if not domain.has_start(case):
         study.start = problem.start()
+    shared = (list(sigmas), study.description.names, to_si)
+    if len(frames) == 1:
+        study.description.report = TankReport(problem, *shared, frame=next(iter(frames)))
+    else:
+        study.series = Series(problem, study.start, frames, study.optimizer_for)
+        study.description.report = SeriesReport(study.series, *shared)
     return study
 
 
-def case_electrodes(case: Case, fineness: int = 1) -> Electrodes:
-    settings = case["problem"]
-    if settings["tags"]:
-        mesh = refined(domain.case_mesh(case), fineness - 1)
-        with at("problem", "tags"):
-            return Electrodes(mesh, settings["tags"])
-    with at("problem", "width"):
-        return _disc(
-            *(settings[key] for key in ("radius", "count", "width")),
-            first_angle=settings["first_angle"],
-            clockwise=settings["direction"] == "clockwise",
-            cells=fineness * case["mesh"]["cells"][0],
-        )
-
-
-def _fit(case: Case, electrodes: Electrodes, sigmas: np.ndarray) -> ElectrodeFit:
-    settings = case["problem"]
-    protocol, data, reference = recordings(case) if settings["data"] else _simulated(case, sigmas)
-    with at("problem", "data"):
-        problem = ElectrodeFit(
-            electrodes,
-            protocol,
-            data,
-            reference,
-            contrasts=sigmas[1:] / sigmas[0],
-            unknown=[k for k, phase in enumerate(case["phases"]) if phase["fit"]],
-            solver_options=case["solver"],
-        )
-    ratio = problem.background * _to_si(case, electrodes) / (settings["background"] or np.nan)
-    if ratio > 30 or ratio < 1 / 30:
+def _require_expected(found: float, expected: float | None) -> None:
+    if expected and not 1 / 30 <= found / expected <= 30:
         raise KeyedError(
             ("problem", "background"),
-            f"The readings give a conductivity {ratio:.3g} times this one. Are the voltages in mV "
-            "for V, or the currents in mA for A? Say so under units.",
+            f"The readings give a conductivity {found / expected:.3g} times this one. Are the "
+            "voltages in mV for V, or the currents in mA for A? Say so under units.",
         )
-    return problem
 
 
-def _to_si(case: Case, electrodes: Electrodes) -> float:
-    """In 2D the unit of length drops out: what the model knows is conductivity × depth."""
-    metres = UNITS["length"][case["problem"]["units"]["length"]]
-    return metres ** (2 - electrodes.mesh.geometric_dimension)
-
-
-def recordings(case: Case) -> tuple[Protocol, np.ndarray, np.ndarray | None]:
+def recordings(settings: dict[str, Any], count: int) -> tuple[Protocol, Frames, np.ndarray | None]:
     """The protocol, the data and the reference, in volts and amperes."""
-    settings = case["problem"]
-    options = {
-        "count": settings["count"],
-        "protocol": _named_protocol(settings) if settings["protocol"] else None,
-        "first_electrode": settings["first_electrode"],
-        "voltage_unit": settings["units"]["voltage"],
-        "current_unit": settings["units"]["current"],
-    }
-    with at("problem", "data"):
-        protocol, data = read_readings(settings["data"], **options)
-    if not settings["reference"]:
-        return protocol, data, None
-    with at("problem", "reference"):
-        return protocol, data, aligned(*read_readings(settings["reference"], **options), protocol)
-
-
-def _named_protocol(settings: dict[str, Any]) -> Protocol:
     with at("problem", "protocol"):
-        keys = {key: settings[key] for key in ("ordering", "measure", "driven")}
-        current = settings["current"] * UNITS["current"][settings["units"]["current"]]
-        return Protocol.named(
-            settings["protocol"].lower(), settings["count"], current=current, **keys
+        named = _named_protocols(settings, count) if settings["protocol"] else []
+
+    def read(key: str, other: str) -> tuple[Protocol, Frames]:
+        try:
+            return _read(settings, settings[key], count, named)
+        except VoltagesAlone:  # then they follow the other file's patterns, as they are stored
+            if not settings[other] or _paths(settings[other])[0].suffix.lower() != ".mat":
+                raise
+            lent = _read(settings, settings[other], count, named)[0]
+            return _read(settings, settings[key], count, [lent])
+
+    with at("problem", "data"):
+        protocol, frames = read("data", "reference")
+    if not settings["reference"]:
+        return protocol, frames, None
+    with at("problem", "reference"):
+        own, empty = read("reference", "data")
+        rows = np.ma.masked_invalid([without_blanks(own, frame) for frame in empty.values()])
+        return protocol, frames, aligned(own, rows.mean(axis=0).filled(np.nan), protocol)
+
+
+def _paths(source: Any) -> list[Path]:
+    paths = source["file"] if isinstance(source, dict) else source
+    return [paths] if isinstance(paths, Path) else paths
+
+
+def _read(
+    settings: dict[str, Any], source: Any, count: int, named: list[Protocol]
+) -> tuple[Protocol, Frames]:
+    paths, choices = _paths(source), dict(source) if isinstance(source, dict) else {}
+    numbers = choices.get("frames")
+    choices = {key: value for key, value in choices.items() if key not in ("file", "frames")}
+    choices |= {f"{name}_unit": settings["units"][name] for name in ("voltage", "current")}
+    choices |= {key: settings[key] for key in ("first_electrode", "current")}
+    request = Request(paths[0], count, named, **choices)
+    recording = read_recording(request, paths)
+    if max(numbers := numbers or range(len(recording.frames))) >= len(recording.frames):
+        raise InputError(
+            f"There is no frame {max(numbers)}: they count from 0 to {len(recording.frames) - 1}."
         )
+    blank = [number for number in numbers if not np.nan_to_num(recording.frames[number]).any()]
+    if 0 < len(blank) < len(numbers):
+        warn(
+            f"{paths[0]}: {len(blank)} frames have no readings and are left out, first {blank[0]}."
+        )
+        numbers = [number for number in numbers if np.nan_to_num(recording.frames[number]).any()]
+    return recording.protocol, {number: recording.frames[number] for number in numbers}
 
 
-def _simulated(case: Case, sigmas: np.ndarray) -> tuple[Protocol, np.ndarray, np.ndarray]:
+def _named_protocols(settings: dict[str, Any], count: int) -> list[Protocol]:
+    """As the case says; then with the driven electrodes the other way, as a file's size may say."""
+    keys = {key: settings[key] for key in ("ordering", "measure")}
+    keys["current"] = settings["current"] * UNITS["current"][settings["units"]["current"]]
+    found = [Protocol.named(settings["protocol"].lower(), count, driven=settings["driven"], **keys)]
+    with suppress(InputError):  # with very few electrodes, every reading is at a driven one
+        found.append(
+            Protocol.named(
+                settings["protocol"].lower(), count, driven=not settings["driven"], **keys
+            )
+        )
+    return found
+
+
+def _simulated(case: Case, sigmas: np.ndarray, count: int) -> tuple[Protocol, Frames, np.ndarray]:
     settings = case["problem"]
-    protocol, fine = _named_protocol(settings), case_electrodes(case, fineness=2)
+    with at("problem", "protocol"):
+        protocol = _named_protocols(settings, count)[0]
+    fine = case_electrodes(case, fineness=2)
     grid = Simplices.of(fine.mesh)
     impedance = SYNTHETIC_CONTACT * (settings["width"] or 0.1 * grid.length) / sigmas[0]
     truth = domain.shaped(case, "truth", fine.mesh)
@@ -128,4 +175,4 @@ def _simulated(case: Case, sigmas: np.ndarray) -> tuple[Protocol, np.ndarray, np
         )
         for index, values in enumerate([list(sigmas), [sigmas[0]] * len(sigmas)])
     )
-    return protocol, data, reference
+    return protocol, {0: data}, reference

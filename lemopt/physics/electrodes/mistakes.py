@@ -1,0 +1,109 @@
+"""Naming what is wrong with a recording that no homogeneous body fits."""
+
+from collections.abc import Iterable, Iterator
+from itertools import product
+
+import numpy as np
+
+from lemopt.errors import InputError
+from lemopt.physics.electrodes.misses import best_scale
+from lemopt.physics.electrodes.protocol import ORDERINGS, Protocol
+
+SUSPECT = 0.1  # a misfit above which other explanations are tried
+UNRELATED = 0.8  # and above which the readings have nothing to do with the model
+FALLOFFS = (1.0, 1.3, 1.7)  # in deep water, readings go about as these powers of those in 2D
+
+
+def require_same_scale(readings: np.ndarray, reference: np.ndarray) -> None:
+    """Refuse data that are no recording of the reference's tank, taken the same way."""
+    scale, misfit = best_scale(reference, readings, balanced=True)
+    if misfit > UNRELATED:
+        raise InputError(
+            f"The data do not resemble the reference ({misfit:.0%} misfit). Check that both "
+            "have the same protocol, ordering and electrode numbers."
+        )
+    if scale < 0:
+        raise InputError("The data and the reference have opposite signs. Use one sign convention.")
+    if not 1 / 30 < scale < 30:
+        raise InputError(
+            f"The data are {scale:.3g} times the reference: are they in different units, such as "
+            "mV for V? Give both in the same unit."
+        )
+
+
+def require_no_mistake(
+    expected: np.ndarray,
+    bodies: Iterable[np.ndarray],
+    protocol: Protocol,
+    readings: np.ndarray,
+    what: str,
+    magnitudes: bool,
+) -> None:
+    """`bodies` are resistance matrices over the range of contacts, for other protocols."""
+
+    def miss(model: np.ndarray) -> tuple[float, float]:
+        signs = np.sign(readings) if magnitudes else np.sign(model)
+        found = (best_scale(signs * np.abs(model) ** p, readings, True) for p in FALLOFFS)
+        return min(found, key=lambda pair: pair[1])
+
+    scale, misfit = miss(expected)
+    fits = [
+        (*miss(other), cause)
+        for body in (bodies if misfit > SUSPECT else ())
+        for other, cause in _alternatives(body, protocol)
+    ]
+    other_misfit, cause = min(
+        ((fit[1], fit[2]) for fit in fits if fit[0] > 0),
+        default=(np.inf, ""),
+        key=lambda pair: round(pair[0], 9),
+    )
+    if other_misfit < misfit / 2:
+        raise InputError(
+            f"An empty tank misses the {what} by {misfit:.0%}, but only by {other_misfit:.0%} if "
+            f"{cause}."
+        )
+    if misfit > UNRELATED:
+        raise InputError(
+            f"An empty tank bears no likeness to the {what} ({misfit:.0%} misfit). Check the "
+            "protocol and its ordering, the electrodes' numbers, and the column or variable."
+        )
+    if scale < 0:
+        raise InputError(
+            f"The sign of the {what} is the opposite of the protocol's: it reads U_n − U_m, as "
+            "pyEIT does. Use the other ordering (pyeit or standard), or swap m and n."
+        )
+
+
+def _alternatives(resistance: np.ndarray, protocol: Protocol) -> Iterator[tuple[np.ndarray, str]]:
+    """What an empty tank would read under each common mistake."""
+    count, expected = len(resistance), protocol.readings(resistance)
+    injections = 1 + np.count_nonzero(np.diff(protocol.drives, axis=0).any(axis=1))
+    if len(protocol) % injections == 0:
+        yield (
+            expected.reshape(injections, -1).T.ravel(),
+            "the readings go by measurement first, not by injection. Transpose them",
+        )
+    for shift in (1, -1):
+        yield (
+            Protocol(protocol.drives, np.roll(protocol.senses, shift, axis=1)).readings(resistance),
+            "the measuring electrodes are numbered from 0 and the driving ones from 1, or the "
+            "reverse. Number both alike",
+        )
+    if len(protocol) not in (count * (count - 4), count * (count - 3), count**2):
+        return
+    names = [
+        "adjacent",
+        *["opposite"] * (count % 2 == 0),
+        *(f"skip-{n}" for n in range(1, min(count // 2, 9))),
+    ]
+    for name, ordering in product(names, ORDERINGS):
+        for measure in dict.fromkeys(["adjacent", name]):
+            other = Protocol.named(
+                name, count, ordering=ordering, measure=measure, driven=len(protocol) == count**2
+            )
+            if len(other) == len(protocol):
+                yield (
+                    other.readings(resistance),
+                    f"the readings are in another order: protocol = {name!r}, measure = "
+                    f"{measure!r}, ordering = {ordering!r}. Set those",
+                )

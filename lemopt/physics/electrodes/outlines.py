@@ -1,0 +1,174 @@
+"""Meshing a plane tank of any outline, with electrodes anywhere on it."""
+
+import numpy as np
+from matplotlib.path import Path
+from numpy.typing import ArrayLike
+from scipy.interpolate import CubicSpline
+from scipy.spatial import Delaunay
+
+from lemopt.core.meshes import MeshArrays, outer_facets
+from lemopt.core.neighbours import Neighbours
+from lemopt.errors import InputError
+
+SAMPLES = 4000  # points along the outline, for distances to it
+CORNER = np.radians(20)  # a turn at which the mesh gets a vertex
+GROWTH = 0.35  # of the cells' size with the distance from the rim
+OFF_OUTLINE = 0.1  # of the tank's size: an electrode farther from it is a mistake
+
+
+class Outline:
+    """A polygon, counter-clockwise. Places on it are lengths from its first corner."""
+
+    def __init__(self, corners: ArrayLike) -> None:
+        points = plane_points(corners, "outline")
+        points = points[np.abs(points - np.roll(points, -1)) > 1e-9 * np.ptp(points.real)]
+        crosses = (points.conj() * np.roll(points, -1)).imag
+        if len(points) < 3 or not crosses.sum() or _crosses_itself(points):
+            raise InputError(
+                "The outline crosses itself or encloses nothing. List its corners in order, once "
+                "around."
+            )
+        self._middle = (points + np.roll(points, -1)) @ crosses / (3 * crosses.sum())
+        self.radius = np.sqrt(abs(crosses.sum()) / (2 * np.pi))  # of a disc as large
+        self._closed = np.append(points, points[0])[:: int(np.sign(crosses.sum()))]
+        self._places = np.append(0, np.abs(np.diff(self._closed)).cumsum())
+        self.length = self._places[-1]
+
+    @staticmethod
+    def through(positions: ArrayLike) -> "Outline":
+        """A smooth curve through electrodes that are listed in order."""
+        points = plane_points(positions, "positions")
+        closed = np.append(points, points[0])
+        if not np.diff(closed).all():
+            raise InputError("Two electrodes have the same position. List each once.")
+        places = np.append(0, np.abs(np.diff(closed)).cumsum())
+        spline = CubicSpline(places, _pairs(closed), bc_type="periodic")
+        return Outline(spline(np.linspace(0, places[-1], 720, endpoint=False)))
+
+    def at(self, places: np.ndarray) -> np.ndarray:
+        return np.interp(places % self.length, self._places, self._closed)
+
+    def nearest(self, positions: ArrayLike) -> np.ndarray:
+        points, sides = plane_points(positions, "positions")[:, None], np.diff(self._closed)
+        shares = np.clip(((points - self._closed[:-1]) / sides).real, 0, 1)
+        distances = np.abs(self._closed[:-1] + shares * sides - points)
+        for index in np.flatnonzero(distances.min(axis=1) > OFF_OUTLINE * self.radius)[:1]:
+            raise InputError(
+                f"Electrode {index + 1} is {distances[index].min():.3g} from the outline. Give "
+                "both in the same unit and frame."
+            )
+        places = self._places[:-1] + shares * np.abs(sides)
+        return places[np.arange(len(places)), distances.argmin(axis=1)]
+
+    def towards(self, angles: ArrayLike) -> np.ndarray:
+        """Where rays leave it: from the origin, or from its middle if the origin is not well in."""
+        centre = 0 if abs(self._middle) < self.radius / 2 else self._middle
+        turned = (self._closed - centre) * np.exp(-1j * np.radians(angles))[:, None]
+        below, above = turned[:, :-1], turned[:, 1:]
+        cut = (below.imag <= 0) & (above.imag > 0)
+        shares = below.imag / np.where(cut, below.imag - above.imag, 1)
+        side = np.where(cut, (below + shares * (above - below)).real, -np.inf).argmax(axis=1)
+        return self._places[side] + shares[np.arange(len(side)), side] * np.diff(self._places)[side]
+
+    def meshed(self, centres: np.ndarray, width: float, cells: int) -> MeshArrays:
+        """Electrode k, centred at centres[k], has the tag k + 1, and the rest the next."""
+        order = np.argsort(centres % self.length)
+        starts = (centres % self.length)[order] - width / 2
+        ends = np.column_stack([starts + width, np.append(starts[1:], starts[0] + self.length)])
+        for index in np.flatnonzero(~(ends[:, 1] > ends[:, 0]) | (width <= 0))[:1]:
+            raise InputError(
+                f"Electrodes {order[index] + 1} and {np.roll(order, -1)[index] + 1} overlap at a "
+                f"width of {width:g}. Check their places, and give all lengths in one unit."
+            )
+        limits = np.append(starts[0], ends)
+        counts = np.maximum(3, np.round(np.diff(limits) / self.radius * cells).astype(int))
+        places = np.concatenate(
+            [a + (b - a) * graded(n) for a, b, n in zip(limits, limits[1:], counts)]
+        )
+        rim = self._with_corners(places, np.append(0, counts.cumsum()[:-1]))
+        points, triangles = self._filled(rim, 2 * self.radius / cells)
+        edges = np.column_stack([np.arange(len(rim)), np.roll(np.arange(len(rim)), -1)])
+        if len(outer := outer_facets(triangles)[0]) != len(rim) or outer.max() >= len(rim):
+            raise InputError("The outline has a neck or a spike that is too narrow. Raise cells.")
+        parts = np.split(edges, counts.cumsum()[:-1])
+        facets = {int(number) + 1: part for number, part in zip(order, parts[::2])}
+        return MeshArrays(points, triangles, facets | {len(order) + 1: np.vstack(parts[1::2])})
+
+    def _with_corners(self, places: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        """The rim's points, with the nearest of them moved onto each sharp corner."""
+        sides, rim = np.diff(self._closed), self.at(places)
+        for corner in self._closed[:-1][np.abs(np.angle(sides / np.roll(sides, 1))) > CORNER]:
+            if (nearest := np.abs(rim - corner).argmin()) not in fixed:
+                rim[nearest] = corner
+        return rim
+
+    def _filled(self, rim: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+        """Lattices, each half as coarse again as the last, in bands along the rim."""
+        wall = Neighbours(_pairs(self.at(np.arange(SAMPLES) * self.length / SAMPLES)))
+        polygon, points = Path(_pairs(np.append(rim, rim[0]))), _pairs(rim)
+        least = size = 1.2 * self.length / len(rim)
+        while True:
+            size = min(size, spacing)
+            x, y = (
+                np.arange(a, b, size)
+                for a, b in zip(points.min(0), 1.2 * np.ptp(points, axis=0) + points.min(0))
+            )
+            heights = y[0] + (y - y[0]) * np.sqrt(3) / 2
+            lattice = _pairs(
+                (x + size / 2 * (np.arange(len(y)) % 2)[:, None] + 1j * heights[:, None]).ravel()
+            )
+            depths = wall.nearest(lattice)[0]
+            band = (depths > 0.6 * size) & (
+                (least + GROWTH * depths < 1.5 * size) | (size == spacing)
+            )
+            lattice = lattice[band][polygon.contains_points(lattice[band])]
+            points = np.vstack(
+                [points, lattice[Neighbours(points).nearest(lattice)[0] > 0.7 * size]]
+            )
+            if size == spacing:
+                break
+            size *= 1.5
+        for last in (False, False, True):
+            triangles = Delaunay(points).simplices
+            first, second = (points[triangles[:, 1:]] - points[triangles[:, :1]]).transpose(1, 2, 0)
+            flat = np.abs(first[0] * second[1] - first[1] * second[0]) < 1e-6 * least**2
+            triangles = triangles[~flat & polygon.contains_points(points[triangles].mean(axis=1))]
+            if not last:  # each inner point moves to the middle of its triangles
+                sums = np.zeros_like(points)
+                np.add.at(sums, triangles, points[triangles].mean(axis=1, keepdims=True))
+                points[len(rim) :] = (sums / np.bincount(triangles.ravel())[:, None])[len(rim) :]
+        return points, triangles
+
+
+def graded(count: int) -> np.ndarray:
+    """The current density is singular at an electrode's edges, so points crowd at both ends."""
+    even = np.arange(count) / count
+    return 0.4 * even + 0.6 * (1 - np.cos(np.pi * even)) / 2
+
+
+def plane_points(values: ArrayLike, what: str) -> np.ndarray:
+    """Rows of x and y, as complex numbers."""
+    points = np.asarray(values, dtype=float)
+    if points.ndim != 2 or points.shape[1] != 2 or len(points) < 3 or not np.isfinite(points).all():
+        raise InputError(f"Give the {what} as three or more rows of x and y.")
+    return points @ [1, 1j]
+
+
+def _pairs(points: np.ndarray) -> np.ndarray:
+    return np.column_stack([points.real, points.imag])
+
+
+def _crosses_itself(points: np.ndarray) -> bool:
+    ends = np.roll(points, -1)
+    slack = 1e-9 * np.abs(ends - points).max()
+    for index, (start, end) in enumerate(zip(points, ends)):
+        first, second = ((p[index + 2 :] - start) / (end - start) for p in (points, ends))
+        cut = (first.imag * second.imag < 0) & (
+            np.minimum(abs(first.imag), abs(second.imag)) > slack / abs(end - start)
+        )
+        along = (first[cut].real * second[cut].imag - second[cut].real * first[cut].imag) / (
+            second - first
+        )[cut].imag
+        if ((along > 0) & (along < 1)).any():
+            return True
+    return False

@@ -1,0 +1,71 @@
+"""The tank that a case describes."""
+
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lemopt.core.meshes import refined
+from lemopt.errors import InputError, warn
+from lemopt.io.case import domain
+from lemopt.io.case.reader import Case
+from lemopt.io.case.values import at
+from lemopt.io.sheets import Sheet
+from lemopt.io.units import UNITS
+from lemopt.physics.electrodes.layout import Electrodes
+from lemopt.physics.electrodes.outlines import Outline
+
+_disc = lru_cache(maxsize=1)(Electrodes.on_disc)  # several recordings share one tank
+
+
+def case_electrodes(case: Case, fineness: int = 1) -> Electrodes:
+    settings = case["problem"]
+    if settings["tags"]:
+        mesh = refined(domain.case_mesh(case), fineness - 1)
+        with at("problem", "tags"):
+            return Electrodes(mesh, settings["tags"])
+    cells, clockwise = fineness * case["mesh"]["cells"][0], settings["direction"] == "clockwise"
+    if not (keys := [key for key in ("outline", "positions", "angles") if settings[key]]):
+        with at("problem", "width"):
+            return _disc(
+                *(settings[key] for key in ("radius", "count", "width")),
+                first_angle=settings["first_angle"],
+                clockwise=clockwise,
+                cells=cells,
+            )
+    corners, positions = (_points(settings, key) for key in ("outline", "positions"))
+    if settings["radius"]:
+        turns = np.linspace(0, 2 * np.pi, 1440, endpoint=False)
+        corners = settings["radius"] * np.column_stack([np.cos(turns), np.sin(turns)])
+    with at("problem", keys[0]):
+        if positions is None:
+            outline = Outline(corners)
+            places = outline.towards(settings["angles"] or [settings["first_angle"]])
+            if not settings["angles"]:
+                steps = np.arange(settings["count"]) / settings["count"]
+                places = places + (-1 if clockwise else 1) * outline.length * steps
+            positions = outline.at(places).view(float).reshape(-1, 2)
+        if len(positions) != (settings["count"] or len(positions)):
+            raise InputError(
+                f"There are {len(positions)} positions for {settings['count']} electrodes."
+            )
+        return Electrodes.on_outline(corners, positions, settings["width"], cells=cells)
+
+
+def _points(settings: dict[str, Any], key: str) -> Any:
+    """Rows of x and y, from the case itself or from a table."""
+    if not isinstance(settings[key], Path):
+        return settings[key]
+    with at("problem", key):
+        sheet, unit = Sheet(settings[key], [["x", "y"]]), settings["units"]["length"]
+        named = {"x", "y"} <= set(sheet.names)
+        if not named and sheet.width != 2:
+            raise InputError(f"{sheet.path} has the columns {sheet.listing()}. Name two x and y.")
+        columns = [sheet.names.index(axis) for axis in "xy"] if named else [0, 1]
+        if sheet.width > 2:
+            warn(f"{sheet.path}: only the columns x and y are read, in the order of their rows.")
+        own = [sheet.units[column].casefold() or unit for column in columns]
+        if unknown := set(own) - set(UNITS["length"]):
+            raise InputError(f"{sheet.path}: the unit {unknown.pop()!r} is not m, cm or mm.")
+        return sheet.complete(columns) * [UNITS["length"][u] / UNITS["length"][unit] for u in own]

@@ -1,0 +1,21 @@
+"""Following phases from one problem to a slightly different one, as in a time series."""
+
+from lemopt.envelope import Envelope
+from lemopt.strategy.course import Course
+from lemopt.strategy.search import PAYOFF, TopologySearch
+
+MOST_STEPS = 4  # in windows; phases that need more are better found afresh
+
+
+def followed(course: Course, enough: float) -> Envelope:
+    """Descend to an objective that is low `enough`, or to a stall. Pieces may come and go."""
+    optimizer = course.optimizer
+    for _ in range(MOST_STEPS * optimizer.window):
+        before = optimizer.objective
+        gain = before - optimizer.objective if next(optimizer, None) else 0.0
+        reweighed = course.lower_weight()
+        if optimizer.objective < enough or (gain < PAYOFF * course.noise and not reweighed):
+            search = TopologySearch(course)
+            if not search.take(search.removal, search.birth):
+                break
+    return optimizer.phases
