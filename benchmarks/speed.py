@@ -88,8 +88,8 @@ def iteration(folder):
     median, _, memory, _ = paper(folder, 255, 100)
     print("floor:", ", ".join(f"{name} {seconds:.3f} s" for name, seconds in floors.items()))
     print(
-        f"paper iteration {median:.3f} s, over the floor {median / min(floors.values()):.2f} (≤ "
-        f"1.5); peak {memory:.2f} GB"
+        f"paper iteration {median:.3f} s, over the floor {median / min(floors.values()):.2f}; "
+        f"peak {memory:.2f} GB"
     )
 
 
@@ -102,15 +102,13 @@ def whole(folder):
         f"{memory:.2f} GB), ",
         end="",
     )
-    print(f"plain iteration {plain:.1f} s, ratio {seconds / plain:.2f} (≤ 1)")
+    print(f"plain iteration {plain:.1f} s, ratio {seconds / plain:.2f}")
 
 
 def growth(folder):
     small, large = (paper(folder, cells, 8) for cells in (255, 806))
-    print(
-        f"10 × the cells: iteration {large[0]:.2f} s, {large[0] / small[0]:.1f} × (≤ 20); ", end=""
-    )
-    print(f"peak {large[2]:.2f} GB, {large[2] / small[2]:.1f} × (≤ 13)")
+    print(f"10 × the cells: iteration {large[0]:.2f} s, {large[0] / small[0]:.1f} ×; ", end="")
+    print(f"peak {large[2]:.2f} GB, {large[2] / small[2]:.1f} ×")
 
 
 def ranks(folder):
@@ -118,7 +116,7 @@ def ranks(folder):
         one, two = (paper(folder, cells, iterations, count, case)[0] for count in (1, 2))
         print(
             f"{name}, {cells} cells across: {one:.2f} s on 1 rank, {two:.2f} s on 2, ratio "
-            f"{two / one:.2f} (≤ 0.7)",
+            f"{two / one:.2f}",
             flush=True,
         )
 

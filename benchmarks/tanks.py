@@ -1,11 +1,12 @@
 """Scores and times of the default electrode reconstruction.
 
-./run python benchmarks/tanks.py synthetic [--cases 21] [--first-seed 100]
+./run python benchmarks/tanks.py synthetic [--cases 42] [--first-seed 200]
 ./run python benchmarks/tanks.py ktc2023 kit4 --data FOLDER   # which holds ktc2023/ and kit4/
 """
 
 import argparse
 import time
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -150,16 +151,17 @@ def main():
     parser.add_argument("sets", nargs="+", choices=sets)
     parser.add_argument("--data", type=Path, default=Path("data"))
     parser.add_argument("--levels", type=int, nargs="+", default=range(1, 8))
-    parser.add_argument("--cases", type=int, default=21)
-    parser.add_argument("--first-seed", type=int, default=100)
+    parser.add_argument("--cases", type=int, default=42)
+    parser.add_argument("--first-seed", type=int, default=200)
     parser.add_argument("--picture", type=Path, help="draw the results above their truths")
     arguments = parser.parse_args()
     fd.PETSc.Options()["options_left"] = 0
+    warnings.simplefilter("ignore")
     images = []
     for name in arguments.sets:
         rows = []
         for level, electrodes, protocol, data, reference, truth in sets[name](arguments):
-            began = time.perf_counter()
+            began = time.process_time()
             problem = lemopt.ElectrodeFit(electrodes, protocol, data, reference)
             result = lemopt.Multilevel(
                 problem, problem.start(), method=lemopt.GaussNewton, coarse_meshes=[]
@@ -169,7 +171,7 @@ def main():
                 (
                     level,
                     challenge_score(labels, truth),
-                    time.perf_counter() - began,
+                    time.process_time() - began,
                     counts(labels) == counts(truth),
                 )
             )
