@@ -59,7 +59,7 @@ optimizer = lemopt.Multilevel(
     lemopt.TapedProblem(dissipation),
     all_fluid,
     constraints=[lemopt.Constraint(lemopt.Volume(0), at_most=fluid_area)],
-    perimeter=0.1,
+    perimeter=0.8,  # or the walls would fray into cut cells
     tolerance=1e-3,
 )
 summary = lemopt.run(optimizer, f"results/stokes_{name}", names=["fluid", "solid"])
