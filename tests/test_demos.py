@@ -25,8 +25,8 @@ def run_script(name, monkeypatch, folder, *arguments):
     [
         ("paper_eit", 40, 200, 7),
         ("anisotropic_eit", 24, 30, 9),
-        ("three_phases_3d", 10, 8, 25),
-        ("four_phases_3d", 10, 8, 20),
+        pytest.param("three_phases_3d", 10, 8, 25, marks=pytest.mark.slow),
+        pytest.param("four_phases_3d", 10, 8, 20, marks=pytest.mark.slow),
         ("tank", 32, 30, 25),
     ],
 )
@@ -41,6 +41,7 @@ def test_reconstructions(name, cells, iterations, error, tmp_path):
     assert summary.get("objects", [1, 2]) == [1, 2]
 
 
+@pytest.mark.slow
 def test_reconstruction_from_the_independent_solvers_voltages(tmp_path):
     table = shared_data("three-phase/boundary.csv")
     settings = ["mesh.cells=96", f"problem.measurements={table}"]
@@ -92,6 +93,7 @@ def test_the_cantilever_in_3d_is_one_piece(tmp_path):
     assert summary["constraints"][0]["met"] and ndimage.label(solid)[1] == 1
 
 
+@pytest.mark.slow
 def test_stokes_flow_takes_the_straight_way(monkeypatch, tmp_path):
     monkeypatch.setattr(lemopt, "Multilevel", partial(lemopt.Multilevel, iterations=2))
     run_script("stokes_flow.py", monkeypatch, tmp_path, "bend", "20")
@@ -115,6 +117,7 @@ def test_check_formula(monkeypatch, tmp_path, capsys):
     assert "WRONG formula against tape" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_heat_design(monkeypatch, tmp_path, capsys):
     run_script("heat_design.py", monkeypatch, tmp_path, "16")
     assert "WRONG" not in capsys.readouterr().out

@@ -33,7 +33,7 @@ def test_the_case_files_are_valid(tmp_path):
     cases = [
         tomllib.loads(block) for page in PAGES for block in blocks(page, "toml") if "kind" in block
     ]
-    for name in ("boundary.csv", "target.csv", "empty.csv"):
+    for name in ("boundary.csv", "run.mat", "both.csv"):
         (tmp_path / name).touch()
     shown = {checked_case(case, kinds(), "the manual", tmp_path).kind.name for case in cases}
     assert shown == {"kohn-vogelius", "electrodes"}

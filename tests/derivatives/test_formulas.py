@@ -31,10 +31,10 @@ def distance_to_tape(problem, phases):
     [
         (2, False, True, 2),
         (2, True, False, 3),
-        (2, True, True, 5),
-        (3, True, False, 2),
+        pytest.param(2, True, True, 5, marks=pytest.mark.slow),
+        pytest.param(3, True, False, 2, marks=pytest.mark.slow),
         (3, False, True, 3),
-        (3, False, False, 5),
+        pytest.param(3, False, False, 5, marks=pytest.mark.slow),
     ],
 )
 def test_the_theorem_matches_the_tape(dim, anisotropic, sources, count):
@@ -122,7 +122,7 @@ def test_coefficients_given_as_functions_stay_put_when_the_mesh_moves():
     lemopt.check_derivative(problem, curved_phases(mesh, 2)).assert_correct()
 
 
-@pytest.mark.parametrize("anisotropic", [False, True])
+@pytest.mark.parametrize("anisotropic", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_voltage_fit_matches_the_tape(anisotropic):
     problem, phases = small_problem(
         2, 2 if anisotropic else 3, anisotropic, anisotropic, lemopt.VoltageFit

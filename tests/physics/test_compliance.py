@@ -28,7 +28,7 @@ def test_poissons_ratio_enters_as_in_plane_strain_or_stress(plane_stress, modulu
     assert problem.value(lemopt.Envelope(mesh, [0, 1])) == pytest.approx(1 / modulus)
 
 
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_the_hand_derived_tensor_matches_the_tape(dim):
     mesh = unit_mesh(dim, 8 if dim == 2 else 4)
     loads = [{"right": -np.eye(dim)[1]}, {4: np.ones(dim)}]

@@ -96,7 +96,9 @@ def test_reciprocity_and_conservation(dim):
     assert currents[0] @ voltages[1] == pytest.approx(currents[1] @ voltages[0])
 
 
-@pytest.mark.parametrize("dim, unknown", [(2, ()), (2, (1, 2)), (3, ())])
+@pytest.mark.parametrize(
+    "dim, unknown", [(2, ()), (2, (1, 2)), pytest.param(3, (), marks=pytest.mark.slow)]
+)
 def test_the_derivatives_match_the_tape(dim, unknown):
     mesh = unit_mesh(dim, 8 if dim == 2 else 4)
     electrodes, protocol = (
@@ -120,6 +122,7 @@ def test_the_derivatives_match_the_tape(dim, unknown):
         )
 
 
+@pytest.mark.filterwarnings("ignore:With no reference")
 @pytest.mark.parametrize("absolute", [False, True])
 def test_objects_are_found_with_no_start_despite_drift_and_gaps(absolute):
     data = 1.07 * recording()

@@ -61,7 +61,10 @@ def test_the_poor_conductor_goes_to_the_centre_of_a_disc():
     assert problem.value(phases) == pytest.approx(exact, rel=0.02)
 
 
-@pytest.mark.parametrize("dim, objective", [(2, "thermal-compliance"), (3, "mean-temperature")])
+@pytest.mark.parametrize(
+    "dim, objective",
+    [(2, "thermal-compliance"), pytest.param(3, "mean-temperature", marks=pytest.mark.slow)],
+)
 def test_s0_and_s1_match_the_tape(dim, objective):
     mesh = unit_mesh(dim, 8 if dim == 2 else 5)
     x = fd.SpatialCoordinate(mesh)

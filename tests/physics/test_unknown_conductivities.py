@@ -21,7 +21,9 @@ def test_exact_data_give_the_true_conductivities(unknown, guesses):
     assert problem.conductivities(truth) == pytest.approx([1, 3, 0.5], rel=0.01)
 
 
-@pytest.mark.parametrize("kind", [lemopt.KohnVogelius, lemopt.VoltageFit])
+@pytest.mark.parametrize(
+    "kind", [pytest.param(lemopt.KohnVogelius, marks=pytest.mark.slow), lemopt.VoltageFit]
+)
 def test_the_derivative_allows_for_the_fit(kind):
     problem, truth = wrongly_guessed(kind, [0, 2])
     lemopt.check_derivative(problem, curved_phases(truth.mesh, 3, seed=1)).assert_correct()

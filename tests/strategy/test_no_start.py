@@ -35,6 +35,7 @@ def test_a_misfit_with_no_jacobian_finds_an_inclusion_beside_a_frozen_one():
     assert lemopt.error_percent(result, truth, [1, 3]) < 4
 
 
+@pytest.mark.slow
 def test_a_partition_needs_no_seeds_and_repeats():
     start = empty(disc_mesh(32), 6)
     equal = [Constraint(Volume(k), equals=start.volumes().sum() / 6) for k in range(6)]
