@@ -84,9 +84,12 @@ class TopologySearch:
         start = course.level.admissible(moves.rounded(self._phases))
         if length - Perimeter().value(start) < RAGGED * length:
             return None
-        trial = course.optimizer_from(start)
-        trial.iterations = REFITS
-        end = trial.run()
+        try:
+            trial = course.optimizer_from(start)
+            trial.iterations = REFITS
+            end = trial.run()
+        except SolveError:  # the start is ours, so its failure is not the user's
+            return None
         saved = course.weight * (course.prior.value(self._phases) - course.prior.value(end.phases))
         worthwhile = end.objective - self._optimizer.objective < RIPPLE * saved
         return end.phases if worthwhile and self._fair(end.phases) else None

@@ -78,7 +78,7 @@ def refine(course: Course) -> bool:
 
 
 def tidy(course: Course) -> bool:
-    """At the end, shave off what a design has grown in single cells, where its gain is illusory."""
+    """At the end, take off the thin parts whose gain comes from the mesh's or the model's error."""
     outcome = StopReason.parsed(course.optimizer.stop_reason or "").outcome
     guidance = course.guidance
     wanted = course.judged_by_noise and (guidance.piece_cost or not guidance.materials)
