@@ -45,6 +45,10 @@ class Contrasts:
         return np.exp(np.append(0, self.logs))
 
     @property
+    def guessed_ratios(self) -> np.ndarray:
+        return np.exp(np.append(0, self.guesses))
+
+    @property
     def free(self) -> np.ndarray:
         """Flag the unknowns that are not at a limit."""
         return np.abs(self.logs[self.unknown] - self._limits).min(axis=0) > 1e-9

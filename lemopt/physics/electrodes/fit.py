@@ -164,7 +164,7 @@ class ElectrodeFit(LeastSquares):
         return price / grid.length ** (grid.dim - 1)
 
     def guidance(self, phases: Envelope) -> Guidance:
-        ladder = Ladder(np.exp(np.append(0, self._contrasts.guesses)), series=True)
+        ladder = Ladder(list(self._contrasts.guessed_ratios), series=True)
         guidance, grid = super().guidance(phases), self._model.grid
         price = guidance.perimeter_weight * grid.length ** (grid.dim - 1)
         # What a ghost can explain of the model's own error, where that outweighs the noise.
@@ -247,9 +247,15 @@ class ElectrodeFit(LeastSquares):
 
 def refitted(problem: ElectrodeFit, readings: ArrayLike) -> ElectrodeFit:
     """The same calibrated problem, for another frame."""
-    other = copy(problem)
-    other._contrasts = copy(problem._contrasts)
+    other = _detached(problem)
     other._aim_at(readings)
+    return other
+
+
+def _detached(problem: ElectrodeFit) -> ElectrodeFit:
+    """A copy whose evaluations leave the original's fitted contrasts alone."""
+    other = copy(problem)
+    other._contrasts, other._solved = copy(problem._contrasts), None
     return other
 
 
@@ -270,9 +276,7 @@ def fits_poorly(problem: ElectrodeFit, phases: Envelope) -> bool:
 
 @lru_cache(maxsize=1)
 def visibility(problem: ElectrodeFit, phases: Envelope) -> Visibility:
-    fixed = copy(problem)  # so that the empty tank leaves the fitted contrasts alone
-    fixed._contrasts, fixed._solved = copy(problem._contrasts), None
-    in_empty = Probes(fixed, _empty(problem), np.exp(np.append(0, problem._contrasts.guesses)))
+    in_empty = Probes(_detached(problem), _empty(problem), problem._contrasts.guessed_ratios)
     return Visibility.of(_probes(problem, phases), in_empty)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from lemopt.errors import InputError
 from lemopt.physics.electrodes.misses import best_scale
-from lemopt.physics.electrodes.protocol import ORDERINGS, Protocol
+from lemopt.physics.electrodes.protocol import ORDERINGS, Protocol, injection_count
 
 SUSPECT = 0.1  # a misfit above which other explanations are tried
 UNRELATED = 0.8  # and above which the readings have nothing to do with the model
@@ -77,7 +77,7 @@ def require_no_mistake(
 def _alternatives(resistance: np.ndarray, protocol: Protocol) -> Iterator[tuple[np.ndarray, str]]:
     """What an empty tank would read under each common mistake."""
     count, expected = len(resistance), protocol.readings(resistance)
-    injections = 1 + np.count_nonzero(np.diff(protocol.drives, axis=0).any(axis=1))
+    injections = injection_count(protocol)
     if len(protocol) % injections == 0:
         yield (
             expected.reshape(injections, -1).T.ravel(),

@@ -128,6 +128,11 @@ def by_entries(protocol: Protocol) -> np.ndarray:
     )
 
 
+def injection_count(protocol: Protocol) -> int:
+    """How many runs of readings share their currents."""
+    return 1 + int(np.diff(protocol.drives, axis=0).any(axis=1).sum())
+
+
 def groups(patterns: np.ndarray) -> np.ndarray:
     """For each pattern that is used a number of times, a row that marks its readings."""
     index = _shapes(patterns)

@@ -7,7 +7,7 @@ import numpy as np
 from lemopt.errors import InputError
 from lemopt.physics.electrodes.files.recording import Recording, Request
 from lemopt.physics.electrodes.misses import best_scale
-from lemopt.physics.electrodes.protocol import Protocol
+from lemopt.physics.electrodes.protocol import Protocol, injection_count
 
 
 class VoltagesAlone(InputError):
@@ -31,7 +31,7 @@ def arranged(
     given = np.atleast_1d(np.squeeze(values * 1.0))
     values = given.T if by_columns else given
     for protocol in protocols if values.size else ():
-        for shaped in _readings_last(values, len(protocol), _injections(protocol)):
+        for shaped in _readings_last(values, len(protocol), injection_count(protocol)):
             if shaped.ndim == 3 and shaped.shape[1] == shaped.shape[2]:
                 shaped = _by_injections(shaped, protocol)
             return Recording(protocol, shaped.reshape(len(shaped), -1))
@@ -47,10 +47,6 @@ def without_repeat(rows: np.ndarray, protocols: Sequence[Protocol]) -> np.ndarra
     """Some loggers write their last row twice."""
     extra = len(rows) - 1 in map(len, protocols) and np.array_equal(rows[-1], rows[-2])
     return rows[:-1] if extra else rows
-
-
-def _injections(protocol: Protocol) -> int:
-    return 1 + int(np.diff(protocol.drives, axis=0).any(axis=1).sum())
 
 
 def _readings_last(values: np.ndarray, length: int, injections: int) -> list[np.ndarray]:
