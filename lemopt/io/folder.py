@@ -52,7 +52,7 @@ def clear(folder: Path, keep_checkpoint: bool) -> None:
         if path.stem.removeprefix("phases_").isdecimal()
     ]
     kept = (CHECKPOINT, HISTORY, OBJECTS) if keep_checkpoint else ()
-    if not keep_checkpoint:
+    if not keep_checkpoint and (folder / OBJECTS).exists():  # or else no series has been here
         parts += [path for path in folder.glob(f"{FRAMES}/*.npy") if path.stem.isdecimal()]
     for path in [*(folder / name for name in _OUTPUTS if name not in kept), *parts]:
         path.unlink(missing_ok=True)

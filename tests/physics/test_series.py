@@ -7,6 +7,7 @@ import pytest
 from PIL import Image
 
 from lemopt.cli import main
+from lemopt.io.folder import clear
 from lemopt.physics.electrodes.series import Series
 
 from commands import run_case
@@ -66,3 +67,13 @@ def test_searches_that_are_cut_short_are_reported_and_an_empty_tank_is_not(case,
     assert "iteration limit" in run_case(case, tmp_path / "a", *settings)["warnings"][0]
     empty = run_case(case, tmp_path / "b", "problem.data=empty.txt")
     assert empty["objects"] == [0, 0] and not empty["warnings"]
+
+
+def test_only_a_series_own_labels_are_cleared(tmp_path):
+    (tmp_path / "labels").mkdir()
+    (frame := tmp_path / "labels" / "000001.npy").touch()
+    clear(tmp_path, keep_checkpoint=False)
+    assert frame.exists()
+    (tmp_path / "objects.csv").touch()
+    clear(tmp_path, keep_checkpoint=False)
+    assert not frame.exists()
