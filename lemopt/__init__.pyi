@@ -6,6 +6,7 @@ from lemopt.envelope import Envelope as Envelope
 from lemopt.errors import InputError as InputError
 from lemopt.errors import SolveError as SolveError
 from lemopt.io.checkpoint import load as load
+from lemopt.io.exports import export as export
 from lemopt.io.gmsh import read_mesh as read_mesh
 from lemopt.io.images import label_image as label_image
 from lemopt.io.paraview import write_paraview as write_paraview
@@ -31,12 +32,12 @@ from lemopt.physics.electrodes.model import simulate_readings as simulate_readin
 from lemopt.physics.electrodes.protocol import Protocol as Protocol
 from lemopt.physics.heat.heat_sink import HeatSink as HeatSink
 from lemopt.problems.base import Problem as Problem
-from lemopt.problems.base import TapedProblem as TapedProblem
 from lemopt.problems.guidance import Guidance as Guidance
 from lemopt.problems.least_squares import LeastSquares as LeastSquares
 from lemopt.problems.measures import Perimeter as Perimeter
 from lemopt.problems.measures import Volume as Volume
 from lemopt.problems.scores import error_percent as error_percent
+from lemopt.problems.taped import TapedProblem as TapedProblem
 from lemopt.strategy.multilevel import Multilevel as Multilevel
 
 __version__: str

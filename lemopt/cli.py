@@ -8,6 +8,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from typing import Any
 import lemopt
 from lemopt.errors import Caveat, InputError, SolveError, require_firedrake
 from lemopt.io.case.reader import Case, read_case
-from lemopt.io.folder import require_usable
+from lemopt.io.folder import export_format, require_usable
 from lemopt.physics import kinds
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
@@ -85,6 +86,19 @@ def _parser() -> argparse.ArgumentParser:
             "--resume", action="store_true", help="carry on from the checkpoint in DIR"
         )
         command.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
+        command.add_argument(
+            "--time-series", action="store_true", help="write each iterate for ParaView"
+        )
+    export = add("export", "write a result's sharp shapes for other programs", _export)
+    export.add_argument("result", type=Path, metavar="DIR", help="a results folder")
+    export.add_argument("--phase", metavar="K", help="only this phase, by number or name")
+    export.add_argument(
+        "--to",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="a mesh (.msh, .vtu), outlines in 2D (.svg, .dxf), or a phase's surface in 3D (.stl)",
+    )
     return parser
 
 
@@ -105,6 +119,16 @@ def _check(arguments: argparse.Namespace, began: float) -> int:
     return 0 if report else 1
 
 
+def _export(arguments: argparse.Namespace, began: float) -> int:
+    export_format(arguments.to)
+    require_firedrake()
+    from lemopt.io.exports import export_result
+
+    export_result(arguments.result, arguments.to, arguments.phase)
+    _say(f"Wrote {arguments.to}")
+    return 0
+
+
 def _optimize(
     cases_of: Callable[[argparse.Namespace], dict[Path, Case]],
     arguments: argparse.Namespace,
@@ -115,16 +139,19 @@ def _optimize(
         require_usable(folder, arguments.resume, arguments.overwrite)
     require_firedrake()
     from lemopt.io.case.study import build_study
+    from lemopt.io.checkpoint import stored_identity
     from lemopt.io.runner import Run
     from lemopt.optimize.stopping import StopReason
 
+    if arguments.resume:
+        cases = {f: replace(case, resumed=stored_identity(f)) for f, case in cases.items()}
     # All are built first, so that a bad file is refused before any long work.
     studies = {folder: build_study(case) for folder, case in cases.items()}
     status = 0
     for folder in cases:
         study = studies.pop(folder)
         job = Run(study.optimizer(), folder, study.description, began)
-        summary = job.to_end(arguments.resume, arguments.overwrite)
+        summary = job.to_end(arguments.resume, arguments.overwrite, arguments.time_series)
         _say(_report(folder, summary, study.description.report.sentences(summary)))
         if job.signal:
             _say("Add --resume to carry on.")
@@ -139,6 +166,8 @@ def _report(folder: Path, summary: dict[str, Any], findings: Sequence[str]) -> s
         f"Stopped after {summary['iterations']} iterations: {summary['stop_reason']}.",
         f"Objective: {summary['objective']:.6g}",
     ]
+    if summary.get("sharp_objective", summary["objective"]) != summary["objective"]:
+        lines[-1] += f", and {summary['sharp_objective']:.6g} with sharp interfaces"
     if "error_percent" in summary:
         lines.append(f"Error E against the truth: {summary['error_percent']:.2f} %")
     return "\n".join([*lines, *findings, f"Results are in {folder}"])

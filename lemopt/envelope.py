@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from importlib import import_module
 from itertools import combinations
 
 import firedrake as fd
@@ -17,7 +18,7 @@ from lemopt.core.sampling import Sampler
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import cell_numbers
 from lemopt.errors import InputError
-from lemopt.geometry import interfaces, starts
+from lemopt.geometry import fitting, interfaces, starts
 from lemopt.geometry.interfaces import Interface
 from lemopt.geometry.junctions import Junction, find_junctions
 from lemopt.geometry.regularity import RegularityReport, regularity
@@ -85,6 +86,12 @@ class Envelope:
     def __repr__(self) -> str:
         return f"<Envelope of {len(self)} phases on {self._stack.grid.cell_count} cells>"
 
+    def _repr_png_(self) -> bytes | None:
+        """For notebooks. Drawing belongs to a higher layer, so it is looked up when needed."""
+        if self.mesh.comm.size > 1:  # one rank alone cannot draw
+            return None
+        return import_module("lemopt.io.plots").png_of(self)
+
     @property
     def mesh(self) -> fd.MeshGeometry:
         return self._stack.grid.mesh
@@ -142,6 +149,17 @@ class Envelope:
             return regularity(self._stack, tuple(range(len(self))))
         names = self._numbers(phases)
         return regularity(self._stack.with_values(self._stack.values[:, names]), names)
+
+    def fitted_mesh(self) -> fd.MeshGeometry:
+        """A new mesh, whose cells are those of `mesh` split along the interfaces.
+
+        Phase k has the cell tag k + 1. Facets keep their tags, and get those of `interface_tag`.
+        """
+        return fitting.Fitting(self._stack).mesh
+
+    def interface_tag(self, first: int, second: int) -> int:
+        """The tag of the facets between two phases in the fitted mesh, for dS and DirichletBC."""
+        return fitting.interface_tag(self._stack.grid, *self._numbers((first, second)))
 
     def transported(
         self, velocity: Field, time: float = 1.0, *, narrow_band: bool = False

@@ -10,9 +10,11 @@ import numpy as np
 import lemopt
 from lemopt import Envelope
 from lemopt.motion.topology import components
+from lemopt.problems.states import states
 
 from conduction_cases import curved_phases, small_problem
-from helpers import ball, unit_mesh
+from fitted_cases import check_fitted, in_one_phase, rigidity, stack_case
+from helpers import applied, ball, unit_mesh
 
 
 def geometry(dim, cells):
@@ -33,6 +35,18 @@ def geometry(dim, cells):
         yield [phases.interface(0, 1, 2).measure, phases.ghost_interface(0, 1).measure]
         yield [len(defect.phases) for defect in phases.regularity().defects]
         yield [piece.volume for piece in components(phases._stack)]
+
+
+def fitting():
+    for dim, kind in product((2, 3), ("random", "lattice", "seeds")):
+        yield check_fitted(stack_case(dim, kind, 3))
+    mesh = unit_mesh(2, 8)
+    phases = Envelope.from_shapes(mesh, [ball(mesh, (0.1, 0.5), 0.3), ball(mesh, (0.4, 0.6), 0.2)])
+    for function in (rigidity, in_one_phase):
+        problem = lemopt.TapedProblem(function, fitted=True)
+        yield problem.value(phases), applied(problem.cut_cell_derivative(phases), mesh.coordinates)
+        (state,) = states(problem, phases).values()
+        yield phases._stack.grid.dot(np.nan_to_num(state, nan=-1), phases._stack.grid.points[:, 0])
 
 
 def optimization():
@@ -75,6 +89,7 @@ def optimization():
 def figures():
     return {
         "geometry": [np.ravel(values).tolist() for values in (*geometry(2, 12), *geometry(3, 5))],
+        "fitting": [np.ravel(values).astype(float).tolist() for values in fitting()],
         "optimization": [np.ravel(values).astype(float).tolist() for values in optimization()],
     }
 

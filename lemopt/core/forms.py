@@ -57,13 +57,23 @@ def cell_means(grid: Simplices, field: Expr, degree: int = 4) -> np.ndarray:
 
 
 def transplanted(field: Expr, mesh: fd.MeshGeometry) -> Expr:
-    """Rebuild a UFL expression on another mesh of the same domain. Functions become CG1."""
+    """Rebuild a UFL expression on another mesh of the same domain.
+
+    Functions keep their element on a finer mesh, and become CG1 on a coarser one.
+    """
     quantities = extract_type(field, ufl.classes.GeometricQuantity)
     replacements = {quantity: type(quantity)(mesh) for quantity in quantities}
     for function in sorted(extract_type(field, ufl.Coefficient), key=lambda f: f.count()):
         source, target = Simplices.of(function.function_space().mesh()), Simplices.of(mesh)
-        sampler = Sampler.of(source, source.nodal(function, _cg1(source, function.ufl_shape)))
-        replacements[function] = fd.Function(_cg1(target, function.ufl_shape))
+        element = function.ufl_element()
+        linear = element == cg1(source.mesh, function.ufl_shape).ufl_element()
+        if target.cell_count >= source.cell_count and not linear and element.family() != "Real":
+            with stop_annotating():
+                replacements[function] = fd.Function(fd.FunctionSpace(mesh, element))
+                replacements[function].interpolate(function, allow_missing_dofs=True)
+            continue
+        sampler = Sampler.of(source, source.nodal(function, cg1(source.mesh, function.ufl_shape)))
+        replacements[function] = fd.Function(cg1(mesh, function.ufl_shape))
         replacements[function].dat.data_wo[:] = sampler(target.points[: target.owned])[0]
     return ufl.replace(field, replacements)
 
@@ -79,5 +89,7 @@ def fixed_in_space(field: Expr, mesh: fd.MeshGeometry) -> Expr:
     return ufl.replace(field, {f: f + fd.dot(fd.grad(f), shift) for f in functions})
 
 
-def _cg1(grid: Simplices, shape: tuple[int, ...]) -> fd.FunctionSpace:
-    return fd.TensorFunctionSpace(grid.mesh, "CG", 1, shape=shape) if shape else grid.space
+def cg1(mesh: fd.MeshGeometry, shape: tuple[int, ...]) -> fd.FunctionSpace:
+    if shape:
+        return fd.TensorFunctionSpace(mesh, "CG", 1, shape=shape)
+    return fd.FunctionSpace(mesh, "CG", 1)

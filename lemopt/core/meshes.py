@@ -10,11 +10,11 @@ from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 from scipy.spatial import Delaunay
 
-from lemopt.core.parallel import joined, on_rank
+from lemopt.core.parallel import joined, on_every_rank
+from lemopt.core.pieced import mark
 from lemopt.core.sampling import whole_mesh
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import all_boundary_tags, boundary_facets, name_tags, tag_names
-from lemopt.errors import InputError
 from lemopt.sides import SIDES
 
 
@@ -41,24 +41,8 @@ class MeshArrays:
     def build(self, comm: MPI.Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
         """Make the distributed Firedrake mesh from rank 0's arrays."""
         plex = plex_from_cell_list(self.points.shape[1], self.cells, self.points, comm)
-        plex.createLabel("Face Sets")
-        plex.createLabel("Cell Sets")
-
-        def mark() -> None:
-            first_vertex = plex.getDepthStratum(0)[0]
-            for tag, facets in self.facets.items():
-                for vertices in (facets + first_vertex).tolist():
-                    found = plex.getFullJoin(vertices)
-                    if len(found) != 1:
-                        raise InputError(
-                            f"Boundary tag {tag} is on an element that is no cell's side."
-                        )
-                    plex.setLabelValue("Face Sets", found[0], tag)
-            for tag, cells in self.regions.items():
-                for cell in cells.tolist():
-                    plex.setLabelValue("Cell Sets", cell, tag)
-
-        on_rank(comm, mark)
+        facets, regions = ({}, {}) if comm.rank else (self.facets, self.regions)
+        on_every_rank(comm, lambda: mark(plex, facets, regions))
         mesh = fd.Mesh(plex, comm=comm)
         name_tags(mesh, self.boundary_names, self.region_names)
         return mesh

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
+from petsc4py import PETSc
+from pyop2 import op2
 
 from lemopt.core.aliases import Tag, Tags
 from lemopt.core.parallel import anywhere
@@ -23,13 +25,18 @@ def tag_names(mesh: fd.MeshGeometry, kind: str) -> dict[str, int]:
 
 def all_boundary_tags(mesh: fd.MeshGeometry) -> tuple[int, ...]:
     """The tags that some facet of the boundary has."""
-    count = mesh.exterior_facets.set.size
-    markers = sorted(int(tag) for tag in mesh.exterior_facets.unique_markers)
-    return tuple(
-        tag
-        for tag in markers
-        if anywhere(mesh.comm, mesh.exterior_facets.subset(tag).indices < count)
-    )
+    facets = mesh.exterior_facets
+    own = facets.facets[: facets.set.size]
+    markers = sorted(map(int, facets.unique_markers))
+    return tuple(tag for tag in markers if anywhere(mesh.comm, np.isin(own, _points(mesh, tag))))
+
+
+def allow_tags(mesh: fd.MeshGeometry, facets: Sequence[int], cells: Sequence[int] = ()) -> None:
+    """Have Firedrake take tags that nothing has for empty sets, not for mistakes."""
+    for kind in (mesh.exterior_facets, mesh.interior_facets) if len(facets) else ():
+        kind.unique_markers = np.union1d(kind.unique_markers, facets).astype(PETSc.IntType)
+    for tag in cells:
+        mesh.topology._subsets[tag] = op2.Subset(mesh.cell_set, np.zeros(0, PETSc.IntType))
 
 
 def boundary_tags(mesh: fd.MeshGeometry, tags: Tags | None) -> tuple[int, ...]:
@@ -77,6 +84,13 @@ def boundary_facets(grid: Simplices, tag: int | None = None) -> np.ndarray:
     return corners[np.arange(grid.dim + 1) != opposite[:, None]].reshape(-1, grid.dim)
 
 
+def tagged_sides(grid: Simplices) -> dict[int, np.ndarray]:
+    """For each tag of facets, inner ones too, flag those opposite the corners of each cell."""
+    sides = grid.mesh.cell_closure[: len(grid.cells), -2 - grid.dim : -1]
+    points = {int(tag): _points(grid.mesh, tag) for tag in grid.mesh.exterior_facets.unique_markers}
+    return {tag: np.isin(sides, members) for tag, members in points.items() if len(members)}
+
+
 def facet_indicator_rows(space: fd.FunctionSpace, tag: int) -> np.ndarray:
     """Return the unknowns, halo included, that a space of one value a facet has on a tag."""
     facets = space.mesh().exterior_facets
@@ -91,6 +105,13 @@ def boundary_vertices(grid: Simplices, tags: tuple[int, ...]) -> np.ndarray:
     for tag in tags:
         flags[boundary_facets(grid, tag)] = 1
     return grid.halo.combine(flags) > 0
+
+
+def _points(mesh: fd.MeshGeometry, tag: int) -> np.ndarray:
+    plex = mesh.topology_dm
+    if not plex.getStratumSize("Face Sets", tag):
+        return np.zeros(0, dtype=int)
+    return plex.getStratumIS("Face Sets", tag).indices
 
 
 def _as_list(tags: Tags | None) -> list:

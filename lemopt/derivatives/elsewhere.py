@@ -3,29 +3,20 @@
 from collections.abc import Callable
 from typing import Any
 
-import firedrake as fd
-import ufl
-from ufl.domain import extract_domains
-
+from lemopt.derivatives.fitted import FittedReplay
 from lemopt.derivatives.replay import Replay
-
-AGREEMENT = 0.5  # relative: by more, the other mesh does not resolve the problem
+from lemopt.envelope import Envelope
 
 
 def replay_elsewhere(
-    known: Replay, function: Callable[[Any], Any], mesh: fd.MeshGeometry
+    known: Replay, function: Callable[[Any], Any], phases: Envelope
 ) -> Replay | None:
-    """Record the function on `mesh`. Return None if it is tied to the mesh that it knows."""
-    forms = (form for form in known.forms() if isinstance(form, ufl.Form))
-    integrals = [integral for form in forms for integral in form.integrals()]
-    inner = (i for i in integrals if i.integral_type() != "exterior_facet")
-    if any(i.subdomain_id() != "everywhere" for i in inner):  # coarser meshes lack these tags
+    """Record the function for phases on another mesh. None if it is tied to the one it knows."""
+    fitted = isinstance(known, FittedReplay)  # which has never had a mesh to keep
+    if not fitted and not known.only_on(known.grid.mesh):  # other meshes lack its tags
         return None
     try:
-        moved = Replay(function, known.recorded_at.transferred(mesh))
-        foreign = any(set(extract_domains(form)) - {mesh} for form in moved.forms())
+        moved = type(known)(function, phases)
+        return moved if fitted or moved.only_on(phases.mesh) else None
     except Exception:  # Firedrake has many ways to refuse a form with two meshes
         return None
-    values = moved.recorded_value, known.recorded_value
-    agrees = abs(values[0] - values[1]) <= AGREEMENT * max(map(abs, values))
-    return moved if agrees and not foreign else None

@@ -51,17 +51,23 @@ def observing() -> Iterator[Observations]:
         # Firedrake annotates f += g after the fact, and so takes the new f for the old one.
         return lambda original, f, g: f.assign(combine(f, g)) if annotate_tape() else original(f, g)
 
-    changes: list[tuple[type, str, Callable]] = [
+    with replaced(
         *((AdjFloat, name, compare) for name in COMPARISONS),
         *((fd.Constant, name, read) for name in ("evaluate", "values")),
         (fd.Constant, "assign", assign),
         *((fd.Function, name, updating(combine)) for name, combine in UPDATES.items()),
-    ]
+    ):
+        yield seen
+
+
+@contextmanager
+def replaced(*changes: tuple[Any, str, Callable]) -> Iterator[None]:
+    """Route the named function of each owner through another, which is given the original first."""
     originals = [getattr(owner, name) for owner, name, _ in changes]
     try:
         for (owner, name, change), original in zip(changes, originals):
             setattr(owner, name, _method(change, original))
-        yield seen
+        yield
     finally:
         for (owner, name, _), original in zip(changes, originals):
             setattr(owner, name, original)

@@ -192,19 +192,19 @@ def _cause(old: Recording, fresh: Recording, gap: float) -> str | None:
     allowed = np.clip(AMPLIFICATION * old.solver_tolerance(), DIRECT, 0.05)
     if old.path() != fresh.path():
         return None if gap <= max(allowed, OWN_ITERATION) else BRANCH
-    if max(_changes(old, fresh).values()) <= ROUNDING:
+    if max(input_changes(old, fresh).values()) <= ROUNDING:
         return None if gap <= allowed else UNFOLLOWED
     # Warm starts change too, but with the call before. These two calls follow the same phases.
     again, back = (Recording(old.function, r.recorded_at) for r in (fresh, old))
     if again.path() == back.path() == fresh.path():
-        with_phases, with_history = _changes(again, back), _changes(fresh, again)
+        with_phases, with_history = input_changes(again, back), input_changes(fresh, again)
         for kind, change in with_phases.items():
             if change > max(ROUNDING, 10 * with_history[kind]):
                 return LEAKS[kind]
     return None if gap <= max(allowed, OWN_ITERATION) else UNSTEADY
 
 
-def _changes(first: Recording, second: Recording) -> dict[str, float]:
+def input_changes(first: Recording, second: Recording) -> dict[str, float]:
     """For each kind of input, the largest relative difference between two recordings."""
     changes = dict.fromkeys(LEAKS, 0.0)
     for (kind, one), (_, other) in zip(first.inputs(), second.inputs()):

@@ -7,7 +7,10 @@ from typing import Any, NoReturn
 import firedrake as fd
 import numpy as np
 import pyadjoint
+import ufl
+from firedrake.adjoint_utils.blocks import GenericSolveBlock
 from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 
 from lemopt.core.aliases import Field
 from lemopt.derivatives.blocks import FullTape, forms_of, solver_tolerance
@@ -52,6 +55,12 @@ class TapedPhases:
 
     def volumes(self) -> list[pyadjoint.AdjFloat]:
         return [fd.assemble(share * fd.dx, ad_block_tag=OFFERED) for share in self.fractions]
+
+    def interface_tag(self, first: int, second: int) -> int:
+        raise InputError(
+            "Only the fitted mesh has facets on the interfaces. Use TapedProblem(function, "
+            "fitted=True)."
+        )
 
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("_") or not hasattr(Envelope, name):
@@ -140,6 +149,21 @@ class Recording:
 
     def forms(self) -> list:
         return [form for n in self._needed for form in forms_of(self._tape.entries[n].block)]
+
+    def solutions(self) -> list[tuple[str, fd.Function]]:
+        """The names and the last values of the Functions that were solved for."""
+        blocks = (self._tape.entries[n].block for n in self._needed)
+        outputs = (b.get_outputs()[0] for b in blocks if isinstance(b, GenericSolveBlock))
+        return [(v.output.name(), v.saved_output) for v in {v.output: v for v in outputs}.values()]
+
+    def only_on(self, mesh: fd.MeshGeometry) -> bool:
+        """Tell whether all forms are on this mesh, and name no tags but those of its boundary."""
+        forms = [form for form in self.forms() if isinstance(form, ufl.BaseForm)]
+        integrals = (i for form in forms if isinstance(form, ufl.Form) for i in form.integrals())
+        inner = (i for i in integrals if i.integral_type() != "exterior_facet")
+        return all(i.subdomain_id() == "everywhere" for i in inner) and not any(
+            set(extract_domains(form)) - {mesh} for form in forms
+        )
 
     def solver_tolerance(self) -> float:
         """That of the loosest solve."""

@@ -7,11 +7,14 @@ import numpy as np
 import ufl
 from pyadjoint import no_annotations
 from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 
 from lemopt.core.aliases import Field
 from lemopt.core.forms import Assembler, volume_measure
+from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, as_field, stack_of
 from lemopt.errors import InputError
+from lemopt.geometry.fitting import fitted_stack, pulled_back
 from lemopt.geometry.stack import Stack
 
 
@@ -29,8 +32,15 @@ class Tensors:
 
     @no_annotations
     def distributed(self, phases: Envelope) -> fd.Cofunction:
-        """θ ↦ ∫ S1 : Dθ + S0·θ, for CG1 velocities."""
+        """θ ↦ ∫ S1 : Dθ + S0·θ, for CG1 velocities. The tensors may be on the fitted mesh."""
         grid = stack_of(phases).grid
+        tensors = [self._tensor(name, grid.dim) for name in ("S0", "S1")]
+        for mesh in {mesh for tensor in tensors for mesh in extract_domains(tensor)}:
+            if fitted_stack(mesh) is not None:
+                return on_fixed_mesh(self._on(Simplices.of(mesh)), phases)
+        return self._on(grid)
+
+    def _on(self, grid: Simplices) -> fd.Cofunction:
         if grid not in self._assemblers:
             theta = fd.TestFunction(grid.vector_space)
             integrand = fd.inner(self._tensor("S1", grid.dim), fd.grad(theta))
@@ -73,6 +83,14 @@ class Tensors:
         if as_field(value).ufl_shape != shape:
             raise InputError(f"{name} must have shape {shape}, not {as_field(value).ufl_shape}.")
         return as_field(value)
+
+
+def on_fixed_mesh(derivative: fd.Cofunction, phases: Envelope) -> fd.Cofunction:
+    """Restrict a derivative on the fitted mesh to the velocities of the fixed one."""
+    mesh, stack = derivative.function_space().mesh(), stack_of(phases)
+    if fitted_stack(mesh) is not stack:
+        raise InputError("The formula is on the fitted mesh of other phases. Build it for these.")
+    return stack.grid.cofunction(pulled_back(mesh, derivative.dat.data_ro)[0])
 
 
 def _trace(stack: Stack, phase: int, integrals: np.ndarray) -> np.ndarray:

@@ -15,9 +15,10 @@ from lemopt.core.simplices import Simplices
 from lemopt.derivatives import causes, cut_cell
 from lemopt.derivatives.replay import Audit, smooth_field
 from lemopt.derivatives.tape import NoFunctional, Recording
-from lemopt.derivatives.tensors import Tensors
+from lemopt.derivatives.tensors import Tensors, on_fixed_mesh
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
+from lemopt.geometry.fitting import fitted_stack
 
 MINIMUM_RATE = 1.9
 DIRECTIONS = 4  # of finite differences, to tell a factor from chance
@@ -204,7 +205,10 @@ def _cut_cell_cause(
         ends = [phases.transported(grid.function(velocity), time) for time in (step, -step)]
         return (problem.value(ends[0]) - problem.value(ends[1])) / (2 * step)
 
-    sensitivity = np.asarray(problem.fraction_derivative(phases))
+    try:
+        sensitivity = np.asarray(problem.fraction_derivative(phases))
+    except NoFunctional:  # on the fitted mesh
+        sensitivity = np.zeros_like(stack.fractions)
     by_phase = (cut_cell.through_fractions(stack, sensitivity * k) for k in np.eye(stack.count))
     shares = [slopes(cut_cell.through_transport(stack, by_values)) for by_values in by_phase]
     claimed = slopes(problem.cut_cell_derivative(phases).dat.data_ro)
@@ -231,8 +235,10 @@ def _assembled(formula: Any, phases: Envelope) -> fd.Cofunction:
         return formula.distributed(phases)
     if isinstance(formula, ufl.BaseForm):
         spaces = [argument.function_space() for argument in formula.arguments()]
-        if spaces == [stack_of(phases).grid.vector_space]:
-            return formula if isinstance(formula, fd.Cofunction) else fd.assemble(formula)
+        fitted = len(spaces) == 1 and fitted_stack(spaces[0].mesh()) is not None
+        if spaces == [Simplices.of(spaces[0].mesh() if fitted else phases.mesh).vector_space]:
+            derivative = formula if isinstance(formula, fd.Cofunction) else fd.assemble(formula)
+            return on_fixed_mesh(derivative, phases) if fitted else derivative
     raise InputError(
         "A formula must be lemopt.Tensors, or a form or Cofunction whose one argument is in "
         'VectorFunctionSpace(mesh, "CG", 1).'

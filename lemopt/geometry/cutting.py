@@ -1,4 +1,4 @@
-"""Calls into the compiled cutting kernel. Values come as (simplices, corners, phases)."""
+"""Calls into the compiled cutting kernels. Values come as (simplices, corners, phases)."""
 
 import ctypes
 from functools import cache
@@ -19,13 +19,14 @@ class Parts(NamedTuple):
 
 
 @cache
-def _library() -> ctypes.CDLL:
-    source = files(__package__).joinpath("cutting.c").read_text(encoding="utf-8")
+def _kernel(name: str) -> Any:
+    file = "splitting.c" if name == "split" else "cutting.c"
+    source = files(__package__).joinpath(file).read_text(encoding="utf-8")
     # Ties are decided by exact comparisons and NaN marks the boundary: no fast maths.
     flags = ("-fno-fast-math", "-ffp-contract=off")
     library = compilation.load(source, "c", cppargs=flags, ldargs=("-lm",), comm=MPI.COMM_SELF)
-    library.cut_volumes.restype = library.cut_interfaces.restype = ctypes.c_int64
-    return library
+    getattr(library, name).restype = ctypes.c_int64
+    return getattr(library, name)
 
 
 def _call(name: str, values: np.ndarray, *arguments: Any) -> int:
@@ -35,7 +36,7 @@ def _call(name: str, values: np.ndarray, *arguments: Any) -> int:
         for item in (values, *arguments)
     ]
     simplices, corners, phases = values.shape
-    return getattr(_library(), name)(ctypes.c_int64(simplices), corners, phases, *converted)
+    return _kernel(name)(ctypes.c_int64(simplices), corners, phases, *converted)
 
 
 def fractions(values: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
@@ -71,3 +72,20 @@ def interfaces(values: np.ndarray, tolerances: np.ndarray, across: np.ndarray) -
         if count <= capacity:
             return [column[:count] for column in rows]
         capacity = count
+
+
+def conforming(values: np.ndarray, ties: np.ndarray, slack: np.ndarray) -> list[np.ndarray]:
+    """Return the cells, origins, weights and lowest phases that splitting.c describes."""
+    simplices, corners, phases = values.shape
+    capacity, counts = 2 * corners * simplices, np.zeros(2, np.int64)
+    while True:
+        cells, *vertices = (
+            np.empty((capacity, 2 + corners), np.int64),
+            np.empty((capacity, 3), np.int64),
+            np.empty((capacity, corners)),
+            np.empty((capacity, phases), bool),
+        )
+        _call("split", values, ties, slack, capacity, cells, *vertices, counts)
+        if counts.max() <= capacity:
+            return [cells[: counts[0]], *(rows[: counts[1]] for rows in vertices)]
+        capacity = int(counts.max())

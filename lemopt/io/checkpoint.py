@@ -161,6 +161,12 @@ def load(path: str | Path, mesh: fd.MeshGeometry | None = None) -> Envelope:
     return Checkpoint(path / CHECKPOINT if path.is_dir() else path).phases(mesh)
 
 
+def stored_identity(folder: Path) -> dict[str, Any] | None:
+    """That of the run in a results folder, if it has a checkpoint."""
+    path = folder / CHECKPOINT
+    return Checkpoint(path).plain["identity"] if on_rank(fd.COMM_WORLD, path.exists) else None
+
+
 class _Output(io.FileIO):
     """Holds a write error back until closing: HDF5 does not survive one in its callbacks."""
 

@@ -1,13 +1,17 @@
 """The results folder, and when it may be written to. This module loads without Firedrake."""
 
 import os
+import re
 from pathlib import Path
 
 from lemopt.errors import InputError
 
 CHECKPOINT, HISTORY, SUMMARY = "checkpoint.h5", "history.csv", "summary.json"
 IMAGE, OBJECTS, ANIMATION, FRAMES = "image.npy", "objects.csv", "animation.gif", "labels"
+TIME_SERIES, STEPS = "history.pvd", "history"
+EXPORTS = {".msh": (2, 3), ".vtu": (2, 3), ".svg": (2,), ".dxf": (2,), ".stl": (3,)}
 _OUTPUTS = (
+    TIME_SERIES,
     IMAGE,
     OBJECTS,
     ANIMATION,
@@ -31,7 +35,7 @@ def require_usable(folder: Path, resume: bool, overwrite: bool) -> None:
             f"{existing} is not a folder that can be written to. Choose another --out."
         )
     present = [name for name in _OUTPUTS if os.path.exists(folder / name)]
-    if resume and CHECKPOINT not in present and set(present) - {HISTORY, OBJECTS}:
+    if resume and CHECKPOINT not in present and set(present) - {HISTORY, OBJECTS, TIME_SERIES}:
         raise InputError(
             f"{folder} has results but no {CHECKPOINT} to resume from. Use --overwrite to start "
             "afresh."
@@ -43,6 +47,16 @@ def require_usable(folder: Path, resume: bool, overwrite: bool) -> None:
         )
 
 
+def export_format(path: Path, dim: int | None = None) -> str:
+    """The suffix of a file to export to, which must suit the dimension if that is known."""
+    suffix = path.suffix.lower()
+    fitting = [known for known, dims in EXPORTS.items() if dim is None or dim in dims]
+    if suffix not in fitting:
+        cause = f"is not for {dim}D results" if suffix in EXPORTS else "is none that lemopt writes"
+        raise InputError(f"The format of {path} {cause}. End it with one of {', '.join(fitting)}.")
+    return suffix
+
+
 def clear(folder: Path, keep_checkpoint: bool) -> None:
     """Remove an earlier run's outputs, which would not describe the new state. Other files stay."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -51,8 +65,16 @@ def clear(folder: Path, keep_checkpoint: bool) -> None:
         for path in folder.glob("phases_*.vtu")
         if path.stem.removeprefix("phases_").isdecimal()
     ]
-    kept = (CHECKPOINT, HISTORY, OBJECTS) if keep_checkpoint else ()
+    kept = (CHECKPOINT, HISTORY, OBJECTS, TIME_SERIES) if keep_checkpoint else ()
     if not keep_checkpoint and (folder / OBJECTS).exists():  # or else no series has been here
         parts += [path for path in folder.glob(f"{FRAMES}/*.npy") if path.stem.isdecimal()]
+    if not keep_checkpoint:
+        parts += [path for _, _, path in steps_in(folder)]
     for path in [*(folder / name for name in _OUTPUTS if name not in kept), *parts]:
         path.unlink(missing_ok=True)
+
+
+def steps_in(folder: Path) -> list[tuple[int, int, Path]]:
+    """The files of the time series, with their iterations and ranks."""
+    names = ((re.fullmatch(r"(\d{6,})_(\d+)", p.stem), p) for p in folder.glob(f"{STEPS}/*.vtu"))
+    return sorted((int(name[1]), int(name[2]), path) for name, path in names if name)

@@ -11,49 +11,78 @@ import numpy as np
 from lemopt.core.contacts import signed_sizes
 from lemopt.core.parallel import joined, on_every_rank, on_rank
 from lemopt.envelope import Envelope, stack_of
+from lemopt.geometry.splitting import Split
 from lemopt.io.atomic import replacing
+from lemopt.io.folder import STEPS, TIME_SERIES, steps_in
+from lemopt.problems.states import OnCells, States
 
-_CELL_TYPES = {1: "vertex", 2: "line", 3: "triangle", 4: "tetra"}
+CELL_TYPES = {1: "vertex", 2: "line", 3: "triangle", 4: "tetra"}
 
 
 def write_paraview(
     phases: Envelope, folder: str | Path, names: Sequence[str] | None = None
 ) -> None:
     """Write phases.pvd, with φ and the fractions, and interfaces.vtu, with lines or surfaces."""
-    stack, folder = stack_of(phases), Path(folder)
+    write_with_states(phases, Path(folder), names, {})
+
+
+def write_with_states(
+    phases: Envelope, folder: Path, names: Sequence[str] | None, states: States
+) -> None:
+    stack = stack_of(phases)
     grid, pieces = stack.grid, stack.pieces
-    # meshio writes attribute values as they come, and in the locale's encoding.
-    labels = [
-        escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
-        for name in names or map(str, range(stack.count))
-    ]
+    labels = names or list(map(str, range(stack.count)))
     point_data = {f"phi_{label}": phi for label, phi in zip(labels, stack.values.T)}
     cell_data = {f"fraction_{label}": share for label, share in zip(labels, stack.fractions.T)}
     cell_data["phase"] = stack.fractions.argmax(axis=1)
+    for name, values in states.items():
+        (cell_data if isinstance(values, OnCells) else point_data)[name] = _components(values)
     # Firedrake orders a cell's vertices by their numbers, but VTK's volumes have a sign.
     cells = _flipped(grid.cells, signed_sizes(grid.points, grid.cells) < 0)
     on_rank(grid.comm, lambda: folder.mkdir(parents=True, exist_ok=True))
     on_every_rank(
         grid.comm,
-        lambda: _write(
+        lambda: write_vtu(
             folder / f"phases_{grid.comm.rank}.vtu", grid.points, cells, point_data, cell_data
         ),
     )
-    on_rank(grid.comm, lambda: _write_collection(folder, grid.comm.size))
+    parts = [(0, part, f"phases_{part}.vtu") for part in range(grid.comm.size)]
+    on_rank(grid.comm, lambda: _write_collection(folder / "phases.pvd", parts))
     points, pairs, normals = (
         joined(grid.comm, part) for part in (pieces.points, pieces.phases, pieces.normals)
     )
-    data = {"first_phase": pairs[:, 0], "second_phase": pairs[:, 1], "normal": _in_space(normals)}
+    data = {"first_phase": pairs[:, 0], "second_phase": pairs[:, 1], "normal": in_space(normals)}
     simplices = np.arange(len(points) * grid.dim).reshape(-1, grid.dim)
     # A triangle turns counter-clockwise about its normal, and a line has its normal on the right.
     frames = np.concatenate([normals[:, None], points[:, 1:] - points[:, :1]], axis=1)
     simplices = _flipped(simplices, np.linalg.det(frames) < 0)
     on_rank(
         grid.comm,
-        lambda: _write(
+        lambda: write_vtu(
             folder / "interfaces.vtu", points.reshape(-1, grid.dim), simplices, {}, data
         ),
     )
+
+
+def add_step(phases: Envelope, folder: Path, iteration: int) -> None:
+    """Add the cells, split along the interfaces, to the time series. Drop any later steps."""
+    split, comm = Split(stack_of(phases)), phases.mesh.comm
+
+    def prepare() -> None:
+        (folder / STEPS).mkdir(exist_ok=True)
+        for number, _, path in steps_in(folder):
+            if number >= iteration:  # from a run that went on past its checkpoint
+                path.unlink()
+
+    def list_all() -> None:
+        steps = [(number, part, f"{STEPS}/{path.name}") for number, part, path in steps_in(folder)]
+        _write_collection(folder / TIME_SERIES, steps)
+
+    own = folder / STEPS / f"{iteration:06d}_{comm.rank}.vtu"
+    cells, data = split.cells, {"phase": split.phases.astype(np.int16)}
+    on_rank(comm, prepare)
+    on_every_rank(comm, lambda: write_vtu(own, split.points, cells, {}, data, "zlib"))
+    on_rank(comm, list_all)
 
 
 def _flipped(simplices: np.ndarray, which: np.ndarray) -> np.ndarray:
@@ -62,27 +91,44 @@ def _flipped(simplices: np.ndarray, which: np.ndarray) -> np.ndarray:
     return flipped
 
 
-def _write(
-    path: Path, points: np.ndarray, cells: np.ndarray, point_data: dict, cell_data: dict
+def write_vtu(
+    path: Path,
+    points: np.ndarray,
+    cells: np.ndarray,
+    point_data: dict,
+    cell_data: dict,
+    compression: str | None = None,
 ) -> None:
-    blocks = [(_CELL_TYPES[cells.shape[1]], cells.astype(np.int32))]
     mesh = meshio.Mesh(
-        _in_space(points), blocks, point_data, {name: [data] for name, data in cell_data.items()}
+        in_space(points),
+        [(CELL_TYPES[cells.shape[1]], cells.astype(np.int32))],
+        {_escaped(name): data for name, data in point_data.items()},
+        {_escaped(name): [data] for name, data in cell_data.items()},
     )
     with replacing(path) as draft:
-        meshio.vtu.write(draft, mesh, compression=None)
+        meshio.vtu.write(draft, mesh, compression=compression)
 
 
-def _write_collection(folder: Path, parts: int) -> None:
+def in_space(vectors: np.ndarray) -> np.ndarray:
+    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
+
+
+def _components(values: np.ndarray) -> np.ndarray:
+    """ParaView takes three components for a vector, and nine for a tensor."""
+    sizes = values.shape[1:]
+    padded = np.pad(np.asarray(values), [(0, 0), *((0, max(3 - size, 0)) for size in sizes)])
+    return padded.reshape(len(values), -1) if sizes else padded
+
+
+def _escaped(name: str) -> str:
+    """meshio writes attribute values as they come, and in the locale's encoding."""
+    return escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
+
+
+def _write_collection(path: Path, entries: Sequence[tuple[int, int, str]]) -> None:
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
-    for part in range(parts):
-        ElementTree.SubElement(
-            collection, "DataSet", timestep="0", part=str(part), file=f"phases_{part}.vtu"
-        )
-    with replacing(folder / "phases.pvd") as draft:
+    for time, part, file in entries:
+        ElementTree.SubElement(collection, "DataSet", timestep=str(time), part=str(part), file=file)
+    with replacing(path) as draft:
         ElementTree.ElementTree(root).write(draft, encoding="utf-8", xml_declaration=True)
-
-
-def _in_space(vectors: np.ndarray) -> np.ndarray:
-    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))

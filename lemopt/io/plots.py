@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from io import BytesIO
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ from lemopt.geometry.stack import Stack
 from lemopt.io.atomic import replacing
 from lemopt.io.images import label_images
 
-_COLOURS = to_rgba_array(
+COLOURS = to_rgba_array(
     [
         "#f1eee6",
         "#6fa8d6",
@@ -65,20 +66,20 @@ class Picture:
     def colours(self) -> np.ndarray:
         """Beside a void, which is white, no material has the pale colour of a background."""
         if not self.voids:
-            return _COLOURS
-        solid = np.cumsum(~np.isin(np.arange(len(_COLOURS)), self.voids))
-        return np.where(np.diff(solid, prepend=0)[:, None], _COLOURS[solid % len(_COLOURS)], 1.0)
+            return COLOURS
+        solid = np.cumsum(~np.isin(np.arange(len(COLOURS)), self.voids))
+        return np.where(np.diff(solid, prepend=0)[:, None], COLOURS[solid % len(COLOURS)], 1.0)
 
     def draw(self, axes: Any) -> None:
         (self._draw_plane if self.labels.ndim == 2 else self._draw_space)(axes)
 
     def _draw_plane(self, axes: Any) -> None:
-        shades = np.ma.masked_less(np.where(self.labels < 0, -1, self.labels % len(_COLOURS)), 0)
+        shades = np.ma.masked_less(np.where(self.labels < 0, -1, self.labels % len(COLOURS)), 0)
         axes.imshow(
             shades,
             ListedColormap(self.colours),
             vmin=-0.5,
-            vmax=len(_COLOURS) - 0.5,
+            vmax=len(COLOURS) - 0.5,
             extent=self.bounds.T.ravel(),
             interpolation="nearest",
         )
@@ -114,7 +115,7 @@ class Picture:
         axes.set_axis_off()
 
     def _inclusions(self) -> tuple[np.ndarray, np.ndarray]:
-        colours = _COLOURS[self.pairs[:, 1] % len(_COLOURS)]
+        colours = COLOURS[self.pairs[:, 1] % len(COLOURS)]
         colours[:, 3] = np.where(self.pairs[:, 1] == self.pairs.max(initial=0), 1, 0.55)
         return self.interfaces, colours
 
@@ -123,7 +124,7 @@ class Picture:
         exposed = empty[:, 0] != empty[:, 1]
         phases = np.append(self.pairs[exposed][~empty[exposed]], self.skin[1])
         triangles = np.concatenate([self.interfaces[exposed], self.skin[0]])
-        return triangles, self.colours[phases % len(_COLOURS)]
+        return triangles, self.colours[phases % len(COLOURS)]
 
 
 def _skin(stack: Stack, voids: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -148,14 +149,21 @@ def plot(phases: Envelope, axes: Any = None) -> Any:
     return axes
 
 
+def png_of(phases: Envelope) -> bytes:
+    figure, image = Figure((3.6, 3.6), dpi=100), BytesIO()
+    plot(phases, figure.add_subplot(projection="3d" if stack_of(phases).grid.dim == 3 else None))
+    figure.savefig(image, format="png", bbox_inches="tight")
+    return image.getvalue()
+
+
 def write_animation(path: Path, frames: Iterable[np.ndarray], inside: np.ndarray) -> None:
     """From label images; in 3D, from their middle slices."""
     from PIL import Image
 
     def drawn(labels: np.ndarray) -> Image.Image:
-        shades = np.where(inside, 1 + labels % len(_COLOURS), 0).astype(np.uint8)
+        shades = np.where(inside, 1 + labels % len(COLOURS), 0).astype(np.uint8)
         image = Image.fromarray(shades[len(shades) // 2] if shades.ndim == 3 else shades)
-        image.putpalette([255] * 3 + (255 * _COLOURS[:, :3]).astype(int).ravel().tolist())
+        image.putpalette([255] * 3 + (255 * COLOURS[:, :3]).astype(int).ravel().tolist())
         return image
 
     images = map(drawn, frames)
@@ -194,7 +202,7 @@ def write_overview(
     axes.legend(frameon=False, fontsize=8)
     patches = [
         Patch(
-            facecolor=picture.colours[k % len(_COLOURS)],
+            facecolor=picture.colours[k % len(COLOURS)],
             edgecolor="#222",
             label=f"phase {k}" + (f": {name[:40]}" if name != str(k) else ""),
         )

@@ -14,15 +14,18 @@ import lemopt
 from lemopt.core.aliases import Field
 from lemopt.core.parallel import on_rank
 from lemopt.envelope import Envelope, stack_of
+from lemopt.errors import InputError, SolveError, unheard, warn
 from lemopt.io.atomic import replacing
 from lemopt.io.folder import SUMMARY
 from lemopt.io.images import Raster
-from lemopt.io.paraview import write_paraview
 from lemopt.io.plots import Panel, Picture, write_overview
 from lemopt.optimize.constraints import Bounds, Constraint
+from lemopt.problems.base import Problem
 from lemopt.problems.scores import error_percent
+from lemopt.problems.sharp import sharp_value
 
 MOST_JUNCTIONS = 100  # listed in the summary
+SHARP_GAP = 0.03  # relative
 
 
 @dataclass
@@ -94,6 +97,7 @@ def summarize(phases: Envelope, description: Description, solvable: bool) -> dic
             for c in description.constraints
         ]
     summary |= description.report.findings(phases) if solvable else {}
+    summary["names"] = list(description.names)
     summary["volumes"] = phases.volumes().tolist()
     summary["interface_measure"] = float(stack.interface_measures.sum() / 2)
     summary["junctions"] = [
@@ -113,6 +117,25 @@ def summarize(phases: Envelope, description: Description, solvable: bool) -> dic
     return summary | {"settings": description.settings}
 
 
+def sharp_objective(problem: Problem, phases: Envelope, penalty: float) -> dict[str, float]:
+    """The summary's entry for a design on its fitted mesh. It warns if that is much off."""
+    try:
+        with unheard():
+            sharp = sharp_value(problem, phases)
+    except (SolveError, InputError) as error:
+        warn(f"The result could not be confirmed on the mesh fitted to its phases. {error}")
+        return {}
+    if sharp is None:
+        return {}
+    if abs(sharp - (mixed := problem.value(phases))) > SHARP_GAP * abs(mixed):
+        warn(
+            f"With sharp interfaces the objective is {sharp + penalty:.5g}, not "
+            f"{mixed + penalty:.5g}: cut cells mix the phases, and the result relies on that. Use "
+            "more cells or a larger perimeter weight."
+        )
+    return {"sharp_objective": sharp + penalty}
+
+
 def write_fields(
     folder: Path,
     start: Envelope,
@@ -122,7 +145,7 @@ def write_fields(
     error: float | None,
     thorough: bool,
 ) -> None:
-    """Write labels.npy, phases.png and the files for ParaView. If `thorough`, also the report's."""
+    """Write labels.npy and phases.png. If `thorough`, also the report's files."""
     shown = {"start": start, "result" if error is None else f"result, E = {error:.2f} %": phases}
     if description.truth is not None:
         shown["truth"] = description.truth.transferred(phases.mesh)
@@ -143,7 +166,6 @@ def write_fields(
             panels,
         )
 
-    write_paraview(phases, folder, description.names)
     on_rank(phases.mesh.comm, write)
 
 

@@ -19,12 +19,21 @@ from lemopt.errors import InputError, SolveError, noting_warnings, warn
 from lemopt.io.atomic import replacing
 from lemopt.io.checkpoint import Checkpoint, write_checkpoint
 from lemopt.io.folder import CHECKPOINT, HISTORY, clear, require_usable
+from lemopt.io.paraview import add_step, write_with_states
 from lemopt.io.progress import Progress
-from lemopt.io.results import Description, Report, summarize, write_fields, write_summary
+from lemopt.io.results import (
+    Description,
+    Report,
+    sharp_objective,
+    summarize,
+    write_fields,
+    write_summary,
+)
 from lemopt.optimize.base import Optimizer, Step, present_objective
 from lemopt.optimize.stopping import StopReason
 from lemopt.problems.base import terms_of
 from lemopt.problems.doubts import doubts
+from lemopt.problems.states import states
 from lemopt.problems.stored import measured_since, remembered, remind
 from lemopt.strategy.multilevel import measure_afresh
 
@@ -41,6 +50,7 @@ def run(
     names: Sequence[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    time_series: bool = False,
 ) -> dict[str, Any]:
     """Do what `lemopt run` does with an optimizer of your own making, and return the summary.
 
@@ -60,7 +70,7 @@ def run(
         optimizer.constraints,
     )
     job = Run(optimizer, Path(out), description, time.monotonic())
-    summary = job.to_end(resume, overwrite)
+    summary = job.to_end(resume, overwrite, time_series)
     if job.signal:
         signal.raise_signal(job.signal)
     return summary
@@ -79,7 +89,7 @@ class Run:
         self._earlier_evaluations = 0
         self.signal = 0
 
-    def to_end(self, resume: bool, overwrite: bool) -> dict[str, Any]:
+    def to_end(self, resume: bool, overwrite: bool, time_series: bool = False) -> dict[str, Any]:
         optimizer, folder = self._optimizer, self._folder
         on_rank(self._comm, lambda: require_usable(folder, resume, overwrite))
         resume = resume and on_rank(self._comm, (folder / CHECKPOINT).exists)
@@ -87,7 +97,7 @@ class Run:
             if resume:
                 self._restore(Checkpoint(folder / CHECKPOINT))
             try:
-                self._iterate(resume)
+                self._iterate(resume, time_series)
             except SolveError as error:
                 if self._history:  # the optimizer may be in mid-step, so the last checkpoint stands
                     self._finish(f"a solve failed: {error}", solvable=False)
@@ -96,7 +106,7 @@ class Run:
             reason = optimizer.stop_reason or f"{INTERRUPTED} {signal.Signals(self.signal).name}"
             return self._finish(reason, solvable=True)
 
-    def _iterate(self, resumed: bool) -> None:
+    def _iterate(self, resumed: bool, time_series: bool) -> None:
         optimizer, comm = self._optimizer, self._comm
         saved = time.monotonic()
         cell_counts = [Simplices.of(mesh).cell_count for mesh in optimizer.meshes]
@@ -109,6 +119,8 @@ class Run:
                 self._history.append(row)
                 on_rank(comm, lambda row=row: self._write_rows(self._folder / HISTORY, [row], "a"))  # type: ignore[misc]
                 self._description.report.follow(self._folder, step.phases)
+                if time_series:
+                    add_step(step.phases, self._folder, step.iteration)
                 progress.show(row)
                 signals, overdue = zip(
                     *comm.allgather((self.signal, time.monotonic() - saved > CHECKPOINT_SECONDS))
@@ -174,8 +186,8 @@ class Run:
         if checkpoint.version < measured_since(self._optimizer.problem):
             measure_afresh(self._optimizer)
             warn(
-                f"{checkpoint.path} is from an earlier release, which weighed its data otherwise. "
-                "The run goes on from its phases, and the objective jumps there."
+                f"{checkpoint.path} is from an earlier release, which made or weighed its data "
+                "otherwise. The run goes on from its phases, and the objective jumps there."
             )
         stored, now = self._optimizer.objective, present_objective(self._optimizer)
         if abs(stored - now) > 1e-4 * abs(stored) + 1e-12:
@@ -189,7 +201,10 @@ class Run:
 
     def _finish(self, reason: str, solvable: bool) -> dict[str, Any]:
         phases, last = self._optimizer.phases.transferred(self._mesh), self._history[-1]
+        problem, thorough = self._optimizer.problem, solvable and not self.signal
         described = summarize(phases, self._description, solvable)
+        shown = states(problem, phases) if thorough else {}
+        write_with_states(phases, self._folder, self._description.names, shown)
         write_fields(
             self._folder,
             self._start,
@@ -197,19 +212,22 @@ class Run:
             self._history,
             self._description,
             described.get("error_percent"),
-            thorough=solvable and not self.signal,
+            thorough,
         )
         moved = not np.allclose(phases.volumes(), self._start.volumes(), rtol=1e-9, atol=0)
         moved |= self._description.report.may_be_empty and not phases.volumes()[1:].any()
-        found = doubts(self._optimizer.problem, phases) if solvable and not self.signal else []
+        found = doubts(problem, phases) if thorough else []
         for doubt in StopReason.parsed(reason).doubts(moved) + found:
             if doubt not in self._description.warnings:
                 warn(doubt)
+        included = last["penalty"] * self._description.report.penalty_in_objective
+        sharp = sharp_objective(problem, phases, included) if thorough else {}
         noted = self._comm.allgather(self._description.warnings)
         summary = {
             "iterations": last["iteration"],
             "evaluations": self._earlier_evaluations + self._optimizer.evaluations,
             **{key: last[key] for key in ("objective", "penalty", "cells")},
+            **sharp,
             "stop_reason": str(reason),
             "warnings": list(dict.fromkeys(sentence for part in noted for sentence in part)),
             "seconds": round(time.monotonic() - self._began, 2),

@@ -64,10 +64,14 @@ class Medium:
         self.sigma_by_fractions = (
             self.blend.by_fractions(self.fractions) if self.blend else self.conductivities
         )
-        trial, test = fd.TrialFunction(grid.space), fd.TestFunction(grid.space)
-        self.stiffness = Assembler(fd.inner(self.sigma * fd.grad(trial), fd.grad(test)) * self.dx)
+        test = fd.TestFunction(grid.space)
         self.source = mixture(self.sources, self.fractions) if self.sources else fd.zero()
         self._source_load = Assembler(self.source * test * self.dx) if self.sources else None
+
+    @cached_property
+    def stiffness(self) -> Assembler:
+        trial, test = fd.TrialFunction(self.grid.space), fd.TestFunction(self.grid.space)
+        return Assembler(fd.inner(self.sigma * fd.grad(trial), fd.grad(test)) * self.dx)
 
     def fill(self, fractions: np.ndarray) -> None:
         self._shares.dat.data_wo[:] = fractions

@@ -1,10 +1,20 @@
 """The keys with which an inverse problem simulates its data. This loads without Firedrake."""
 
+from typing import Any
+
 from lemopt.io.case import values as v
 from lemopt.io.case.consistency import has_truth
+from lemopt.io.case.reader import Case
 from lemopt.io.case.values import KeyedError, Keys, Settings
 
 SYNTHETIC_KEYS: Keys = {"noise": (v.within(0, 1), 0.0), "seed": (v.whole(0), 0)}
+
+
+def fits_the_truth(case: Case, identity: dict[str, Any]) -> bool:
+    """A run that began with data from mixed cells keeps them. Others say so in their identity."""
+    if case.resumed is None or "synthetic" in case.resumed:
+        identity["synthetic"] = "fitted"
+    return "synthetic" in identity
 
 
 def require_data(settings: Settings, key: str) -> None:

@@ -1,9 +1,8 @@
-"""The Problem protocol, problems that the tape differentiates, and weighted sums."""
+"""The Problem protocol, and weighted sums."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from copy import copy
 from numbers import Real
 from typing import Any
 
@@ -12,7 +11,6 @@ import numpy as np
 import pyadjoint
 
 from lemopt.derivatives import cut_cell
-from lemopt.derivatives.elsewhere import replay_elsewhere
 from lemopt.derivatives.replay import Replay
 from lemopt.derivatives.tape import NoFunctional
 from lemopt.derivatives.tensors import Tensors
@@ -32,6 +30,7 @@ class Problem:
     evaluations = 0  # how often the states were solved for
     _counted = True  # whether `evaluations` is kept for the problem, if it does not do so itself
     _recording: Replay | None = None
+    _replay: type[Replay] = Replay
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -88,7 +87,7 @@ class Problem:
         known = self._recording
         # A copy of a problem comes with the original's recording.
         if known is None or known.function != self.functional or not known.fits(phases):
-            known = self._recording = Replay(self.functional, phases)
+            known = self._recording = self._replay(self.functional, phases)
         return known
 
     def __add__(self, other: Problem) -> Problem:
@@ -114,28 +113,6 @@ class Problem:
 
     def __truediv__(self, divisor: float) -> Problem:
         return self * (1 / divisor)
-
-
-class TapedProblem(Problem):
-    """A Firedrake function from phases to a number. It is recorded, then replayed."""
-
-    _counted = True
-
-    def __init__(self, function: Callable[[Envelope], Any]) -> None:
-        self._function = function
-
-    def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
-        return self._function(phases)
-
-    def on(self, mesh: fd.MeshGeometry) -> Problem | None:
-        """None unless the function has been called, and builds all it uses from `phases.mesh`."""
-        if self._recording is None:
-            return None
-        other = copy(self)
-        vars(other).pop("_tally", None)
-        other.evaluations, other._recording = 0, None
-        other._recording = replay_elsewhere(self._recording, other.functional, mesh)
-        return other if other._recording else None
 
 
 class WeightedSum(Problem):

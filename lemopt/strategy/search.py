@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lemopt.derivatives.tape import NoFunctional
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import SolveError
 from lemopt.motion.topology import Component
@@ -136,8 +137,11 @@ class TopologySearch:
         phases, level = self._phases, self._course.level
         if (own := self._own_nuclei(adapted)) is not None:
             return self._ranked([nucleus] for nucleus in own)
-        sensitivity = self._optimizer.problem.fraction_derivative(phases)
-        sensitivity = lagrangian(sensitivity, phases, level.bounds, level.regions)
+        try:
+            sensitivity = self._optimizer.problem.fraction_derivative(phases)
+            sensitivity = lagrangian(sensitivity, phases, level.bounds, level.regions)
+        except NoFunctional:  # then nothing tells where a nucleus would pay
+            return []
         return self._ranked(moves.nuclei(phases, sensitivity, least))
 
     def _paying(self, ranked: list[Proposal], margin: float) -> Envelope | None:

@@ -25,6 +25,7 @@ class Case:
     kind: Kind
     settings: dict[str, Any]
     warnings: list[str] = field(default_factory=list)  # met in reading it
+    resumed: dict[str, Any] | None = None  # the identity of the stored run that it carries on
 
     def __getitem__(self, section: str) -> Any:
         return self.settings[section]

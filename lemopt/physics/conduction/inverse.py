@@ -21,7 +21,7 @@ from lemopt.geometry.mixture import Mixture
 from lemopt.geometry.stack import Stack
 from lemopt.motion.topology import components
 from lemopt.physics.conduction.currents import Currents
-from lemopt.physics.conduction.measurements import Measurements, sampling_matrix
+from lemopt.physics.conduction.measurements import FittedSimulation, Measurements, sampling_matrix
 from lemopt.physics.conduction.unknowns import PULL, Unknowns
 from lemopt.physics.diffusion import Diffusion
 from lemopt.physics.medium import Medium
@@ -29,6 +29,8 @@ from lemopt.problems.doubts import doubts
 from lemopt.problems.estimates import estimating
 from lemopt.problems.guidance import Guidance
 from lemopt.problems.ladder import Ladder
+from lemopt.problems.states import States, numbered, states
+from lemopt.problems.stored import measured_since
 
 # The share of the misfit beyond the noise that an interface as long as the domain costs. That
 # misfit is the model's own error, which small spurious pieces could otherwise explain.
@@ -173,3 +175,18 @@ class InverseProblem(Diffusion):
 @doubts.register
 def _(problem: InverseProblem, phases: Envelope) -> list[str]:
     return problem._doubts(phases)
+
+
+@measured_since.register
+def _(problem: InverseProblem) -> int:
+    return 2 if isinstance(problem._measurements, FittedSimulation) else 1
+
+
+@states.register
+def _(problem: InverseProblem, phases: Envelope) -> States:
+    problem.value(phases)
+    names = ["potential"] if len(problem._states) == 1 else ["potential_u", "potential_v"]
+    found: States = {}
+    for name, columns in zip(names, problem._states):
+        found |= numbered(name, list(problem._grid.with_halo(columns).T))
+    return found

@@ -16,6 +16,7 @@ from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
 from lemopt.envelope import Envelope, stack_of, stack_on
 from lemopt.errors import InputError, warn
+from lemopt.geometry.fitting import for_solving
 from lemopt.physics.conduction.currents import Currents, NeumannSolver
 from lemopt.physics.medium import Medium
 
@@ -73,6 +74,10 @@ class Measurements:
         return 1.4826 * np.median(np.abs(residuals), axis=0)
 
 
+class FittedSimulation(Measurements):
+    """The call that made these gave others in the release that wrote checkpoints of format 1."""
+
+
 def sampling_matrix(
     points: np.ndarray, surface: Surface, places: Sequence[str] = ()
 ) -> sparse.csr_array:
@@ -126,16 +131,24 @@ def simulate_measurements(
     sources: Sequence[Field] | None = None,
     noise: float = 0.0,
     seed: int = 0,
+    fitted: bool = True,
     solver_options: PetscOptions | None = None,
 ) -> Measurements:
-    """Solve on the truth's mesh, and measure at the boundary vertices of the mesh `at`.
+    """Solve on the mesh fitted to the truth, and measure at the boundary vertices of `at`.
+
+    Unless `fitted`, solve on the truth's own mesh, where cut cells mix arithmetically.
 
     Noise follows the paper: Gaussian, in proportion to each voltage's maximum, and scaled so that
     Σ‖h − h̃‖ / Σ‖h‖ in L²(∂D) equals `noise`. Voltages have zero mean before it is added.
     """
     grid = stack_of(truth).grid
     medium, drive = Medium(grid, conductivities, sources), Currents(grid, currents)
-    medium.fill(stack_on(truth, grid, len(conductivities)).fractions)
+    stack = stack_on(truth, grid, len(conductivities))
+    if fitted:
+        stack = for_solving(stack)
+        grid = stack.grid
+        medium, drive = Medium(grid, *medium.on(grid.mesh)), Currents(grid, drive.on(grid.mesh))
+    medium.fill(stack.fractions)
     if not medium.sources:
         drive.require_balance()
     fine, surface = Surface.of(grid), Surface.of(Simplices.of(at))
@@ -144,6 +157,5 @@ def simulate_measurements(
     voltages -= surface.weights @ voltages / surface.weights.sum()
     errors = np.random.default_rng(seed).normal(size=voltages.shape) * np.abs(voltages).max(axis=0)
     errors *= noise * surface.norms(voltages).sum() / surface.norms(errors).sum()
-    return Measurements(
-        surface.points, voltages + errors, solver.outflow if medium.sources else None
-    )
+    kind = FittedSimulation if fitted else Measurements
+    return kind(surface.points, voltages + errors, solver.outflow if medium.sources else None)

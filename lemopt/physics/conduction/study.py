@@ -7,7 +7,6 @@ import firedrake as fd
 from lemopt.core.meshes import refined
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
-from lemopt.envelope import Envelope
 from lemopt.io.case import domain
 from lemopt.io.case.reader import Case
 from lemopt.io.case.study import Study
@@ -20,17 +19,19 @@ from lemopt.physics.conduction.kohn_vogelius import KohnVogelius, gamma_tags
 from lemopt.physics.conduction.measurements import report_gaps, simulate_measurements
 from lemopt.physics.conduction.report import ConductionReport
 from lemopt.physics.conduction.voltage_fit import VoltageFit
+from lemopt.physics.synthetic import fits_the_truth
 
 
 def build(case: Case) -> Study:
     study = Study(case, domain.case_mesh(case))
-    study.problem = problem = _inverse_problem(case, study.start)
+    study.problem = problem = _inverse_problem(study)
     sigmas = domain.per_phase(case, "conductivity", study.mesh)
     study.description.report = ConductionReport(study, problem, sigmas, bool(_unknown(case)))
     return study
 
 
-def _inverse_problem(case: Case, start: Envelope) -> InverseProblem:
+def _inverse_problem(study: Study) -> InverseProblem:
+    case, start = study.case, study.start
     settings, mesh, options = case["problem"], start.mesh, case["solver"]
 
     def medium(on: fd.MeshGeometry) -> dict[str, Any]:
@@ -74,6 +75,7 @@ def _inverse_problem(case: Case, start: Envelope) -> InverseProblem:
             at=mesh,
             noise=settings["noise"],
             seed=settings["seed"],
+            fitted=fits_the_truth(case, study.description.identity),
             **medium(fine),
         )
     arguments = medium(mesh)

@@ -27,6 +27,7 @@ from lemopt.physics.combs import PIECE_COST, comb_weight
 from lemopt.physics.elasticity.supports import Supports, require_no_rigid_motion, rigid_modes
 from lemopt.problems.base import Problem
 from lemopt.problems.guidance import Guidance
+from lemopt.problems.states import OnCells, States, numbered, states
 
 # High, because a traction often ends within a facet.
 TRACTION_DEGREE = {2: 40, 3: 10}
@@ -226,6 +227,32 @@ def forces(problem: Compliance) -> np.ndarray:
 def held(problem: Compliance) -> np.ndarray:
     """The displacements that vanish, as owned vertices × axes."""
     return problem._held[: problem._grid.owned]
+
+
+@states.register
+def _(problem: Compliance, phases: Envelope) -> States:
+    """Stresses are 3 × 3, with the normal one that plane strain needs."""
+    grid = problem._grid
+    moved = [grid.nodal(u, grid.vector_space) for u in problem.displacements(phases)]
+    lame, shear = (stack_of(phases).fractions @ problem._lame).T[:, :, None, None]
+    pressed = np.diag([1, 1, grid.dim == 3 or not problem._keywords["plane_stress"]])
+    stresses, mises = [], []
+    for u in moved:
+        slopes = u[grid.cells].transpose(0, 2, 1) @ grid.gradients
+        slopes = np.pad(slopes, ((0, 0), *[(0, 3 - grid.dim)] * 2))
+        sigma = lame * _trace(slopes) * pressed + shear * (slopes + slopes.transpose(0, 2, 1))
+        deviator = sigma - _trace(sigma) * np.eye(3) / 3
+        stresses.append(sigma.view(OnCells))
+        mises.append(np.sqrt(1.5 * (deviator**2).sum(axis=(1, 2))).view(OnCells))
+    return (
+        numbered("displacement", moved)
+        | numbered("stress", stresses)
+        | numbered("von_mises", mises)
+    )
+
+
+def _trace(matrices: np.ndarray) -> np.ndarray:
+    return np.einsum("cii->c", matrices)[:, None, None]
 
 
 def _lame_parameters(young: Sequence[float], poisson: ArrayLike, plane_stress: bool) -> np.ndarray:

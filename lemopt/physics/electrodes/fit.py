@@ -38,6 +38,7 @@ from lemopt.problems.guidance import Guidance
 from lemopt.problems.ladder import Ladder
 from lemopt.problems.least_squares import LeastSquares
 from lemopt.problems.pieces import own_nuclei, shape_prior, surcharges
+from lemopt.problems.states import States, numbered, states
 from lemopt.problems.stored import measured_since, remembered, remind
 from lemopt.strategy.start import first_guess
 
@@ -326,6 +327,14 @@ def _(problem: ElectrodeFit) -> Jacobian:
     plain = type(problem).jacobian is ElectrodeFit.jacobian
     redundant = 2 * problem._target.noise.freedom <= len(problem._target)
     return problem._short_jacobian if plain and redundant else problem.jacobian
+
+
+@states.register
+def _(problem: ElectrodeFit, phases: Envelope) -> States:
+    problem.residuals(phases)
+    drives = problem._target.protocol.drives
+    firsts = np.sort(np.unique(drives, axis=0, return_index=True)[1])
+    return numbered("potential", list(drives[firsts] @ problem._model.potentials.T))
 
 
 @measured_since.register

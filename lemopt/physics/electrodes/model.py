@@ -15,6 +15,7 @@ from lemopt.core.simplices import Simplices
 from lemopt.core.tags import boundary_facets, facet_indicator_rows
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
+from lemopt.geometry.fitting import for_solving
 from lemopt.geometry.stack import measure
 from lemopt.physics.blending import Blend
 from lemopt.physics.electrodes.layout import Electrodes
@@ -138,12 +139,19 @@ def simulate_readings(
     *,
     noise: float = 0.0,
     seed: int = 0,
+    fitted: bool = True,
     solver_options: PetscOptions | None = None,
 ) -> np.ndarray:
-    """Return the protocol's readings, each with Gaussian noise of `noise` times its size."""
+    """Return the protocol's readings, each with Gaussian noise of `noise` times its size.
+
+    They come from the mesh fitted to the truth; or unless `fitted`, from the electrodes' own.
+    """
     require_same_count(electrodes, protocol)
-    fractions = stack_of(truth.transferred(electrodes.mesh)).fractions
-    sigma = Blend(checked_values(conductivities, len(truth), "conductivities"))(fractions.T)
+    stack = stack_of(truth.transferred(electrodes.mesh))
+    if fitted:
+        stack = for_solving(stack)
+        electrodes = Electrodes(stack.grid.mesh, electrodes.tags)
+    sigma = Blend(checked_values(conductivities, len(truth), "conductivities"))(stack.fractions.T)
     model = ElectrodeModel(electrodes, solver_options)
     readings = protocol.readings(
         model.solve(sigma, checked_values(impedances, len(electrodes), "contact impedances"))

@@ -26,6 +26,7 @@ from lemopt.physics.electrodes.report import SeriesReport, TankReport
 from lemopt.physics.electrodes.series import Series
 from lemopt.physics.electrodes.signals import without_blanks
 from lemopt.physics.electrodes.tanks import case_electrodes
+from lemopt.physics.synthetic import fits_the_truth
 
 SYNTHETIC_CONTACT = 0.1  # zσ, in electrode widths
 
@@ -47,7 +48,7 @@ def build(case: Case) -> Study:
     protocol, frames, reference = (
         recordings(settings, len(electrodes))
         if settings["data"]
-        else _simulated(case, sigmas, len(electrodes))
+        else _simulated(study, sigmas, len(electrodes))
     )
     materials: dict[str, Any] = {
         "contrasts": sigmas[1:] / sigmas[0],
@@ -154,8 +155,8 @@ def _named_protocols(settings: dict[str, Any], count: int) -> list[Protocol]:
     return found
 
 
-def _simulated(case: Case, sigmas: np.ndarray, count: int) -> tuple[Protocol, Frames, np.ndarray]:
-    settings = case["problem"]
+def _simulated(study: Study, sigmas: np.ndarray, count: int) -> tuple[Protocol, Frames, np.ndarray]:
+    case, settings = study.case, study.case["problem"]
     with at("problem", "protocol"):
         protocol = _named_protocols(settings, count)[0]
     fine = case_electrodes(case, fineness=2)
@@ -171,6 +172,7 @@ def _simulated(case: Case, sigmas: np.ndarray, count: int) -> tuple[Protocol, Fr
             impedance,
             noise=settings["noise"],
             seed=2 * settings["seed"] + index,
+            fitted=fits_the_truth(case, study.description.identity),
             solver_options=case["solver"],
         )
         for index, values in enumerate([list(sigmas), [sigmas[0]] * len(sigmas)])

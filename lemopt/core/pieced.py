@@ -1,0 +1,116 @@
+"""A distributed Firedrake mesh from each rank's own cells, which stay where they are."""
+
+from collections.abc import Mapping
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from lemopt.core.parallel import joined
+from lemopt.errors import InputError
+
+
+def pieced_mesh(
+    comm: MPI.Comm,
+    points: np.ndarray,
+    cells: np.ndarray,
+    shared: np.ndarray,
+    facets: Mapping[int, np.ndarray],
+    regions: Mapping[int, np.ndarray],
+) -> tuple[fd.MeshGeometry, np.ndarray, np.ndarray]:
+    """Return the mesh, and the given vertex and cell for each that this rank owns.
+
+    `shared` has a number, common to the ranks, for each vertex that another may have too, or −1.
+    Tags are as in MeshArrays.
+    """
+    used = np.flatnonzero(np.bincount(cells.ravel(), minlength=len(points)))
+    place = np.full(len(points), -1, dtype=PETSc.IntType)
+    place[used] = np.arange(len(used))
+    if comm.size == 1:
+        plex = PETSc.DMPlex().createFromCellList(
+            points.shape[1], place[cells], points[used], comm=comm
+        )
+    else:
+        plex = _bare_plex(comm, points[used], place[cells])
+        _join(plex, comm, shared[used], len(cells))
+        plex.interpolate()
+    mark(plex, {tag: place[rows] for tag, rows in facets.items()}, regions)
+    mesh = fd.Mesh(plex, comm=comm, reorder=False, distribution_parameters={"partition": False})
+    vertices, closures = plex_vertices(mesh), mesh.cell_closure
+    owned = [vertices[: len(mesh.coordinates.dat.data_ro)], closures[: mesh.cell_set.size, -1]]
+    if comm.size > 1:  # the halo has renumbered the plex's points
+        _, leaves, roots = mesh.sfBC.getGraph()
+        before = np.empty(len(roots), dtype=int)
+        before[slice(None) if leaves is None else leaves] = roots[:, 1]
+        owned = [before[rows] for rows in owned]
+    return mesh, used[owned[0] - len(cells)], owned[1]
+
+
+def plex_vertices(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The plex's point for each row of the coordinates, halo included."""
+    nodes = mesh.coordinates.cell_node_map().values_with_halo
+    points = np.empty(mesh.coordinates.node_set.total_size, dtype=int)
+    points[nodes] = mesh.cell_closure[:, : nodes.shape[1]]
+    return points
+
+
+def mark(
+    plex: PETSc.DMPlex, facets: Mapping[int, np.ndarray], regions: Mapping[int, np.ndarray]
+) -> None:
+    """Tag facets, given by their vertices, and cells."""
+    first_vertex, join, sides = plex.getDepthStratum(0)[0], plex.getFullJoin, {}
+    for tag, rows in facets.items():
+        sides[tag] = [join(vertices) for vertices in (rows + first_vertex).tolist()]
+        if any(len(found) != 1 for found in sides[tag]):
+            raise InputError(f"Boundary tag {tag} is on an element that is no cell's side.")
+    for name, tagged in (("Face Sets", sides), ("Cell Sets", regions)):
+        plex.createLabel(name)
+        for tag, members in tagged.items():
+            if len(members):
+                indices = np.unique(members).astype(PETSc.IntType)
+                plex.getLabel(name).setStratumIS(
+                    tag, PETSc.IS().createGeneral(indices, PETSc.COMM_SELF)
+                )
+
+
+def _bare_plex(comm: MPI.Comm, points: np.ndarray, cells: np.ndarray) -> PETSc.DMPlex:
+    """Cells and vertices alone. createFromCellList would take those of the first rank only."""
+    plex, (count, corners), dim = PETSc.DMPlex().create(comm), cells.shape, points.shape[1]
+    plex.setDimension(dim)
+    plex.setChart(0, count + len(points))
+    for cell in range(count):
+        plex.setConeSize(cell, corners)
+    plex.setUp()
+    for cell, cone in enumerate(cells + count):
+        plex.setCone(cell, cone)
+    plex.symmetrize()
+    plex.stratify()
+    plex.setCoordinateDim(dim)
+    section = plex.getCoordinateSection()
+    section.setNumFields(1)
+    section.setFieldComponents(0, dim)
+    section.setChart(count, count + len(points))
+    for vertex in range(count, count + len(points)):
+        section.setDof(vertex, dim)
+        section.setFieldDof(vertex, 0, dim)
+    section.setUp()
+    coordinates = PETSc.Vec().createSeq(points.size, dim, PETSc.COMM_SELF)
+    coordinates.array[:] = points.ravel()
+    plex.setCoordinatesLocal(coordinates)
+    return plex
+
+
+def _join(plex: PETSc.DMPlex, comm: MPI.Comm, shared: np.ndarray, first_vertex: int) -> None:
+    """The highest rank that has a vertex owns it. Firedrake's Submesh relies on that."""
+    own = np.flatnonzero(shared >= 0)
+    table = np.column_stack([shared[own], np.full(len(own), comm.rank), first_vertex + own])
+    everyones = joined(comm, table)[::-1]
+    names, firsts = np.unique(everyones[:, 0], return_index=True)
+    owners = everyones[firsts[np.searchsorted(names, shared[own])], 1:].astype(PETSc.IntType)
+    copies = owners[:, 0] != comm.rank
+    forest = PETSc.SF().create(comm)
+    leaves = table[copies, 2].astype(PETSc.IntType)
+    forest.setGraph(first_vertex + len(shared), leaves, owners[copies].ravel())
+    plex.setPointSF(forest)
+    plex.getCoordinateDM().setPointSF(forest)

@@ -1,0 +1,132 @@
+"""Putting on the tape what moves with a mesh's vertices, and Firedrake takes as fixed."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+import ufl
+from ufl.algorithms import expand_derivatives, extract_type
+from ufl.core.expr import Expr
+from ufl.domain import extract_unique_domain
+
+from lemopt.core.parallel import Halo
+from lemopt.core.pieced import plex_vertices
+from lemopt.core.tags import allow_tags
+from lemopt.derivatives.observing import replaced
+
+LinearMap = Callable[[np.ndarray], np.ndarray]  # to owned rows
+
+
+class Follow(pyadjoint.Block):
+    """One mesh's points as a linear function of another's, whose halo `forward` is given too."""
+
+    def __init__(
+        self, leader: fd.MeshGeometry, forward: LinearMap, transpose: LinearMap, causes: Sequence
+    ) -> None:
+        super().__init__()
+        self._forward, self._transpose = forward, transpose
+        for dependency in (leader, *causes):
+            self.add_dependency(dependency)
+
+    def recompute_component(self, inputs: list, variable: Any, *_: Any) -> fd.Function:
+        points = fd.Function(variable.output.function_space())
+        points.dat.data_wo[:] = self._forward(inputs[0].coordinates.dat.data_ro_with_halos)
+        return points
+
+    def evaluate_adj_component(
+        self, inputs: list, adj_inputs: list, variable: Any, index: int, *_: Any
+    ) -> fd.Cofunction | None:
+        if index:
+            return None
+        loads = fd.Cofunction(inputs[0].coordinates.function_space().dual())
+        loads.dat.data_wo[:] = self._transpose(adj_inputs[0].dat.data_ro)
+        return loads
+
+
+def follow(
+    mesh: fd.MeshGeometry,
+    leader: fd.MeshGeometry,
+    forward: LinearMap,
+    transpose: LinearMap,
+    causes: Sequence = (),
+) -> None:
+    """Record that `mesh` moves with `leader`, and was made from the Functions `causes`."""
+    if pyadjoint.annotate_tape():
+        with pyadjoint.stop_annotating():
+            points = mesh.coordinates.copy(deepcopy=True)
+        block = Follow(leader, forward, transpose, causes)
+        pyadjoint.get_working_tape().add_block(block)
+        block.add_output(points.create_block_variable())
+        mesh.coordinates.assign(points)
+
+
+@contextmanager
+def following_vertices() -> Iterator[None]:
+    """Within this, interpolated formulas, Dirichlet data and submeshes follow the vertices."""
+
+    def interpolation(original: Callable, form: Any, expr: Any, *rest: Any, **options: Any) -> None:
+        original(form, _through_points(expr), *rest, **options)
+
+    def condition(original: Callable, bc: Any, V: Any, g: Any, sub_domain: Any) -> None:
+        data = fd.as_tensor(g) if isinstance(g, list | tuple) else g
+        varying = (ufl.classes.GeometricQuantity, ufl.Coefficient)
+        formula = isinstance(data, Expr) and not isinstance(data, fd.Function)
+        if pyadjoint.annotate_tape() and formula and extract_type(data, varying):
+            g = fd.Function(V.collapse() if V.parent else V).interpolate(data)
+        original(bc, V, g, sub_domain)
+
+    def make_mesh(original: Callable, *arguments: Any, **options: Any) -> fd.MeshGeometry:
+        mesh = original(*arguments, **options)
+        if mesh.submesh_parent is not None:
+            _follow_parent(mesh)
+            allow_tags(mesh, mesh.submesh_parent.exterior_facets.unique_markers)
+        return mesh
+
+    with replaced(
+        (fd.Interpolate, "__init__", interpolation),
+        (fd.DirichletBC, "__init__", condition),
+        (import_module("firedrake.mesh"), "Mesh", make_mesh),
+    ):
+        yield
+
+
+def parent_vertices(submesh: fd.MeshGeometry) -> np.ndarray:
+    """For each owned vertex of a submesh, its row among the parent's, halo included."""
+    parent = submesh.submesh_parent
+    rows = np.zeros(parent.topology_dm.getChart()[1], dtype=int)
+    rows[plex_vertices(parent)] = np.arange(len(parent.coordinates.dat.data_ro_with_halos))
+    own = plex_vertices(submesh)[: len(submesh.coordinates.dat.data_ro)]
+    return rows[submesh.topology_dm.getSubpointIS().indices[own]]
+
+
+def _follow_parent(submesh: fd.MeshGeometry) -> None:
+    parent, rows = submesh.submesh_parent, parent_vertices(submesh)
+    space = parent.coordinates.function_space()
+    halo = Halo(parent.comm, space.dof_dset.lgmap.block_indices, space.node_set.size)
+
+    def transpose(loads: np.ndarray) -> np.ndarray:
+        whole = np.zeros((space.node_set.total_size, loads.shape[1]))
+        whole[rows] = loads
+        return halo.combine(whole)[: space.node_set.size]
+
+    follow(submesh, parent, lambda points: points[rows], transpose)
+
+
+def _through_points(field: Any) -> Any:
+    """Write x as the Function X of the mesh's points, and ∇f as ∇f (∇X)⁻¹, which is the same."""
+    if not pyadjoint.annotate_tape() or not isinstance(field, Expr):
+        return field
+    field = expand_derivatives(field)
+    changes = {
+        x: extract_unique_domain(x).coordinates for x in extract_type(field, ufl.SpatialCoordinate)
+    }
+    for gradient in extract_type(field, ufl.classes.Grad):
+        (function,) = gradient.ufl_operands
+        if isinstance(function, fd.Function):
+            points = function.function_space().mesh().unique().coordinates
+            changes[gradient] = fd.dot(gradient, fd.inv(fd.grad(points)))
+    return ufl.replace(field, changes)

@@ -1,0 +1,44 @@
+"""What a recorded function solved for, at the vertices of the fixed mesh."""
+
+import re
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import no_annotations
+
+from lemopt.core.forms import cg1
+from lemopt.core.simplices import Simplices
+from lemopt.derivatives.following import parent_vertices
+from lemopt.derivatives.tape import Recording
+from lemopt.geometry.fitting import fitted_stack, split_vertices
+
+
+@no_annotations
+def solved_fields(recording: Recording) -> dict[str, np.ndarray]:
+    """Vertex arrays by the Functions' names. They are NaN outside a state's own mesh."""
+    found = {}
+    for number, (name, state) in enumerate(recording.solutions()):
+        name = f"state_{number}" if re.fullmatch(r"function_\d+", name) else name
+        for index, part in enumerate(parts := state.subfunctions):
+            if (values := _at_vertices(part, recording.grid)) is not None:
+                found[f"{name}_{index}" if len(parts) > 1 else name] = values
+    return found
+
+
+def _at_vertices(state: fd.Function, grid: Simplices) -> np.ndarray | None:
+    mesh, shape = state.function_space().mesh(), state.ufl_shape
+    if state.ufl_element().family() == "Real":
+        return None
+    values = grid.interpolated(state, cg1(mesh, shape)).dat.data_ro
+    rows = np.arange(len(values))
+    if mesh.submesh_parent is not None:
+        mesh, rows = mesh.submesh_parent, parent_vertices(mesh)
+    if fitted_stack(mesh) is not None:
+        vertices = split_vertices(mesh)
+        rows = np.append(vertices, len(grid.points))[np.minimum(rows, len(vertices))]
+    elif mesh is not grid.mesh:
+        return None
+    sums, known = np.zeros((len(grid.points), 1 + int(np.prod(shape)))), rows < len(grid.points)
+    sums[rows[known], 0], sums[rows[known], 1:] = 1, values[known].reshape(-1, sums.shape[1] - 1)
+    counts, sums = np.split(grid.halo.combine(sums), [1], axis=1)
+    return (sums / np.where(counts > 0, counts, np.nan)).reshape(-1, *shape)

@@ -1,0 +1,107 @@
+"""The Firedrake mesh that is fitted to a stack's phases, and its ties to the fixed mesh."""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import stop_annotating
+
+from lemopt.core.parallel import total
+from lemopt.core.pieced import pieced_mesh
+from lemopt.core.simplices import Simplices
+from lemopt.core.tags import allow_tags, name_tags, tag_names, tagged_sides
+from lemopt.geometry.mixture import Mixture
+from lemopt.geometry.splitting import SOLVING_SNAP, Split
+from lemopt.geometry.stack import Stack
+
+PAIR_BASE = 1000  # above any number of phases
+MULTIGRID_SNAP = 1e-3  # in cells: thinner slivers would stall an iterative solver
+
+
+def interface_tag(grid: Simplices, first: int, second: int) -> int:
+    """As in 1_002_005 for the phases 2 and 5. The millions are above the mesh's own tags."""
+    millions = max(grid.mesh.exterior_facets.unique_markers, default=0) // PAIR_BASE**2 + 1
+    return int((millions * PAIR_BASE + min(first, second)) * PAIR_BASE + max(first, second))
+
+
+def tagged_facets(split: Split) -> dict[int, np.ndarray]:
+    """The vertices of this rank's facets, by tag: the mesh's own tags, then the interfaces'."""
+    grid, facets = split.stack.grid, {}
+    for tag, (flags, parents) in grid.shared(_tagged_cells).items():
+        cells = np.flatnonzero(parents[split.parents])
+        within = split.within[cells]
+        rows, opposite = np.nonzero(flags[split.parents[cells, None], within] & (within >= 0))
+        facets[tag] = split.facets(cells[rows], opposite)
+    return facets | {
+        interface_tag(grid, *pair): split.interfaces[(split.pairs == pair).all(axis=1)]
+        for pair in np.unique(split.pairs, axis=0)
+    }
+
+
+class Fitting:
+    """`mesh` has the tag k + 1 on the cells of phase k. Its arrays hold owned rows."""
+
+    def __init__(self, stack: Stack, snap: float = 0.0) -> None:
+        split = self.split = Split(stack, snap)
+        grid = stack.grid
+        cells = split.cells if grid.dim == 2 else split.cells[:, [1, 0, 2, 3]]  # as PETSc has them
+        regions = {k + 1: np.flatnonzero(split.phases == k) for k in np.unique(split.phases)}
+        shared = split.carried(grid.shared(_unshared))[:, 0] == 0
+        facets = tagged_facets(split)
+        with stop_annotating():
+            self.mesh, self.vertices, rows = pieced_mesh(
+                grid.comm,
+                split.points,
+                cells,
+                np.where(shared, split.numbers, -1),
+                facets,
+                regions,
+            )
+        self.phases = split.phases[rows]
+        name_tags(self.mesh, tag_names(grid.mesh, "boundary"), {})
+        # Forms may name a phase or an interface that happens to be absent.
+        present = total(grid.comm, np.bincount(split.phases, minlength=stack.count)) > 0
+        tags = [interface_tag(grid, *pair) for pair in combinations(range(stack.count), 2)]
+        absent = set(tags).difference(*grid.comm.allgather(list(facets)))
+        allow_tags(self.mesh, sorted(absent), (np.flatnonzero(~present) + 1).tolist())
+        self.mesh._lemopt_fitted = split, self.vertices
+
+    def carried(self, values: np.ndarray) -> np.ndarray:
+        """Interpolate the columns of a vertex array of the fixed mesh."""
+        return self.split.carried(values)[self.vertices]
+
+
+def for_solving(stack: Stack) -> Stack:
+    """The phases on a fitted mesh that suits lemopt's own solvers. Each cell has one of them."""
+    fitting = Fitting(stack, SOLVING_SNAP if stack.grid.dim == 2 else MULTIGRID_SNAP)
+    return Mixture(Simplices.of(fitting.mesh), np.eye(stack.count)[fitting.phases])
+
+
+def pulled_back(mesh: fd.MeshGeometry, by_points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From ∂J/∂points of a fitted mesh, return those of the fixed mesh and ∂J/∂φ."""
+    split, vertices = mesh._lemopt_fitted
+    loads = np.zeros_like(split.points)
+    loads[vertices] = by_points
+    return split.pulled_back(loads)
+
+
+def split_vertices(mesh: fd.MeshGeometry) -> np.ndarray:
+    """Which vertex of the Split each owned vertex of a fitted mesh is."""
+    return mesh._lemopt_fitted[1]
+
+
+def fitted_stack(mesh: fd.MeshGeometry) -> Stack | None:
+    """The stack that a mesh was fitted to, if any."""
+    return mesh._lemopt_fitted[0].stack if hasattr(mesh, "_lemopt_fitted") else None
+
+
+def _tagged_cells(grid: Simplices) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    return {tag: (flags, flags.any(axis=1)) for tag, flags in tagged_sides(grid).items()}
+
+
+def _unshared(grid: Simplices) -> np.ndarray:
+    """One column, which is zero at the vertices that cells of several ranks have."""
+    used = np.bincount(grid.cells.ravel(), minlength=len(grid.points)) > 0
+    return (grid.halo.combine(used.astype(float)) < 2).astype(float)[:, None]

@@ -1,0 +1,118 @@
+import gc
+
+import firedrake as fd
+import numpy as np
+import pytest
+from pyop2 import compilation
+
+import lemopt
+from lemopt import Constraint, Envelope, TapedProblem, Volume
+from lemopt.derivatives import fitted
+
+from fitted_cases import in_one_phase, rigidity
+from helpers import applied, ball, unit_mesh
+
+
+def disc(cells, regular=False):
+    mesh = unit_mesh(2, cells, regular)
+    return Envelope.from_shapes(mesh, [ball(mesh, (0.5, 0.48), 0.3)])
+
+
+def l_shape(cells):
+    mesh = unit_mesh(2, cells, regular=True)
+    x, y = fd.SpatialCoordinate(mesh)
+    square = fd.max_value(abs(x - 0.5), abs(y - 0.5)) - 0.3
+    return Envelope.from_shapes(mesh, [fd.max_value(square, fd.min_value(x, y) - 0.5)])
+
+
+def test_the_derivative_of_a_discs_rigidity_is_hadamards():
+    phases, problem = disc(32), TapedProblem(rigidity, fitted=True)
+    swell = fd.SpatialCoordinate(phases.mesh) - fd.Constant((0.5, 0.48))
+    assert problem.value(phases) == pytest.approx(np.pi * 0.3**4 / 8, rel=5e-3)
+    for derivative in (problem.cut_cell_derivative, problem.distributed_derivative):
+        assert applied(derivative(phases), swell) == pytest.approx(np.pi * 0.3**4 / 2, rel=1e-2)
+
+
+def test_a_sum_with_fixed_terms_passes_the_check():
+    problem = 0.001 * lemopt.Perimeter() - TapedProblem(rigidity, fitted=True) + 0.01 * Volume(1)
+    lemopt.check_derivative(problem, disc(8)).assert_correct()
+
+
+def test_a_submesh_and_formulas_of_x_follow_the_cut_points():
+    mesh = unit_mesh(2, 8)
+    shapes = [ball(mesh, (0.1, 0.5), 0.3), ball(mesh, (0.4, 0.6), 0.2)]
+    problem = TapedProblem(in_one_phase, fitted=True)
+    lemopt.check_derivative(problem, Envelope.from_shapes(mesh, shapes)).assert_correct()
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_an_interfaces_measure_has_the_derivative_of_the_perimeter(dim):
+    def measure(phases):
+        tags = tuple(phases.interface_tag(*pair) for pair in [(0, 1), (0, 2), (1, 2), (2, 3)])
+        return fd.assemble(1 * fd.dS(tags, domain=phases.mesh))
+
+    mesh = unit_mesh(dim, 4)
+    shapes = [ball(mesh, centre[:dim], 0.4) for centre in [(0.2, 0.4, 0.3), (0.6, 0.6, 0.5)]]
+    phases = Envelope.from_shapes(mesh, [*shapes, None])
+    ours, known = TapedProblem(measure, fitted=True), lemopt.Perimeter()
+    for name in ("cut_cell_derivative", "distributed_derivative"):
+        found, expected = (getattr(p, name)(phases).dat.data_ro for p in (ours, known))
+        assert found == pytest.approx(expected, abs=1e-7)
+
+
+def test_a_formula_on_the_fitted_mesh_is_checked():
+    def formula(phases, sign=1):
+        mesh = phases.fitted_mesh()
+        inside = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+        inside.dat.data[mesh.cell_subset(2).indices] = 1
+        return lemopt.Tensors(S1=sign * inside * fd.Identity(2))
+
+    area = TapedProblem(lambda p: fd.assemble(1 * fd.dx(2, domain=p.mesh)), fitted=True)
+    lemopt.check_derivative(area, disc(8), formula).assert_correct()
+    assert "wrong sign" in str(lemopt.check_derivative(area, disc(8), lambda p: formula(p, -1)))
+
+
+def test_the_stiffest_section_is_a_disc_and_the_run_resumes(tmp_path):
+    def optimizer(iterations):
+        area = Constraint(Volume(1), equals=0.27)
+        problem = -TapedProblem(rigidity, fitted=True)
+        return lemopt.LBFGS(problem, l_shape(20), constraints=[area], iterations=iterations)
+
+    lemopt.run(optimizer(4), tmp_path)
+    summary = lemopt.run(optimizer(24), tmp_path, resume=True)
+    assert 0.985 < -summary["objective"] / (summary["volumes"][1] ** 2 / (8 * np.pi)) < 1
+    assert summary["sharp_objective"] == summary["objective"] and not summary["warnings"]
+
+
+def test_new_meshes_compile_nothing_and_are_freed(monkeypatch):
+    problem, phases = TapedProblem(rigidity, fitted=True), disc(8)
+    problem.cut_cell_derivative(phases)
+    drift = phases._stack.grid.function(np.full(phases._stack.grid.points.shape, 0.02))
+    monkeypatch.setattr(fitted, "LITTER", 0)
+    monkeypatch.setattr(compilation, "make_so", lambda *_, **__: pytest.fail("compiled again"))
+    counts = []
+    for _ in range(4):
+        problem.cut_cell_derivative(phases := phases.transported(drift))
+        counts.append(sum(type(item) is fd.MeshGeometry for item in gc.get_objects()))
+    assert counts[-1] <= counts[1]
+
+
+def test_what_the_tape_misses_is_refused():
+    def leaky(phases):
+        area = fd.assemble(1 * fd.dx(2, domain=phases.mesh))
+        return area * float(area)
+
+    with pytest.raises(lemopt.InputError, match="has left the tape"):
+        TapedProblem(leaky, fitted=True).cut_cell_derivative(disc(8))
+    with pytest.raises(lemopt.InputError, match="fitted=True"):
+        TapedProblem(rigidity).value(disc(8))
+
+
+def test_a_function_that_only_mixes_needs_no_start():
+    def moment(phases):
+        x = fd.SpatialCoordinate(phases.mesh)
+        return fd.assemble(phases.mix([0, fd.dot(x, x) - 0.49]) * fd.dx)
+
+    empty = Envelope.from_shapes(unit_mesh(2, 12), [None])
+    found = lemopt.Multilevel(TapedProblem(moment, fitted=True), empty, iterations=8).run().phases
+    assert found.volumes()[1] == pytest.approx(np.pi * 0.49 / 4, rel=0.01)
