@@ -9,7 +9,7 @@ import firedrake as fd
 
 import lemopt
 
-cells = int(sys.argv[1]) if sys.argv[1:] else 40
+cells = int(sys.argv[1]) if sys.argv[1:] else 30
 mesh = fd.RectangleMesh(3 * cells // 2, cells, 0.75, 0.5, -0.75, -0.5, diagonal="crossed")
 x = fd.SpatialCoordinate(mesh)
 

@@ -45,7 +45,7 @@ def small_problem(dim, count, anisotropic=False, sources=False, kind=None, cells
     sigmas, fs = coefficients(mesh, count, anisotropic, sources)
     currents = [{"left": 1, "right": -1}, {3: x[0] - 0.5}]
     data = lemopt.simulate_measurements(
-        curved_phases(mesh, count, seed=1), sigmas, currents, mesh, sources=fs
+        curved_phases(mesh, count, seed=1), sigmas, currents, mesh, sources=fs, fitted=False
     )
     problem = (kind or lemopt.KohnVogelius)(mesh, sigmas, currents, data, sources=fs)
     return problem, curved_phases(mesh, count)
@@ -69,7 +69,7 @@ def reference_problem(cells, noise=0.0, kind=None, data_cells=None, **options):
     mesh, fine = unit_mesh(2, cells, True), unit_mesh(2, data_cells or 2 * cells, True)
     currents = lemopt.paper_currents(fine)
     data = lemopt.simulate_measurements(
-        reference_truth(fine), [1, 3, 15], currents, mesh, noise=noise
+        reference_truth(fine), [1, 3, 15], currents, mesh, noise=noise, fitted=fine is not mesh
     )
     problem = (kind or lemopt.KohnVogelius)(
         mesh, [1, 3, 15], lemopt.paper_currents(mesh), data, **options

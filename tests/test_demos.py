@@ -102,6 +102,16 @@ def test_stokes_flow_takes_the_straight_way(monkeypatch, tmp_path):
     assert fluid.mean() == pytest.approx(0.08 * np.pi, rel=0.02)
 
 
+@pytest.mark.slow
+def test_the_body_of_least_drag_is_pointed(monkeypatch, tmp_path, capsys):
+    body = run_script("least_drag.py", monkeypatch, tmp_path, "16")["optimizer"].phases
+    x, y = np.abs(body.interface(0, 1).points).reshape(-1, 2).T
+    near_tip = x > 0.9 * x.max()
+    # An ellipse would be 0.44 of its width there.
+    assert y[near_tip].max() < 0.33 * y.max() and x.max() > 3 * y.max()
+    assert "WRONG" not in capsys.readouterr().out
+
+
 def test_the_python_version_of_the_papers_experiment(monkeypatch, tmp_path):
     assert run_script("paper_eit.py", monkeypatch, tmp_path, "32")["summary"]["error_percent"] < 10
 

@@ -12,7 +12,13 @@ import pip
 import pytest
 
 ROOT = Path(__file__).parents[1]
-ADEQUATE = {"matplotlib": "3.9", "meshio": "5.3.5", "numpy": "1.26.4", "pillow": "10.1"}
+ADEQUATE = {
+    "ezdxf": "1.1",
+    "matplotlib": "3.9",
+    "meshio": "5.3.5",
+    "numpy": "1.26.4",
+    "pillow": "10.1",
+}
 ADEQUATE |= {"vtk": "9.3.0rc1", "pytest": "8.0", "pytest-xdist": "3.5", "firedrake": "2026.10.0"}
 
 

@@ -36,7 +36,7 @@ class Tensors:
         grid = stack_of(phases).grid
         tensors = [self._tensor(name, grid.dim) for name in ("S0", "S1")]
         for mesh in {mesh for tensor in tensors for mesh in extract_domains(tensor)}:
-            if fitted_stack(mesh) is not None:
+            if mesh is not grid.mesh and fitted_stack(mesh) is not None:
                 return on_fixed_mesh(self._on(Simplices.of(mesh)), phases)
         return self._on(grid)
 

@@ -235,8 +235,9 @@ def _assembled(formula: Any, phases: Envelope) -> fd.Cofunction:
         return formula.distributed(phases)
     if isinstance(formula, ufl.BaseForm):
         spaces = [argument.function_space() for argument in formula.arguments()]
-        fitted = len(spaces) == 1 and fitted_stack(spaces[0].mesh()) is not None
-        if spaces == [Simplices.of(spaces[0].mesh() if fitted else phases.mesh).vector_space]:
+        mesh = spaces[0].mesh() if spaces else phases.mesh
+        fitted = mesh is not phases.mesh and fitted_stack(mesh) is not None
+        if spaces == [Simplices.of(mesh if fitted else phases.mesh).vector_space]:
             derivative = formula if isinstance(formula, fd.Cofunction) else fd.assemble(formula)
             return on_fixed_mesh(derivative, phases) if fitted else derivative
     raise InputError(

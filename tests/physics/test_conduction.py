@@ -37,6 +37,16 @@ def test_an_anisotropic_solution_with_a_source_converges():
     assert rate(sizes, errors) > 1.8
 
 
+def test_synthetic_data_are_of_second_order_for_a_good_conductor():
+    dipole, errors = 14 / 16 * 0.4**2, []
+    for mesh in map(fd.UnitDiskMesh, (3, 4, 5)):
+        truth = Envelope.from_shapes(mesh, [ball(mesh, (0, 0), 0.4)])
+        data = lemopt.simulate_measurements(truth, [1, 15], [fd.FacetNormal(mesh)[0]], mesh)
+        x = data.points[:, 0]
+        errors.append(abs(x @ data.voltages[:, 0] / (x @ x) - (1 - dipole) / (1 + dipole)))
+    assert rate([1, 2, 4], errors) > 1.7 and errors[-1] < 2e-4
+
+
 def test_simulated_voltages_match_an_independent_solver():
     theirs, _ = lemopt.read_boundary_data(
         shared_data("three-phase/boundary.csv"), unit_mesh(2, 255, True)

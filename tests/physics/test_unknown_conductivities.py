@@ -11,7 +11,7 @@ from helpers import unit_mesh
 def wrongly_guessed(kind, unknown, guesses=(1, 4, 0.3), **options):
     mesh = unit_mesh(2, 8)
     truth, currents = curved_phases(mesh, 3), [{"left": 1, "right": -1}, {3: 1, 4: -1}]
-    data = lemopt.simulate_measurements(truth, [1, 3, 0.5], currents, mesh)
+    data = lemopt.simulate_measurements(truth, [1, 3, 0.5], currents, mesh, fitted=False)
     return kind(mesh, guesses, currents, data, unknown=unknown, **options), truth
 
 
