@@ -1,6 +1,7 @@
 """Boundary and cell tags, by number or by name."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -35,8 +36,15 @@ def allow_tags(mesh: fd.MeshGeometry, facets: Sequence[int], cells: Sequence[int
     """Have Firedrake take tags that nothing has for empty sets, not for mistakes."""
     for kind in (mesh.exterior_facets, mesh.interior_facets) if len(facets) else ():
         kind.unique_markers = np.union1d(kind.unique_markers, facets).astype(PETSc.IntType)
-    for tag in cells:
-        mesh.topology._subsets[tag] = op2.Subset(mesh.cell_set, np.zeros(0, PETSc.IntType))
+    subset_of = mesh.topology.cell_subset
+
+    def lenient(tag: Any, named: tuple[int, ...] | None = None) -> op2.Set:
+        if tag in cells:
+            return op2.Subset(mesh.cell_set, np.zeros(0, PETSc.IntType))
+        return subset_of(tag, tuple(other for other in named or () if other not in cells) or None)
+
+    if cells:
+        mesh.topology.cell_subset = lenient
 
 
 def boundary_tags(mesh: fd.MeshGeometry, tags: Tags | None) -> tuple[int, ...]:
@@ -105,6 +113,13 @@ def boundary_vertices(grid: Simplices, tags: tuple[int, ...]) -> np.ndarray:
     for tag in tags:
         flags[boundary_facets(grid, tag)] = 1
     return grid.halo.combine(flags) > 0
+
+
+def has_tag(mesh: fd.MeshGeometry, tag: int) -> bool:
+    """Tell whether a facet that this rank knows has it, not just a corner of one."""
+    start, end = mesh.topology_dm.getHeightStratum(1)
+    points = _points(mesh, tag)
+    return bool(np.any((start <= points) & (points < end)))
 
 
 def _points(mesh: fd.MeshGeometry, tag: int) -> np.ndarray:

@@ -1,9 +1,8 @@
 """Functions of the fitted mesh. Their derivative is that of its vertices, which follow φ."""
 
 import gc
-import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -14,6 +13,7 @@ from petsc4py import PETSc
 
 from lemopt.core.simplices import Simplices
 from lemopt.derivatives import cut_cell
+from lemopt.derivatives.absent import allowing_absence
 from lemopt.derivatives.blocks import FIELD
 from lemopt.derivatives.following import follow, following_vertices
 from lemopt.derivatives.replay import (
@@ -76,7 +76,7 @@ def on_fitted_mesh(function: Callable[[Any], Any], phases: Any) -> Any:
     follow(fitted.mesh, phases.mesh, fitted.fitting.carried, fitted.pull_back, phases.fractions)
     if (made := _made.get()) is not None:
         made.append(fitted)
-    with following_vertices(), _absent_tags_allowed():
+    with following_vertices(), allowing_absence():
         return function(fitted)
 
 
@@ -129,7 +129,7 @@ class FittedReplay(Replay):
         return other
 
     def _slopes(self) -> np.ndarray:
-        with _absent_tags_allowed():
+        with allowing_absence():
             self._derivatives(self._controls[:1])
         return cut_cell.through_transport(stack_of(self.recorded_at), self.fitted.by_values)
 
@@ -174,18 +174,3 @@ def _collect_litter(grid: Simplices) -> None:
 
 def _litter(grid: Simplices) -> list[int]:
     return [0]
-
-
-@contextmanager
-def _absent_tags_allowed() -> Iterator[None]:
-    """An interface may come and go, which Firedrake would report at every step."""
-
-    def is_news(record: logging.LogRecord) -> bool:
-        return "is empty" not in record.getMessage()
-
-    logger = logging.getLogger("firedrake")
-    logger.addFilter(is_news)
-    try:
-        yield
-    finally:
-        logger.removeFilter(is_news)

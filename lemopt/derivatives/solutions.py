@@ -27,17 +27,17 @@ def solved_fields(recording: Recording) -> dict[str, np.ndarray]:
 
 def _at_vertices(state: fd.Function, grid: Simplices) -> np.ndarray | None:
     mesh, shape = state.function_space().mesh(), state.ufl_shape
-    if state.ufl_element().family() == "Real":
+    parent = mesh.submesh_parent or mesh
+    foreign = parent is not grid.mesh and fitted_stack(parent) is None
+    if foreign or state.ufl_element().family() in ("Real", "HDiv Trace"):
         return None
     values = grid.interpolated(state, cg1(mesh, shape)).dat.data_ro
     rows = np.arange(len(values))
-    if mesh.submesh_parent is not None:
-        mesh, rows = mesh.submesh_parent, parent_vertices(mesh)
-    if fitted_stack(mesh) is not None:
-        vertices = split_vertices(mesh)
+    if parent is not mesh:
+        rows = parent_vertices(mesh)
+    if parent is not grid.mesh:
+        vertices = split_vertices(parent)
         rows = np.append(vertices, len(grid.points))[np.minimum(rows, len(vertices))]
-    elif mesh is not grid.mesh:
-        return None
     sums, known = np.zeros((len(grid.points), 1 + int(np.prod(shape)))), rows < len(grid.points)
     sums[rows[known], 0], sums[rows[known], 1:] = 1, values[known].reshape(-1, sums.shape[1] - 1)
     counts, sums = np.split(grid.halo.combine(sums), [1], axis=1)

@@ -76,7 +76,9 @@ class Fitting:
 def for_solving(stack: Stack) -> Stack:
     """The phases on a fitted mesh that suits lemopt's own solvers. Each cell has one of them."""
     fitting = Fitting(stack, SOLVING_SNAP if stack.grid.dim == 2 else MULTIGRID_SNAP)
-    return Mixture(Simplices.of(fitting.mesh), np.eye(stack.count)[fitting.phases])
+    grid = Simplices.of(fitting.mesh)
+    values = grid.with_halo(fitting.carried(stack.values))
+    return Mixture(grid, np.eye(stack.count)[fitting.phases], values)
 
 
 def pulled_back(mesh: fd.MeshGeometry, by_points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,8 +7,10 @@ from lemopt.geometry.stack import Stack
 
 
 class Mixture(Stack):
-    """It has the given fractions. As a stack, it gives each place to its largest share."""
+    """It has the given fractions. Its stack by default gives each place to its largest share."""
 
-    def __init__(self, grid: Simplices, fractions: np.ndarray) -> None:
-        super().__init__(grid, -grid.vertex_means(fractions))
+    def __init__(
+        self, grid: Simplices, fractions: np.ndarray, values: np.ndarray | None = None
+    ) -> None:
+        super().__init__(grid, -grid.vertex_means(fractions) if values is None else values)
         self.fractions = fractions

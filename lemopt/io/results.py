@@ -14,7 +14,7 @@ import lemopt
 from lemopt.core.aliases import Field
 from lemopt.core.parallel import on_rank
 from lemopt.envelope import Envelope, stack_of
-from lemopt.errors import InputError, SolveError, unheard, warn
+from lemopt.errors import unheard, warn
 from lemopt.io.atomic import replacing
 from lemopt.io.folder import SUMMARY
 from lemopt.io.images import Raster
@@ -23,6 +23,7 @@ from lemopt.optimize.constraints import Bounds, Constraint
 from lemopt.problems.base import Problem
 from lemopt.problems.scores import error_percent
 from lemopt.problems.sharp import sharp_value
+from lemopt.problems.states import States, states
 
 MOST_JUNCTIONS = 100  # listed in the summary
 SHARP_GAP = 0.03  # relative
@@ -122,8 +123,8 @@ def sharp_objective(problem: Problem, phases: Envelope, penalty: float) -> dict[
     try:
         with unheard():
             sharp = sharp_value(problem, phases)
-    except (SolveError, InputError) as error:
-        warn(f"The result could not be confirmed on the mesh fitted to its phases. {error}")
+    except Exception as error:  # a user's problem may fail in any way, and the run is done
+        warn(f"The result could not be confirmed on the mesh fitted to its phases: {error!r}")
         return {}
     if sharp is None:
         return {}
@@ -134,6 +135,14 @@ def sharp_objective(problem: Problem, phases: Envelope, penalty: float) -> dict[
             "more cells or a larger perimeter weight."
         )
     return {"sharp_objective": sharp + penalty}
+
+
+def shown_states(problem: Problem, phases: Envelope) -> States:
+    try:
+        return states(problem, phases)
+    except Exception as error:  # an element of the user's may have no values at vertices
+        warn(f"The states could not be written for ParaView: {error!r}")
+        return {}
 
 
 def write_fields(
