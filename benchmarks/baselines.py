@@ -102,14 +102,18 @@ def plain():
     return iteration(255)
 
 
-def voltages(case, table):
-    """Write a case's voltages, with 1.02 % noise, as a table."""
+def voltages(case, table, noise):
+    """Write a case's voltages as a table."""
     case = read_case(Path(case), kinds())
     mesh = domain.case_mesh(case)
     fine = finer_mesh(case, mesh) if mesh.geometric_dimension == 2 else mesh
     sigmas = domain.per_phase(case, "conductivity", fine)
     data = lemopt.simulate_measurements(
-        domain.shaped(case, "truth", fine), sigmas, lemopt.paper_currents(fine), mesh, noise=0.0102
+        domain.shaped(case, "truth", fine),
+        sigmas,
+        lemopt.paper_currents(fine),
+        mesh,
+        noise=float(noise),
     )
     names = [*"xyz"[: data.points.shape[1]], *(f"h{k + 1}" for k in range(data.voltages.shape[1]))]
     np.savetxt(

@@ -66,7 +66,7 @@ def from_csv(folder, case=PAPER):
     """Settings that make a case read its voltages from a file."""
     table = folder / f"{case.stem}.csv"
     if not table.exists():
-        baseline("voltages", case, table)
+        baseline("voltages", case, table, 0)
     return [f"problem.measurements={table}", "problem.noise=0"]
 
 

@@ -39,9 +39,11 @@ def allow_tags(mesh: fd.MeshGeometry, facets: Sequence[int], cells: Sequence[int
     subset_of = mesh.topology.cell_subset
 
     def lenient(tag: Any, named: tuple[int, ...] | None = None) -> op2.Set:
-        if tag in cells:
-            return op2.Subset(mesh.cell_set, np.zeros(0, PETSc.IntType))
-        return subset_of(tag, tuple(other for other in named or () if other not in cells) or None)
+        present = tuple(other for other in named or () if other not in cells)
+        if tag in cells or (tag == "otherwise" and named and not present):
+            count = 0 if tag in cells else mesh.cell_set.total_size
+            return op2.Subset(mesh.cell_set, np.arange(count, dtype=PETSc.IntType))
+        return subset_of(tag, present or None)
 
     if cells:
         mesh.topology.cell_subset = lenient

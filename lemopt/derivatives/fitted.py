@@ -1,6 +1,5 @@
 """Functions of the fitted mesh. Their derivative is that of its vertices, which follow φ."""
 
-import gc
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar
@@ -9,9 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import pyadjoint
-from petsc4py import PETSc
 
-from lemopt.core.simplices import Simplices
 from lemopt.derivatives import cut_cell
 from lemopt.derivatives.absent import allowing_absence
 from lemopt.derivatives.blocks import FIELD
@@ -28,11 +25,10 @@ from lemopt.derivatives.replay import (
 from lemopt.derivatives.tape import Recording, TapedPhases, untaped
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import SolveError
-from lemopt.geometry.fitting import Fitting, pulled_back
+from lemopt.geometry.fitting import Fitting, collect_litter, pulled_back
 from lemopt.geometry.splitting import SOLVING_SNAP
 from lemopt.motion.rebuilding import NUDGE
 
-LITTER = 20_000  # cells of discarded meshes, after which they are collected
 OFF_KINK = 1e-3  # of the usual nudge
 STEPS = (1e-3, 1e-2, 1e-4)  # of difference quotients, in cells; a kink may spoil any one
 AGREEMENT = 1e-3  # relative to the typical slope along such a velocity
@@ -70,7 +66,7 @@ _made: ContextVar[list[FittedPhases] | None] = ContextVar("made", default=None)
 
 def on_fitted_mesh(function: Callable[[Any], Any], phases: Any) -> Any:
     """Call a function on the mesh fitted to an Envelope, or to a taped function's argument."""
-    _collect_litter(stack_of(untaped(phases)).grid)
+    collect_litter(stack_of(untaped(phases)).grid)
     with pyadjoint.stop_annotating():
         fitted = FittedPhases(untaped(phases))
     follow(fitted.mesh, phases.mesh, fitted.fitting.carried, fitted.pull_back, phases.fractions)
@@ -160,17 +156,3 @@ class FittedReplay(Replay):
                     raise fault
                 audit.faults.append(fault)
         self._probed = True
-
-
-def _collect_litter(grid: Simplices) -> None:
-    """Meshes and tapes hold cycles, and Python would not notice how large they are."""
-    litter = grid.shared(_litter)
-    litter[0] += grid.cell_count
-    if litter[0] > LITTER:
-        litter[0] = 0
-        gc.collect()
-        PETSc.garbage_cleanup(grid.comm)
-
-
-def _litter(grid: Simplices) -> list[int]:
-    return [0]

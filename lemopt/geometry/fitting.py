@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import gc
 from itertools import combinations
 
 import firedrake as fd
 import numpy as np
+from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
 from lemopt.core.parallel import total
@@ -17,6 +19,7 @@ from lemopt.geometry.splitting import SOLVING_SNAP, Split
 from lemopt.geometry.stack import Stack
 
 PAIR_BASE = 1000  # above any number of phases
+LITTER = 20_000  # cells of discarded meshes, after which they are collected
 MULTIGRID_SNAP = 1e-3  # in cells: thinner slivers would stall an iterative solver
 
 
@@ -97,6 +100,20 @@ def split_vertices(mesh: fd.MeshGeometry) -> np.ndarray:
 def fitted_stack(mesh: fd.MeshGeometry) -> Stack | None:
     """The stack that a mesh was fitted to, if any."""
     return mesh._lemopt_fitted[0].stack if hasattr(mesh, "_lemopt_fitted") else None
+
+
+def collect_litter(grid: Simplices) -> None:
+    """Meshes and tapes hold cycles, and Python would not notice how large they are."""
+    litter = grid.shared(_litter)
+    litter[0] += grid.cell_count
+    if litter[0] > LITTER:
+        litter[0] = 0
+        gc.collect()
+        PETSc.garbage_cleanup(grid.comm)
+
+
+def _litter(grid: Simplices) -> list[int]:
+    return [0]
 
 
 def _tagged_cells(grid: Simplices) -> dict[int, tuple[np.ndarray, np.ndarray]]:

@@ -10,13 +10,12 @@ import meshio
 import numpy as np
 
 from lemopt.core.meshes import outer_facets
-from lemopt.core.parallel import on_rank
+from lemopt.core.parallel import on_rank, total
 from lemopt.core.tags import tag_names
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, suggestion, warn
 from lemopt.geometry.fitting import interface_tag, tagged_facets
 from lemopt.geometry.splitting import SOLVING_SNAP, Split
-from lemopt.geometry.stack import Stack
 from lemopt.io.atomic import replacing
 from lemopt.io.checkpoint import load
 from lemopt.io.drawings import write_dxf, write_svg
@@ -65,9 +64,10 @@ def export(
     names = [str(name) for name in names or range(stack.count)]
     if len(set(names)) != stack.count:
         raise InputError(f"Give {stack.count} different names, one for each phase.")
-    chosen = _chosen(stack, names, phase, suffix)
     single = SINGLE * np.abs(grid.bounds).max() / grid.spacing
     split = Split(stack, min(single, 0.05) if suffix == ".stl" else SOLVING_SNAP)
+    present = total(grid.comm, np.bincount(split.phases, minlength=stack.count)) > 0
+    chosen = _chosen(present, names, phase, suffix)
     whole = _gathered(split, list(chosen))
     labels = {tag: name for name, tag in tag_names(grid.mesh, "boundary").items()} | {
         interface_tag(grid, k, j): f"{names[k]} | {names[j]}"
@@ -106,21 +106,23 @@ def export_result(folder: Path, path: Path, phase: str | None) -> None:
     export(load(folder), path, phase=phase, names=names)
 
 
-def _chosen(stack: Stack, names: list[str], phase: int | str | None, suffix: str) -> dict[int, str]:
+def _chosen(
+    present: np.ndarray, names: list[str], phase: int | str | None, suffix: str
+) -> dict[int, str]:
     listed = ", ".join(
         f"{k}" if name == f"{k}" else f"{k} ({name})" for k, name in enumerate(names)
     )
     if phase is None:
         if suffix == ".stl":
             raise InputError(f"An STL file holds one phase. Choose it from: {listed}.")
-        return {k: name for k, name in enumerate(names) if stack.volumes[k] > 0}
+        return {k: name for k, name in enumerate(names) if present[k]}
     numbers = {name: k for k, name in enumerate(names)} | {str(k): k for k in range(len(names))}
     if (number := numbers.get(str(phase))) is None:
         mend = (
             f"Choose from: {listed}." if str(phase).isdecimal() else suggestion(str(phase), names)
         )
         raise InputError(f"There is no phase {phase!r}. {mend}")
-    if not stack.volumes[number] > 0:
+    if not present[number]:
         raise InputError(f"Phase {phase} is empty, so there is nothing to write. Choose another.")
     return {number: names[number]}
 

@@ -25,6 +25,7 @@ from lemopt.io.results import (
     Description,
     Report,
     sharp_objective,
+    shown_states,
     summarize,
     write_fields,
     write_summary,
@@ -33,7 +34,6 @@ from lemopt.optimize.base import Optimizer, Step, present_objective
 from lemopt.optimize.stopping import StopReason
 from lemopt.problems.base import terms_of
 from lemopt.problems.doubts import doubts
-from lemopt.problems.states import states
 from lemopt.problems.stored import measured_since, remembered, remind
 from lemopt.strategy.multilevel import measure_afresh
 
@@ -203,7 +203,7 @@ class Run:
         phases, last = self._optimizer.phases.transferred(self._mesh), self._history[-1]
         problem, thorough = self._optimizer.problem, solvable and not self.signal
         described = summarize(phases, self._description, solvable)
-        shown = states(problem, phases) if thorough else {}
+        shown = shown_states(problem, phases) if thorough else {}
         write_with_states(phases, self._folder, self._description.names, shown)
         write_fields(
             self._folder,

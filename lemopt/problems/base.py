@@ -141,7 +141,7 @@ class WeightedSum(Problem):
         return stack_of(phases).grid.cofunction(rows)
 
     def on(self, mesh: fd.MeshGeometry) -> Problem | None:
-        return _sum_of([(weight, term.on(mesh)) for weight, term in self.terms])
+        return sum_of([(weight, term.on(mesh)) for weight, term in self.terms])
 
     def perimeter_weight(self, phases: Envelope) -> float:
         return self.guidance(phases).perimeter_weight
@@ -152,7 +152,7 @@ class WeightedSum(Problem):
         pieces = sum(price * part.piece_cost for price, (_, _, part) in zip(prices, parts))
 
         def stand_in(mesh: fd.MeshGeometry) -> Problem | None:
-            return _sum_of([(w, (part.stand_in or term.on)(mesh)) for w, term, part in parts])
+            return sum_of([(w, (part.stand_in or term.on)(mesh)) for w, term, part in parts])
 
         frozen: dict[int, list] = {}
         for _, _, part in parts:
@@ -178,6 +178,6 @@ def terms_of(problem: Problem, weight: float = 1.0) -> list[tuple[float, Problem
     return [leaf for share, term in problem.terms for leaf in terms_of(term, weight * share)]
 
 
-def _sum_of(terms: list[tuple[float, Problem | None]]) -> Problem | None:
+def sum_of(terms: list[tuple[float, Problem | None]]) -> Problem | None:
     whole = [(weight, term) for weight, term in terms if term is not None]
     return WeightedSum(whole) if len(whole) == len(terms) else None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from copy import copy
 from typing import Any
 
@@ -73,14 +74,16 @@ class TapedProblem(Problem):
     def _mixed(self, phases: Envelope) -> Problem:
         """Starts and nuclei are found where phases mix, which only some functions allow."""
         stack = stack_of(phases)
-        known = self._recording or self._recorded(envelope_of(stack.with_values(stack.values)))
+        plain = envelope_of(stack.with_values(stack.values))
+        known = self._recording or self._recorded(plain)
         assert self._mixing and isinstance(known, FittedReplay)
-        if known.uses_tags():
-            raise NoFunctional(
-                "A function that uses the tags of the fitted mesh has no derivative by the "
-                "fractions. Use cut_cell_derivative()."
-            )
-        return self._mixing
+        with suppress(LookupError):  # from a condition with a tag that the function was handed
+            if not known.uses_tags() and (self._mixing._recording or self._mixing._recorded(plain)):
+                return self._mixing
+        raise NoFunctional(
+            "A function that uses the tags of the fitted mesh has no derivative by the fractions. "
+            "Use cut_cell_derivative()."
+        )
 
 
 @sharp_value.register

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +11,14 @@ import numpy as np
 
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
+from lemopt.errors import SolveError
 from lemopt.motion.topology import components
 from lemopt.optimize.descent import Descent
 from lemopt.problems.base import Problem
 from lemopt.problems.guidance import Guidance
 from lemopt.problems.measures import Perimeter
 from lemopt.problems.pieces import shape_prior, surcharges
+from lemopt.problems.sharp import sharp_twin
 from lemopt.strategy.levels import Level
 
 PROGRESS = 0.02  # the least worthwhile gain of ten iterations, as the cost of this much interface
@@ -51,6 +54,7 @@ class Course:
         self._method, self._perimeter, self._tolerance = method, perimeter, tolerance
         self.iteration = 0
         self.finished = False  # then pieces may still be removed, but no step is taken
+        self.sharp = False  # whether the last steps, on the fitted mesh, have begun
         self.aside = 0  # iterations spent on trials
         self.given = given.transferred(levels[0].mesh)
         self.enter(0, self.given)
@@ -88,6 +92,20 @@ class Course:
         return self._method(
             self._total(), phases, iterations=2**62, frozen=level.all_frozen, **extras
         )
+
+    def sharpen(self) -> bool:
+        """Take a first step on the fitted mesh, where combs gain nothing and need no price."""
+        before = self.weight, self.optimizer
+        self.sharp, self.weight = True, self._perimeter or 0.0
+        self.optimizer = self.optimizer_from(before[1].phases)
+        self.optimizer.expect_step(Simplices.of(self.level.mesh).spacing / 2)
+        self.optimizer.tolerance, self.spent = before[1].tolerance, 1
+        with suppress(SolveError):  # the mesh is ours, so its failure is not the user's
+            if next(self.optimizer) and next(self.optimizer, None):
+                self.finished = True
+                return True
+        self.sharp, (self.weight, self.optimizer) = False, before
+        return False
 
     def lower_weight(self) -> bool:
         """Follow the noise's estimate down as the misfit falls. Tell whether it has."""
@@ -131,6 +149,7 @@ class Course:
             "counters": [self.index, self.spent, self.since_review, self.aside],
             "weights": [self.weight, self.noise],
             "finished": self.finished,
+            "sharp": self.sharp,
             "anchor": self.anchor,
             "inner": self.optimizer.state(),
         }
@@ -142,6 +161,7 @@ class Course:
         self._settle_level(state["phases"], state.get("anchor"))
         self.weight, self.noise = state["weights"]
         self.finished = state.get("finished", False)
+        self.sharp = state.get("sharp", False)
         self.optimizer = self.optimizer_from(state["phases"])
         self.optimizer.restore(state["inner"])
 
@@ -155,7 +175,7 @@ class Course:
         self.levels[self.index] = level.guided(phases)
 
     def _total(self) -> Problem:
-        plain = self.level.problem
+        plain = (self.sharp and sharp_twin(self.level.problem)) or self.level.problem
         return plain + self.weight * self.prior if self.weight else plain
 
     def _prices(self, phases: Envelope) -> tuple[float, float]:

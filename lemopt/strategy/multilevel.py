@@ -21,7 +21,7 @@ from lemopt.problems.doubts import doubts
 from lemopt.problems.estimates import search
 from lemopt.strategy.course import Course
 from lemopt.strategy.levels import Level, hierarchy
-from lemopt.strategy.stages import STAGES
+from lemopt.strategy.stages import STAGES, sharpen
 
 
 class Multilevel(Optimizer):
@@ -86,7 +86,7 @@ class Multilevel(Optimizer):
         course = self._course
         course.iteration = self.iteration
         with search() if course.judged_by_noise else nullcontext():
-            if any(stage(course) for stage in STAGES):
+            if any(stage(course) for stage in ([sharpen] if course.sharp else STAGES)):
                 return course.optimizer.phases
         for doubt in doubts(self.problem, self.phases):
             warn(doubt)
@@ -106,7 +106,10 @@ class Multilevel(Optimizer):
         self._course.restore(state)
 
     def _objective(self, phases: Envelope) -> float:
-        return self._course.optimizer.problem.value(phases)
+        course = self._course
+        if course.sharp:  # the objective stays the one of the fixed mesh
+            return self.problem.value(phases) + course.weight * course.prior.value(phases)
+        return course.optimizer.problem.value(phases)
 
 
 def course_of(optimizer: Optimizer) -> Course | None:

@@ -1,8 +1,12 @@
 """The default strategy. Each iteration is made by the first stage that has something to do."""
 
+from contextlib import suppress
+
 from lemopt.envelope import stack_of
+from lemopt.errors import SolveError
 from lemopt.optimize.constraints import TOLERANCE
 from lemopt.optimize.stopping import StopReason
+from lemopt.problems.sharp import sharp_twin
 from lemopt.strategy.course import Course
 from lemopt.strategy.moves import smoothed
 from lemopt.strategy.search import TopologySearch
@@ -10,6 +14,8 @@ from lemopt.strategy.start import lacks_a_start, take_best_start
 
 APPROACH = 5  # iterations; in one leap, thin parts would be lost
 ROUND = 2  # windows of iterations between reviews
+FLATTERY = 0.005  # relative: with less, steps on the fitted mesh gain too little for their cost
+SHARP_STEPS, CREEP = 20, 1e-4  # at most; they also end with one that gains less than this
 
 
 def find_start(course: Course) -> bool:
@@ -89,6 +95,24 @@ def tidy(course: Course) -> bool:
     return course.finished
 
 
+def sharpen(course: Course) -> bool:
+    """If cut cells flatter a design, take its last steps on the fitted mesh."""
+    problem, phases = course.level.problem, course.optimizer.phases
+    with suppress(SolveError):  # the mesh is ours, so its failure is not the user's
+        if course.sharp:
+            before = course.optimizer.objective
+            if course.spent >= SHARP_STEPS or not next(course.optimizer, None):
+                return False
+            slow = course.spent > 2 and before - course.optimizer.objective < CREEP * abs(before)
+            course.spent = SHARP_STEPS if slow else course.spent + 1
+            return True
+        outcome = StopReason.parsed(course.optimizer.stop_reason or "").outcome
+        if (not outcome or outcome.converged) and (twin := sharp_twin(problem)):
+            mixed = problem.value(phases)
+            return abs(twin.value(phases) - mixed) > FLATTERY * abs(mixed) and course.sharpen()
+    return False
+
+
 def _quick_change(course: Course) -> bool:
     search = TopologySearch(course)
     if course.index:
@@ -98,4 +122,4 @@ def _quick_change(course: Course) -> bool:
     return search.take(search.removal, search.birth, *[search.simplification] * settling)
 
 
-STAGES = (find_start, meet_constraints, review, descend, reweigh, rearrange, refine, tidy)
+STAGES = (find_start, meet_constraints, review, descend, reweigh, rearrange, refine, tidy, sharpen)

@@ -1,4 +1,5 @@
 import gc
+import warnings
 
 import firedrake as fd
 import numpy as np
@@ -7,7 +8,8 @@ from pyop2 import compilation
 
 import lemopt
 from lemopt import Constraint, Envelope, TapedProblem, Volume
-from lemopt.derivatives import fitted
+from lemopt.geometry import fitting
+from lemopt.problems.sharp import sharp_value
 
 from fitted_cases import in_one_phase, rigidity
 from helpers import applied, ball, unit_mesh
@@ -78,7 +80,7 @@ def test_the_stiffest_section_is_a_disc_and_the_run_resumes(tmp_path):
         problem = -TapedProblem(rigidity, fitted=True)
         return lemopt.LBFGS(problem, l_shape(20), constraints=[area], iterations=iterations)
 
-    lemopt.run(optimizer(4), tmp_path)
+    lemopt.run(optimizer(12), tmp_path)
     summary = lemopt.run(optimizer(24), tmp_path, resume=True)
     assert 0.985 < -summary["objective"] / (summary["volumes"][1] ** 2 / (8 * np.pi)) < 1
     assert summary["sharp_objective"] == summary["objective"] and not summary["warnings"]
@@ -88,7 +90,7 @@ def test_new_meshes_compile_nothing_and_are_freed(monkeypatch):
     problem, phases = TapedProblem(rigidity, fitted=True), disc(8)
     problem.cut_cell_derivative(phases)
     drift = phases._stack.grid.function(np.full(phases._stack.grid.points.shape, 0.02))
-    monkeypatch.setattr(fitted, "LITTER", 0)
+    monkeypatch.setattr(fitting, "LITTER", 0)
     monkeypatch.setattr(compilation, "make_so", lambda *_, **__: pytest.fail("compiled again"))
     counts = []
     for _ in range(4):
@@ -116,3 +118,56 @@ def test_a_function_that_only_mixes_needs_no_start():
     empty = Envelope.from_shapes(unit_mesh(2, 12), [None])
     found = lemopt.Multilevel(TapedProblem(moment, fitted=True), empty, iterations=8).run().phases
     assert found.volumes()[1] == pytest.approx(np.pi * 0.49 / 4, rel=0.01)
+
+
+def test_a_phase_may_be_absent():
+    empty = Envelope.from_shapes(unit_mesh(2, 8), [None])
+    assert TapedProblem(rigidity, fitted=True).value(empty) == 0
+    with pytest.raises(lemopt.SolveError, match="absent"):  # so a trial step is shortened
+        TapedProblem(in_one_phase, fitted=True).value(Envelope(empty.mesh, [0, -1]))
+
+
+def test_the_wrong_measure_on_an_interface_is_refused():
+    def length(phases):
+        return fd.assemble(1 * fd.ds(phases.interface_tag(0, 1), domain=phases.mesh))
+
+    with pytest.raises(lemopt.InputError, match=r"with dS\("):
+        TapedProblem(length, fitted=True).value(disc(8))
+
+
+def test_a_problem_of_ones_own_sees_the_same_shapes_on_the_fitted_mesh_or_may_fail(tmp_path):
+    class Length(lemopt.Problem):
+        def value(self, phases):
+            return phases.interface_measure(0, 1)
+
+        def on(self, mesh):
+            return self
+
+    class Stubborn(Length):
+        def on(self, mesh):
+            raise NotImplementedError
+
+    summary = lemopt.run(lemopt.LBFGS(Length(), disc(8), iterations=0), tmp_path / "a")
+    assert summary["sharp_objective"] == pytest.approx(summary["objective"], rel=1e-9)
+    with pytest.warns(UserWarning, match="could not be confirmed"):
+        lemopt.run(lemopt.LBFGS(Stubborn(), disc(8), iterations=0), tmp_path / "b")
+
+
+def test_a_design_that_the_mixing_flatters_ends_on_the_fitted_mesh(tmp_path):
+    def optimizer(iterations):
+        mesh = unit_mesh(2, 16, regular=True)
+        sink = lemopt.HeatSink(mesh, [1, 100], [1, 1], [1])
+        start = Envelope.from_shapes(mesh, [abs(fd.SpatialCoordinate(mesh)[1] - 0.52) - 0.1])
+        limit = Constraint(Volume(1), at_most=0.2)
+        return lemopt.Multilevel(sink, start, constraints=[limit], iterations=iterations)
+
+    whole = optimizer(1000)
+    steps = [(step, whole.penalty) for step in whole]
+    last = [step for step, penalty in steps if penalty][-1]
+    before, after = (sharp_value(whole.problem, s.phases) for s in (last, whole))
+    assert after < 0.99 * before and whole.stop_reason.startswith("converged")
+    assert whole.objective == whole.problem.value(whole.phases)
+    with warnings.catch_warnings(action="ignore"):  # so few cells flatter it in any case
+        lemopt.run(optimizer(last.iteration + 2), tmp_path)
+        summary = lemopt.run(optimizer(1000), tmp_path, resume=True)
+    assert summary["sharp_objective"] == pytest.approx(after, rel=1e-6)

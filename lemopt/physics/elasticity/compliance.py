@@ -27,6 +27,7 @@ from lemopt.physics.combs import PIECE_COST, comb_weight
 from lemopt.physics.elasticity.supports import Supports, require_no_rigid_motion, rigid_modes
 from lemopt.problems.base import Problem
 from lemopt.problems.guidance import Guidance
+from lemopt.problems.sharp import own_twin, sharp_twin
 from lemopt.problems.states import OnCells, States, numbered, states
 
 # High, because a traction often ends within a facet.
@@ -227,6 +228,9 @@ def forces(problem: Compliance) -> np.ndarray:
 def held(problem: Compliance) -> np.ndarray:
     """The displacements that vanish, as owned vertices × axes."""
     return problem._held[: problem._grid.owned]
+
+
+sharp_twin.register(Compliance, own_twin)
 
 
 @states.register

@@ -24,6 +24,7 @@ from lemopt.physics.heat.cooling import Cooling
 from lemopt.physics.heat.kind import OBJECTIVES
 from lemopt.physics.medium import Medium
 from lemopt.problems.guidance import Guidance
+from lemopt.problems.sharp import own_twin, sharp_twin
 from lemopt.problems.states import States, states
 
 
@@ -130,6 +131,9 @@ class HeatSink(Diffusion):
         """The compliance holds f itself, so in S0 and S1 it meets T − p in place of −p."""
         ((t, p),) = self._fields
         return -p[0] if self._by_mean else t[0] - p[0]
+
+
+sharp_twin.register(HeatSink, own_twin)
 
 
 @states.register
