@@ -14,7 +14,7 @@ import firedrake as fd
 import numpy as np
 
 import lemopt
-from lemopt.core.meshes import box_mesh
+from lemopt.core.boxes import box_mesh
 
 
 @cache

@@ -11,7 +11,8 @@ import firedrake as fd
 import numpy as np
 
 import lemopt
-from lemopt.core.meshes import box_mesh, disc_mesh
+from lemopt.core.boxes import box_mesh
+from lemopt.core.meshes import disc_mesh
 
 BEST_KNOWN = {4: 3.9457, 5: 4.8338, 6: 5.4068, 7: 6.0}  # Cox and Flikkema's lengths
 

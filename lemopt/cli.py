@@ -10,10 +10,12 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import lemopt
+from lemopt.core.process import importing, reuse_memory
 from lemopt.errors import Caveat, InputError, SolveError, require_firedrake
 from lemopt.io.case.reader import Case, read_case
 from lemopt.io.folder import export_format, require_usable
@@ -25,7 +27,8 @@ _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 def main(argv: Sequence[str] | None = None) -> int:
     began = time.monotonic()
     arguments = _parser().parse_args(argv)
-    if argv is None:
+    arguments.own_process = argv is None
+    if arguments.own_process:
         del sys.argv[1:]  # or PETSc would take them for its own options
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -102,13 +105,21 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _load_firedrake(arguments: argparse.Namespace) -> None:
+    require_firedrake()
+    if arguments.own_process:
+        reuse_memory()
+        with importing():
+            import_module("lemopt.io.case.study")
+
+
 def _case(arguments: argparse.Namespace) -> dict[Path, Case]:
     return {arguments.out: read_case(arguments.case, kinds(), arguments.set)}
 
 
 def _check(arguments: argparse.Namespace, began: float) -> int:
     case = read_case(arguments.case, kinds(), arguments.set)
-    require_firedrake()
+    _load_firedrake(arguments)
     from lemopt.io.case.study import build_study
 
     study = build_study(case)
@@ -121,7 +132,7 @@ def _check(arguments: argparse.Namespace, began: float) -> int:
 
 def _export(arguments: argparse.Namespace, began: float) -> int:
     export_format(arguments.to)
-    require_firedrake()
+    _load_firedrake(arguments)
     from lemopt.io.exports import export_result
 
     export_result(arguments.result, arguments.to, arguments.phase)
@@ -137,7 +148,7 @@ def _optimize(
     cases = cases_of(arguments)
     for folder in cases:
         require_usable(folder, arguments.resume, arguments.overwrite)
-    require_firedrake()
+    _load_firedrake(arguments)
     from lemopt.io.case.study import build_study
     from lemopt.io.checkpoint import stored_identity
     from lemopt.io.runner import Run

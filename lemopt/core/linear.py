@@ -10,15 +10,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from lemopt.core.aliases import PetscOptions
+from lemopt.core.cholesky import Cholesky
 from lemopt.core.parallel import anywhere
 from lemopt.core.petsc_options import SolverOptions
-from lemopt.core.residuals import require_small_residuals
+from lemopt.core.residuals import SINGULAR, require_small_residuals
 from lemopt.core.simplices import Simplices
 from lemopt.errors import InputError, SolveError
 
 # Above this many unknowns in 3D, a factorization takes more memory and time than multigrid.
 DIRECT_LIMIT_3D = 60_000
-SMALL, SMALL_ONCE = 10_000, 25_000
 
 
 class LinearSolver:
@@ -34,7 +34,6 @@ class LinearSolver:
         *,
         symmetric: bool = True,
         options: PetscOptions | None = None,
-        once: bool = False,
         rigid_modes: np.ndarray | None = None,
     ) -> None:
         self._grid = grid
@@ -43,17 +42,25 @@ class LinearSolver:
             if fixed is None
             else np.flatnonzero(fixed).astype(PETSc.IntType)
         )
-        self._symmetric, self._once = symmetric, once
+        self._symmetric = symmetric
         self._options = SolverOptions(options, grid)
         self._rigid_modes = rigid_modes
         self._matrix: PETSc.Mat | None = None
+        self._cholesky: Cholesky | None = None
         self._verified = False
         self._direct_limit = np.inf  # in vertices
         self._ksp = PETSc.KSP().create(grid.comm)
 
     def update(self, matrix: PETSc.Mat) -> None:
         """Take the matrix's present values. Its pattern is analysed only the first time."""
-        first = self._matrix is None
+        first, self._whole, self._verified = self._matrix is None, matrix, False
+        if first and not self._cholesky:
+            self._cholesky = self._own_factors(matrix)
+        if self._cholesky:
+            if not self._cholesky.factorize(matrix.getValuesCSR()[2]):
+                raise SolveError(f"A linear solve failed (factorization). {SINGULAR}")
+            self._ksp.setOperators(matrix)  # only for the check of residuals
+            return
         if self._matrix is None:
             self._matrix = matrix.copy()
             self._matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
@@ -63,7 +70,6 @@ class LinearSolver:
         with _vectors(matrix) as (entries, _):
             diagonal = matrix.getDiagonal(entries).sum() / matrix.getSize()[0]
         self._matrix.zeroRowsColumns(self._fixed + matrix.getOwnershipRange()[0], diagonal)
-        self._whole, self._verified = matrix, False
         if self._symmetric:
             self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._ksp.setOperators(self._matrix)
@@ -90,18 +96,40 @@ class LinearSolver:
 
         Only Krylov methods use `guess`.
         """
-        loads = np.array(loads, order="F")
+        transpose &= not self._symmetric
         if given is not None:
-            lift = np.zeros_like(loads)
+            lift = np.zeros(loads.shape, order="F")
             lift[self._fixed] = given[self._fixed]
-            loads -= product(self._whole, lift)
-        loads[self._fixed] = 0
-        iterative = self.iterative
+            loads = loads - product(self._whole, lift)
+        if self._cholesky:
+            solution = self._cholesky.solve(loads)
+        else:
+            solution = self._by_petsc(loads, transpose, guess)
+        if anywhere(self._grid.comm, not np.isfinite(solution.sum())):
+            raise SolveError("A linear solve gave NaN. Check the coefficients and the loads.")
+        if not self.iterative:
+            self._verify_direct(loads, solution, transpose)
+        if given is not None:
+            solution[self._fixed] = given[self._fixed]
+        return solution
+
+    def _own_factors(self, matrix: PETSc.Mat) -> Cholesky | None:
+        grid, unknowns = self._grid, matrix.getSize()[0]
+        large = grid.dim == 3 and unknowns > DIRECT_LIMIT_3D
+        if self._options.given or not self._symmetric or large:
+            return None
+        points = np.repeat(grid.points[: grid.owned], unknowns // grid.vertex_count, axis=0)
+        if factors := Cholesky.of(matrix, self._fixed, points):
+            self._ksp.setType("preonly")
+            self._ksp.pc.setType("cholesky")
+        return factors
+
+    def _by_petsc(self, loads: np.ndarray, transpose: bool, guess: np.ndarray | None) -> np.ndarray:
+        loads, iterative = np.array(loads, order="F"), self.iterative
         solution = (
             np.zeros_like(loads) if guess is None or not iterative else np.array(guess, order="F")
         )
-        solution[self._fixed] = 0
-        transpose &= not self._symmetric
+        loads[self._fixed] = solution[self._fixed] = 0
         with self._explained(), self._options.inserted():
             if iterative or transpose:
                 self._solve_columns(loads, solution, transpose, iterative)
@@ -110,13 +138,7 @@ class LinearSolver:
                     self._ksp.matSolve(right, left)
                 self._require_converged()
         self._options.name_unused(self._direct_limit)
-        if anywhere(self._grid.comm, not np.isfinite(solution.sum())):
-            raise SolveError("A linear solve gave NaN. Check the coefficients and the loads.")
         solution[self._fixed] = 0
-        if not iterative:
-            self._verify_direct(loads, solution, transpose)
-        if given is not None:
-            solution[self._fixed] = given[self._fixed]
         return solution
 
     def _solve_columns(
@@ -145,8 +167,8 @@ class LinearSolver:
             self._verified = True
 
     def _verify(self, loads: np.ndarray, solution: np.ndarray, transpose: bool) -> None:
-        residuals = loads - product(self._whole, solution, transpose)
-        residuals[self._fixed] = 0
+        loads, residuals = loads.copy(), loads - product(self._whole, solution, transpose)
+        loads[self._fixed] = residuals[self._fixed] = 0
         asked = "ksp_rtol" in self._options.defaults | self._options.given
         rtol = self._ksp.rtol if asked else 0.0
         require_small_residuals(self._grid.comm, self._ksp, rtol, loads, solution, residuals)
@@ -184,9 +206,7 @@ class LinearSolver:
         if "pc_factor_mat_solver_type" in given:
             return direct
         if cholesky and grid.comm.size == 1:
-            # Supernodes pay when a large matrix is factorized often; plain solves are quicker.
-            small = unknowns < (SMALL_ONCE if self._once else SMALL) / (grid.dim - 1) ** 3
-            package = "petsc" if small or not PETSc.Sys.hasExternalPackage("cholmod") else "cholmod"
+            package = "cholmod" if PETSc.Sys.hasExternalPackage("cholmod") else "petsc"
             metis = grid.dim == 3 and PETSc.Sys.hasExternalPackage("metis")
             ordering = "metisnd" if metis else "nd"
             return direct | {

@@ -1,6 +1,5 @@
 """Meshes from arrays, and the built-in shapes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 
@@ -56,13 +55,6 @@ def outer_facets(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     repeated = np.all(facets[order[1:]] == facets[order[:-1]], axis=1)
     single = order[~(np.append(repeated, False) | np.insert(repeated, 0, False))]
     return facets[single], single // len(sides)
-
-
-def box_mesh(cells: Sequence[int], size: Sequence[float]) -> fd.MeshGeometry:
-    """A rectangle or a box with a corner at the origin, and its sides named."""
-    mesh = fd.RectangleMesh(*cells, *size) if len(cells) == 2 else fd.BoxMesh(*cells, *size)
-    name_tags(mesh, SIDES[len(cells)], {})
-    return mesh
 
 
 def disc_arrays(radius: float, rim: np.ndarray, spacing: float) -> tuple[MeshArrays, np.ndarray]:

@@ -17,12 +17,14 @@ def total(comm: MPI.Comm, local: Any) -> Any:
 
 def largest(comm: MPI.Comm, local: np.ndarray, empty: float = 0.0) -> float:
     """Return the largest entry on any rank, and at least `empty`."""
-    return float(np.max(comm.allgather(np.max(local, initial=empty))))
+    own = np.asarray(local).max(initial=empty)
+    return float(np.max(comm.allgather(own)) if comm.size > 1 else own)
 
 
 def anywhere(comm: MPI.Comm, flags: Any) -> bool:
     """Tell whether any entry is true on any rank."""
-    return bool(comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
+    own = bool(np.asarray(flags).any())
+    return bool(comm.allreduce(own, op=MPI.LOR)) if comm.size > 1 else own
 
 
 def joined(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:

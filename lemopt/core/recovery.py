@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from lemopt.core.simplices import Simplices
+from lemopt.core.sparse import Rows
 
 
 class Recovery:
@@ -31,15 +32,15 @@ class Recovery:
         ]
         by_vertex = np.arange(dim * count).reshape(dim, count).T.ravel()
         moments = [spread @ slope for slope in slopes]
-        self._lumped = _compact(
+        self._lumped = Rows(
             sparse.vstack([per_volume @ part for part in moments], "csr")[by_vertex]
         )
-        self._divergence = _compact(per_volume @ sparse.vstack(moments, "csr")[by_vertex].T)
+        self._divergence = Rows(per_volume @ sparse.vstack(moments, "csr")[by_vertex].T)
         first, *others = (slope.T @ (sparse.diags_array(grid.volumes) @ slope) for slope in slopes)
-        self._laplacian = _compact(per_volume @ sum(others, first))
+        self._laplacian = Rows(per_volume @ sum(others, first))
         overlaps = spread @ grid.incidence.T
         mass = (overlaps + sparse.diags_array(overlaps.diagonal())) / (corners + 1)
-        self._sweep = _compact(
+        self._sweep = Rows(
             sparse.diags_array(2.0 * (np.arange(count) < grid.owned)) - per_volume @ mass
         )
 
@@ -52,10 +53,10 @@ class Recovery:
         part = copy(self)
         components = (self._grid.dim * rows[:, None] + np.arange(self._grid.dim)).ravel()
         part._rows = rows
-        part._lumped = self._lumped[components][:, rows]
-        part._divergence = self._divergence[rows][:, components]
-        part._laplacian = self._laplacian[rows][:, rows]
-        part._sweep = self._sweep[rows][:, rows]
+        part._lumped = self._lumped.part(components, rows)
+        part._divergence = self._divergence.part(rows, components)
+        part._laplacian = self._laplacian.part(rows, rows)
+        part._sweep = self._sweep.part(rows, rows)
         return part
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
@@ -78,11 +79,3 @@ class Recovery:
         whole = np.zeros((len(self._grid.points), shares.shape[1]))
         whole[self._rows] = shares
         return self._grid.halo.combine(whole)[self._rows]
-
-
-def _compact(matrix: sparse.sparray) -> sparse.csr_array:
-    """Short indices make products quicker."""
-    rows = matrix.tocsr()
-    return sparse.csr_array(
-        (rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), rows.shape
-    )

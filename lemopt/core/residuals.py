@@ -12,6 +12,10 @@ AT_ABSOLUTE_TOLERANCE = 1e-3  # the same, where ksp_atol ended the iteration
 ROUNDING = 1e-13  # of ‖A‖ ‖x‖, which at high contrasts is far larger than the load
 UNBALANCED = 0.1  # of the gross load; a singular matrix leaves more, with an x that excuses it
 LOOSE = 1e-6  # a ksp_rtol above this is the user's choice of a rough solution
+SINGULAR = (
+    "The matrix is singular or nearly so. Check that every part of the mesh is held, and lower the "
+    "contrast between the phases."
+)
 
 
 def require_small_residuals(
@@ -62,10 +66,7 @@ def _unbalanced(comm: MPI.Comm, loads: np.ndarray, residuals: np.ndarray) -> np.
 def _mend(ksp: PETSc.KSP) -> str:
     reasons, reason = PETSc.KSP.ConvergedReason, ksp.getConvergedReason()
     if ksp.pc.getType() in ("lu", "cholesky"):
-        return (
-            "The matrix is singular or nearly so. Check that every part of the mesh is held, and "
-            "lower the contrast between the phases."
-        )
+        return SINGULAR
     if reason == reasons.CONVERGED_ATOL:
         return "Lower ksp_atol, or remove it: its meaning depends on the units."
     if reason == reasons.CONVERGED_RTOL:

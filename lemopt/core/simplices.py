@@ -16,6 +16,7 @@ from ufl.core.expr import Expr
 
 from lemopt.core.aliases import Field
 from lemopt.core.parallel import Halo, anywhere, joined, largest, total
+from lemopt.core.sparse import Rows
 from lemopt.errors import InputError
 
 T = TypeVar("T")
@@ -37,7 +38,7 @@ class Simplices:
         self.points = np.array(mesh.coordinates.dat.data_ro_with_halos)
         self.dim: int = self.points.shape[1]
         self.owned: int = self.space.node_set.size
-        self.cells = np.array(self.space.cell_node_map().values, dtype=np.intp)
+        self.cells = np.array(self.space.cell_node_map().values, dtype=np.int64, order="C")
         self.numbers = np.array(self.space.dof_dset.lgmap.indices)
         self.halo = Halo(self.comm, self.numbers, self.owned)
         determinants, self.gradients = barycentric_gradients(self.points[self.cells])
@@ -94,6 +95,11 @@ class Simplices:
     def adjacency(self) -> sparse.csr_array:
         """Vertices × vertices: how many of this rank's cells have both."""
         return (self.incidence @ self.incidence.T).tocsr()
+
+    @cached_property
+    def neighbourhood(self) -> Rows:
+        """The same, for quick products."""
+        return Rows(self.adjacency)
 
     @cached_property
     def vertex_volumes(self) -> np.ndarray:
@@ -172,7 +178,7 @@ class Simplices:
 
     def neighbour_sums(self, vertex_values: np.ndarray) -> np.ndarray:
         """Sum a vertex array over each vertex and its neighbours, weighted by shared cells."""
-        return self.halo.combine(self.adjacency @ np.asarray(vertex_values, dtype=float))
+        return self.halo.combine(self.neighbourhood @ vertex_values)
 
     def blurred(self, vertex_values: np.ndarray, width: float) -> np.ndarray:
         """Average the columns of a vertex array over about `width`."""
@@ -255,7 +261,7 @@ def barycentric_gradients(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     else:
         cofactors = np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])
     determinants = np.einsum("cx,cx->c", edges[:, 0], cofactors[:, 0])
-    gradients = np.empty_like(corners)
+    gradients = np.empty(corners.shape)
     with np.errstate(divide="ignore", invalid="ignore"):
         gradients[:, 1:] = cofactors / determinants[:, None, None]
         gradients[:, 0] = -np.einsum("cvx->cx", gradients[:, 1:])

@@ -86,7 +86,7 @@ static void partition(Job *job, int n, const int *ids, const double *values, con
   }
 }
 
-int64_t cut_volumes(int64_t simplices, int corners, int phases, const double *values,
+int64_t cut_volumes(int64_t simplices, int64_t corners, int64_t phases, const double *values,
                     const double *tolerance, double *fractions, int64_t capacity, int64_t *owners,
                     int64_t *labels, double *points) {
   Job job = {corners, phases, tolerance, 0, 0, capacity, owners, labels, 0, points, fractions};
@@ -246,7 +246,7 @@ static int facet_winner(const Job *job, const double *values, int facet, int k, 
 
 /* `across` holds the values at the far vertex of each neighbour, NaN where there is none. An
  * interface along a facet is written once, by the cell on the side of the lower phase number. */
-int64_t cut_interfaces(int64_t simplices, int corners, int phases, const double *values,
+int64_t cut_interfaces(int64_t simplices, int64_t corners, int64_t phases, const double *values,
                        const double *tolerance, const double *across, int64_t capacity,
                        int64_t *owners, int64_t *labels, double *points, int64_t *ridges) {
   Job job = {corners, phases, tolerance, 0, 0, capacity, owners, labels, ridges, points, 0};

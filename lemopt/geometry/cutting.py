@@ -1,13 +1,10 @@
 """Calls into the compiled cutting kernels. Values come as (simplices, corners, phases)."""
 
-import ctypes
-from functools import cache
-from importlib.resources import files
 from typing import Any, NamedTuple
 
 import numpy as np
-from mpi4py import MPI
-from pyop2 import compilation
+
+from lemopt.core.kernels import EXACT, kernel
 
 
 class Parts(NamedTuple):
@@ -18,25 +15,10 @@ class Parts(NamedTuple):
     corners: np.ndarray  # (parts, corners, corners), barycentric in the owner
 
 
-@cache
-def _kernel(name: str) -> Any:
-    file = "splitting.c" if name == "split" else "cutting.c"
-    source = files(__package__).joinpath(file).read_text(encoding="utf-8")
-    # Ties are decided by exact comparisons and NaN marks the boundary: no fast maths.
-    flags = ("-fno-fast-math", "-ffp-contract=off")
-    library = compilation.load(source, "c", cppargs=flags, ldargs=("-lm",), comm=MPI.COMM_SELF)
-    getattr(library, name).restype = ctypes.c_int64
-    return getattr(library, name)
-
-
 def _call(name: str, values: np.ndarray, *arguments: Any) -> int:
+    file = "geometry/splitting.c" if name == "split" else "geometry/cutting.c"
     values = np.ascontiguousarray(values, dtype=float)
-    converted = [
-        ctypes.c_int64(item) if isinstance(item, int) else None if item is None else item.ctypes
-        for item in (values, *arguments)
-    ]
-    simplices, corners, phases = values.shape
-    return _kernel(name)(ctypes.c_int64(simplices), corners, phases, *converted)
+    return kernel(file, name, EXACT)(*values.shape, values, *arguments)
 
 
 def fractions(values: np.ndarray, tolerances: np.ndarray) -> np.ndarray:

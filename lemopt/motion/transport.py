@@ -6,6 +6,7 @@ import numpy as np
 
 from lemopt.core.parallel import largest
 from lemopt.core.recovery import Recovery
+from lemopt.core.sparse import along
 from lemopt.errors import InputError
 from lemopt.geometry.stack import Stack
 from lemopt.motion.inflow import Inflow
@@ -45,14 +46,16 @@ def transport(stack: Stack, displacement: np.ndarray, narrow_band: bool = False)
     courant, squares = courant[rows, None] / substeps, grid.vertex_heights[rows, None] ** 2
     damping = (courant / (grid.dim + 1)) ** 2 * squares
     damping[inflow.rows] = 0
-    moved = np.ascontiguousarray(stack.values[rows, 1:])
+    moved = np.array(stack.values[rows, 1:], order="C")
     for _ in range(substeps):
         term, slope_term = moved, slopes
         for order in range(1, 3 if travel < SHORT else 5):
-            term = np.einsum("vx,vxk->vk", step, recovery.gradient(term)) / -order
-            term[inflow.rows] = np.einsum("vx,vxk->vk", step[inflow.rows], slope_term) / -order
-            slope_term = shear @ slope_term / -order
-            moved, slopes = moved + term, slopes + slope_term
+            term = along(step, recovery.gradient(term), -1 / order)
+            if len(inflow.rows):
+                term[inflow.rows] = along(step[inflow.rows], slope_term, -1 / order)
+                slope_term = shear @ slope_term / -order
+                slopes = slopes + slope_term
+            moved += term
         moved -= damping * recovery.roughness(moved)
     values = stack.values.copy()
     values[rows, 1:] = moved

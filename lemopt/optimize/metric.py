@@ -46,9 +46,7 @@ class RieszMap:
         alphas = metric.alpha1 * grid.length**2, metric.alpha2, metric.alpha3 * grid.length
         stiffness, mass, rim = (fd.Constant(alpha / grid.volume) for alpha in alphas)
         form = (stiffness * fd.inner(fd.grad(trial), fd.grad(test)) + mass * trial * test) * fd.dx
-        self._solver = LinearSolver(
-            grid, None if pinned is None else pinned[: grid.owned], once=True
-        )
+        self._solver = LinearSolver(grid, None if pinned is None else pinned[: grid.owned])
         self._solver.update(Assembler(form + rim * trial * test * fd.ds).matrix())
 
     @staticmethod

@@ -12,6 +12,7 @@ from lemopt.core.aliases import Field
 from lemopt.core.forms import Assembler, cell_means, is_uniform, transplanted, uniform_value
 from lemopt.core.parallel import largest, total
 from lemopt.core.simplices import Simplices
+from lemopt.core.stiffness import Stiffness
 from lemopt.envelope import as_field, mixture, same_shape
 from lemopt.errors import InputError
 from lemopt.physics.blending import Blend
@@ -69,7 +70,9 @@ class Medium:
         self._source_load = Assembler(self.source * test * self.dx) if self.sources else None
 
     @cached_property
-    def stiffness(self) -> Assembler:
+    def stiffness(self) -> Assembler | Stiffness:
+        if all(self.number(phase) for phase in range(len(self._given))):
+            return Stiffness(self.grid, self._mixed_numbers)
         trial, test = fd.TrialFunction(self.grid.space), fd.TestFunction(self.grid.space)
         return Assembler(fd.inner(self.sigma * fd.grad(trial), fd.grad(test)) * self.dx)
 
@@ -100,7 +103,7 @@ class Medium:
     def by_log_conductivity(self, phase: int) -> PETSc.Mat:
         """The derivative of the stiffness matrix, until this is called again."""
         fractions, (change, matrix) = self._shares.dat.data_ro.T, self._scalar_stiffness
-        change.dat.data_wo[:] = (
+        change[:] = (
             self._numeric_blend().by_log_conductivity(fractions, phase)
             if self.blend
             else fractions[phase] * float(self._given[phase])
@@ -126,6 +129,12 @@ class Medium:
         sources = self.sources and [transplanted(f, mesh) for f in self.sources]
         return [transplanted(sigma, mesh) for sigma in self._given], sources
 
+    def _mixed_numbers(self) -> np.ndarray:
+        fractions = self._shares.dat.data_ro
+        if self.blend:
+            return self._numeric_blend()(fractions.T)
+        return fractions @ [float(sigma) for sigma in self._given]
+
     def _numeric_blend(self) -> Blend:
         return Blend([float(sigma) for sigma in self._given])
 
@@ -134,11 +143,9 @@ class Medium:
         return [cell_means(self.grid, sigma) for sigma in self.conductivities]
 
     @cached_property
-    def _scalar_stiffness(self) -> tuple[fd.Function, Assembler]:
-        grid = self.grid
-        sigma = fd.Function(grid.cell_space)
-        trial, test = fd.TrialFunction(grid.space), fd.TestFunction(grid.space)
-        return sigma, Assembler(sigma * fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx)
+    def _scalar_stiffness(self) -> tuple[np.ndarray, Stiffness]:
+        sigma = np.zeros(len(self.grid.cells))
+        return sigma, Stiffness(self.grid, lambda: sigma)
 
 
 def compiled_once(field: Expr) -> Expr:

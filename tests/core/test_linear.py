@@ -43,9 +43,9 @@ def test_users_options_are_used(options):
     assert found == pytest.approx(misfit(None)[1], abs=1e-6 * np.abs(found).max())
 
 
-def test_a_large_matrix_gets_the_supernodal_solver(monkeypatch):
-    monkeypatch.setattr(linear, "SMALL", 10)
-    assert misfit(None, dim=2)[0]._solvers[0]._ksp.pc.getFactorSolverType() == "cholmod"
+def test_a_factorization_that_the_user_asks_of_petsc_is_supernodal():
+    solver = misfit({"pc_type": "cholesky"}, dim=2)[0]._solvers[0]
+    assert solver._ksp.pc.getFactorSolverType() == "cholmod"
 
 
 def test_a_failed_solve_is_an_error():

@@ -4,7 +4,8 @@ import pytest
 
 import lemopt
 from lemopt import Constraint, Envelope, Perimeter, Volume
-from lemopt.core.meshes import box_mesh, disc_mesh
+from lemopt.core.boxes import box_mesh
+from lemopt.core.meshes import disc_mesh
 
 from conduction_cases import reference_problem, reference_start, reference_truth
 from helpers import ball, unit_mesh

@@ -6,7 +6,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from lemopt.core.meshes import box_mesh, disc_mesh, refined
+from lemopt.core.boxes import box_mesh
+from lemopt.core.meshes import disc_mesh, refined
 from lemopt.core.parallel import on_every_rank
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, envelope_of, stack_of

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -18,6 +19,7 @@ from lemopt.core.forms import TAPED_SOLVER, Assembler, transplanted
 from lemopt.core.linear import LinearSolver
 from lemopt.core.parallel import anywhere, largest, total
 from lemopt.core.simplices import Simplices
+from lemopt.core.stiffness import Stiffness
 from lemopt.core.tags import boundary_tags, boundary_vertices
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, as_field, mixture, stack_of, stack_on
@@ -91,7 +93,7 @@ class Compliance(Problem):
         ]
         self._loads = np.column_stack([self._load_vector(index) for index in range(len(loads))])
         self._mixed = [fd.Function(grid.cell_space) for _ in range(2)]
-        self._stiffness = Assembler(self._bilinear_form(self._mixed))
+        self._stiffness = Stiffness(grid, partial(_columns, self._mixed), elastic=True)
         self._solver = LinearSolver(
             grid,
             self._held[: grid.owned].ravel(),
@@ -253,6 +255,10 @@ def _(problem: Compliance, phases: Envelope) -> States:
         | numbered("stress", stresses)
         | numbered("von_mises", mises)
     )
+
+
+def _columns(fields: Sequence[fd.Function]) -> np.ndarray:
+    return np.column_stack([field.dat.data_ro for field in fields])
 
 
 def _trace(matrices: np.ndarray) -> np.ndarray:

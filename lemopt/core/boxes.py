@@ -1,0 +1,63 @@
+"""Rectangles and boxes with Firedrake's cells and tags, of which each rank makes its own block."""
+
+from collections.abc import Sequence
+from itertools import permutations
+
+import firedrake as fd
+import numpy as np
+
+from lemopt.core.pieced import pieced_mesh
+from lemopt.core.tags import name_tags
+from lemopt.sides import SIDES
+
+_TRIANGLES = [[(0, 0), (1, 0), (0, 1)], [(1, 0), (1, 1), (0, 1)]]
+
+
+def box_mesh(cells: Sequence[int], size: Sequence[float]) -> fd.MeshGeometry:
+    """A rectangle or a box with a corner at the origin, and its sides named."""
+    comm, counts, dim = fd.COMM_WORLD, np.array(cells), len(cells)
+    blocks = _blocks(np.zeros(dim, dtype=int), counts, comm.size)
+    if any((lower == upper).any() for lower, upper in blocks):  # too few cells for so many ranks
+        mesh = fd.RectangleMesh(*cells, *size) if dim == 2 else fd.BoxMesh(*cells, *size)
+    else:
+        lower, upper = blocks[comm.rank]
+        shape = upper - lower + 1
+        nodes = lower + np.indices(shape).reshape(dim, -1).T
+        axes = [np.linspace(0, length, count + 1) for length, count in zip(size, counts)]
+        points = np.column_stack([axis[index] for axis, index in zip(axes, nodes.T)])
+        firsts = np.flatnonzero((nodes < upper).all(axis=1))
+        offsets = np.ravel_multi_index(tuple(_pattern(dim).T), shape).T
+        simplices = (firsts[:, None, None] + offsets).reshape(-1, dim + 1)
+        facets = {}
+        for tag in range(2 * dim):
+            on_side = (nodes[:, tag // 2] == counts[tag // 2] * (tag % 2))[simplices]
+            touching = on_side.sum(axis=1) == dim
+            facets[tag + 1] = simplices[touching][on_side[touching]].reshape(-1, dim)
+        rim = ((nodes == lower) | (nodes == upper)).any(axis=1)
+        shared = np.where(rim, np.ravel_multi_index(tuple(nodes.T), counts + 1), -1)
+        mesh = pieced_mesh(comm, points, simplices, shared, facets, {})[0]
+    name_tags(mesh, SIDES[dim], {})
+    return mesh
+
+
+def _pattern(dim: int) -> np.ndarray:
+    """The corners of the simplices in a unit box, turned as PETSc has them."""
+    if dim == 2:
+        return np.array(_TRIANGLES)
+    paths = np.array(
+        [np.cumsum([(0, 0, 0), *steps], 0) for steps in permutations(np.eye(3, dtype=int))]
+    )
+    right_handed = np.linalg.det(paths[:, 1:]) > 0
+    paths[right_handed, :2] = paths[right_handed, 1::-1]
+    return paths
+
+
+def _blocks(lower: np.ndarray, upper: np.ndarray, ranks: int) -> list[tuple[np.ndarray, ...]]:
+    """Halve the longest side until each rank has a block."""
+    if ranks == 1:
+        return [(lower, upper)]
+    longest, first = np.arange(len(lower)) == np.argmax(upper - lower), ranks // 2
+    middle = lower + ((upper - lower) * first + ranks // 2) // ranks
+    return _blocks(lower, np.where(longest, middle, upper), first) + _blocks(
+        np.where(longest, middle, lower), upper, ranks - first
+    )

@@ -1,0 +1,27 @@
+"""Settings that suit a process which runs lemopt alone. This loads without Firedrake."""
+
+import ctypes
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def reuse_memory() -> None:
+    """Have glibc keep freed arrays. Fresh pages for a temporary cost more than its arithmetic."""
+    with suppress(OSError, AttributeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 2**25)  # the most that it takes
+        mallopt(_M_TRIM_THRESHOLD, 2**27)
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Modules are no garbage: spare the collector its walks through them, now and later."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

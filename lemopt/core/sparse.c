@@ -1,0 +1,70 @@
+/* Sparse products with a few columns, and the assembly of matrices with one coefficient a cell. */
+#include <stdint.h>
+
+#define INLINE static inline __attribute__((always_inline)) void
+
+/* With a constant `count` the sums stay in registers. Rows of x and y are `width` long. */
+INLINE some_columns(int64_t rows, const int *starts, const int *columns, const double *entries,
+                    int64_t width, const int count, const double *restrict x, double *restrict y) {
+  for (int64_t row = 0; row < rows; row++) {
+    double sums[6] = {0};
+    for (int e = starts[row]; e < starts[row + 1]; e++)
+      for (int w = 0; w < count; w++) sums[w] += entries[e] * x[columns[e] * width + w];
+    for (int w = 0; w < count; w++) y[row * width + w] = sums[w];
+  }
+}
+
+void product(int64_t rows, const int *starts, const int *columns, const double *entries,
+             int64_t width, const double *x, double *y) {
+  int64_t done = 0;
+#define TAKE(count) \
+  for (; width - done >= count; done += count) \
+  some_columns(rows, starts, columns, entries, width, count, x + done, y + done)
+  TAKE(6);
+  TAKE(4);
+  TAKE(2);
+  TAKE(1);
+}
+
+/* result[v, k] = scale Σ_x vectors[v, x] gradients[v, x, k] */
+void along(int64_t rows, int64_t dim, int64_t width, double scale, const double *vectors,
+           const double *gradients, double *result) {
+  for (int64_t row = 0; row < rows; row++, vectors += dim, gradients += dim * width)
+    for (int k = 0; k < width; k++) {
+      double sum = vectors[0] * gradients[k] + vectors[1] * gradients[width + k];
+      *result++ = scale * (dim == 2 ? sum : sum + vectors[2] * gradients[2 * width + k]);
+    }
+}
+
+/* For each pair of a cell's corners, find its entry in a pattern. */
+void locate(int64_t count, int64_t corners, const int64_t *cells, const int *starts,
+            const int *columns, int *places) {
+  for (; count--; cells += corners)
+    for (int a = 0; a < corners; a++)
+      for (int b = 0; b < corners; b++, places++)
+        for (*places = starts[cells[a]]; columns[*places] != cells[b];) ++*places;
+}
+
+INLINE add_cells(int64_t count, const int dim, const int elastic, const int *places,
+                 const double *slopes, const double *weights, double *restrict entries) {
+  for (; count--; slopes += dim * (dim + 1), weights += 1 + elastic)
+    for (const double *a = slopes; a <= slopes + dim * dim; a += dim)
+      for (const double *b = slopes; b <= slopes + dim * dim; b += dim) {
+        double dot = 0, *block = entries + (int64_t)*places++ * (elastic ? dim * dim : 1);
+        for (int x = 0; x < dim; x++) dot += a[x] * b[x];
+        if (!elastic) *block += weights[0] * dot;
+        for (int i = 0; i < dim && elastic; i++)
+          for (int j = 0; j < dim; j++)
+            *block++ += weights[0] * a[i] * b[j] + weights[1] * (a[j] * b[i] + (i == j) * dot);
+      }
+}
+
+/* `weights` are each cell's volume times σ, or if `elastic` times Lamé's λ and μ. */
+void assemble(int64_t count, int64_t dim, int64_t elastic, const int *places, const double *slopes,
+              const double *weights, double *entries) {
+#define CASE(d, e) if (dim == d && elastic == e) add_cells(count, d, e, places, slopes, weights, entries)
+  CASE(2, 0);
+  CASE(3, 0);
+  CASE(2, 1);
+  CASE(3, 1);
+}

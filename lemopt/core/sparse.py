@@ -1,0 +1,40 @@
+"""Sparse products with a few columns, for which SciPy's loops are several times slower."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lemopt.core.kernels import kernel
+
+
+class Rows:
+    """A matrix that multiplies arrays from the left."""
+
+    def __init__(self, matrix: sparse.sparray) -> None:
+        rows = matrix.tocsr()
+        self.starts, self.columns = (part.astype(np.int32) for part in (rows.indptr, rows.indices))
+        self._entries, self.shape = np.ascontiguousarray(rows.data, dtype=float), rows.shape
+
+    def __matmul__(self, values: np.ndarray) -> np.ndarray:
+        values = np.ascontiguousarray(values, dtype=float)
+        assert len(values) == self.shape[1]
+        result = np.empty((self.shape[0], *values.shape[1:]))
+        kernel("core/sparse.c", "product")(
+            len(result), self.starts, self.columns, self._entries, values[:1].size, values, result
+        )
+        return result
+
+    def part(self, rows: Any, columns: Any) -> Rows:
+        whole = sparse.csr_array((self._entries, self.columns, self.starts), self.shape)
+        return Rows(whole[rows][:, columns])
+
+
+def along(vectors: np.ndarray, gradients: np.ndarray, scale: float) -> np.ndarray:
+    """Scaled directional derivatives, from (points, d) and (points, d, functions)."""
+    result = np.empty((len(vectors), gradients.shape[2]))
+    arrays = (np.ascontiguousarray(array, dtype=float) for array in (vectors, gradients))
+    kernel("core/sparse.c", "along")(*gradients.shape, float(scale), *arrays, result)
+    return result

@@ -1,0 +1,47 @@
+"""Stiffness matrices of materials that are constant in each cell.
+
+They equal Firedrake's, whose general assembly would take longer than their factorization.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from lemopt.core.kernels import kernel
+from lemopt.core.simplices import Simplices
+
+
+class Stiffness:
+    """∫ σ∇u·∇v, or if `elastic` ∫ λ div u div v + 2μ ε(u) : ε(v).
+
+    `material` gives σ for each cell, or a row of λ and μ.
+    """
+
+    def __init__(
+        self, grid: Simplices, material: Callable[[], np.ndarray], elastic: bool = False
+    ) -> None:
+        self._grid, self._material, self._elastic = grid, material, elastic
+        pattern, block = grid.neighbourhood, grid.dim if elastic else 1
+        self._places = np.empty((len(grid.cells), (grid.dim + 1) ** 2), dtype=np.int32)
+        kernel("core/sparse.c", "locate")(
+            *grid.cells.shape, grid.cells, pattern.starts, pattern.columns, self._places
+        )
+        ends = np.repeat(grid.numbers, np.diff(pattern.starts)), grid.numbers[pattern.columns]
+        rows, columns = (
+            (block * vertices[:, None] + axes.ravel()).astype(PETSc.IntType).ravel()
+            for vertices, axes in zip(ends, np.indices((block, block)))
+        )
+        self._size, self._matrix = len(rows), PETSc.Mat().create(grid.comm)
+        self._matrix.setSizes([(block * grid.owned, None)] * 2, block)
+        self._matrix.setType("aij")
+        self._matrix.setPreallocationCOO(rows, columns)
+
+    def matrix(self) -> PETSc.Mat:
+        grid, entries = self._grid, np.zeros(self._size)
+        weights = np.ascontiguousarray((self._material().T * grid.volumes).T)
+        kernel("core/sparse.c", "assemble")(
+            len(weights), grid.dim, self._elastic, self._places, grid.gradients, weights, entries
+        )
+        self._matrix.setValuesCOO(entries, PETSc.InsertMode.INSERT_VALUES)
+        return self._matrix
