@@ -1,36 +1,48 @@
-"""SIMP by pyMOTO, on the grid of a lemopt case: p = 3, a filter of two cells, 100 iterations."""
+"""SIMP by pyMOTO with CHOLMOD: p = 3, a filter of two cells, 100 iterations.
+
+As a script it designs the cantilever on 160 × 80 cells, with no Firedrake to load.
+"""
 
 from unittest.mock import patch
 
 import numpy as np
 from scipy import ndimage
 
-from lemopt.core.simplices import Simplices
-from lemopt.physics.elasticity.compliance import forces, held
-
 with patch("matplotlib.use"):  # pyMOTO asks for a window
     import pymoto as pym
 
 
-def densities(study, share):
-    """The filtered densities, with row 0 on top, for a study of a solid and a void."""
-    (columns, rows), grid = study.case["mesh"]["cells"], Simplices.of(study.mesh)
-    side = grid.bounds[1, 0] / columns
-    domain = pym.VoxelDomain(columns, rows)
-    nodes = domain.get_nodenumber(*np.round(grid.points / side).astype(int).T)
-    unknowns, load = 2 * nodes[:, None] + [0, 1], np.zeros(2 * domain.nnodes)
-    (load[unknowns],) = forces(study.problem)
-    design = pym.Signal("design", np.full(domain.nel, share))
+def densities(shape, nodes, held, forces, share):
+    """The filtered densities, with row 0 on top. `held` and `forces` have a row for each node."""
+    domain = pym.VoxelDomain(*shape)
+    unknowns = 2 * domain.get_nodenumber(*nodes.T)[:, None] + [0, 1]
+    load, design = np.zeros(2 * domain.nnodes), pym.Signal("design", np.full(domain.nel, share))
+    load[unknowns] = forces
     with pym.Network() as network:
         filtered = pym.DensityFilter(domain, radius=2)(design)
         moduli = pym.MathExpression("1e-4 + (1 - 1e-4) * inp0^3")(filtered)
-        stiffness = pym.AssembleStiffness(domain, bc=unknowns[held(study.problem)])(moduli)
-        compliance = pym.EinSum("i,i->")(pym.LinSolve()(stiffness, load), load)
+        stiffness = pym.AssembleStiffness(domain, bc=unknowns[held])(moduli)
+        solve = pym.LinSolve(solver=pym.solvers.SolverSparseCholeskyScikit(), hermitian=True)
+        compliance = pym.EinSum("i,i->")(solve(stiffness, load), load)
     pym.minimize_oc(design, compliance, network, maxit=100, tolx=0, tolf=0, verbosity=0)
-    return filtered.state.reshape(rows, columns)[::-1]
+    return filtered.state.reshape(shape[::-1])[::-1]
 
 
 def labels(study, share):
-    """Those densities on pixels six times finer, cut where that share is solid."""
-    fine = ndimage.zoom(densities(study, share), 6, order=1, mode="nearest", grid_mode=True)
+    """For a study of a solid and a void: pixels six times finer, cut where that share is solid."""
+    from lemopt.core.simplices import Simplices
+    from lemopt.physics.elasticity.compliance import forces, held
+
+    shape, grid = study.case["mesh"]["cells"], Simplices.of(study.mesh)
+    nodes = np.round(grid.points * shape[0] / grid.bounds[1, 0]).astype(int)
+    coarse = densities(shape, nodes, held(study.problem), forces(study.problem)[0], share)
+    fine = ndimage.zoom(coarse, 6, order=1, mode="nearest", grid_mode=True)
     return (fine < np.quantile(fine, 1 - share)).astype(int)
+
+
+if __name__ == "__main__":
+    nodes = np.indices((161, 81)).reshape(2, -1).T
+    loaded = (nodes[:, 0] == 160) & (abs(nodes[:, 1] - 40) <= 4)
+    densities(
+        (160, 80), nodes, np.outer(nodes[:, 0] == 0, [True] * 2), np.outer(loaded, [0, -1]), 0.5
+    )

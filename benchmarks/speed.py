@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within one run. Keep the machine otherwise idle.
 
-    ./run python benchmarks/speed.py [iteration] [whole] [growth] [ranks] [band]
+    ./run python benchmarks/speed.py [iteration] [whole] [design] [growth] [ranks] [band]
 
 Each measurement runs in a process of its own, after one that has compiled its kernels.
 """
@@ -9,6 +9,7 @@ import argparse
 import csv
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -47,7 +48,7 @@ def baseline(name, *arguments):
 
 
 def run(case, folder, *settings, ranks=1):
-    """Return a run's median iteration, its seconds, its peak memory and its summary."""
+    """Return the seconds of each iteration and of all, the peak memory and the summary."""
     out = folder / "out"
     _, seconds, memory = launch(
         "-m", "lemopt", "run", case, "--out", out, "--overwrite", "--set", *settings, ranks=ranks
@@ -55,7 +56,7 @@ def run(case, folder, *settings, ranks=1):
     with (out / "history.csv").open() as file:
         times = [float(row["seconds"]) for row in csv.DictReader(file)]
     return (
-        np.median(np.diff(times)),
+        np.diff(times),
         seconds,
         memory,
         json.loads((out / "summary.json").read_text()),
@@ -85,38 +86,60 @@ def paper(folder, cells, iterations, ranks=1, case=PAPER):
 
 def iteration(folder):
     floors = baseline("floor")
-    median, _, memory, _ = paper(folder, 255, 100)
+    times, _, memory, _ = paper(folder, 255, 100)
+    floors = {
+        name: (before + after) / 2
+        for (name, before), after in zip(floors.items(), baseline("floor").values())
+    }
     print("floor:", ", ".join(f"{name} {seconds:.3f} s" for name, seconds in floors.items()))
-    print(
-        f"paper iteration {median:.3f} s, over the floor {median / min(floors.values()):.2f}; "
-        f"peak {memory:.2f} GB"
-    )
+    for name, seconds in [
+        ("median", np.median(times)),
+        ("mean of the first 15", times[:15].mean()),
+    ]:
+        print(f"paper, {name}: {seconds:.3f} s, {seconds / min(floors.values()):.2f} of the floor")
+    print(f"peak {memory:.2f} GB")
 
 
 def whole(folder):
-    run(PAPER, folder, *from_csv(folder), "mesh.cells=16", "optimizer.iterations=5")
-    _, seconds, memory, summary = run(PAPER, folder, *from_csv(folder))
+    unstarted = folder / "unstarted.toml"
+    unstarted.write_text(re.sub(r"(?m)^start = .*", "", PAPER.read_text()))
+    run(unstarted, folder, *from_csv(folder), "mesh.cells=16", "optimizer.iterations=5")
     plain = baseline("plain")
-    print(
-        f"whole default run {seconds:.1f} s (E = {summary['error_percent']:.2f} %, peak "
-        f"{memory:.2f} GB), ",
-        end="",
+    runs = [run(case, folder, *from_csv(folder)) for case in (PAPER, unstarted)]
+    plain = (plain + baseline("plain")) / 2
+    for name, (_, seconds, memory, summary) in zip(["given start", "no start"], runs):
+        print(
+            f"whole run, {name}: {seconds:.1f} s (E = {summary['error_percent']:.2f} %, peak "
+            f"{memory:.2f} GB), {seconds / plain:.2f} of a plain iteration ({plain:.1f} s)"
+        )
+
+
+def design(folder):
+    case = HERE.parent / "demos" / "cantilever.toml"
+    run(case, folder, "mesh.cells=[40, 20]", "optimizer.iterations=3")
+    rivals, ours = zip(
+        *(
+            (launch(HERE / "simp.py")[1], run(case, folder, "mesh.cells=[160, 80]")[1])
+            for _ in range(2)
+        )
     )
-    print(f"plain iteration {plain:.1f} s, ratio {seconds / plain:.2f}")
+    print(f"cantilever {min(ours):.1f} s, SIMP {min(rivals):.1f} s: {min(ours) / min(rivals):.2f}")
 
 
 def growth(folder):
     small, large = (paper(folder, cells, 8) for cells in (255, 806))
-    print(f"10 × the cells: iteration {large[0]:.2f} s, {large[0] / small[0]:.1f} ×; ", end="")
+    first, second = np.median(small[0]), np.median(large[0])
+    print(f"10 × the cells: iteration {second:.2f} s, {second / first:.1f} ×; ", end="")
     print(f"peak {large[2]:.2f} GB, {large[2] / small[2]:.1f} ×")
 
 
 def ranks(folder):
-    for name, case, cells, iterations in [("2D", PAPER, 806, 6), ("3D", CUBE, 48, 3)]:
-        one, two = (paper(folder, cells, iterations, count, case)[0] for count in (1, 2))
+    for name, case, cells, iterations in [("2D", PAPER, 806, 5), ("3D", CUBE, 48, 2)]:
+        runs = [paper(folder, cells, iterations, count, case) for count in (1, 2)]
+        (one, two), (whole, half) = [np.median(r[0]) for r in runs], [r[2] for r in runs]
         print(
-            f"{name}, {cells} cells across: {one:.2f} s on 1 rank, {two:.2f} s on 2, ratio "
-            f"{two / one:.2f}",
+            f"{name}, {cells} cells across, on 2 ranks and on 1: iteration {two:.2f} / {one:.2f} s "
+            f"= {two / one:.2f}, a rank's peak {half:.2f} / {whole:.2f} GB = {half / whole:.2f}",
             flush=True,
         )
 
@@ -130,7 +153,7 @@ def band(folder):
 
 
 def main():
-    parts = {part.__name__: part for part in (iteration, whole, growth, ranks, band)}
+    parts = {part.__name__: part for part in (iteration, whole, design, growth, ranks, band)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

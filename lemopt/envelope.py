@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 
 from lemopt.core.aliases import Field, Shape, Tags
 from lemopt.core.parallel import anywhere, largest
-from lemopt.core.sampling import Sampler
+from lemopt.core.sampling import resampled
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import cell_numbers
 from lemopt.errors import InputError
@@ -189,7 +189,7 @@ class Envelope:
             return self
         if grid.dim != stack.grid.dim:
             raise InputError(f"Phases in {stack.grid.dim}D cannot go onto a {grid.dim}D mesh.")
-        values = Sampler.of(stack.grid, stack.values)(grid.points[: grid.owned])[0]
+        values = resampled(stack.grid, stack.values, grid)
         return envelope_of(Stack(grid, grid.with_halo(values)))
 
     def _with(self, values: np.ndarray) -> Envelope:

@@ -9,7 +9,7 @@
 #include <string.h>
 
 enum { ELIMINATED, KEPT, DROPPED };
-#define LEAF 12  /* unknowns that are not split further */
+#define LEAF 18  /* unknowns that are not split further */
 #define SMALL 56 /* rows of a front */
 
 typedef struct {

@@ -11,7 +11,7 @@ from scipy.spatial import Delaunay
 from lemopt.core.meshes import MeshArrays, outer_facets
 from lemopt.core.neighbours import Neighbours
 from lemopt.core.parallel import on_rank
-from lemopt.core.sampling import Sampler
+from lemopt.core.sampling import INSIDE, located
 from lemopt.core.simplices import Simplices, barycentric_gradients
 
 SHARP_ANGLE = np.radians(25)  # a bend of the boundary that must stay
@@ -31,7 +31,8 @@ def coarsened(mesh: fd.MeshGeometry, factor: float = 2.0) -> fd.MeshGeometry | N
 
 def _coarse_arrays(fine: MeshArrays, factor: float) -> MeshArrays | None:
     dim = fine.points.shape[1]
-    determinants = np.abs(barycentric_gradients(fine.points[fine.cells])[0])
+    determinants, gradients = barycentric_gradients(fine.points[fine.cells])
+    determinants = np.abs(determinants)
     counts = np.bincount(fine.cells.ravel())
     sizes = np.bincount(fine.cells.ravel(), np.repeat(determinants ** (1 / dim), dim + 1)) / counts
     facets, owners = outer_facets(fine.cells)
@@ -46,7 +47,7 @@ def _coarse_arrays(fine: MeshArrays, factor: float) -> MeshArrays | None:
     points[inner] += (shifts * sizes[kept, None])[inner]
     cells = Delaunay(points).simplices
     coarse_determinants = np.abs(barycentric_gradients(points[cells])[0])
-    inside = Sampler(fine.points, fine.cells, sizes)(points[cells].mean(axis=1))[1]
+    inside = located(fine.points, fine.cells, gradients, points[cells].mean(axis=1))[2] >= INSIDE
     flat = coarse_determinants < 1e-6 * (factor * sizes[kept][cells].mean(axis=1)) ** dim
     cells, volume = (
         cells[inside & ~flat],

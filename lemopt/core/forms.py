@@ -9,7 +9,7 @@ from pyadjoint import stop_annotating
 from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
-from lemopt.core.sampling import Sampler
+from lemopt.core.sampling import resampled
 from lemopt.core.simplices import Simplices
 
 TAPED_SOLVER = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -72,9 +72,9 @@ def transplanted(field: Expr, mesh: fd.MeshGeometry) -> Expr:
                 replacements[function] = fd.Function(fd.FunctionSpace(mesh, element))
                 replacements[function].interpolate(function, allow_missing_dofs=True)
             continue
-        sampler = Sampler.of(source, source.nodal(function, cg1(source.mesh, function.ufl_shape)))
+        values = source.nodal(function, cg1(source.mesh, function.ufl_shape))
         replacements[function] = fd.Function(cg1(mesh, function.ufl_shape))
-        replacements[function].dat.data_wo[:] = sampler(target.points[: target.owned])[0]
+        replacements[function].dat.data_wo[:] = resampled(source, values, target)
     return ufl.replace(field, replacements)
 
 

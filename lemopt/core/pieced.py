@@ -31,6 +31,10 @@ def pieced_mesh(
         plex = PETSc.DMPlex().createFromCellList(
             points.shape[1], place[cells], points[used], comm=comm
         )
+        for name in ("pyop2_core", "pyop2_owned", "pyop2_ghost"):  # Firedrake marks them one by one
+            plex.createLabel(name)
+        everything = PETSc.IS().createStride(plex.getChart()[1], 0, 1, PETSc.COMM_SELF)
+        plex.getLabel("pyop2_core").setStratumIS(1, everything)
     else:
         plex = _bare_plex(comm, points[used], place[cells])
         _join(plex, comm, shared[used], len(cells))

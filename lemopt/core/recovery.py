@@ -21,6 +21,7 @@ class Recovery:
     def __init__(self, grid: Simplices) -> None:
         self._grid = grid
         self._rows: np.ndarray | None = None
+        self._averaging = grid.averaging
         dim, count = grid.dim, len(grid.points)
         corners = dim + 1
         per_volume = sparse.diags_array(1 / grid.vertex_volumes)
@@ -53,6 +54,7 @@ class Recovery:
         part = copy(self)
         components = (self._grid.dim * rows[:, None] + np.arange(self._grid.dim)).ravel()
         part._rows = rows
+        part._averaging = self._grid.averaging.part(rows, rows)
         part._lumped = self._lumped.part(components, rows)
         part._divergence = self._divergence.part(rows, components)
         part._laplacian = self._laplacian.part(rows, rows)
@@ -63,6 +65,10 @@ class Recovery:
         """Return (vertices, d, functions) for values given as (vertices, functions)."""
         swept = self._summed(self._sweep @ self._lumped_gradient(values))
         return swept.reshape(len(values), self._grid.dim, values.shape[1])
+
+    def averaged(self, values: np.ndarray) -> np.ndarray:
+        """The means of the columns over each vertex and its neighbours."""
+        return self._summed(self._averaging @ values)
 
     def roughness(self, values: np.ndarray) -> np.ndarray:
         """The wide Laplacian's gap to the compact one: O(h²) if smooth, O(1/h²) for a sawtooth."""

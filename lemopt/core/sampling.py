@@ -1,61 +1,96 @@
-"""Values of CG1 functions at arbitrary points."""
+"""Values of CG1 functions at arbitrary points. Each rank searches its own cells."""
+
+from functools import partial
 
 import numpy as np
+from mpi4py import MPI
 
+from lemopt.core.kernels import kernel
 from lemopt.core.neighbours import Neighbours
 from lemopt.core.parallel import joined
-from lemopt.core.simplices import Simplices, barycentric_gradients
+from lemopt.core.simplices import Simplices
 
-_INSIDE = -1e-9
-
-
-class Locator:
-    """Finds the cells that hold some points, or else the nearest."""
-
-    def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
-        self._cells = cells
-        corners = points[cells]
-        self._centres = corners.mean(axis=1)
-        self._gradients = barycentric_gradients(corners)[1]
-        self._reach = np.sqrt(((corners - self._centres[:, None]) ** 2).sum(axis=2).max())
-        self._tree = Neighbours(self._centres)
-
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return each point's cell as its vertices, their weights, and which points are inside."""
-        cells = np.zeros(len(points), dtype=np.intp)
-        weights = np.full((len(points), self._cells.shape[1]), -np.inf)
-        waiting, tried = np.arange(len(points)), 0
-        while len(waiting) and tried < len(self._cells):
-            ranks = list(range(tried + 1, min(max(2, 4 * tried), len(self._cells)) + 1))
-            distances, candidates = self._tree.nearest(points[waiting], ranks)
-            offsets = points[waiting, None] - self._centres[candidates]
-            trial = np.einsum("pcvx,pcx->pcv", self._gradients[candidates], offsets)
-            trial += 1 / weights.shape[1]
-            best = (np.arange(len(waiting)), trial.min(axis=2).argmax(axis=1))
-            better = trial[best].min(axis=1) > weights[waiting].min(axis=1)
-            cells[waiting[better]] = candidates[best][better]
-            weights[waiting[better]] = trial[best][better]
-            outside = weights[waiting].min(axis=1) < _INSIDE
-            waiting, tried = waiting[outside & (distances[:, -1] <= self._reach)], ranks[-1]
-        return self._cells[cells], weights, weights.min(axis=1) >= _INSIDE
+INSIDE = -1e-9  # the least weight of a point within a cell
 
 
-class Sampler:
-    """Evaluates a vertex array anywhere. Each rank gets a copy, so keep it out of loops."""
+class Samples:
+    """Points, the same on all ranks, and the cells that hold them or else lie nearest."""
 
-    def __init__(self, points: np.ndarray, cells: np.ndarray, values: np.ndarray) -> None:
-        self._locator, self._values = Locator(points, cells), values
+    def __init__(self, grid: Simplices, points: np.ndarray, extrapolate: bool = True) -> None:
+        self._grid, comm = grid, grid.comm
+        cells, weights, depths = located(grid.points, grid.cells, grid.gradients, points)
+        self.inside = _deepest(comm, depths) >= INSIDE
+        if extrapolate and len(outside := np.flatnonzero(~self.inside)):
+            cells[outside], weights[outside], depths[outside] = _nearest(grid, points[outside])
+        ranks = np.where(depths == _deepest(comm, depths), comm.rank, -1.0)
+        self._own = np.flatnonzero(
+            (_deepest(comm, ranks) == comm.rank) & (self.inside | extrapolate)
+        )
+        self._vertices, self._weights = grid.cells[cells[self._own]], weights[self._own]
 
-    @classmethod
-    def of(cls, grid: Simplices, values: np.ndarray) -> "Sampler":
-        return cls(*whole_mesh(grid), joined(grid.comm, values[: grid.owned]))
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """A vertex array at the points, on all ranks."""
+        found = np.zeros((len(self.inside), *values.shape[1:]))
+        found[self._own] = np.einsum("pv,pv...->p...", self._weights, values[self._vertices])
+        if self._grid.comm.size > 1:
+            self._grid.comm.Allreduce(MPI.IN_PLACE, found)
+        return found
 
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the values, extrapolated if need be, and which points are inside."""
-        vertices, weights, inside = self._locator(points)
-        return np.einsum("pv,pv...->p...", weights, self._values[vertices]), inside
+
+def resampled(source: Simplices, values: np.ndarray, target: Simplices) -> np.ndarray:
+    """Take a vertex array to the owned vertices of another mesh, one rank's share at a time."""
+    for rank in range(target.comm.size):
+        points = target.comm.bcast(target.points[: target.owned], rank)
+        found = Samples(source, points)(values)
+        if rank == target.comm.rank:
+            own = found
+    return own
+
+
+def located(
+    vertices: np.ndarray, cells: np.ndarray, gradients: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each point's cell, its weights there, and the least of them, which is negative outside."""
+    count, dim = points.shape
+    lower = vertices.min(axis=0)
+    extent = vertices.max(axis=0) - lower
+    side = float(np.prod(extent) / min(len(cells), count + 1)) ** (1 / dim)
+    bins = np.append(np.ceil(extent / side), [1] * (3 - dim)).astype(np.int64)
+    places = np.floor((points - lower) / side)
+    near = np.flatnonzero(((places >= -1) & (places <= bins[:dim])).all(axis=1))
+    keys = np.ravel_multi_index(places[near].astype(int).T, bins[:dim], "clip", "F")
+    order = near[np.argsort(keys)]
+    starts = np.append(0, np.cumsum(np.bincount(keys, minlength=bins.prod())))
+    results = np.zeros(count, np.int64), np.zeros((count, dim + 1)), np.full(count, -np.inf)
+    found = [part[order] for part in results]
+    dense = partial(np.ascontiguousarray, dtype=float)
+    mesh = np.ascontiguousarray(cells, np.int64), dense(vertices), gradients
+    kernel("core/locating.c", "locate")(
+        len(cells), dim, *mesh, dense(points[order]), bins, starts, lower, side, *found
+    )
+    for whole, part in zip(results, found):
+        whole[order] = part
+    return results
 
 
 def whole_mesh(grid: Simplices) -> tuple[np.ndarray, np.ndarray]:
     """Give every rank all points and cells, in the global numbering."""
     return joined(grid.comm, grid.points[: grid.owned]), joined(grid.comm, grid.numbers[grid.cells])
+
+
+def _nearest(grid: Simplices, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For points outside, the cell at the boundary that they lie least beyond."""
+    rim = np.flatnonzero(grid.on_boundary[grid.cells].any(axis=1))
+    rim = rim if len(rim) else np.arange(1)
+    centres = grid.points[grid.cells[rim]].mean(axis=1)
+    near = Neighbours(centres).nearest(points, list(range(1, min(8 * grid.dim, len(rim)) + 1)))[1]
+    weights = np.einsum("pcvx,pcx->pcv", grid.gradients[rim[near]], points[:, None] - centres[near])
+    weights += 1 / (grid.dim + 1)
+    best = np.arange(len(points)), weights.min(axis=2).argmax(axis=1)
+    return rim[near[best]], weights[best], weights[best].min(axis=1)
+
+
+def _deepest(comm: MPI.Comm, depths: np.ndarray) -> np.ndarray:
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, depths := depths.copy(), MPI.MAX)
+    return depths

@@ -73,6 +73,10 @@ class Simplices:
         return fd.VectorFunctionSpace(self.mesh, "CG", 1)
 
     @cached_property
+    def _dual_space(self) -> fd.FunctionSpace:
+        return self.vector_space.dual()
+
+    @cached_property
     def cell_space(self) -> fd.FunctionSpace:
         return fd.FunctionSpace(self.mesh, "DG", 0)
 
@@ -100,6 +104,12 @@ class Simplices:
     def neighbourhood(self) -> Rows:
         """The same, for quick products."""
         return Rows(self.adjacency)
+
+    @cached_property
+    def averaging(self) -> Rows:
+        """This rank's share of the means over each vertex and its neighbours."""
+        weights = self.neighbour_sums(np.ones(len(self.points)))
+        return Rows(sparse.diags_array(1 / weights) @ self.adjacency)
 
     @cached_property
     def vertex_volumes(self) -> np.ndarray:
@@ -182,9 +192,8 @@ class Simplices:
 
     def blurred(self, vertex_values: np.ndarray, width: float) -> np.ndarray:
         """Average the columns of a vertex array over about `width`."""
-        weights = self.neighbour_sums(np.ones((len(self.points), 1)))
         for _ in range(round(2 * (width / self.spacing) ** 2)):
-            vertex_values = self.neighbour_sums(vertex_values) / weights
+            vertex_values = self.halo.combine(self.averaging @ vertex_values)
         return vertex_values
 
     def dot(self, first: np.ndarray, second: np.ndarray) -> float:
@@ -242,7 +251,7 @@ class Simplices:
 
     def cofunction(self, values: np.ndarray) -> fd.Cofunction:
         """Return a vertex array of vectors as a linear functional on CG1 velocities."""
-        cofunction = fd.Cofunction(self.vector_space.dual())
+        cofunction = fd.Cofunction(self._dual_space)
         cofunction.dat.data_wo[:] = values[: self.owned]
         return cofunction
 

@@ -68,3 +68,22 @@ void assemble(int64_t count, int64_t dim, int64_t elastic, const int *places, co
   CASE(2, 1);
   CASE(3, 1);
 }
+
+/* In each cell, Σ ∇u·∇p over the `width` columns of the vertex arrays u and p. */
+void couple(int64_t count, int64_t dim, int64_t width, const int64_t *cells, const double *slopes,
+            const double *u, const double *p, double *result) {
+  for (; count--; cells += dim + 1, slopes += dim * (dim + 1)) {
+    const double *u0 = u + cells[0] * width, *p0 = p + cells[0] * width;
+    double sum = 0;
+    for (int a = 1; a <= dim; a++)
+      for (int b = 1; b <= dim; b++) {
+        const double *ua = u + cells[a] * width, *pb = p + cells[b] * width;
+        double angle = 0, rises = 0;
+        for (int x = 0; x < dim; x++) angle += slopes[a * dim + x] * slopes[b * dim + x];
+        if (angle == 0) continue;
+        for (int w = 0; w < width; w++) rises += (ua[w] - u0[w]) * (pb[w] - p0[w]);
+        sum += angle * rises;
+      }
+    *result++ = sum;
+  }
+}

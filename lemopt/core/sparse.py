@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,13 @@ class Rows:
         assert len(values) == self.shape[1]
         result = np.empty((self.shape[0], *values.shape[1:]))
         kernel("core/sparse.c", "product")(
-            len(result), self.starts, self.columns, self._entries, values[:1].size, values, result
+            len(result),
+            self.starts,
+            self.columns,
+            self._entries,
+            prod(values.shape[1:]),
+            values,
+            result,
         )
         return result
 

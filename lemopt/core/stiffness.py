@@ -45,3 +45,19 @@ class Stiffness:
         )
         self._matrix.setValuesCOO(entries, PETSc.InsertMode.INSERT_VALUES)
         return self._matrix
+
+
+def couplings(
+    grid: Simplices, cells: np.ndarray | slice, states: np.ndarray, adjoints: np.ndarray
+) -> np.ndarray:
+    """∫ ∇u·∇p over some cells, summed over the columns of two arrays of owned rows."""
+    u, p = (
+        grid.with_halo(rows) if grid.comm.size > 1 else np.ascontiguousarray(rows)
+        for rows in (states, adjoints)
+    )
+    corners, gradients = grid.cells[cells], grid.gradients[cells]
+    sums = np.empty(len(corners))
+    kernel("core/sparse.c", "couple")(
+        len(sums), grid.dim, u.shape[1], corners, gradients, u, p, sums
+    )
+    return sums * grid.volumes[cells]

@@ -64,7 +64,7 @@ class Surface:
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """Return boundary values as owned rows, with zeros inside."""
-        rows = np.zeros((self._grid.owned, values.shape[1]), order="F")
+        rows = np.zeros((self._grid.owned, values.shape[1]))
         self.add(rows, values)
         return rows
 

@@ -3,7 +3,9 @@
 import numpy as np
 from scipy import sparse
 
+from lemopt.core.parallel import anywhere
 from lemopt.geometry.stack import Pieces, Stack, measure
+from lemopt.motion.rebuilding import has_junctions
 
 
 def through_fractions(stack: Stack, sensitivity: np.ndarray) -> np.ndarray:
@@ -27,10 +29,12 @@ def of_interface_measure(stack: Stack, tensions: np.ndarray) -> np.ndarray:
     A flat piece changes its size through its ridges alone. Each ridge stays on the piece's plane
     and on the facet, or the rival's plane, that bounds it, which gives its speed within the piece.
     """
-    # The measure has kinks where an interface meets a vertex: step off them to one side.
-    stack = stack.with_values(
-        stack.values + 1e3 * stack.tolerances.max() * np.arange(stack.count) ** 1.5
-    )
+    # The measure has kinks where an interface meets a vertex, or a junction a facet: step off them.
+    offsets = 1e3 * stack.tolerances.max() * np.arange(stack.count) ** 1.5
+    values = stack.cell_values(stack.cut_cells).transpose(2, 0, 1).copy()
+    tied = (values - values.min(axis=0) <= 2 * offsets[-1]).sum(axis=0) > 1
+    if anywhere(stack.grid.comm, tied) or has_junctions(stack):
+        stack = stack.with_values(stack.values + offsets)
     grid, pieces = stack.grid, stack.pieces[stack.pieces.slopes > 0]
     result = np.zeros(stack.values.shape)
     for ridge in range(grid.dim):
@@ -58,7 +62,10 @@ def of_interface_measure(stack: Stack, tensions: np.ndarray) -> np.ndarray:
 
 def through_transport(stack: Stack, by_values: np.ndarray) -> np.ndarray:
     """Turn ∂J/∂φ into the derivative with respect to the velocity, by δφ = −θ·∇φ."""
-    return -np.einsum("vxk,vk->vx", stack.gradient, by_values[:, 1:])
+    result = np.zeros_like(stack.grid.points)
+    rows = np.flatnonzero(by_values[:, 1:] != 0) // (stack.count - 1)
+    result[rows] = -np.einsum("vxk,vk->vx", stack.gradient[rows], by_values[rows, 1:])
+    return result
 
 
 def swept_fractions(stack: Stack) -> tuple[Pieces, sparse.csr_array]:
@@ -85,5 +92,6 @@ def on_velocities(stack: Stack, pieces: Pieces, rows: np.ndarray) -> sparse.csr_
 def _add_difference(
     result: np.ndarray, vertices: np.ndarray, plus: np.ndarray, minus: np.ndarray, loads: np.ndarray
 ) -> None:
-    np.add.at(result, (vertices, plus[:, None]), loads)
-    np.add.at(result, (vertices, minus[:, None]), -loads)
+    for phases, signed in ((plus, loads), (minus, -loads)):  # numpy is quick on one axis only
+        entries = vertices * result.shape[1] + phases[:, None]
+        np.add.at(result.reshape(-1), entries.ravel(), signed.ravel())

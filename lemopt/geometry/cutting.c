@@ -46,6 +46,22 @@ static int contenders(const Job *job, int n, const int *ids, const double *value
   return count;
 }
 
+/* Give each vertex its lowest phase, and flag the cells that an interface crosses or touches. */
+void classify(int64_t vertices, int64_t phases, const double *values, double tolerance,
+              int64_t *lowest, int16_t *alone, int64_t count, int64_t corners,
+              const int64_t *cells, uint8_t *cut) {
+  for (int64_t v = 0; v < vertices; v++, values += phases) {
+    int least = 0, tied = 0;
+    for (int k = 1; k < phases; k++) least = values[k] < values[least] ? k : least;
+    for (int k = 0; k < phases; k++) tied += values[k] - values[least] <= tolerance;
+    lowest[v] = least, alone[v] = tied > 1 ? -1 : least;
+  }
+  for (; count--; cells += corners, cut++) {
+    *cut = alone[cells[0]] < 0;
+    for (int c = 1; c < corners; c++) *cut |= alone[cells[c]] != alone[cells[0]];
+  }
+}
+
 /* ---- Volumes: bisect edges on which two contenders swap, until one phase is left. ---- */
 
 static void partition(Job *job, int n, const int *ids, const double *values, const double *points,

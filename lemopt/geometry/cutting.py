@@ -21,6 +21,18 @@ def _call(name: str, values: np.ndarray, *arguments: Any) -> int:
     return kernel(file, name, EXACT)(*values.shape, values, *arguments)
 
 
+def classified(
+    values: np.ndarray, tolerance: float, cells: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """From vertex values, return each vertex's phase and the cells that an interface touches."""
+    lowest, alone = np.empty(len(values), np.int64), np.empty(len(values), np.int16)
+    cut = np.empty(len(cells), bool)
+    kernel("geometry/cutting.c", "classify", EXACT)(
+        *values.shape, values, tolerance, lowest, alone, *cells.shape, cells, cut
+    )
+    return lowest, np.flatnonzero(cut)
+
+
 def fractions(values: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
     """Return the share of each simplex that each phase holds."""
     shares = np.zeros((len(values), values.shape[2]))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lemopt.core.parallel import joined
-from lemopt.core.sampling import Sampler
+from lemopt.core.sampling import Samples
 from lemopt.geometry import cutting
 from lemopt.geometry.junctions import find_junctions, find_triple_lines
 from lemopt.geometry.stack import Stack, measure
@@ -51,8 +51,7 @@ def ghost_part(stack: Stack, phases: tuple[int, ...]) -> Interface:
     """Return the part of M_I where another phase is lower."""
     whole = coincidence_set(stack, phases)
     columns = [phases[0], *(k for k in range(stack.count) if k not in phases)]
-    sampler = Sampler.of(stack.grid, stack.values[:, columns])
-    values = sampler(whole.points.reshape(-1, stack.grid.dim))[0]
+    values = Samples(stack.grid, whole.points.reshape(-1, stack.grid.dim))(stack.values[:, columns])
     # The corners carry the rounding of two interpolations.
     tolerances = np.full(len(columns), 16 * stack.tolerances.max())
     parts = cutting.parts(values.reshape(*whole.points.shape[:2], len(columns)), tolerances)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
@@ -30,7 +30,10 @@ class Pieces:
     ridges: np.ndarray  # what bounds the side opposite each corner; see cutting.c
 
     def __getitem__(self, rows: np.ndarray) -> Pieces:
-        return Pieces(*(getattr(self, field.name)[rows] for field in fields(self)))
+        """Those that are flagged."""
+        if rows.all():
+            return self
+        return Pieces(*(column.compress(rows, axis=0) for column in vars(self).values()))
 
 
 class Stack:
@@ -38,7 +41,9 @@ class Stack:
 
     def __init__(self, grid: Simplices, values: np.ndarray) -> None:
         self.grid = grid
-        self.values = values - values[:, :1]
+        self.values = np.array(values, dtype=float, order="C")
+        if self.values[:, 0].any():
+            self.values -= values[:, :1]
         self.values.flags.writeable = False
         self.count: int = values.shape[1]
 
@@ -49,10 +54,10 @@ class Stack:
     def tolerances(self) -> np.ndarray:
         return TIE * np.array([largest(self.grid.comm, np.abs(phi)) for phi in self.values.T])
 
-    @cached_property
+    @property
     def lowest(self) -> np.ndarray:
         """The phase at each vertex."""
-        return self.values.argmin(axis=1)
+        return self._classes[0]
 
     @cached_property
     def margins(self) -> np.ndarray:
@@ -64,15 +69,17 @@ class Stack:
         """∇φ at the vertices, as (vertices, d, phases − 1); φ_0 is left out."""
         return Recovery.of(self.grid).gradient(np.ascontiguousarray(self.values[:, 1:]))
 
-    @cached_property
+    @property
     def cut_cells(self) -> np.ndarray:
         """The cells that an interface crosses or touches."""
-        tied = (self.margins <= self.tolerances.max()) @ np.ones(self.count) > 1
-        first, *others = np.where(tied, -1, self.lowest)[self.grid.cells.T]
-        return np.flatnonzero(reduce(np.logical_or, [first != rest for rest in others], first < 0))
+        return self._classes[1]
+
+    @cached_property
+    def _classes(self) -> tuple[np.ndarray, np.ndarray]:
+        return cutting.classified(self.values, float(self.tolerances.max()), self.grid.cells)
 
     def cell_values(self, cells: np.ndarray) -> np.ndarray:
-        return self.values[self.grid.cells[cells]]
+        return self.values.take(self.grid.cells.take(cells, axis=0), axis=0)
 
     def cell_gradients(self, cells: np.ndarray) -> np.ndarray:
         """∇φ within some cells, as (cells, phases, d)."""
@@ -81,7 +88,7 @@ class Stack:
     @cached_property
     def fractions(self) -> np.ndarray:
         """The exact share of each cell that each phase holds, as (cells, phases)."""
-        shares = np.eye(self.count).take(self.lowest[self.grid.cells[:, 0]], axis=0)
+        shares = np.eye(self.count).take(self.lowest.take(self.grid.cells[:, 0]), axis=0)
         shares[self.cut_cells] = cutting.fractions(
             self.cell_values(self.cut_cells), self.tolerances
         )
@@ -106,19 +113,26 @@ class Stack:
     @cached_property
     def pieces(self) -> Pieces:
         grid, cut = self.grid, self.cut_cells
-        far = grid.across[cut]
-        across = np.where(far[:, :, None] < 0, np.nan, self.values[far])
+        far = grid.across.take(cut, axis=0)
+        across = self.values.take(far, axis=0)
+        across[far < 0] = np.nan
         owners, labels, corners, ridges = cutting.interfaces(
             self.cell_values(cut), self.tolerances, across
         )
         cells, (first, second, facet) = cut[owners], labels.T
-        vertices = grid.cells[cells]
-        gaps = self.values[vertices, first[:, None]] - self.values[vertices, second[:, None]]
-        rise = np.einsum("pv,pvx->px", gaps, grid.gradients[cells])
-        normals = np.where(facet[:, None] < 0, rise, -grid.gradients[cells, facet])
-        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-        points = corners @ grid.points[vertices]
-        slopes = np.linalg.norm(rise, axis=1)
+        vertices, gradients = (rows.take(cells, axis=0) for rows in (grid.cells, grid.gradients))
+        entries = vertices * self.count
+        gaps = self.values.take(entries + first[:, None]) - self.values.take(
+            entries + second[:, None]
+        )
+        rise = np.einsum("pv,pvx->px", gaps, gradients)
+        slopes, along_facets = (
+            np.sqrt(np.einsum("px,px->p", rise, rise)),
+            np.flatnonzero(facet >= 0),
+        )
+        rise[along_facets] = -gradients[along_facets, facet[along_facets]]
+        normals = rise / np.sqrt(np.einsum("px,px->p", rise, rise))[:, None]
+        points = corners @ grid.points.take(vertices, axis=0)
         return Pieces(
             cells, labels[:, :2], corners, points, measure(points), normals, slopes, ridges
         )

@@ -5,8 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lemopt.core.parallel import joined
-from lemopt.core.sampling import Locator, whole_mesh
+from lemopt.core.sampling import Samples
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
@@ -53,20 +52,16 @@ class Raster:
     """The pixel centres of a mesh's bounding box, laid out as for `label_image`."""
 
     def __init__(self, grid: Simplices, pixels: int | None = None) -> None:
-        self._grid, pixels = grid, pixels or (256 if grid.dim == 2 else 64)
+        pixels = pixels or (256 if grid.dim == 2 else 64)
         axes = [a + (b - a) * (np.arange(pixels) + 0.5) / pixels for a, b in grid.bounds.T]
         axes[1] = axes[1][::-1]
         self.centres = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1)
-        self._vertices, self._weights, inside = Locator(*whole_mesh(grid))(
-            self.centres.reshape(-1, grid.dim)
-        )
-        self.inside = inside.reshape([pixels] * grid.dim)
+        self._samples = Samples(grid, self.centres.reshape(-1, grid.dim), extrapolate=False)
+        self.inside = self._samples.inside.reshape([pixels] * grid.dim)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """A vertex array at the pixels; outside the mesh it is extrapolated."""
-        whole = joined(self._grid.comm, values[: self._grid.owned])
-        found = np.einsum("pv,pv...->p...", self._weights, whole[self._vertices])
-        return found.reshape(self.inside.shape + values.shape[1:])
+        """A vertex array at the pixels. Outside the mesh it means nothing."""
+        return self._samples(values).reshape(self.inside.shape + values.shape[1:])
 
     def labels(self, phases: Envelope) -> np.ndarray:
         lowest = self(stack_of(phases).values).argmin(axis=-1)

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from lemopt.core.parallel import anywhere, joined
+from lemopt.core.parallel import anywhere, total
 from lemopt.core.recovery import Recovery
+from lemopt.core.simplices import Simplices
 from lemopt.geometry.stack import Stack
 
-BLUR = 2  # cells over which the slope that enters is averaged
+BLUR = 8  # passes, or about two cells, over which the slope that enters is averaged
 ROUGH = 0.1  # a slope this far off its average is not continued,
 SHORT = 0.05  # except in cut cells over so few cells
 NEGLIGIBLE = 1e-3  # an inflow of so few cells needs no special care
@@ -28,37 +29,56 @@ class Inflow:
             np.zeros((0, grid.dim, stack.count - 1)),
             np.zeros((0, grid.dim, grid.dim)),
         )
-        rim = np.flatnonzero(grid.on_boundary)
-        normals = grid.boundary_normals[rim] / np.linalg.norm(
-            grid.boundary_normals[rim], axis=1, keepdims=True
-        )
-        inward = np.minimum(np.einsum("vx,vx->v", velocity[rim], normals), 0)
-        if not anywhere(grid.comm, -inward > NEGLIGIBLE * grid.vertex_heights[rim]):
+        wall = grid.shared(_Wall)
+        rim, normals, at_rim = wall.rim, wall.normals, velocity[wall.rim]
+        inward = np.minimum(np.einsum("vx,vx->v", at_rim, normals), 0)
+        if not anywhere(grid.comm, -inward > NEGLIGIBLE * wall.heights):
             return
-        admitted = joined(
-            grid.comm, pieces.phases[grid.on_boundary[grid.cells[pieces.cells]].any(axis=1)]
+        admitted = np.bincount(
+            pieces.phases[wall.cells[pieces.cells]].ravel(), minlength=stack.count
         )
-        continued = np.zeros(len(velocity), dtype=bool)
-        if len(admitted):
+        admitted, continued = total(grid.comm, admitted) > 0, np.zeros(len(rim), dtype=bool)
+        if admitted.any():
             # A vertex's own slope would feed a sawtooth back into it. Cut cells must keep theirs,
             # which the cut-cell derivative uses.
-            own = stack.gradient
-            smooth = grid.blurred(own.reshape(len(own), -1), BLUR * grid.spacing).reshape(own.shape)
-            cut = grid.vertices_of(stack.cut_cells)
-            slopes = np.where(cut[:, None, None], own, smooth)
-            ends = stack.values[rim] - np.insert(
-                np.einsum("vx,vxk->vk", velocity[rim], slopes[rim]), 0, 0, axis=1
-            )
-            rough = np.linalg.norm((own - smooth)[rim], axis=(1, 2)) > ROUGH * np.linalg.norm(
-                smooth[rim], axis=(1, 2)
-            )
-            rough &= ~cut[rim] | (-inward > SHORT * grid.vertex_heights[rim])
-            continued[rim] = (inward < 0) & ~rough & np.isin(ends.argmin(axis=1), admitted)
-            self.rows = np.flatnonzero(continued[among])
-            self.slopes, self.shear = (
-                slopes[among][self.rows],
-                Recovery.of(grid).gradient(velocity)[among][self.rows],
-            )
+            own, smooth = stack.gradient[rim], wall.blurred(stack.gradient)
+            cut = grid.vertices_of(stack.cut_cells)[rim]
+            slopes, ends = np.where(cut[:, None, None], own, smooth), stack.values[rim]
+            ends[:, 1:] -= np.einsum("vx,vxk->vk", at_rim, slopes)
+            rough = _squares(own - smooth) > ROUGH**2 * _squares(smooth)
+            rough &= ~cut | (-inward > SHORT * wall.heights)
+            continued = (inward < 0) & ~rough & admitted[ends.argmin(axis=1)]
+            places = np.full(len(velocity), -1)
+            places[among] = np.arange(len(self.velocity))
+            taken = continued & (places[rim] >= 0)
+            self.rows, self.slopes = places[rim[taken]], slopes[taken]
+            self.shear = wall.gradient(velocity)[taken]
         sliding = velocity.copy()
-        sliding[rim] -= (inward * ~continued[rim])[:, None] * normals
+        sliding[rim] -= (inward * ~continued)[:, None] * normals
         self.velocity = sliding[among]
+
+
+class _Wall:
+    """The boundary's vertices, and operators that need only the layers of cells along it."""
+
+    def __init__(self, grid: Simplices) -> None:
+        self.rim = np.flatnonzero(grid.on_boundary)
+        normals, self.heights = grid.boundary_normals[self.rim], grid.vertex_heights[self.rim]
+        self.normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        self.cells = grid.on_boundary[grid.cells].any(axis=1)
+        self._near = np.flatnonzero(grid.widened(grid.on_boundary, BLUR))
+        self._recovery = Recovery.of(grid).restricted(self._near)
+        self._rows = np.searchsorted(self._near, self.rim)
+
+    def blurred(self, slopes: np.ndarray) -> np.ndarray:
+        values = slopes.reshape(len(slopes), -1).take(self._near, axis=0)
+        for _ in range(BLUR):
+            values = self._recovery.averaged(values)
+        return values[self._rows].reshape(-1, *slopes.shape[1:])
+
+    def gradient(self, values: np.ndarray) -> np.ndarray:
+        return self._recovery.gradient(values.take(self._near, axis=0))[self._rows]
+
+
+def _squares(slopes: np.ndarray) -> np.ndarray:
+    return np.einsum("vxk,vxk->v", slopes, slopes)

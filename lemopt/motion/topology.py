@@ -41,10 +41,11 @@ def remove(stack: Stack, component: Component) -> np.ndarray:
 def components(stack: Stack) -> list[Component]:
     """Return the connected pieces of all phases, the smallest first."""
     grid = stack.grid
-    edges = grid.adjacency.tocoo()
-    alike = stack.lowest[edges.row] == stack.lowest[edges.col]
-    graph = sparse.coo_array((edges.data[alike], (edges.row[alike], edges.col[alike])), edges.shape)
-    count, local = connected_components(graph, directed=False)
+    starts, ends = grid.neighbourhood.starts, grid.neighbourhood.columns
+    own = np.repeat(np.arange(len(grid.points), dtype=np.int32), np.diff(starts))
+    ends = np.where(stack.lowest.take(own) == stack.lowest.take(ends), ends, own)
+    graph = sparse.csr_array((np.ones(len(ends)), ends, starts), grid.neighbourhood.shape)
+    count, local = connected_components(graph, connection="weak")
     labels = grid.numbers.astype(float)
     while True:  # the lowest vertex number spreads over each piece, from rank to rank
         least = np.full(count, np.inf)

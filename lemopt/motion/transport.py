@@ -47,10 +47,12 @@ def transport(stack: Stack, displacement: np.ndarray, narrow_band: bool = False)
     damping = (courant / (grid.dim + 1)) ** 2 * squares
     damping[inflow.rows] = 0
     moved = np.array(stack.values[rows, 1:], order="C")
+    known = None if narrow_band else stack.gradient
     for _ in range(substeps):
         term, slope_term = moved, slopes
         for order in range(1, 3 if travel < SHORT else 5):
-            term = along(step, recovery.gradient(term), -1 / order)
+            gradient = recovery.gradient(term) if known is None else known
+            term, known = along(step, gradient, -1 / order), None
             if len(inflow.rows):
                 term[inflow.rows] = along(step[inflow.rows], slope_term, -1 / order)
                 slope_term = shear @ slope_term / -order

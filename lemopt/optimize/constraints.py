@@ -100,6 +100,8 @@ class Bounds:
         if not len(self) or not np.trace(gram) > 0:
             return np.zeros(len(self))
         size = np.trace(gram)
+        if len(self) == 1:
+            return self.violations(residuals) / (size * (1 + 1e-9))
         factor = cholesky((gram + gram.T) / (2 * size) + 1e-9 * np.eye(len(self)))
         target = solve_triangular(factor, residuals, trans="T")
         scale = np.linalg.norm(target) or 1.0

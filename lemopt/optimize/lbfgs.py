@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import daxpy, ddot
 
 from lemopt.core.aliases import Shape
+from lemopt.core.parallel import total
 from lemopt.envelope import Envelope
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
-from lemopt.optimize.direction import products
 from lemopt.optimize.metric import DEFAULT_METRIC, Metric
 from lemopt.problems.base import Problem
 
@@ -96,13 +97,15 @@ class LBFGS(Descent):
     def _inverse(self, derivatives: np.ndarray) -> tuple[np.ndarray, bool]:
         if not self._pairs:
             return super()._inverse(derivatives)
-        rest, shares = derivatives.copy(), []
+        return np.array([self._two_loops(derivative) for derivative in derivatives]), True
+
+    def _two_loops(self, derivative: np.ndarray) -> np.ndarray:
+        comm, rest, shares = self._grid.comm, derivative.flatten(), []
         for step, change, curvature in reversed(self._pairs):
-            shares.append(products(self._grid, rest, step[None]) / curvature)
-            rest -= shares[-1][:, :, None] * change
-        velocities = self._scale * self._riesz(rest)
+            shares.append(total(comm, ddot(rest, step.ravel())) / curvature)
+            daxpy(change.ravel(), rest, a=-shares[-1])
+        velocity = self._scale * self._riesz(rest.reshape(derivative.shape)).ravel()
         for (step, change, curvature), share in zip(self._pairs, reversed(shares)):
-            velocities += (share - products(self._grid, velocities, change[None]) / curvature)[
-                :, :, None
-            ] * step
-        return velocities, True
+            share -= total(comm, ddot(velocity, change.ravel())) / curvature
+            daxpy(step.ravel(), velocity, a=share)
+        return velocity.reshape(derivative.shape)

@@ -34,8 +34,10 @@ class Blend:
 
     def by_fractions(self, fractions: Any) -> list[Any]:
         """∂σ/∂χ_k for each phase."""
-        (parallel, series), sigma = self._sums(fractions), self(fractions)
-        return [sigma * (b / series - a / parallel) for a, b in zip(self._parallel, self._series)]
+        parallel, series = self._sums(fractions)
+        by_parallel = self._background / series
+        by_series = by_parallel * parallel / series
+        return [b * by_series - a * by_parallel for a, b in zip(self._parallel, self._series)]
 
     def by_log_conductivity(self, fractions: np.ndarray, phase: int) -> np.ndarray:
         """∂σ/∂log σ_k."""
@@ -53,6 +55,8 @@ class Blend:
         return [self._background, *self._parallel, *self._series]
 
     def _sums(self, fractions: Any) -> tuple[Any, Any]:
+        if isinstance(fractions, np.ndarray) and isinstance(self._background, float):
+            return tuple(1 - np.array([self._parallel, self._series]) @ fractions)
         parallel, series = (
             1 - sum(share * chi for share, chi in zip(shares, fractions))
             for shares in (self._parallel, self._series)

@@ -9,8 +9,10 @@ import ufl
 from ufl.core.expr import Expr
 
 from lemopt.core.forms import Assembler, fixed_in_space, is_uniform
+from lemopt.core.stiffness import couplings
+from lemopt.derivatives.cut_cell import through_fractions
 from lemopt.derivatives.tensors import Tensors
-from lemopt.envelope import Envelope, stack_on
+from lemopt.envelope import Envelope, stack_of, stack_on
 from lemopt.geometry.stack import Stack
 from lemopt.physics.medium import Medium
 from lemopt.problems.base import Problem
@@ -39,7 +41,7 @@ class Diffusion(Problem):
         self._states: list[Any] = [None] * states
         self._adjoints: list[Any] = [None] * states
         self._solved: Envelope | None = None
-        self._has_adjoints = False
+        self._has_adjoints = self._has_fields = False
 
     def value(self, phases: Envelope) -> float:
         if phases is not self._solved:
@@ -56,8 +58,24 @@ class Diffusion(Problem):
         return self._tensors
 
     def fraction_derivative(self, phases: Envelope) -> np.ndarray:
-        self._solve_all(phases)
-        return self._by_fractions.array()
+        return self._in_cells(phases, slice(None))
+
+    def _by_values(self, phases: Envelope) -> np.ndarray:
+        if getattr(self.fraction_derivative, "__func__", None) is not Diffusion.fraction_derivative:
+            return super()._by_values(phases)  # a subclass has its own
+        stack = stack_of(phases)
+        sensitivity = np.zeros(stack.fractions.shape)
+        sensitivity[stack.cut_cells] = self._in_cells(phases, stack.cut_cells)
+        return through_fractions(stack, sensitivity)
+
+    def _in_cells(self, phases: Envelope, cells: np.ndarray | slice) -> np.ndarray:
+        """Some rows of ∂J/∂fractions."""
+        if not self._medium.plain or self._medium.sources:
+            self._solve_all(phases)
+            return self._by_fractions.array()[cells]
+        self._find_adjoints(phases)
+        pairs = zip(self._states, self._adjoints)
+        return (self._medium.slopes(cells) * sum(couplings(self._grid, cells, *p) for p in pairs)).T
 
     def _evaluate(self, stack: Stack) -> tuple[float, bool]:
         """Return J, and whether it is more than an estimate."""
@@ -70,14 +88,20 @@ class Diffusion(Problem):
     def _solve_adjoints(self) -> None:
         raise NotImplementedError
 
-    def _solve_all(self, phases: Envelope) -> None:
+    def _find_adjoints(self, phases: Envelope) -> None:
         self.value(phases)
         if not self._has_adjoints:
             self._solve_adjoints()
+            self._has_adjoints, self._has_fields = True, False
+
+    def _solve_all(self, phases: Envelope) -> None:
+        """Also put the states and their adjoints into the Functions that forms use."""
+        self._find_adjoints(phases)
+        if not self._has_fields:
             for fields, arrays in zip(self._fields, zip(self._states, self._adjoints)):
                 for field, array in zip(fields, arrays):
                     field.dat.data_wo.reshape(array.shape)[:] = array
-            self._has_adjoints = True
+            self._has_fields = True
 
     def _s1_terms(self) -> list[Expr]:
         medium, identity = self._medium, fd.Identity(self._grid.dim)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -33,6 +34,11 @@ class Medium:
     ) -> None:
         self.grid = grid
         self._given = [compiled_once(as_field(value)) for value in conductivities]
+        self._numbers: list[Any] = [
+            float(sigma) if is_uniform(sigma) and not sigma.ufl_shape else None
+            for sigma in self._given
+        ]
+        self.plain = all(self._numbers)  # whether each conductivity is one number
         self.conductivities = same_shape(self._given)
         least, skew = np.transpose(
             [_extremes(grid, k, s) for k, s in enumerate(self.conductivities)]
@@ -53,7 +59,7 @@ class Medium:
             fd.VectorFunctionSpace(grid.mesh, "DG", 0, dim=len(conductivities))
         )
         self.fractions = [self._shares[k] for k in range(len(conductivities))]
-        blend &= all(is_uniform(sigma) and not sigma.ufl_shape for sigma in self.conductivities)
+        blend &= self.plain
         self.blend = (
             Blend([float(sigma) for sigma in self.conductivities], fd.Constant) if blend else None
         )
@@ -71,7 +77,7 @@ class Medium:
 
     @cached_property
     def stiffness(self) -> Assembler | Stiffness:
-        if all(self.number(phase) for phase in range(len(self._given))):
+        if self.plain:
             return Stiffness(self.grid, self._mixed_numbers)
         trial, test = fd.TrialFunction(self.grid.space), fd.TestFunction(self.grid.space)
         return Assembler(fd.inner(self.sigma * fd.grad(trial), fd.grad(test)) * self.dx)
@@ -81,13 +87,13 @@ class Medium:
 
     def number(self, phase: int) -> float | None:
         """A phase's conductivity, if it is one number."""
-        sigma = self._given[phase]
-        return float(sigma) if is_uniform(sigma) and not sigma.ufl_shape else None
+        return self._numbers[phase]
 
     def assign(self, numbers: Mapping[int, float]) -> None:
         """Change the conductivities of phases that have one number."""
         for phase, number in numbers.items():
             self._given[phase].assign(number)
+            self._numbers[phase] = float(number)
         if self.blend:
             self.blend.assign(self._numeric_blend())
 
@@ -106,7 +112,7 @@ class Medium:
         change[:] = (
             self._numeric_blend().by_log_conductivity(fractions, phase)
             if self.blend
-            else fractions[phase] * float(self._given[phase])
+            else fractions[phase] * self._numbers[phase]
         )
         return matrix.matrix()
 
@@ -121,6 +127,12 @@ class Medium:
             ]
         return np.einsum("kc...,ck->c...", slopes, changes)
 
+    def slopes(self, cells: np.ndarray | slice) -> np.ndarray:
+        """∂σ/∂χ for a plain medium, as phases × cells, or × 1 where it is the same in all."""
+        if self.blend:
+            return np.array(self._numeric_blend().by_fractions(self._shares.dat.data_ro[cells].T))
+        return np.array(self._numbers)[:, None]
+
     def source_load(self) -> np.ndarray | float:
         return self._source_load.array()[:, None] if self._source_load else 0.0
 
@@ -133,10 +145,10 @@ class Medium:
         fractions = self._shares.dat.data_ro
         if self.blend:
             return self._numeric_blend()(fractions.T)
-        return fractions @ [float(sigma) for sigma in self._given]
+        return fractions @ self._numbers
 
     def _numeric_blend(self) -> Blend:
-        return Blend([float(sigma) for sigma in self._given])
+        return Blend(self._numbers)
 
     @cached_property
     def _cell_values(self) -> list[np.ndarray]:

@@ -5,6 +5,8 @@ from functools import singledispatch
 
 import numpy as np
 
+from lemopt.core.parallel import total
+from lemopt.core.sparse import Rows
 from lemopt.derivatives import cut_cell
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
@@ -36,10 +38,11 @@ def curvature(problem: Problem, phases: Envelope) -> Curvature:
     gaining, losing = np.eye(stack.count)[pieces.phases.T]
     jacobian = rows_of(phases, pieces.cells, gaining - losing)
     require_finite(jacobian, "Jacobian", problem, phases)
+    forth, back = Rows(sweep), Rows(sweep.T)
 
     def apply(velocity: np.ndarray) -> np.ndarray:
-        change = stack.grid.comm.allreduce((sweep @ velocity.ravel()) @ jacobian)
-        return (sweep.T @ (jacobian @ change)).reshape(velocity.shape)
+        change = total(stack.grid.comm, (forth @ velocity.ravel()) @ jacobian)
+        return (back @ (jacobian @ change)).reshape(velocity.shape)
 
     return apply
 

@@ -8,6 +8,7 @@ import numpy as np
 import pyadjoint
 from scipy import sparse
 
+from lemopt.core.sparse import Rows
 from lemopt.derivatives import cut_cell
 from lemopt.derivatives.tape import untaped
 from lemopt.derivatives.tensors import Tensors
@@ -147,4 +148,5 @@ def _(problem: Perimeter, phases: Envelope) -> Curvature:
     normals = stack.pieces.normals * np.sqrt(weights)[:, None]
     slopes = [along[:, :, [axis]] * normals[:, None] for axis in range(stack.grid.dim)]
     matrix = sparse.vstack([cut_cell.on_velocities(stack, stack.pieces, rows) for rows in slopes])
-    return lambda velocity: (matrix.T @ (matrix @ velocity.ravel())).reshape(velocity.shape)
+    square = Rows(matrix.T @ matrix)
+    return lambda velocity: (square @ velocity.ravel()).reshape(velocity.shape)

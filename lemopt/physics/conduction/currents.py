@@ -50,7 +50,7 @@ class Currents:
             raise InputError(
                 "A current is NaN or infinite on part of the boundary. Check its formula."
             )
-        return np.asfortranarray(loads)
+        return loads
 
     def require_balance(self) -> None:
         """With no sources, as much current must leave as enters."""
