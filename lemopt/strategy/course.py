@@ -14,6 +14,7 @@ from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import SolveError
 from lemopt.motion.topology import components
 from lemopt.optimize.descent import Descent
+from lemopt.optimize.lbfgs import LBFGS
 from lemopt.problems.base import Problem
 from lemopt.problems.guidance import Guidance
 from lemopt.problems.measures import Perimeter
@@ -24,8 +25,9 @@ from lemopt.strategy.levels import Level
 PROGRESS = 0.02  # the least worthwhile gain of ten iterations, as the cost of this much interface
 DESIGN_TOLERANCE = 1e-6  # relative, for problems with no noise to judge by
 SETTLED = 0.8  # a weight that has not fallen below this share stays, or no run would converge
-WORK = 400  # with noisy data, a mesh n times finer than the coarsest gets this / n³ iterations
-FEWEST, MOST = 6, {2: 150, 3: 100}  # but within these limits
+WORK = 240  # with noisy data, a mesh n times finer than the coarsest gets this / n³ iterations
+FEWEST, MOST = 6, 100  # but within these limits
+MEMORY = 50  # steps that L-BFGS keeps: noisy data determine about so many modes of a shape
 
 
 class Course:
@@ -88,7 +90,9 @@ class Course:
 
     def optimizer_from(self, phases: Envelope) -> Descent:
         level = self.level
-        extras = {"constraints": level.constraints} if level.constraints else {}
+        extras: dict[str, Any] = {"constraints": level.constraints} if level.constraints else {}
+        if self._method is LBFGS:
+            extras["memory"] = MEMORY
         return self._method(
             self._total(), phases, iterations=2**62, frozen=level.all_frozen, **extras
         )
@@ -124,7 +128,7 @@ class Course:
         if len(self.levels) == 1 or not self.judged_by_noise:
             return np.inf
         first, here = (Simplices.of(level.mesh) for level in (self.levels[0], self.level))
-        return min(MOST[here.dim], max(FEWEST, round(WORK * (here.spacing / first.spacing) ** 3)))
+        return min(MOST, max(FEWEST, round(WORK * (here.spacing / first.spacing) ** 3)))
 
     def cost(self, phases: Envelope) -> float:
         """The price of the pieces, and of each phase that occurs."""
