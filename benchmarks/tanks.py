@@ -7,7 +7,9 @@
 import argparse
 import time
 import warnings
+from collections import defaultdict
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import firedrake as fd
@@ -143,6 +145,31 @@ def counts(labels):
     return [ndimage.label(labels == label)[1] for label in (1, 2)]
 
 
+def by_pyeit(name, cases):
+    """Its weight and its threshold are also chosen in hindsight, which favours it."""
+    from linear_images import CUTS, WEIGHTS, LinearImages
+
+    scores, setups, images, known = defaultdict(list), [], [], {}
+    for level, electrodes, protocol, data, reference, truth in cases:
+        if level not in known:
+            began = time.process_time()
+            rival = LinearImages(electrodes, protocol, data, reference)
+            inverses = {WEIGHTS[0]: rival.inverse(WEIGHTS[0])}
+            setups.append(time.process_time() - began)
+            known = {level: (rival, inverses | {w: rival.inverse(w) for w in WEIGHTS[1:]})}
+        rival, inverses = known[level]
+        for weight, cut in product(WEIGHTS, CUTS):
+            began = time.process_time()
+            image = rival.image(inverses[weight], data, reference)
+            images.append(time.process_time() - began)
+            scores[weight, cut].append(challenge_score(rival.labels(image, cut, len(truth)), truth))
+    best = max(scores, key=lambda choice: np.mean(scores[choice]))
+    print(
+        f"{name} by pyEIT: mean score {np.mean(scores[best]):.3f} at its best weight and threshold "
+        f"{best}; set-up {np.median(setups):.1f} s, an image {1e3 * np.median(images):.1f} ms"
+    )
+
+
 def main():
     sets = {function.__name__: function for function in (synthetic, ktc2023, kit4)}
     parser = argparse.ArgumentParser(
@@ -154,11 +181,15 @@ def main():
     parser.add_argument("--cases", type=int, default=42)
     parser.add_argument("--first-seed", type=int, default=200)
     parser.add_argument("--picture", type=Path, help="draw the results above their truths")
+    parser.add_argument("--pyeit", action="store_true", help="score pyEIT in place of lemopt")
     arguments = parser.parse_args()
     fd.PETSc.Options()["options_left"] = 0
     warnings.simplefilter("ignore")
     images = []
     for name in arguments.sets:
+        if arguments.pyeit:
+            by_pyeit(name, sets[name](arguments))
+            continue
         rows = []
         for level, electrodes, protocol, data, reference, truth in sets[name](arguments):
             began = time.process_time()

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import lemopt
-from lemopt.core.process import importing, reuse_memory
+from lemopt.core.process import importing, reuse_memory, when_compiling
 from lemopt.errors import Caveat, InputError, SolveError, require_firedrake
 from lemopt.io.case.reader import Case, read_case
 from lemopt.io.folder import export_format, require_usable
@@ -111,6 +111,7 @@ def _load_firedrake(arguments: argparse.Namespace) -> None:
         reuse_memory()
         with importing():
             import_module("lemopt.io.case.study")
+        when_compiling(lambda: _say("Compiling kernels, which later runs reuse.", sys.stderr))
 
 
 def _case(arguments: argparse.Namespace) -> dict[Path, Case]:

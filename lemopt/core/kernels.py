@@ -13,7 +13,6 @@ from pyop2 import compilation
 # Ties are decided by exact comparisons, and NaN has a meaning.
 EXACT = ("-fno-fast-math", "-ffp-contract=off")
 QUICK = ("-O3", "-fno-fast-math", "-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math")
-SHORT_LOOPS = ("-O3", "-fno-fast-math", "-fno-tree-loop-vectorize")  # which gathers would slow
 
 
 @cache

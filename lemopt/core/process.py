@@ -2,8 +2,10 @@
 
 import ctypes
 import gc
-from collections.abc import Iterator
+import logging
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -25,3 +27,17 @@ def importing() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+def when_compiling(tell: Callable[[], None]) -> None:
+    """Call `tell` once, when it is clear that more than a stray kernel is being compiled."""
+    logger, compiled = logging.getLogger("pyop2"), count(1)
+    level = logger.getEffectiveLevel()
+
+    def note(record: logging.LogRecord) -> bool:
+        if record.getMessage().endswith("Compiling wrapper...") and next(compiled) == 3:
+            tell()
+        return record.levelno >= level
+
+    logger.addFilter(note)
+    logger.setLevel(min(level, logging.INFO))

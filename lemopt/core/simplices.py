@@ -16,6 +16,7 @@ from ufl.core.expr import Expr
 
 from lemopt.core.aliases import Field
 from lemopt.core.parallel import Halo, anywhere, joined, largest, total
+from lemopt.core.pointwise import evaluated
 from lemopt.core.sparse import Rows
 from lemopt.errors import InputError
 
@@ -228,6 +229,8 @@ class Simplices:
             raise InputError(f"Expected a field of shape {space.value_shape}, but got {shape}.")
         if isinstance(value, float):
             return np.full(len(self.points), value)
+        if (values := evaluated(fd.as_ufl(value), self.mesh, self.points)) is not None:
+            return values
         if not (isinstance(value, fd.Function) and value.function_space() == space):
             value = self.interpolated(value, space)
         return np.array(value.dat.data_ro_with_halos, dtype=float)

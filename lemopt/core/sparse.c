@@ -3,20 +3,14 @@
 
 #define INLINE static inline __attribute__((always_inline)) void
 
-typedef double Pair __attribute__((vector_size(16), aligned(8), may_alias));
-
 /* With a constant `count` the sums stay in registers. Rows of x and y are `width` long. */
 INLINE some_columns(int64_t rows, const int *starts, const int *columns, const double *entries,
                     int64_t width, const int count, const double *restrict x, double *restrict y) {
-  for (int64_t row = 0; row < rows; row++, y += width) {
-    Pair sums[3] = {{0}};
-    for (int e = starts[row]; e < starts[row + 1]; e++) {
-      const double *source = x + columns[e] * width;
-      if (count == 1) sums[0][0] += entries[e] * *source;
-      for (int w = 0; w < count / 2; w++) sums[w] += entries[e] * ((const Pair *)source)[w];
-    }
-    if (count == 1) *y = sums[0][0];
-    for (int w = 0; w < count / 2; w++) ((Pair *)y)[w] = sums[w];
+  for (int64_t row = 0; row < rows; row++) {
+    double sums[6] = {0};
+    for (int e = starts[row]; e < starts[row + 1]; e++)
+      for (int w = 0; w < count; w++) sums[w] += entries[e] * x[columns[e] * width + w];
+    for (int w = 0; w < count; w++) y[row * width + w] = sums[w];
   }
 }
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lemopt.core.kernels import SHORT_LOOPS, kernel
+from lemopt.core.kernels import kernel
 
 
 class Rows:
@@ -23,7 +23,7 @@ class Rows:
         values = np.ascontiguousarray(values, dtype=float)
         assert len(values) == self.shape[1]
         result = np.empty((self.shape[0], *values.shape[1:]))
-        kernel("core/sparse.c", "product", SHORT_LOOPS)(
+        kernel("core/sparse.c", "product")(
             len(result),
             self.starts,
             self.columns,
@@ -43,5 +43,5 @@ def along(vectors: np.ndarray, gradients: np.ndarray, scale: float) -> np.ndarra
     """Scaled directional derivatives, from (points, d) and (points, d, functions)."""
     result = np.empty((len(vectors), gradients.shape[2]))
     arrays = (np.ascontiguousarray(array, dtype=float) for array in (vectors, gradients))
-    kernel("core/sparse.c", "along", SHORT_LOOPS)(*gradients.shape, float(scale), *arrays, result)
+    kernel("core/sparse.c", "along")(*gradients.shape, float(scale), *arrays, result)
     return result

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from lemopt.core.kernels import SHORT_LOOPS, kernel
+from lemopt.core.kernels import kernel
 from lemopt.core.simplices import Simplices
 
 
@@ -24,7 +24,7 @@ class Stiffness:
         self._grid, self._material, self._elastic = grid, material, elastic
         pattern, block = grid.neighbourhood, grid.dim if elastic else 1
         self._places = np.empty((len(grid.cells), (grid.dim + 1) ** 2), dtype=np.int32)
-        kernel("core/sparse.c", "locate", SHORT_LOOPS)(
+        kernel("core/sparse.c", "locate")(
             *grid.cells.shape, grid.cells, pattern.starts, pattern.columns, self._places
         )
         ends = np.repeat(grid.numbers, np.diff(pattern.starts)), grid.numbers[pattern.columns]
@@ -40,7 +40,7 @@ class Stiffness:
     def matrix(self) -> PETSc.Mat:
         grid, entries = self._grid, np.zeros(self._size)
         weights = np.ascontiguousarray((self._material().T * grid.volumes).T)
-        kernel("core/sparse.c", "assemble", SHORT_LOOPS)(
+        kernel("core/sparse.c", "assemble")(
             len(weights), grid.dim, self._elastic, self._places, grid.gradients, weights, entries
         )
         self._matrix.setValuesCOO(entries, PETSc.InsertMode.INSERT_VALUES)
@@ -57,7 +57,7 @@ def couplings(
     )
     corners, gradients = grid.cells[cells], grid.gradients[cells]
     sums = np.empty(len(corners))
-    kernel("core/sparse.c", "couple", SHORT_LOOPS)(
+    kernel("core/sparse.c", "couple")(
         len(sums), grid.dim, u.shape[1], corners, gradients, u, p, sums
     )
     return sums * grid.volumes[cells]

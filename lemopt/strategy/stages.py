@@ -14,6 +14,7 @@ from lemopt.strategy.start import lacks_a_start, take_best_start
 
 APPROACH = 5  # iterations; in one leap, thin parts would be lost
 ROUND = 2  # windows of iterations between reviews
+SETTLING = 4  # windows in which a start finds its rough shapes
 FLATTERY = 0.005  # relative: with less, steps on the fitted mesh gain too little for their cost
 SHARP_STEPS, CREEP = 20, 1e-4  # at most; they also end with one that gains less than this
 
@@ -47,6 +48,19 @@ def review(course: Course) -> bool:
     return _quick_change(course)
 
 
+def anchor(course: Course) -> bool:
+    """Once a given start has roughly the right shapes, correct the coarse problem for those."""
+    stale = (
+        course.anchor is None and course.guidance.stand_in and course.index + 1 < len(course.levels)
+    )
+    if not stale or course.spent < SETTLING * course.optimizer.window:
+        return False
+    spent = course.spent
+    course.enter(course.index, course.optimizer.phases, anchored=True)
+    course.spent = spent
+    return descend(course)
+
+
 def descend(course: Course) -> bool:
     """Take a step, unless the optimizer has stalled or this mesh has had its share."""
     if course.spent >= course.allowance() or not next(course.optimizer, None):
@@ -78,7 +92,7 @@ def refine(course: Course) -> bool:
     phases = course.optimizer.phases.transferred(finer.mesh)
     if course.noise:
         phases = finer.admissible(smoothed(phases))
-    course.enter(course.index + 1, phases, anchored=course.anchor is not None)
+    course.enter(course.index + 1, phases, anchored=bool(course.anchor or course.guidance.stand_in))
     course.optimizer.expect_step(stack_of(phases).grid.spacing / 4)
     return True
 
@@ -118,8 +132,21 @@ def _quick_change(course: Course) -> bool:
     if course.index:
         return search.take(search.removal)
     # The long first steps leave a tangle, which is cheaper to undo than to converge.
-    settling = 2 <= course.iteration / course.optimizer.window < 4 and course.affords_trials()
+    settling = (
+        2 <= course.iteration / course.optimizer.window < SETTLING and course.affords_trials()
+    )
     return search.take(search.removal, search.birth, *[search.simplification] * settling)
 
 
-STAGES = (find_start, meet_constraints, review, descend, reweigh, rearrange, refine, tidy, sharpen)
+STAGES = (
+    find_start,
+    meet_constraints,
+    review,
+    anchor,
+    descend,
+    reweigh,
+    rearrange,
+    refine,
+    tidy,
+    sharpen,
+)
