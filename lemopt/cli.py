@@ -1,6 +1,7 @@
 """The lemopt command. Firedrake is imported only once the input has been checked."""
 
 import argparse
+import gc
 import os
 import signal
 import sys
@@ -159,6 +160,7 @@ def _optimize(
         cases = {f: replace(case, resumed=stored_identity(f)) for f, case in cases.items()}
     # All are built first, so that a bad file is refused before any long work.
     studies = {folder: build_study(case) for folder, case in cases.items()}
+    gc.collect()  # frees any mesh that data were simulated on
     status = 0
     for folder in cases:
         study = studies.pop(folder)

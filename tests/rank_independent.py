@@ -9,12 +9,14 @@ import numpy as np
 
 import lemopt
 from lemopt import Envelope
+from lemopt.core.boxes import box_mesh
+from lemopt.core.simplices import Simplices
 from lemopt.motion.topology import components
 from lemopt.problems.states import states
 
 from conduction_cases import curved_phases, small_problem
-from fitted_cases import check_fitted, in_one_phase, rigidity, stack_case
-from helpers import applied, ball, unit_mesh
+from fitted_cases import check_fitted, in_one_phase, stack_case
+from helpers import ball, unit_mesh
 
 
 def geometry(dim, cells):
@@ -42,11 +44,15 @@ def fitting():
         yield check_fitted(stack_case(dim, kind, 3))
     mesh = unit_mesh(2, 8)
     phases = Envelope.from_shapes(mesh, [ball(mesh, (0.1, 0.5), 0.3), ball(mesh, (0.4, 0.6), 0.2)])
-    for function in (rigidity, in_one_phase):
-        problem = lemopt.TapedProblem(function, fitted=True)
-        yield problem.value(phases), applied(problem.cut_cell_derivative(phases), mesh.coordinates)
-        (state,) = states(problem, phases).values()
-        yield phases._stack.grid.dot(np.nan_to_num(state, nan=-1), phases._stack.grid.points[:, 0])
+    problem, grid = lemopt.TapedProblem(in_one_phase, fitted=True), phases._stack.grid
+    yield (
+        problem.value(phases),
+        grid.dot(problem.cut_cell_derivative(phases).dat.data_ro, grid.points),
+    )
+    yield grid.dot(np.nan_to_num(states(problem, phases)["u"], nan=-1), grid.points[:, 0])
+    box = box_mesh([5, 4, 3], [1, 2, 3])
+    yield [Simplices.of(box).vertex_count, *Simplices.of(box).bounds.ravel()]
+    yield lemopt.label_image(Envelope.from_seeds(box, [[0, 0, 0.1], [1, 1.1, 2]]), 6)
 
 
 def optimization():
