@@ -15,6 +15,13 @@ from lemopt.core.simplices import Simplices
 TAPED_SOLVER = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
+class Constant(fd.Constant):
+    """UFL sorts terms by their repr. With the value in it, each value could give a new kernel."""
+
+    def __repr__(self) -> str:
+        return f"Constant(count={self.count():012d})"
+
+
 class Assembler:
     """Assembles one form into the same storage each time."""
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from lemopt.core.forms import Assembler
+from lemopt.core.forms import Assembler, Constant
 from lemopt.core.linear import LinearSolver
 from lemopt.core.parallel import joined
 from lemopt.core.simplices import Simplices
@@ -44,7 +44,7 @@ class RieszMap:
     def __init__(self, metric: Metric, grid: Simplices, pinned: np.ndarray | None = None) -> None:
         trial, test = fd.TrialFunction(grid.space), fd.TestFunction(grid.space)
         alphas = metric.alpha1 * grid.length**2, metric.alpha2, metric.alpha3 * grid.length
-        stiffness, mass, rim = (fd.Constant(alpha / grid.volume) for alpha in alphas)
+        stiffness, mass, rim = (Constant(alpha / grid.volume) for alpha in alphas)
         form = (stiffness * fd.inner(fd.grad(trial), fd.grad(test)) + mass * trial * test) * fd.dx
         self._solver = LinearSolver(grid, None if pinned is None else pinned[: grid.owned])
         self._solver.update(Assembler(form + rim * trial * test * fd.ds).matrix())

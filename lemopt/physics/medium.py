@@ -10,7 +10,14 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from lemopt.core.aliases import Field
-from lemopt.core.forms import Assembler, cell_means, is_uniform, transplanted, uniform_value
+from lemopt.core.forms import (
+    Assembler,
+    Constant,
+    cell_means,
+    is_uniform,
+    transplanted,
+    uniform_value,
+)
 from lemopt.core.parallel import largest, total
 from lemopt.core.simplices import Simplices
 from lemopt.core.stiffness import Stiffness
@@ -61,7 +68,7 @@ class Medium:
         self.fractions = [self._shares[k] for k in range(len(conductivities))]
         blend &= self.plain
         self.blend = (
-            Blend([float(sigma) for sigma in self.conductivities], fd.Constant) if blend else None
+            Blend([float(sigma) for sigma in self.conductivities], Constant) if blend else None
         )
         self.sigma = (
             self.blend(self.fractions)
@@ -162,7 +169,7 @@ class Medium:
 
 def compiled_once(field: Expr) -> Expr:
     """Make a number a Constant, so that other values reuse the compiled kernels."""
-    return fd.Constant(uniform_value(field)) if is_uniform(field) else field
+    return Constant(uniform_value(field)) if is_uniform(field) else field
 
 
 def _extremes(grid: Simplices, phase: int, sigma: Expr) -> tuple[float, float]:

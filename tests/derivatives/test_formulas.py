@@ -146,7 +146,7 @@ def test_the_users_tape_and_mesh_are_left_alone():
     with pyadjoint.set_working_tape() as tape:
         pyadjoint.continue_annotation()
         try:
-            problem, phases = small_problem(2, 2)
+            problem, phases = small_problem(2, 2, sources=True)
             assert lemopt.check_derivative(problem, phases)
             lemopt.Multilevel(
                 problem + 1e-6 * lemopt.Perimeter(), phases.redistanced(), iterations=4

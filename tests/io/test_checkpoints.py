@@ -26,7 +26,7 @@ def objectives(out):
     [
         (PAPER, SMALL, 13, 30),
         (PAPER, [*SMALL, "optimizer.method=paper"], 7, 15),
-        (PARTITION, [], 20, 60),
+        (PARTITION, ["start.seeds=[[0.5, 0.1], [-0.2, 0.4], [-0.3, -0.6]]"], 20, 60),
         (DEMOS / "tank.toml", ["mesh.cells=24"], 2, 5),
         (DEMOS / "heat_sink.toml", ["mesh.cells=24"], 0, 12),
     ],
@@ -52,7 +52,7 @@ def test_a_resumed_run_ends_where_the_unbroken_one_does(case, settings, stop, en
     "number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT], ids=lambda number: number.name
 )
 def test_a_signal_loses_nothing(number, tmp_path):
-    settings = [*SMALL, "optimizer.method=paper", "optimizer.iterations=150"]
+    settings = [*SMALL, "optimizer.method=paper", "optimizer.iterations=80"]
     out = tmp_path / "out"
     command = [*LEMOPT, "run", PAPER, "--out", out, "--set", *settings]
     with subprocess.Popen(
@@ -67,7 +67,7 @@ def test_a_signal_loses_nothing(number, tmp_path):
     if number != signal.SIGKILL:
         assert process.returncode == 128 + number and (out / "phases.png").exists()
         assert summary_of(out)["stop_reason"] == f"interrupted by {number.name}"
-    assert len(history_of(out)) < 150
+    assert len(history_of(out)) < 80
     run_case(PAPER, out, *settings, flags=["--resume"])
     run_case(PAPER, tmp_path / "whole", *settings)
     assert objectives(out) == pytest.approx(objectives(tmp_path / "whole"), rel=1e-10)

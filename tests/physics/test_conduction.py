@@ -6,6 +6,7 @@ import lemopt
 from lemopt import Envelope, InputError
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
+from lemopt.physics.medium import Medium
 
 from conduction_cases import reference_problem, reference_start, reference_truth, small_problem
 from helpers import ball, rate, shared_data, unit_mesh
@@ -45,6 +46,14 @@ def test_synthetic_data_are_of_second_order_for_a_good_conductor():
         x = data.points[:, 0]
         errors.append(abs(x @ data.voltages[:, 0] / (x @ x) - (1 - dipole) / (1 + dipole)))
     assert rate([1, 2, 4], errors) > 1.7 and errors[-1] < 2e-4
+
+
+def test_other_conductivities_need_no_other_kernels():
+    grid, forms = Simplices.of(unit_mesh(2, 8)), set()
+    for sigmas in ([1, 3, 15], [20, 0.5, 3], [3, 100, 1e-3]):
+        medium = Medium(grid, sigmas, None, blend=True)
+        forms.add((medium.sigma * medium.dx).signature())
+    assert len(forms) == 1
 
 
 def test_simulated_voltages_match_an_independent_solver():

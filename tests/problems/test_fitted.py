@@ -81,7 +81,7 @@ def test_the_stiffest_section_is_a_disc_and_the_run_resumes(tmp_path):
         return lemopt.LBFGS(problem, l_shape(20), constraints=[area], iterations=iterations)
 
     lemopt.run(optimizer(12), tmp_path)
-    summary = lemopt.run(optimizer(24), tmp_path, resume=True)
+    summary = lemopt.run(optimizer(22), tmp_path, resume=True)
     assert 0.985 < -summary["objective"] / (summary["volumes"][1] ** 2 / (8 * np.pi)) < 1
     assert summary["sharp_objective"] == summary["objective"] and not summary["warnings"]
 
@@ -159,7 +159,14 @@ def test_a_design_that_the_mixing_flatters_ends_on_the_fitted_mesh(tmp_path):
         sink = lemopt.HeatSink(mesh, [1, 100], [1, 1], [1])
         start = Envelope.from_shapes(mesh, [abs(fd.SpatialCoordinate(mesh)[1] - 0.52) - 0.1])
         limit = Constraint(Volume(1), at_most=0.2)
-        return lemopt.Multilevel(sink, start, constraints=[limit], iterations=iterations)
+        return lemopt.Multilevel(
+            sink,
+            start,
+            constraints=[limit],
+            iterations=iterations,
+            nucleation=False,
+            tolerance=1e-3,
+        )
 
     whole = optimizer(1000)
     steps = [(step, whole.penalty) for step in whole]

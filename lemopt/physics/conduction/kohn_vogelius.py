@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from lemopt.core.aliases import Current, Field, PetscOptions, Tags
-from lemopt.core.forms import TAPED_SOLVER, Assembler
+from lemopt.core.forms import TAPED_SOLVER, Assembler, Constant
 from lemopt.core.linear import LinearSolver, product
 from lemopt.core.parallel import anywhere, total
 from lemopt.core.tags import all_boundary_tags, boundary_tags, boundary_vertices
@@ -101,7 +101,7 @@ class KohnVogelius(InverseProblem):
             load = (
                 source
                 + self._currents.form(index, test)
-                + fd.Constant(self._outflow[index]) * test * fd.ds
+                + Constant(self._outflow[index]) * test * fd.ds
             )
             u, v = fd.Function(space), fd.Function(space)
             for state, side in zip((u, v), self._sides):
@@ -161,7 +161,7 @@ class KohnVogelius(InverseProblem):
 
     def _s1_terms(self) -> list[Expr]:
         (u, _), (v, _) = self._fields
-        misfit = fd.Constant(self._scale / 2) * fd.inner(u - v, u - v)
+        misfit = Constant(self._scale / 2) * fd.inner(u - v, u - v)
         return [misfit * fd.Identity(self._grid.dim), *super()._s1_terms()]
 
 

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from lemopt.core.aliases import Current, Field, PetscOptions
-from lemopt.core.forms import TAPED_SOLVER
+from lemopt.core.forms import TAPED_SOLVER, Constant
 from lemopt.core.linear import product
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
@@ -85,7 +85,7 @@ class VoltageFit(InverseProblem):
         # A spring at one vertex grounds the potential, and carries nothing if the loads balance.
         spring = self._boundary_function(np.eye(len(surface.points), 1)[:, 0])
         stiffness += (
-            fd.Constant(self._medium.least / grid.spacing**2)
+            Constant(self._medium.least / grid.spacing**2)
             * spring
             * trial
             * test

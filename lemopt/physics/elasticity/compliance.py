@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from lemopt.core.aliases import ByTags, PetscOptions, Tags
-from lemopt.core.forms import TAPED_SOLVER, Assembler, transplanted
+from lemopt.core.forms import TAPED_SOLVER, Assembler, Constant, transplanted
 from lemopt.core.linear import LinearSolver
 from lemopt.core.parallel import anywhere, largest, total
 from lemopt.core.simplices import Simplices
@@ -146,7 +146,7 @@ class Compliance(Problem):
     def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
         grid, space = self._grid, self._grid.vector_space
         stiffness = self._bilinear_form(
-            [mixture(list(map(fd.Constant, values)), phases.fractions) for values in self._lame.T]
+            [mixture(list(map(Constant, values)), phases.fractions) for values in self._lame.T]
         )
         if anywhere(
             grid.comm, self._supports.held

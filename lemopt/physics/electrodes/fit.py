@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
 from lemopt.core.aliases import PetscOptions
+from lemopt.core.forms import Constant
 from lemopt.derivatives.tape import untaped
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_of, stack_on
@@ -151,7 +152,7 @@ class ElectrodeFit(LeastSquares):
 
     def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
         prior = self.residuals(untaped(phases))[len(self._target) + 1 :]
-        sigma = Blend(self._conductivities(), fd.Constant)(phases.fractions)
+        sigma = Blend(self._conductivities(), Constant)(phases.fractions)
 
         def misfit(resistance: np.ndarray) -> Any:
             residuals = self._target.at_best_drift(self._target.predicted(resistance))[0]

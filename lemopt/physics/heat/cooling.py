@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from lemopt.core.forms import Constant
 from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import as_field
@@ -44,7 +45,7 @@ class Cooling:
         loss, gain = 0, 0
         for part in self._parts:
             if (transfer := part.extras.get("transfer")) is not None:
-                alpha = fd.Constant(transfer)
+                alpha = Constant(transfer)
                 if part.level is not None:
                     alpha *= fd.conditional(part.level <= 0, 1.0, 0.0)
                 ds = fd.ds(

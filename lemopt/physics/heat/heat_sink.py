@@ -11,7 +11,7 @@ import pyadjoint
 from ufl.core.expr import Expr
 
 from lemopt.core.aliases import Field, PetscOptions
-from lemopt.core.forms import TAPED_SOLVER, Assembler, is_uniform, uniform_value
+from lemopt.core.forms import TAPED_SOLVER, Assembler, Constant, is_uniform, uniform_value
 from lemopt.core.linear import LinearSolver, product
 from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
@@ -124,7 +124,7 @@ class HeatSink(Diffusion):
 
     def _s1_terms(self) -> list[Expr]:
         """Those of diffusion, and for the mean its own integrand: (T / |D|) I."""
-        mean = self._fields[0][0][0] / fd.Constant(self._grid.volume) * fd.Identity(self._grid.dim)
+        mean = self._fields[0][0][0] / Constant(self._grid.volume) * fd.Identity(self._grid.dim)
         return super()._s1_terms() + [mean] * self._by_mean
 
     def _by_source(self) -> Expr:
