@@ -23,6 +23,7 @@ PAPER, CUBE = (
     HERE.parent / "demos" / "paper_eit.toml",
     HERE.parent / "demos" / "three_phases_3d.toml",
 )
+CUBE_START = ["phases.1.start=z - 0.49", "phases.2.start=hypot(x - 0.45, y - 0.5, z - 0.72) - 0.15"]
 
 
 def launch(*command, ranks=1):
@@ -72,7 +73,7 @@ def from_csv(folder, case=PAPER):
 
 
 def paper(folder, cells, iterations, ranks=1, case=PAPER):
-    settings = [*from_csv(folder, case), "optimizer.method=paper"]
+    settings = [*from_csv(folder, case), "optimizer.method=paper", *CUBE_START * (case == CUBE)]
     run(case, folder, *settings, "mesh.cells=16", "optimizer.iterations=2")
     return run(
         case,

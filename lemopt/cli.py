@@ -1,7 +1,6 @@
 """The lemopt command. Firedrake is imported only once the input has been checked."""
 
 import argparse
-import gc
 import os
 import signal
 import sys
@@ -16,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import lemopt
-from lemopt.core.process import importing, reuse_memory, when_compiling
+from lemopt.core.process import importing, return_memory, reuse_memory, when_compiling
 from lemopt.errors import Caveat, InputError, SolveError, require_firedrake
 from lemopt.io.case.reader import Case, read_case
 from lemopt.io.folder import export_format, require_usable
@@ -160,7 +159,8 @@ def _optimize(
         cases = {f: replace(case, resumed=stored_identity(f)) for f, case in cases.items()}
     # All are built first, so that a bad file is refused before any long work.
     studies = {folder: build_study(case) for folder, case in cases.items()}
-    gc.collect()  # frees any mesh that data were simulated on
+    if arguments.own_process:
+        return_memory()
     status = 0
     for folder in cases:
         study = studies.pop(folder)

@@ -32,11 +32,9 @@ class Recovery:
             for slope in np.moveaxis(grid.gradients, 2, 0)
         ]
         by_vertex = np.arange(dim * count).reshape(dim, count).T.ravel()
-        moments = [spread @ slope for slope in slopes]
-        self._lumped = Rows(
-            sparse.vstack([per_volume @ part for part in moments], "csr")[by_vertex]
-        )
-        self._divergence = Rows(per_volume @ sparse.vstack(moments, "csr")[by_vertex].T)
+        moments = sparse.vstack([spread @ slope for slope in slopes], "csr")[by_vertex]
+        self._lumped = Rows(sparse.diags_array(np.repeat(1 / grid.vertex_volumes, dim)) @ moments)
+        self._divergence = Rows(per_volume @ moments.T)
         first, *others = (slope.T @ (sparse.diags_array(grid.volumes) @ slope) for slope in slopes)
         self._laplacian = Rows(per_volume @ sum(others, first))
         overlaps = spread @ grid.incidence.T

@@ -21,7 +21,7 @@ GENTLE = 1.0  # a slope of the logarithm, times the domain's size, below which i
 KNEE = 5.0  # and above which it costs less and less, so that edges keep their contrast
 HAZE, FAINT = 10.0, 0.1  # filling the domain costs this many interfaces; smaller values fade
 FRESH = (0, 1, 2, 4, 7, 11)  # the steps that renew the Jacobian, which takes most of the time
-CHUNK = 2000  # cells, whose rows of the Jacobian are held at a time
+CHUNK = 500  # cells, whose rows of the Jacobian are held at a time
 
 
 @dataclass(frozen=True)
@@ -100,10 +100,15 @@ class Imaging:
         for weight, term in self._terms:
             rows_of = jacobian_of(term)
             assert rows_of is not None
-            rows = sum(
-                self._lattice.to_cells[part].T @ rows_of(point.phases, part, point.slopes[part])
-                for part in chunks
-            )
+            rows = None
+            for part in chunks:
+                block, weights = (
+                    rows_of(point.phases, part, point.slopes[part]),
+                    self._lattice.to_cells[part],
+                )
+                rows = np.zeros((self._lattice.size, block.shape[1])) if rows is None else rows
+                nodes = np.unique(weights.indices)
+                rows[nodes] += weights[:, nodes].T @ block
             rows = total(self._grid.comm, rows)
             hessian += abs(weight) * (rows @ rows.T)
         return np.asarray(hessian)

@@ -59,19 +59,11 @@ class Measurements:
         count, dim = self.points.shape
         places = _places(self.points)
         near = Neighbours(places).nearest(places, min(count, 9 if dim == 2 else 21))[1]
-        offsets = places[near] - places[:, None]
-        tangents = np.linalg.svd(offsets, full_matrices=False)[2][:, : dim - 1]
-        local = offsets @ tangents.transpose(0, 2, 1)
-        local /= np.maximum(np.abs(local).max(axis=(1, 2), keepdims=True), 1e-300)
-        powers = [
-            p for degree in range(4) for p in combinations_with_replacement(range(dim - 1), degree)
+        residuals = [
+            np.einsum("pn,pnc->pc", _stencils(places[rows]), self.voltages[rows])
+            for rows in np.array_split(near, 1 + count // 2000)
         ]
-        basis = np.stack([local[:, :, list(power)].prod(axis=2) for power in powers], axis=2)
-        stencils = -(basis[:, :1] @ np.linalg.pinv(basis, 1e-8))[:, 0]
-        stencils[:, 0] += 1
-        stencils /= np.maximum(np.linalg.norm(stencils, axis=1, keepdims=True), 1e-6)
-        residuals = np.einsum("pn,pnc->pc", stencils, self.voltages[near])
-        return 1.4826 * np.median(np.abs(residuals), axis=0)
+        return 1.4826 * np.median(np.abs(np.concatenate(residuals)), axis=0)
 
 
 class FittedSimulation(Measurements):
@@ -109,6 +101,21 @@ def report_gaps(points: np.ndarray, surface: Surface) -> None:
             f"{_point(surface.points[distances.argmax()])} is {distances.max():.3g} from the "
             "nearest point. Shapes near there are poorly determined; measure there too."
         )
+
+
+def _stencils(groups: np.ndarray) -> np.ndarray:
+    """Unit weights that give the gap at each group's first point to a cubic through the group."""
+    offsets, dim = groups - groups[:, :1], groups.shape[2]
+    tangents = np.linalg.svd(offsets, full_matrices=False)[2][:, : dim - 1]
+    local = offsets @ tangents.transpose(0, 2, 1)
+    local /= np.maximum(np.abs(local).max(axis=(1, 2), keepdims=True), 1e-300)
+    powers = [
+        p for degree in range(4) for p in combinations_with_replacement(range(dim - 1), degree)
+    ]
+    basis = np.stack([local[:, :, list(power)].prod(axis=2) for power in powers], axis=2)
+    stencils = -(basis[:, :1] @ np.linalg.pinv(basis, 1e-8))[:, 0]
+    stencils[:, 0] += 1
+    return stencils / np.maximum(np.linalg.norm(stencils, axis=1, keepdims=True), 1e-6)
 
 
 def _places(points: np.ndarray) -> np.ndarray:
