@@ -1,6 +1,7 @@
 """The lemopt command. Firedrake is imported only once the input has been checked."""
 
 import argparse
+import gc
 import os
 import signal
 import sys
@@ -49,6 +50,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("Interrupted.", 128 + signal.SIGINT)
     except Exception:
         return _fail(f"This is a fault in lemopt.\n{traceback.format_exc()}", 1)
+    finally:
+        if arguments.own_process:
+            gc.freeze()  # or Python would take the meshes apart before it exits
 
 
 def _parser() -> argparse.ArgumentParser:

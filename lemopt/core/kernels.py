@@ -31,7 +31,7 @@ def _library(file: str, flags: tuple[str, ...]) -> ctypes.CDLL:
 
 def _converted(argument: Any) -> Any:
     if isinstance(argument, np.ndarray):
-        return ctypes.c_void_p(argument.__array_interface__["data"][0])
+        return ctypes.c_void_p(argument.ctypes.data)
     if isinstance(argument, float):
         return ctypes.c_double(argument)
     return ctypes.c_int64(argument) if isinstance(argument, int | np.integer) else argument

@@ -21,7 +21,7 @@ GENTLE = 1.0  # a slope of the logarithm, times the domain's size, below which i
 KNEE = 5.0  # and above which it costs less and less, so that edges keep their contrast
 HAZE, FAINT = 10.0, 0.1  # filling the domain costs this many interfaces; smaller values fade
 FRESH = (0, 1, 2, 4, 7, 11)  # the steps that renew the Jacobian, which takes most of the time
-CHUNK = 500  # cells, whose rows of the Jacobian are held at a time
+CHUNK = {2: 1500, 3: 500}  # cells, whose rows of the Jacobian are held at a time
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Imaging:
 
     def _curvature(self, point: Point) -> np.ndarray:
         cells, hessian = np.arange(len(self._grid.cells)), 0.0
-        chunks = np.array_split(cells, 1 + self._grid.cell_count // CHUNK)
+        chunks = np.array_split(cells, 1 + self._grid.cell_count // CHUNK[self._grid.dim])
         for weight, term in self._terms:
             rows_of = jacobian_of(term)
             assert rows_of is not None
@@ -123,7 +123,7 @@ class Imaging:
         for _ in range(4):  # a node that would pass a limit stops there, and the others adapt
             free = np.flatnonzero(~held)
             loads = gradient + hessian @ (step * held)
-            factor = cho_factor(hessian[np.ix_(free, free)], check_finite=False)
+            factor = cho_factor(hessian[free].take(free, axis=1).T, True, True, check_finite=False)
             wanted = step.copy()
             wanted[free] = -cho_solve(factor, loads[free], check_finite=False)
             step = np.clip(wanted, lower - logs, upper - logs)

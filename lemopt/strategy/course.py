@@ -128,7 +128,9 @@ class Course:
         if len(self.levels) == 1 or not self.judged_by_noise:
             return np.inf
         first, here = (Simplices.of(level.mesh) for level in (self.levels[0], self.level))
-        return min(MOST, max(FEWEST, round(WORK * (here.spacing / first.spacing) ** 3)))
+        work = WORK * (here.spacing / first.spacing) ** 3
+        between = 0 < self.index < len(self.levels) - 1  # then a finer mesh will go on
+        return min(MOST, max(FEWEST, round(work / 2 if between else work)))
 
     def cost(self, phases: Envelope) -> float:
         """The price of the pieces, and of each phase that occurs."""
