@@ -34,4 +34,4 @@ def _converted(argument: Any) -> Any:
         return ctypes.c_void_p(argument.ctypes.data)
     if isinstance(argument, float):
         return ctypes.c_double(argument)
-    return ctypes.c_int64(argument) if isinstance(argument, int | np.integer) else argument
+    return ctypes.c_int64(int(argument)) if isinstance(argument, int | np.integer) else argument

@@ -108,7 +108,8 @@ class FittedReplay(Replay):
         return self.fitted.names_interfaces or not self.only_on(self.fitted.mesh)
 
     def _record(self, phases: Envelope) -> None:
-        token = _made.set(made := [])
+        made: list[FittedPhases] = []
+        token = _made.set(made)
         try:
             super()._record(phases)
         finally:

@@ -117,7 +117,7 @@ def _litter(grid: Simplices) -> list[int]:
 
 
 def _tagged_cells(grid: Simplices) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-    return {tag: (flags, flags.any(axis=1)) for tag, flags in tagged_sides(grid).items()}
+    return {tag: (flags, flags.sum(axis=1) > 0) for tag, flags in tagged_sides(grid).items()}
 
 
 def _unshared(grid: Simplices) -> np.ndarray:

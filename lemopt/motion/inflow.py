@@ -65,7 +65,7 @@ class _Wall:
         self.rim = np.flatnonzero(grid.on_boundary)
         normals, self.heights = grid.boundary_normals[self.rim], grid.vertex_heights[self.rim]
         self.normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
-        self.cells = grid.on_boundary[grid.cells].any(axis=1)
+        self.cells = grid.cell_means(1.0 * grid.on_boundary) > 0
         self._near = np.flatnonzero(grid.widened(grid.on_boundary, BLUR))
         self._recovery = Recovery.of(grid).restricted(self._near)
         self._rows = np.searchsorted(self._near, self.rim)

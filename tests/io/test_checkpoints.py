@@ -147,6 +147,16 @@ def test_a_stored_checkpoint_of_format_1_loads_and_resumes(tmp_path):
     assert summary["objective"] == pytest.approx(1, abs=1e-3)
 
 
+def test_a_run_that_began_with_data_from_mixed_cells_keeps_them(tmp_path):
+    shutil.copy(FIXTURES / "checkpoint-1-synthetic.h5", tmp_path / "checkpoint.h5")
+    for iterations in (4, 30):
+        case, limit = FIXTURES / "checkpoint-1-synthetic.toml", f"optimizer.iterations={iterations}"
+        summary = run_case(case, tmp_path, limit, flags=["--resume"])
+        assert not any("earlier release" in warning for warning in summary["warnings"])
+    assert objectives(tmp_path)[2] == 6.281683680274288 > objectives(tmp_path)[3]
+    assert summary["error_percent"] < 3
+
+
 def test_a_stored_checkpoint_of_format_2_resumes_with_its_coarse_data(tmp_path):
     shutil.copy(FIXTURES / "checkpoint-2.h5", tmp_path / "checkpoint.h5")
     summary = run_case(
