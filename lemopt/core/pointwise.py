@@ -29,8 +29,8 @@ _OPERATIONS: dict[type, Callable] = {
     c.Tanh: np.tanh,
     c.Atan: np.arctan,
     c.Atan2: np.arctan2,
-    c.MinValue: np.minimum,
-    c.MaxValue: np.maximum,
+    c.MinValue: np.fmin,  # which, like the kernels, pass over NaN
+    c.MaxValue: np.fmax,
     c.LT: np.less,
     c.GT: np.greater,
     c.LE: np.less_equal,
@@ -41,6 +41,7 @@ _OPERATIONS: dict[type, Callable] = {
     c.Indexed: lambda tensor, index: tensor[index],
     c.Zero: lambda: 0.0,
 }
+LARGEST = 3000  # nodes; UFL expands a part anew each time that it is used
 _TERMINALS = (c.ConstantValue, c.MultiIndex, c.SpatialCoordinate)
 
 
@@ -52,12 +53,21 @@ def evaluated(formula: Expr, mesh: fd.MeshGeometry, points: np.ndarray) -> np.nd
         )
         if foreign or not isinstance(terminal, _TERMINALS):
             return None
+    if _size_as_a_tree(formula) > LARGEST:
+        return None
     plain, result = expand_derivatives(formula), np.empty((len(points), *formula.ufl_shape))
     with suppress(KeyError, ValueError, TypeError), np.errstate(all="ignore"):
         for index in np.ndindex(formula.ufl_shape):
             result[:, *index] = _scalar(expand_indices(plain[index] if index else plain), points)
         return result
     return None
+
+
+def _size_as_a_tree(formula: Expr) -> int:
+    sizes: dict[Expr, int] = {}
+    for node in unique_post_traversal(formula):
+        sizes[node] = 1 + sum(sizes[part] for part in node.ufl_operands)
+    return sizes[formula]
 
 
 def _scalar(formula: Expr, points: np.ndarray) -> Any:

@@ -20,7 +20,7 @@ class Samples:
         self._grid, comm = grid, grid.comm
         cells, weights, depths = located(grid.points, grid.cells, grid.gradients, points)
         self.inside = _deepest(comm, depths) >= INSIDE
-        if extrapolate and len(outside := np.flatnonzero(~self.inside)):
+        if extrapolate and len(grid.cells) and len(outside := np.flatnonzero(~self.inside)):
             cells[outside], weights[outside], depths[outside] = _nearest(grid, points[outside])
         ranks = np.where(depths == _deepest(comm, depths), comm.rank, -1.0)
         self._own = np.flatnonzero(
@@ -39,10 +39,10 @@ class Samples:
 
 def resampled(source: Simplices, values: np.ndarray, target: Simplices) -> np.ndarray:
     """Take a vertex array to the owned vertices of another mesh, one rank's share at a time."""
-    for rank in range(target.comm.size):
-        points = target.comm.bcast(target.points[: target.owned], rank)
+    for rank in range(source.comm.size):
+        points = source.comm.bcast(target.points[: target.owned], rank)
         found = Samples(source, points)(values)
-        if rank == target.comm.rank:
+        if rank == source.comm.rank:
             own = found
     return own
 
@@ -52,6 +52,9 @@ def located(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each point's cell, its weights there, and the least of them, which is negative outside."""
     count, dim = points.shape
+    results = np.zeros(count, np.int64), np.zeros((count, dim + 1)), np.full(count, -np.inf)
+    if not len(cells):
+        return results
     lower = vertices.min(axis=0)
     extent = vertices.max(axis=0) - lower
     side = float(np.prod(extent) / min(len(cells), count + 1)) ** (1 / dim)
@@ -61,7 +64,6 @@ def located(
     keys = np.ravel_multi_index(places[near].astype(int).T, bins[:dim], "clip", "F")
     order = near[np.argsort(keys)]
     starts = np.append(0, np.cumsum(np.bincount(keys, minlength=bins.prod())))
-    results = np.zeros(count, np.int64), np.zeros((count, dim + 1)), np.full(count, -np.inf)
     found = [part[order] for part in results]
     dense = partial(np.ascontiguousarray, dtype=float)
     mesh = np.ascontiguousarray(cells, np.int64), dense(vertices), gradients

@@ -17,7 +17,7 @@ class Rows:
     def __init__(self, matrix: sparse.sparray) -> None:
         rows = matrix.tocsr()
         self.starts, self.columns = (part.astype(np.int32) for part in (rows.indptr, rows.indices))
-        self._entries, self.shape = np.ascontiguousarray(rows.data, dtype=float), rows.shape
+        self._entries, self.shape = np.array(rows.data, dtype=float), rows.shape
 
     def __matmul__(self, values: np.ndarray) -> np.ndarray:
         values = np.ascontiguousarray(values, dtype=float)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import daxpy, ddot
+from scipy.linalg import blas
 
 from lemopt.core.aliases import Shape
 from lemopt.core.parallel import total
@@ -101,6 +101,8 @@ class LBFGS(Descent):
 
     def _two_loops(self, derivative: np.ndarray) -> np.ndarray:
         comm, rest, shares = self._grid.comm, derivative.flatten(), []
+        # SciPy's BLAS refuses empty arrays, which a rank with no vertex has.
+        ddot, daxpy = (blas.ddot, blas.daxpy) if rest.size else (np.dot, lambda x, y, a: y)
         for step, change, curvature in reversed(self._pairs):
             shares.append(total(comm, ddot(rest, step.ravel())) / curvature)
             daxpy(change.ravel(), rest, a=-shares[-1])

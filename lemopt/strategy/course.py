@@ -103,10 +103,10 @@ class Course:
         self.sharp, self.weight = True, self._perimeter or 0.0
         self.optimizer = self.optimizer_from(before[1].phases)
         self.optimizer.expect_step(Simplices.of(self.level.mesh).spacing / 2)
-        self.optimizer.tolerance, self.spent = before[1].tolerance, 1
+        self.optimizer.tolerance = before[1].tolerance
         with suppress(SolveError):  # the mesh is ours, so its failure is not the user's
             if next(self.optimizer) and next(self.optimizer, None):
-                self.finished = True
+                self.finished, self.spent = True, 1
                 return True
         self.sharp, (self.weight, self.optimizer) = False, before
         return False
@@ -128,9 +128,7 @@ class Course:
         if len(self.levels) == 1 or not self.judged_by_noise:
             return np.inf
         first, here = (Simplices.of(level.mesh) for level in (self.levels[0], self.level))
-        work = WORK * (here.spacing / first.spacing) ** 3
-        between = 0 < self.index < len(self.levels) - 1  # then a finer mesh will go on
-        return min(MOST, max(FEWEST, round(work / 2 if between else work)))
+        return min(MOST, max(FEWEST, round(WORK * (here.spacing / first.spacing) ** 3)))
 
     def cost(self, phases: Envelope) -> float:
         """The price of the pieces, and of each phase that occurs."""

@@ -115,10 +115,15 @@ def sharpen(course: Course) -> bool:
     with suppress(SolveError):  # the mesh is ours, so its failure is not the user's
         if course.sharp:
             before = course.optimizer.objective
-            if course.spent >= SHARP_STEPS or not next(course.optimizer, None):
+            met = course.level.bounds.worst(phases) <= TOLERANCE
+            if course.spent >= SHARP_STEPS * (2 - met) or not next(course.optimizer, None):
                 return False
-            slow = course.spent > 2 and before - course.optimizer.objective < CREEP * abs(before)
-            course.spent = SHARP_STEPS if slow else course.spent + 1
+            slow = (
+                met
+                and course.spent > 2
+                and before - course.optimizer.objective < CREEP * abs(before)
+            )
+            course.spent = max(course.spent + 1, SHARP_STEPS * slow)
             return True
         outcome = StopReason.parsed(course.optimizer.stop_reason or "").outcome
         if (not outcome or outcome.converged) and (twin := sharp_twin(problem)):

@@ -18,12 +18,16 @@ def test_formulas_have_firedrakes_values():
         fd.conditional(x[0] > 0.41, fd.atan2(x[1], x[0]), fd.sign(x[1] - 0.33)),
         fd.max_value(abs(fd.cos(5 * x[0])), fd.min_value(fd.ln(1 + x[1]), 0.5)) * fd.Constant(2),
         fd.div(fd.tanh(x[0]) * fd.as_matrix([[1, 2], [0, 3]]) * x) + (x[0] - 2) ** 3,
+        fd.max_value(fd.sqrt(0.41 - x[0]), 0),
         0,
     ]
     formula = fd.as_vector(parts)
-    theirs = fd.Function(fd.VectorFunctionSpace(grid.mesh, "CG", 1, dim=5)).interpolate(formula)
+    theirs = fd.Function(fd.VectorFunctionSpace(grid.mesh, "CG", 1, dim=6)).interpolate(formula)
     assert evaluated(formula, grid.mesh, grid.points) == pytest.approx(theirs.dat.data_ro)
-    for other in (theirs[0], fd.erf(x[0]), fd.SpatialCoordinate(unit_mesh(2, 4))[0]):
+    nested = x[0]
+    for bound in range(20):
+        nested = fd.conditional(nested < bound, nested, bound)
+    for other in (nested, theirs[0], fd.erf(x[0]), fd.SpatialCoordinate(unit_mesh(2, 4))[0]):
         assert evaluated(other, grid.mesh, grid.points) is None
 
 
