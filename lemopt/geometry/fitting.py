@@ -20,7 +20,7 @@ from lemopt.geometry.stack import Stack
 
 PAIR_BASE = 1000  # above any number of phases
 LITTER = 20_000  # cells of discarded meshes, after which they are collected
-MULTIGRID_SNAP = 1e-3  # in cells: thinner slivers would stall an iterative solver
+MULTIGRID_SNAP = 1e-2  # in cells: thinner slivers would stall an iterative solver
 
 
 def interface_tag(grid: Simplices, first: int, second: int) -> int:
