@@ -45,7 +45,7 @@ static double median(double *values, int count) {
   return values[middle];
 }
 
-/* Mark the unknowns below the median with the stamp, and those that border on them with one more. */
+/* Give the unknowns below the median the stamp, and those that border on them one more. */
 static void cut(Factor *f, const int *part, int count, int axis, int *below, int *border) {
   for (int i = 0; i < count; i++) f->scratch[i] = f->points[f->dim * part[i] + axis];
   double middle = median(f->scratch, count);
@@ -111,8 +111,9 @@ static void lay_out(Factor *f, Front *front) {
 }
 
 void release(Factor *f) {
-  void *parts[] = {f->place, f->rows, f->marks, f->fronts, f->panels, f->stacks[0], f->stacks[1], f};
-  for (int i = 0; i < 8; i++) free(parts[i]);
+  void *parts[] = {f->place, f->rows, f->marks, f->fronts, f->panels, f->stacks[0], f->stacks[1]};
+  for (int i = 0; i < 7; i++) free(parts[i]);
+  free(f);
 }
 
 /* The rows are those of a symmetric pattern. `order` gets the unknown at each place. It and the
@@ -135,7 +136,8 @@ Factor *analyse(int64_t size, const int *starts, const int *columns, int64_t dim
   for (int i = 0; i < f->places; i++) f->place[order[i]] = i;
   for (int n = 0; n < f->front_count; n++) lay_out(f, &f->fronts[n]);
   f->panels = malloc((f->panel_size + 1) * sizeof(double));
-  for (int side = 0; side < 2; side++) f->stacks[side] = malloc((f->depths[side] + 1) * sizeof(double));
+  for (int side = 0; side < 2; side++)
+    f->stacks[side] = malloc((f->depths[side] + 1) * sizeof(double));
   if (f->panels && f->stacks[0] && f->stacks[1]) return f;
   release(f);
   return NULL;
@@ -155,7 +157,8 @@ static inline void subtract(double *restrict target, const double *restrict bloc
 
 typedef struct {
   void (*potrf)(char *, int *, double *, int *, int *);
-  void (*trsm)(char *, char *, char *, char *, int *, int *, double *, double *, int *, double *, int *);
+  void (*trsm)(char *, char *, char *, char *, int *, int *, double *, double *, int *, double *,
+               int *);
   void (*syrk)(char *, char *, int *, int *, double *, double *, int *, double *, double *, int *);
 } Lapack;
 
@@ -211,9 +214,10 @@ int64_t factorize(Factor *f, const double *values, const Lapack *lapack, double 
   const Front *root = &f->fronts[f->front_count - 1];
   const int *rows = f->rows + root->rows;
   int64_t first = root->first + root->pivots, kept = f->places - first;
+  const double *update = f->stacks[root->parity] + root->update;
   for (int64_t j = 0; j < root->rim; j++)
     for (int i = j; i < root->rim; i++)
-      schur[(rows[i] - first) * kept + rows[j] - first] = f->stacks[0][root->update + j * root->rim + i];
+      schur[(rows[i] - first) * kept + rows[j] - first] = update[j * root->rim + i];
   return 0;
 }
 
@@ -237,7 +241,8 @@ INLINE forward(const Factor *f, double *work, const int width, double *restrict 
         for (int w = 0; w < width; w++) x[i * width + w] -= column[i] * row[w];
       for (int i = k + 1; i < size && width >= 4; i++) {
         double entry = column[i];
-        for (int w = 0; w < width / 4; w++) ((Four *)x)[i * (width / 4) + w] -= entry * ((Four *)row)[w];
+        for (int w = 0; w < width / 4; w++)
+          ((Four *)x)[i * (width / 4) + w] -= entry * ((Four *)row)[w];
       }
     }
     for (int i = 0; i < front->rim; i++) {
@@ -289,7 +294,7 @@ void sweep(const Factor *f, double *work, int64_t width, int64_t back) {
   free(x);
 }
 
-/* Copy `count` columns of `rows` rows into `work`, or with `back` out of it. Strides count values. */
+/* Copy `count` columns of `rows` rows into `work`, or with `back` out of it. */
 void exchange(const Factor *f, double *work, int64_t width, double *array, int64_t rows,
               int64_t count, int64_t down, int64_t across, int64_t back) {
   for (int64_t row = 0; row < rows; row++) {

@@ -30,7 +30,8 @@ void locate(int64_t count, int64_t dim, const int64_t *cells, const double *vert
           double trial[4], least = 1;
           for (int c = 0; c <= dim; c++) {
             trial[c] = !c;
-            for (int x = 0; x < dim; x++) trial[c] += slopes[c * dim + x] * (points[p * dim + x] - origin[x]);
+            for (int x = 0; x < dim; x++)
+              trial[c] += slopes[c * dim + x] * (points[p * dim + x] - origin[x]);
             least = trial[c] < least ? trial[c] : least;
           }
           if (!(least > depths[p])) continue;

@@ -62,7 +62,8 @@ INLINE add_cells(int64_t count, const int dim, const int elastic, const int *pla
 /* `weights` are each cell's volume times σ, or if `elastic` times Lamé's λ and μ. */
 void assemble(int64_t count, int64_t dim, int64_t elastic, const int *places, const double *slopes,
               const double *weights, double *entries) {
-#define CASE(d, e) if (dim == d && elastic == e) add_cells(count, d, e, places, slopes, weights, entries)
+#define CASE(d, e) \
+  if (dim == d && elastic == e) add_cells(count, d, e, places, slopes, weights, entries)
   CASE(2, 0);
   CASE(3, 0);
   CASE(2, 1);

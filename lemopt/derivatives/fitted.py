@@ -35,7 +35,8 @@ AGREEMENT = 1e-3  # relative to the typical slope along such a velocity
 UNFOLLOWED = (
     "Something in it depends on the mesh behind the tape's back: a Function that is filled "
     "through .dat or from another mesh, a value at a point, a cell's diameter, or a mesh of its "
-    "own other than a Submesh. Build all from phases.mesh, with forms, interpolate() and assign()."
+    "own other than a Submesh. Build all from phases.mesh, with forms, interpolate() and assign(). "
+    "If an integrand is no polynomial, give its forms a degree, as in dx(degree=4)."
 )
 
 
@@ -80,6 +81,7 @@ class FittedReplay(Replay):
     """Each evaluation has another mesh, so each is recorded. Slopes are held to the values."""
 
     fitted: FittedPhases
+    _typical = 0.0  # the largest so far, since slopes vanish at an optimum
 
     def replayed(self, phases: Envelope) -> float:
         if phases is not self._current:
@@ -138,6 +140,7 @@ class FittedReplay(Replay):
             base = self._aside(phases.transported(nudge, 0.1 * grid.spacing))
             terms = np.einsum("vx,vx->v", base._slopes()[: grid.owned], velocity.dat.data_ro)
             slope, typical = (grid.dot(t, np.ones(grid.owned)) for t in (terms, np.abs(terms)))
+            self._typical = typical = max(typical, self._typical)
             noise = max(base.solver_tolerance(), ROUNDING) * abs(base.recorded_value)
             for step in np.multiply(STEPS, grid.spacing):
                 ahead, behind = (

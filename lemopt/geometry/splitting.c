@@ -165,9 +165,9 @@ static void pull(Job *job, const int *face, int size, int64_t *cell, int depth) 
  * of `origins` has a simplex, the bits of the corners with weight, and a count within that face.
  * The numbers of rows go to `counts`, and at most `capacity` are written.
  */
-int64_t split(int64_t simplices, int64_t corners, int64_t phases, const double *values, const double *ties,
-              const double *slack, int64_t capacity, int64_t *cells, int64_t *origins,
-              double *weights, uint8_t *lowest, int64_t *counts) {
+int64_t split(int64_t simplices, int64_t corners, int64_t phases, const double *values,
+              const double *ties, const double *slack, int64_t capacity, int64_t *cells,
+              int64_t *origins, double *weights, uint8_t *lowest, int64_t *counts) {
   Job job = {corners, phases, 0, 64, values, ties, slack, malloc(64 * sizeof(Vertex)), 0, 0, 0,
              capacity, cells, origins, weights, lowest};
   for (; job.simplex < simplices;

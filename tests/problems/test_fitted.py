@@ -178,3 +178,24 @@ def test_a_design_that_the_mixing_flatters_ends_on_the_fitted_mesh(tmp_path):
         lemopt.run(optimizer(last.iteration + 2), tmp_path)
         summary = lemopt.run(optimizer(1000), tmp_path, resume=True)
     assert summary["sharp_objective"] == pytest.approx(after, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_in_3d_and_from_a_coarser_mesh_a_robin_condition_gives_a_ball():
+    def heat(phases):
+        mesh = fd.Submesh(phases.mesh, subdomain_id=2)
+        space = fd.FunctionSpace(mesh, "CG", 1)
+        u, v = fd.Function(space), fd.TestFunction(space)
+        fd.solve((fd.inner(fd.grad(u), fd.grad(v)) - v) * fd.dx + u * v * fd.ds == 0, u)
+        return fd.assemble(u * fd.dx)
+
+    mesh, problem = unit_mesh(3, 12, regular=True), -TapedProblem(heat, fitted=True)
+    x, y, z = fd.SpatialCoordinate(mesh) - fd.Constant([0.5, 0.49, 0.51])
+    start = Envelope.from_shapes(mesh, [fd.sqrt(x**2 / 2 + y**2 + 2 * z**2) - 0.28])
+    lemopt.check_derivative(problem, start).assert_correct()
+    volume, coarse = Constraint(Volume(1), equals=4 * np.pi * 0.3**3 / 3), [unit_mesh(3, 8, True)]
+    found = lemopt.Multilevel(
+        problem, start, constraints=[volume], coarse_meshes=coarse, tolerance=1e-2
+    )
+    exact = 4 * np.pi * (0.3**4 / 9 + 0.3**5 / 45)
+    assert -found.run().objective == pytest.approx(exact, rel=0.02) and len(found.meshes) == 2
