@@ -26,7 +26,7 @@ PROGRESS = 0.02  # the least worthwhile gain of ten iterations, as the cost of t
 DESIGN_TOLERANCE = 1e-6  # relative, for problems with no noise to judge by
 SETTLED = 0.8  # a weight that has not fallen below this share stays, or no run would converge
 WORK = 240  # with noisy data, a mesh n times finer than the coarsest gets this / n³ iterations
-FEWEST, MOST = 6, 100  # but within these limits
+FEWEST, MOST = 6, {2: 150, 3: 100}  # but within these limits
 MEMORY = 50  # steps that L-BFGS keeps: noisy data determine about so many modes of a shape
 
 
@@ -128,7 +128,7 @@ class Course:
         if len(self.levels) == 1 or not self.judged_by_noise:
             return np.inf
         first, here = (Simplices.of(level.mesh) for level in (self.levels[0], self.level))
-        return min(MOST, max(FEWEST, round(WORK * (here.spacing / first.spacing) ** 3)))
+        return min(MOST[here.dim], max(FEWEST, round(WORK * (here.spacing / first.spacing) ** 3)))
 
     def cost(self, phases: Envelope) -> float:
         """The price of the pieces, and of each phase that occurs."""
