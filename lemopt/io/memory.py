@@ -12,7 +12,8 @@ CELLS_PER_VERTEX = {2: 2, 3: 6}
 # For each cell, by dimension.
 UNDISTRIBUTED = {2: 250, 3: 400}  # the first rank makes the whole mesh
 WAITING = {2: 700, 3: 1000}  # while data are simulated on a finer mesh
-SIMULATING = {2: 750, 3: 1100}
+SIMULATING = {2: 1400, 3: 2100}  # that mesh, and the one fitted to the truth
+CONFIRMING = {2: 400, 3: 800}  # a design's fitted mesh
 OPTIMIZING = {2: 1680, 3: 2000}
 PHASE = 55
 # For each unknown: a state and its copies, and in the optimization its adjoint's as well.
@@ -33,6 +34,7 @@ class Demand:
     states: int = 0  # right-hand sides that are held at once, for each matrix
     matrices: int = 1
     synthetic: float = 0.0  # the cells that simulate the data, over those of the mesh; 0 for none
+    sharp: bool = False  # whether the result is solved again on its fitted mesh
     factorized: bool | None = None  # None leaves it to the size
 
 
@@ -47,8 +49,9 @@ def needed(dim: int, cells: float, demand: Demand) -> float:
         return vertices * (matrix + copies * STATE * demand.states * demand.unknowns)
 
     phases, fine = PHASE * demand.phases, demand.synthetic * cells
+    again = demand.sharp * (cells * CONFIRMING[dim] + equations(cells, copies=1))
     return max(
-        cells * (OPTIMIZING[dim] + phases) + demand.matrices * equations(cells, copies=2),
+        cells * (OPTIMIZING[dim] + phases) + demand.matrices * equations(cells, copies=2) + again,
         cells * WAITING[dim] + fine * (SIMULATING[dim] + phases) + equations(fine, copies=1),
     )
 

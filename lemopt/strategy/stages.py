@@ -49,11 +49,10 @@ def review(course: Course) -> bool:
 
 
 def anchor(course: Course) -> bool:
-    """Once a given start has roughly the right shapes, correct the coarse problem for those."""
-    stale = (
-        course.anchor is None and course.guidance.stand_in and course.index + 1 < len(course.levels)
-    )
-    if not stale or course.spent < SETTLING * course.optimizer.window:
+    """As the shapes settle, correct the coarse problem for them, or pieces would fit its error."""
+    due = course.spent and course.spent % (SETTLING * course.optimizer.window) == 0
+    coarse = course.guidance.stand_in and course.index + 1 < len(course.levels)
+    if not (due and coarse) or course.spent >= course.allowance() or course.optimizer.stop_reason:
         return False
     spent = course.spent
     course.enter(course.index, course.optimizer.phases, anchored=True)

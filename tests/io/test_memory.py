@@ -27,11 +27,11 @@ def machine(monkeypatch):
 @pytest.mark.parametrize(
     ("case", "settings", "measured_peak"),
     [
-        (PAPER, [], 1.1),
-        (PAPER, ["mesh.cells=75", "mesh.refine=2"], 1.58),
-        (DEMOS / "three_phases_3d.toml", [], 4.4),
-        (DEMOS / "tank.toml", ["mesh.cells=250"], 1.2),
-        (CANTILEVER, ["mesh.cells=[500, 500]"], 2.05),
+        (PAPER, [], 1.61),
+        (DEMOS / "three_phases_3d.toml", [], 7.0),
+        (DEMOS / "tank.toml", ["mesh.cells=250"], 1.49),
+        (DEMOS / "heat_sink.toml", ["mesh.cells=400"], 1.22),
+        (CANTILEVER, ["mesh.cells=[400, 400]"], 2.05),
     ],
 )
 def test_what_was_seen_to_fit_is_taken_and_not_much_more(machine, case, settings, measured_peak):
@@ -43,8 +43,8 @@ def test_what_was_seen_to_fit_is_taken_and_not_much_more(machine, case, settings
 
 
 def test_a_near_thing_is_a_warning(machine):
-    machine(64 * GB, 4.4 * GB)
-    with pytest.warns(Caveat, match="batch job may use 4.4 GB"):
+    machine(64 * GB, 7 * GB)
+    with pytest.warns(Caveat, match="batch job may use 7.0 GB"):
         read_case(DEMOS / "three_phases_3d.toml", kinds())
 
 

@@ -43,7 +43,7 @@ class ElasticBody(Kind):
 
     def demand(self, settings: Settings, dim: int) -> Demand:
         cases = {load["case"] for load in settings["problem"]["loads"]}
-        return Demand(len(settings["phases"]), unknowns=dim, states=len(cases))
+        return Demand(len(settings["phases"]), unknowns=dim, states=len(cases), sharp=True)
 
 
 KIND = ElasticBody()

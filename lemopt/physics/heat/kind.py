@@ -5,7 +5,8 @@ from typing import Any
 
 from lemopt.io.case import values as v
 from lemopt.io.case.kind import Kind
-from lemopt.io.case.values import REQUIRED, Keys
+from lemopt.io.case.values import REQUIRED, Keys, Settings
+from lemopt.io.memory import Demand
 
 OBJECTIVES = ("mean-temperature", "thermal-compliance")
 PART_KEYS: Keys = {
@@ -27,6 +28,9 @@ class HeatedBody(Kind):
             "cooled": (v.each(_part, single=True), REQUIRED),
             "objective": (v.choice(*OBJECTIVES), OBJECTIVES[0]),
         }
+
+    def demand(self, settings: Settings, dim: int) -> Demand:
+        return Demand(len(settings["phases"]), unknowns=1, states=1, sharp=True)
 
 
 def _part(value: Any) -> dict[str, Any]:
