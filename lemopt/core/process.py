@@ -14,8 +14,8 @@ def reuse_memory() -> None:
     """Have glibc keep freed arrays. Fresh pages for a temporary cost more than its arithmetic."""
     with suppress(OSError, AttributeError):
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 7 * 2**20)  # larger ones would leave holes in the heap
-        mallopt(_M_TRIM_THRESHOLD, 2**26)
+        mallopt(_M_MMAP_THRESHOLD, 2**25)  # the most that it takes
+        mallopt(_M_TRIM_THRESHOLD, 2**27)
 
 
 def return_memory() -> None:
