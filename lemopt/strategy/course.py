@@ -97,6 +97,15 @@ class Course:
             self._total(), phases, iterations=2**62, frozen=level.all_frozen, **extras
         )
 
+    def renew_stand_in(self) -> bool:
+        """Make it exact at the present phases, unless the objective would rise on this mesh."""
+        before = vars(self) | {"levels": list(self.levels)}
+        self.enter(self.index, self.optimizer.phases, anchored=True)
+        self.spent = before["spent"]
+        if not (lower := self.optimizer.objective <= before["optimizer"].objective):
+            vars(self).update(before)
+        return lower
+
     def sharpen(self) -> bool:
         """Take a first step on the fitted mesh, where combs gain nothing and need no price."""
         before = self.weight, self.optimizer

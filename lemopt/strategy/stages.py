@@ -54,10 +54,7 @@ def anchor(course: Course) -> bool:
     coarse = course.guidance.stand_in and course.index + 1 < len(course.levels)
     if not (due and coarse) or course.spent >= course.allowance() or course.optimizer.stop_reason:
         return False
-    spent = course.spent
-    course.enter(course.index, course.optimizer.phases, anchored=True)
-    course.spent = spent
-    return descend(course)
+    return course.renew_stand_in() and descend(course)
 
 
 def descend(course: Course) -> bool:
