@@ -99,7 +99,7 @@ class Course:
 
     def renew_stand_in(self) -> bool:
         """Make it exact at the present phases, unless the objective would rise on this mesh."""
-        before = vars(self) | {"levels": list(self.levels)}
+        before: dict[str, Any] = vars(self) | {"levels": list(self.levels)}
         self.enter(self.index, self.optimizer.phases, anchored=True)
         self.spent = before["spent"]
         if not (lower := self.optimizer.objective <= before["optimizer"].objective):
