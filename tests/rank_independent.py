@@ -37,6 +37,9 @@ def geometry(dim, cells):
         yield [phases.interface(0, 1, 2).measure, phases.ghost_interface(0, 1).measure]
         yield [len(defect.phases) for defect in phases.regularity().defects]
         yield [piece.volume for piece in components(phases._stack)]
+    alone = fd.UnitSquareMesh(6, 6, comm=fd.COMM_SELF)
+    thirds = Envelope.from_seeds(alone, [[0.2, 0.3], [0.8, 0.4], [0.5, 0.9]])
+    yield thirds.transferred(unit_mesh(2, 12)).volumes()
 
 
 def fitting():
@@ -55,7 +58,18 @@ def fitting():
     yield lemopt.label_image(Envelope.from_seeds(box, [[0, 0, 0.1], [1, 1.1, 2]]), 6)
 
 
+def on_the_first_rank_alone():
+    comm = fd.COMM_WORLD
+    shares = (None, None) if comm.rank else ([18] + [0] * (comm.size - 1), range(18))
+    mesh = fd.UnitSquareMesh(3, 3, distribution_parameters={"partition": shares})
+    corner = Envelope(mesh, [0, sum(fd.SpatialCoordinate(mesh)) - 0.7])
+    yield [step.objective for step in lemopt.LBFGS(lemopt.Volume(1), corner, iterations=3)]
+    yield corner.transferred(unit_mesh(2, 12)).volumes()
+    yield Simplices.of(corner.fitted_mesh()).cell_count
+
+
 def optimization():
+    yield from on_the_first_rank_alone()
     problem, start = small_problem(2, 3, cells=16)
     yield [lemopt.check_derivative(problem, start, tolerance=1e-10).taylor_rate > 1.9]
     for method in (lemopt.SteepestDescent, lemopt.LBFGS):

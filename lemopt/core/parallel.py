@@ -1,6 +1,7 @@
 """Collective operations on numpy arrays."""
 
 from collections.abc import Callable
+from math import prod
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,6 +9,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 T = TypeVar("T")
+
+
+def as_table(local: np.ndarray) -> np.ndarray:
+    """Join all axes but the first. NumPy cannot infer the width on a rank that has no rows."""
+    return local.reshape(len(local), prod(local.shape[1:]))
 
 
 def total(comm: MPI.Comm, local: Any) -> Any:

@@ -39,6 +39,9 @@ def pieced_mesh(
         plex = _bare_plex(comm, points[used], place[cells])
         _join(plex, comm, shared[used], len(cells))
         plex.interpolate()
+        if not plex.isDistributed():  # one rank has all cells, and PETSc has dropped the graph
+            nothing = np.zeros(0, PETSc.IntType)
+            plex.getPointSF().setGraph(plex.getChart()[1], nothing, nothing)
     mark(plex, {tag: place[rows] for tag, rows in facets.items()}, regions)
     mesh = fd.Mesh(plex, comm=comm, reorder=False, distribution_parameters={"partition": False})
     vertices, closures = plex_vertices(mesh), mesh.cell_closure

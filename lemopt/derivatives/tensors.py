@@ -11,6 +11,7 @@ from ufl.domain import extract_domains
 
 from lemopt.core.aliases import Field
 from lemopt.core.forms import Assembler, volume_measure
+from lemopt.core.parallel import as_table
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, as_field, stack_of
 from lemopt.errors import InputError
@@ -104,7 +105,7 @@ def _trace(stack: Stack, phase: int, integrals: np.ndarray) -> np.ndarray:
     near = grid.widened(grid.vertices_of(stack.cut_cells), layers - 1)
     # Cells near an interface count only where the phase is too thin to have others.
     weights = stack.fractions[:, phase] * np.where(near[grid.cells].all(axis=1), 1e-12, 1)
-    rows = np.column_stack([integrals.reshape(len(weights), -1), grid.volumes]) * weights[:, None]
+    rows = np.column_stack([as_table(integrals), grid.volumes]) * weights[:, None]
     sums = grid.vertex_sums(rows)
     for _ in range(layers):
         sums = grid.neighbour_sums(sums)

@@ -15,8 +15,7 @@ class Parts(NamedTuple):
     corners: np.ndarray  # (parts, corners, corners), barycentric in the owner
 
 
-def _call(name: str, values: np.ndarray, *arguments: Any) -> int:
-    file = "geometry/splitting.c" if name == "split" else "geometry/cutting.c"
+def _call(name: str, values: np.ndarray, *arguments: Any, file: str = "geometry/cutting.c") -> int:
     values = np.ascontiguousarray(values, dtype=float)
     return kernel(file, name, EXACT)(*values.shape, values, *arguments)
 
@@ -79,7 +78,17 @@ def conforming(values: np.ndarray, ties: np.ndarray, slack: np.ndarray) -> list[
             np.empty((capacity, corners)),
             np.empty((capacity, phases), bool),
         )
-        _call("split", values, ties, slack, capacity, cells, *vertices, counts)
+        _call(
+            "split",
+            values,
+            ties,
+            slack,
+            capacity,
+            cells,
+            *vertices,
+            counts,
+            file="geometry/splitting.c",
+        )
         if counts.max() <= capacity:
             return [cells[: counts[0]], *(rows[: counts[1]] for rows in vertices)]
         capacity = int(counts.max())

@@ -10,7 +10,6 @@ import numpy as np
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
-from lemopt.core.parallel import total
 from lemopt.core.pieced import pieced_mesh
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import allow_tags, name_tags, tag_names, tagged_sides
@@ -65,7 +64,7 @@ class Fitting:
         self.phases = split.phases[rows]
         name_tags(self.mesh, tag_names(grid.mesh, "boundary"), {})
         # Forms may name a phase or an interface that happens to be absent.
-        present = total(grid.comm, np.bincount(split.phases, minlength=stack.count)) > 0
+        present = split.present
         tags = [interface_tag(grid, *pair) for pair in combinations(range(stack.count), 2)]
         absent = set(tags).difference(*grid.comm.allgather(list(facets)))
         allow_tags(self.mesh, sorted(absent), (np.flatnonzero(~present) + 1).tolist())

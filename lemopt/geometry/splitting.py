@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from lemopt.core.parallel import anywhere, joined
+from lemopt.core.parallel import anywhere, joined, total
 from lemopt.core.simplices import Simplices, barycentric_gradients
 from lemopt.geometry import cutting
 from lemopt.geometry.stack import Stack
@@ -55,6 +55,11 @@ class Split:
     def through_vertices(self) -> bool:
         """Whether an interface meets a vertex of the grid. Call it on all ranks."""
         return anywhere(self.stack.grid.comm, self.interfaces < len(self.stack.grid.points))
+
+    @property
+    def present(self) -> np.ndarray:
+        """For each phase, whether it has a cell. Call it on all ranks."""
+        return total(self.stack.grid.comm, np.bincount(self.phases, minlength=self.stack.count)) > 0
 
     def carried(self, values: np.ndarray) -> np.ndarray:
         """Interpolate the columns of a vertex array at all vertices."""

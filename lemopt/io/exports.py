@@ -10,7 +10,7 @@ import meshio
 import numpy as np
 
 from lemopt.core.meshes import outer_facets
-from lemopt.core.parallel import on_rank, total
+from lemopt.core.parallel import on_rank
 from lemopt.core.tags import tag_names
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, suggestion, warn
@@ -19,7 +19,7 @@ from lemopt.geometry.splitting import SOLVING_SNAP, Split
 from lemopt.io.atomic import replacing
 from lemopt.io.checkpoint import load
 from lemopt.io.drawings import write_dxf, write_svg
-from lemopt.io.folder import SUMMARY, export_format
+from lemopt.io.folder import SUMMARY, export_format, phase_names
 from lemopt.io.paraview import CELL_TYPES, in_space, write_vtu
 
 SINGLE = 32 * np.finfo(np.float32).eps  # of a coordinate: STL cannot keep closer points apart
@@ -61,14 +61,11 @@ def export(
     """
     stack, path = stack_of(phases), Path(path)
     grid, suffix = stack.grid, export_format(path, stack.grid.dim)
-    names = [str(name) for name in names or range(stack.count)]
-    if len(set(names)) != stack.count:
-        raise InputError(f"Give {stack.count} different names, one for each phase.")
+    names = phase_names(names, stack.count)
     single = SINGLE * np.abs(grid.bounds).max() / grid.spacing
     split = Split(stack, min(single, 0.05) if suffix == ".stl" else SOLVING_SNAP)
-    present = total(grid.comm, np.bincount(split.phases, minlength=stack.count)) > 0
-    chosen = _chosen(present, names, phase, suffix)
-    whole = _gathered(split, list(chosen))
+    chosen = _chosen(split.present, names, phase, suffix)
+    whole = _gathered(split, list(chosen), tagged_facets(split) if suffix == ".msh" else {})
     labels = {tag: name for name, tag in tag_names(grid.mesh, "boundary").items()} | {
         interface_tag(grid, k, j): f"{names[k]} | {names[j]}"
         for k, j in np.argwhere(np.triu(stack.interface_measures))
@@ -127,10 +124,10 @@ def _chosen(
     return {number: names[number]}
 
 
-def _gathered(split: Split, phases: list[int]) -> Whole | None:
+def _gathered(split: Split, phases: list[int], tagged: dict[int, np.ndarray]) -> Whole | None:
     """These phases' part of the mesh, on the first rank."""
     kept, numbers = np.isin(split.phases, phases), split.numbers
-    facets = {tag: numbers[rows] for tag, rows in tagged_facets(split).items()}
+    facets = {tag: numbers[rows] for tag, rows in tagged.items()}
     cells = numbers[split.cells[kept]]
     parts = split.stack.grid.comm.gather((numbers, split.points, cells, split.phases[kept], facets))
     if parts is None:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from lemopt.errors import InputError
@@ -78,3 +79,11 @@ def steps_in(folder: Path) -> list[tuple[int, int, Path]]:
     """The files of the time series, with their iterations and ranks."""
     names = ((re.fullmatch(r"(\d{6,})_(\d+)", p.stem), p) for p in folder.glob(f"{STEPS}/*.vtu"))
     return sorted((int(name[1]), int(name[2]), path) for name, path in names if name)
+
+
+def phase_names(names: Sequence[str] | None, count: int) -> list[str]:
+    """What the files call the phases: by default, their numbers."""
+    listed = [str(name) for name in names or range(count)]
+    if not len(listed) == len(set(listed)) == count:
+        raise InputError(f"Give {count} different names, one for each phase.")
+    return listed

@@ -10,7 +10,7 @@ PROCESS = 0.3e9
 MAPPED = 0.7e9  # address space that a process reserves and never fills
 CELLS_PER_VERTEX = {2: 2, 3: 6}
 # For each cell, by dimension.
-UNDISTRIBUTED = {2: 250, 3: 400}  # the first rank makes the whole mesh
+UNDISTRIBUTED = {2: 250, 3: 400}  # on the first rank, which makes the whole mesh
 WAITING = {2: 700, 3: 1000}  # while data are simulated on a finer mesh
 SIMULATING = {2: 1400, 3: 2100}  # that mesh, and the one fitted to the truth
 CONFIRMING = {2: 400, 3: 800}  # a design's fitted mesh
@@ -35,6 +35,7 @@ class Demand:
     matrices: int = 1
     synthetic: float = 0.0  # the cells that simulate the data, over those of the mesh; 0 for none
     sharp: bool = False  # whether the result is solved again on its fitted mesh
+    in_blocks: bool = False  # whether each rank makes only its own part of the mesh
     factorized: bool | None = None  # None leaves it to the size
 
 
@@ -59,7 +60,8 @@ def needed(dim: int, cells: float, demand: Demand) -> float:
 def require_memory(dim: int, cells: float, demand: Demand, machine: Machine) -> None:
     """Refuse a mesh that cannot fit, and warn of one that may not."""
     share = needed(dim, cells, demand) / machine.ranks
-    whole = UNDISTRIBUTED[dim] * cells * max(1, demand.synthetic) * (machine.rank == 0)
+    makes_all = machine.rank == 0 and not demand.in_blocks
+    whole = UNDISTRIBUTED[dim] * cells * max(1, demand.synthetic) * makes_all
     here = machine.local_ranks * PROCESS + max(machine.local_ranks * share, whole)
     where = " on this machine" if machine.local_ranks < machine.ranks else ""
     limits = [

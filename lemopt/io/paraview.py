@@ -9,7 +9,7 @@ import meshio
 import numpy as np
 
 from lemopt.core.contacts import signed_sizes
-from lemopt.core.parallel import joined, on_every_rank, on_rank
+from lemopt.core.parallel import as_table, joined, on_every_rank, on_rank
 from lemopt.envelope import Envelope, stack_of
 from lemopt.geometry.splitting import Split
 from lemopt.io.atomic import replacing
@@ -117,7 +117,7 @@ def _components(values: np.ndarray) -> np.ndarray:
     """ParaView takes three components for a vector, and nine for a tensor."""
     sizes = values.shape[1:]
     padded = np.pad(np.asarray(values), [(0, 0), *((0, max(3 - size, 0)) for size in sizes)])
-    return padded.reshape(len(values), -1) if sizes else padded
+    return as_table(padded) if sizes else padded
 
 
 def _escaped(name: str) -> str:

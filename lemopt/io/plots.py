@@ -37,6 +37,7 @@ COLOURS = to_rgba_array(
 )
 
 Panel = Callable[[Any], None]  # draws on plane axes, on one rank
+Curves = dict[str, list[tuple[int, float]]]  # iterations and objectives, by their label
 
 
 @dataclass(frozen=True)
@@ -171,10 +172,19 @@ def write_animation(path: Path, frames: Iterable[np.ndarray], inside: np.ndarray
         next(images).save(draft, save_all=True, append_images=images, duration=100, loop=0)
 
 
+def curves(history: list[dict[str, Any]], sharp_steps: int) -> Curves:
+    """One for each mesh. The last steps lower another objective, so this one may rise there."""
+    found: Curves = {}
+    for left, row in zip(range(len(history), 0, -1), history):
+        label = "steps on the fitted mesh" if left <= sharp_steps else f"{row['cells']:,} cells"
+        found.setdefault(label, []).append((row["iteration"], row["objective"]))
+    return found
+
+
 def write_overview(
     path: Path,
     pictures: Mapping[str, Picture],
-    history: list[dict[str, Any]],
+    history: Curves,
     names: Sequence[str],
     draw: Callable[[Any, Picture, str], None],
     panels: Sequence[Panel] = (),
@@ -194,10 +204,9 @@ def write_overview(
     for index, panel in enumerate(panels, start=len(pictures) + 1):
         panel(figure.add_subplot(rows, columns, index))
     axes = figure.add_subplot(rows, columns, count, title="objective", xlabel="iteration")
-    for cells in dict.fromkeys(row["cells"] for row in history):
-        own = [(row["iteration"], row["objective"]) for row in history if row["cells"] == cells]
-        axes.plot(*zip(*own), marker="." if len(own) < 30 else "", label=f"{cells:,} cells")
-    objectives = [row["objective"] for row in history]
+    for label, points in history.items():
+        axes.plot(*zip(*points), marker="." if len(points) < 30 else "", label=label)
+    objectives = [objective for points in history.values() for _, objective in points]
     axes.set_yscale("log" if 0 < 10 * min(objectives) < max(objectives) else "linear")
     axes.legend(frameon=False, fontsize=8)
     patches = [

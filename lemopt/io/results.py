@@ -18,7 +18,7 @@ from lemopt.errors import unheard, warn
 from lemopt.io.atomic import replacing
 from lemopt.io.folder import SUMMARY
 from lemopt.io.images import Raster
-from lemopt.io.plots import Panel, Picture, write_overview
+from lemopt.io.plots import Curves, Panel, Picture, write_overview
 from lemopt.optimize.constraints import Bounds, Constraint
 from lemopt.problems.base import Problem
 from lemopt.problems.scores import error_percent
@@ -149,7 +149,7 @@ def write_fields(
     folder: Path,
     start: Envelope,
     phases: Envelope,
-    history: list[dict[str, Any]],
+    history: Curves,
     description: Description,
     error: float | None,
     thorough: bool,

@@ -18,8 +18,9 @@ from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, SolveError, noting_warnings, warn
 from lemopt.io.atomic import replacing
 from lemopt.io.checkpoint import Checkpoint, write_checkpoint
-from lemopt.io.folder import CHECKPOINT, HISTORY, clear, require_usable
+from lemopt.io.folder import CHECKPOINT, HISTORY, clear, phase_names, require_usable
 from lemopt.io.paraview import add_step, write_with_states
+from lemopt.io.plots import curves
 from lemopt.io.progress import Progress
 from lemopt.io.results import (
     Description,
@@ -35,7 +36,7 @@ from lemopt.optimize.stopping import StopReason
 from lemopt.problems.base import terms_of
 from lemopt.problems.doubts import doubts
 from lemopt.problems.stored import measured_since, remembered, remind
-from lemopt.strategy.multilevel import measure_afresh
+from lemopt.strategy.multilevel import measure_afresh, sharp_steps
 
 CHECKPOINT_ITERATIONS, CHECKPOINT_SECONDS = 10, 300
 INTERRUPTED = "interrupted by"
@@ -57,12 +58,9 @@ def run(
     `truth` is only drawn and, with the phases' `values`, scored. After Ctrl-C the outputs are
     written, and then KeyboardInterrupt is raised.
     """
-    names = names or [str(k) for k in range(len(optimizer.phases))]
-    if len(set(names)) != len(optimizer.phases):
-        raise InputError(f"Give {len(optimizer.phases)} different names, one for each phase.")
     identity = {"optimizer": type(optimizer).__name__, "problem": type(optimizer.problem).__name__}
     description = Description(
-        names,
+        phase_names(names, len(optimizer.phases)),
         truth,
         Report(values, penalty_in_objective=True),
         identity,
@@ -209,7 +207,7 @@ class Run:
             self._folder,
             self._start,
             phases,
-            self._history,
+            curves(self._history, sharp_steps(self._optimizer)),
             self._description,
             described.get("error_percent"),
             thorough,

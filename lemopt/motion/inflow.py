@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lemopt.core.parallel import anywhere, total
+from lemopt.core.parallel import anywhere, as_table, total
 from lemopt.core.recovery import Recovery
 from lemopt.core.simplices import Simplices
 from lemopt.geometry.stack import Stack
@@ -71,7 +71,7 @@ class _Wall:
         self._rows = np.searchsorted(self._near, self.rim)
 
     def blurred(self, slopes: np.ndarray) -> np.ndarray:
-        values = slopes.reshape(len(slopes), -1).take(self._near, axis=0)
+        values = as_table(slopes).take(self._near, axis=0)
         for _ in range(BLUR):
             values = self._recovery.averaged(values)
         return values[self._rows].reshape(-1, *slopes.shape[1:])

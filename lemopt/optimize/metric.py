@@ -7,7 +7,7 @@ import numpy as np
 
 from lemopt.core.forms import Assembler, Constant
 from lemopt.core.linear import LinearSolver
-from lemopt.core.parallel import joined
+from lemopt.core.parallel import as_table, joined
 from lemopt.core.simplices import Simplices
 from lemopt.errors import InputError
 
@@ -62,7 +62,7 @@ class RieszMap:
     def __call__(self, derivatives: np.ndarray) -> np.ndarray:
         """Map (owned vertices, d), or several of them stacked in front."""
         columns = np.moveaxis(derivatives, -2, 0)
-        solved = self._solver.solve(columns.reshape(len(columns), -1))
+        solved = self._solver.solve(as_table(columns))
         return np.ascontiguousarray(np.moveaxis(solved.reshape(columns.shape), 0, -2))
 
 

@@ -11,6 +11,7 @@ class Outcome(Enum):
     FLAT = "converged: the objective no longer falls"
     NO_DESCENT = "converged: no step lowers the objective"
     NOISE_REACHED = "converged: further gains would be within the noise of the data or the mesh"
+    FIXED_MESH_ONLY = "converged: on the fixed mesh, but not in the last steps on the fitted one"
     POLISHED = "done: the coarser meshes' result has been refined on the finest"
     SERIES_DONE = "done: every frame has been reconstructed"
     ITERATION_LIMIT = "reached the iteration limit"
@@ -20,7 +21,7 @@ class Outcome(Enum):
 
     @property
     def converged(self) -> bool:
-        return self in (Outcome.FLAT, Outcome.NO_DESCENT, Outcome.NOISE_REACHED)
+        return self.value.startswith("converged")
 
 
 _BEFORE_UNMET = dict.fromkeys(Outcome, "; constraints unmet: ") | {

@@ -1,6 +1,7 @@
 """How far a result is from a known truth. Nothing here may steer an optimizer."""
 
 from collections.abc import Sequence
+from math import prod
 
 import numpy as np
 
@@ -21,7 +22,7 @@ def error_percent(phases: Envelope, truth: Envelope, values: Sequence[Field]) ->
     if not len(values) == stack.count == true_stack.count:
         raise InputError("The result, the truth and the values must have equally many phases.")
     means = np.stack([cell_means(stack.grid, value) for value in same_shape(values)], axis=1)
-    means = means.reshape(*means.shape[:2], -1)
+    means = means.reshape(*means.shape[:2], prod(means.shape[2:]))
     cells, found, sizes = overlaps(stack, true_stack)
     ours = means[cells, found]
     wrong = (sizes * np.linalg.norm(means[cells] - ours[:, None], axis=2)).sum()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -98,27 +99,34 @@ class Course:
         )
 
     def renew_stand_in(self) -> bool:
-        """Make it exact at the present phases, unless the objective would rise on this mesh."""
-        before: dict[str, Any] = vars(self) | {"levels": list(self.levels)}
-        self.enter(self.index, self.optimizer.phases, anchored=True)
-        self.spent = before["spent"]
-        if not (lower := self.optimizer.objective <= before["optimizer"].objective):
-            vars(self).update(before)
-        return lower
+        """Make it exact at the present phases, if a few steps then get below the old objective."""
+
+        def renewed() -> bool:
+            goal, counters = self.optimizer.objective, (self.spent, self.since_review)
+            self.enter(self.index, self.optimizer.phases, anchored=True)
+            self.spent, self.since_review = counters
+            self.optimizer.expect_step(Simplices.of(self.level.mesh).spacing / 2)
+            for step in islice(self.optimizer, self.optimizer.window):
+                self.spent, self.since_review = self.spent + 1, self.since_review + 1
+                if step.objective <= goal:
+                    return True
+            return False
+
+        return self._attempt(renewed)
 
     def sharpen(self) -> bool:
         """Take a first step on the fitted mesh, where combs gain nothing and need no price."""
-        before = self.weight, self.optimizer
-        self.sharp, self.weight = True, self._perimeter or 0.0
-        self.optimizer = self.optimizer_from(before[1].phases)
-        self.optimizer.expect_step(Simplices.of(self.level.mesh).spacing / 2)
-        self.optimizer.tolerance = before[1].tolerance
-        with suppress(SolveError):  # the mesh is ours, so its failure is not the user's
-            if next(self.optimizer) and next(self.optimizer, None):
-                self.finished, self.spent = True, 1
-                return True
-        self.sharp, (self.weight, self.optimizer) = False, before
-        return False
+
+        def stepped() -> bool:
+            mixed = self.optimizer
+            self.sharp, self.finished, self.spent = True, True, 1
+            self.weight = self._perimeter or 0.0
+            self.optimizer = self.optimizer_from(mixed.phases)
+            self.optimizer.expect_step(Simplices.of(self.level.mesh).spacing / 2)
+            self.optimizer.tolerance = mixed.tolerance
+            return bool(next(self.optimizer) and next(self.optimizer, None))
+
+        return self._attempt(stepped)
 
     def lower_weight(self) -> bool:
         """Follow the noise's estimate down as the misfit falls. Tell whether it has."""
@@ -177,6 +185,17 @@ class Course:
         self.sharp = state.get("sharp", False)
         self.optimizer = self.optimizer_from(state["phases"])
         self.optimizer.restore(state["inner"])
+
+    def _attempt(self, change: Callable[[], bool]) -> bool:
+        """Undo a change that fails. It is ours, so its failure is not the user's."""
+        before = vars(self) | {"levels": list(self.levels)}
+        with suppress(SolveError):
+            if change():
+                return True
+        evaluations = self.evaluations
+        vars(self).update(before)
+        self._retired += evaluations - self.evaluations
+        return False
 
     def _settle_level(self, phases: Envelope, anchor: Envelope | None) -> None:
         level, finest, self.anchor = self.level, self.levels[-1], anchor

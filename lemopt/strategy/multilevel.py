@@ -21,7 +21,7 @@ from lemopt.problems.doubts import doubts
 from lemopt.problems.estimates import search
 from lemopt.strategy.course import Course
 from lemopt.strategy.levels import Level, hierarchy
-from lemopt.strategy.stages import STAGES, sharpen
+from lemopt.strategy.stages import STAGES, descend_sharply
 
 
 class Multilevel(Optimizer):
@@ -86,13 +86,15 @@ class Multilevel(Optimizer):
         course = self._course
         course.iteration = self.iteration
         with search() if course.judged_by_noise else nullcontext():
-            if any(stage(course) for stage in ([sharpen] if course.sharp else STAGES)):
+            if any(stage(course) for stage in ([descend_sharply] if course.sharp else STAGES)):
                 return course.optimizer.phases
         for doubt in doubts(self.problem, self.phases):
             warn(doubt)
         reason = StopReason.parsed(course.optimizer.stop_reason or StopReason.of(Outcome.POLISHED))
-        within_noise = course.judged_by_noise and reason.outcome and reason.outcome.converged
-        within_noise = within_noise or course.finished
+        converged = reason.outcome and reason.outcome.converged
+        if course.sharp and not converged:
+            return self.stop(StopReason.of(Outcome.FIXED_MESH_ONLY))
+        within_noise = course.finished or (course.judged_by_noise and converged)
         return self.stop(StopReason.of(Outcome.NOISE_REACHED) if within_noise else reason)
 
     def stop(self, reason: str) -> Any:
@@ -114,6 +116,12 @@ class Multilevel(Optimizer):
 
 def course_of(optimizer: Optimizer) -> Course | None:
     return optimizer._course if isinstance(optimizer, Multilevel) else None
+
+
+def sharp_steps(optimizer: Optimizer) -> int:
+    """How many of its last iterations were made on the fitted mesh."""
+    course = course_of(optimizer)
+    return course.spent if course and course.sharp else 0
 
 
 def measure_afresh(optimizer: Optimizer) -> None:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from lemopt.envelope import stack_of
 from lemopt.errors import SolveError
 from lemopt.optimize.constraints import TOLERANCE
-from lemopt.optimize.stopping import StopReason
+from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.sharp import sharp_twin
 from lemopt.strategy.course import Course
 from lemopt.strategy.moves import smoothed
@@ -54,7 +54,7 @@ def anchor(course: Course) -> bool:
     coarse = course.guidance.stand_in and course.index + 1 < len(course.levels)
     if not (due and coarse) or course.spent >= course.allowance() or course.optimizer.stop_reason:
         return False
-    return course.renew_stand_in() and descend(course)
+    return course.renew_stand_in()
 
 
 def descend(course: Course) -> bool:
@@ -106,25 +106,27 @@ def tidy(course: Course) -> bool:
 
 
 def sharpen(course: Course) -> bool:
-    """If cut cells flatter a design, take its last steps on the fitted mesh."""
+    """If cut cells flatter a design, begin its last steps, on the fitted mesh."""
     problem, phases = course.level.problem, course.optimizer.phases
+    outcome = StopReason.parsed(course.optimizer.stop_reason or "").outcome
     with suppress(SolveError):  # the mesh is ours, so its failure is not the user's
-        if course.sharp:
-            before = course.optimizer.objective
-            met = course.level.bounds.worst(phases) <= TOLERANCE
-            if course.spent >= SHARP_STEPS * (2 - met) or not next(course.optimizer, None):
-                return False
-            slow = (
-                met
-                and course.spent > 2
-                and before - course.optimizer.objective < CREEP * abs(before)
-            )
-            course.spent = max(course.spent + 1, SHARP_STEPS * slow)
-            return True
-        outcome = StopReason.parsed(course.optimizer.stop_reason or "").outcome
         if (not outcome or outcome.converged) and (twin := sharp_twin(problem)):
             mixed = problem.value(phases)
             return abs(twin.value(phases) - mixed) > FLATTERY * abs(mixed) and course.sharpen()
+    return False
+
+
+def descend_sharply(course: Course) -> bool:
+    """The only stage once those steps have begun. Unmet constraints get twice as many."""
+    optimizer, before = course.optimizer, course.optimizer.objective
+    met = course.level.bounds.worst(optimizer.phases) <= TOLERANCE
+    with suppress(SolveError):
+        if course.spent < SHARP_STEPS * (2 - met) and next(optimizer, None):
+            course.spent += 1
+            creeping = course.spent > 3 and before - optimizer.objective < CREEP * abs(before)
+            if creeping and met and course.level.bounds.worst(optimizer.phases) <= TOLERANCE:
+                optimizer.stop(StopReason.of(Outcome.FLAT))
+            return True
     return False
 
 
@@ -133,10 +135,8 @@ def _quick_change(course: Course) -> bool:
     if course.index:
         return search.take(search.removal)
     # The long first steps leave a tangle, which is cheaper to undo than to converge.
-    settling = (
-        2 <= course.iteration / course.optimizer.window < SETTLING and course.affords_trials()
-    )
-    return search.take(search.removal, search.birth, *[search.simplification] * settling)
+    settled = course.iteration >= ROUND * course.optimizer.window and course.affords_trials()
+    return search.take(search.removal, *[search.simplification] * settled, search.birth)
 
 
 STAGES = (

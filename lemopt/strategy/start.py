@@ -8,6 +8,7 @@ import numpy as np
 from lemopt.core.simplices import Simplices
 from lemopt.derivatives.tape import NoFunctional
 from lemopt.envelope import Envelope, envelope_of, stack_of
+from lemopt.errors import warn
 from lemopt.motion.rebuilding import rebuilt
 from lemopt.motion.topology import components
 from lemopt.optimize.constraints import TOLERANCE
@@ -82,13 +83,19 @@ def relaxed_image(
 
 def take_best_start(course: Course) -> bool:
     """Race the relaxed starts, and the user's too if it has an interface."""
+    given = stack_of(course.given).interface_measures.any()
     try:
         starts = relaxed_starts(course)
-    except NoFunctional:  # the problem has no derivative by the fractions
+    except NoFunctional:
+        if not given:
+            warn(
+                "No start can be found, since the problem has no derivative by the fractions, as "
+                "when it uses the tags of the fitted mesh. Give a start that has an interface."
+            )
         return False
     if not starts:
         return False
-    if stack_of(course.given).interface_measures.any():
+    if given:
         starts.append(course.optimizer.phases)
     terms = [term for _, term in terms_of(course.level.problem) if not is_geometric(term)]
     method = GaussNewton if terms and all(map(jacobian_of, terms)) else None

@@ -56,6 +56,13 @@ def test_only_other_machines_add_memory(machine):
         read_case(CANTILEVER, kinds(), ["mesh.cells=[5000, 5000]"])
 
 
+def test_no_rank_needs_room_for_the_whole_of_a_box(machine):
+    machine(8 * GB, ranks=128, local_ranks=1)
+    read_case(CANTILEVER, kinds(), ["mesh.cells=[5000, 5000]"])
+    with pytest.raises(InputError, match="needs about"):
+        read_case(DEMOS / "minimal_partition.toml", kinds(), ["mesh.cells=6000"])
+
+
 def test_the_command_refuses_a_mesh_beyond_its_address_space():
     limited = ["bash", "-c", 'ulimit -v 3000000; exec "$@"', "-"]
     result = launch([*limited, *LEMOPT, "check", PAPER, "--set", "mesh.cells=6000"], timeout=20)

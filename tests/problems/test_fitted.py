@@ -153,7 +153,7 @@ def test_a_problem_of_ones_own_sees_the_same_shapes_on_the_fitted_mesh_or_may_fa
         lemopt.run(lemopt.LBFGS(Stubborn(), disc(8), iterations=0), tmp_path / "b")
 
 
-def test_a_design_that_the_mixing_flatters_ends_on_the_fitted_mesh(tmp_path):
+def test_a_design_that_the_mixing_flatters_ends_on_the_fitted_mesh(tmp_path, monkeypatch):
     def optimizer(iterations):
         mesh = unit_mesh(2, 16, regular=True)
         sink = lemopt.HeatSink(mesh, [1, 100], [1, 1], [1])
@@ -178,6 +178,15 @@ def test_a_design_that_the_mixing_flatters_ends_on_the_fitted_mesh(tmp_path):
         lemopt.run(optimizer(last.iteration + 2), tmp_path)
         summary = lemopt.run(optimizer(1000), tmp_path, resume=True)
     assert summary["sharp_objective"] == pytest.approx(after, rel=1e-6)
+    monkeypatch.setattr("lemopt.strategy.stages.SHARP_STEPS", 2)
+    (cut_short := optimizer(1000)).run()
+    assert "but not in the last steps" in cut_short.stop_reason
+
+
+def test_a_function_that_uses_tags_is_told_that_it_needs_a_start():
+    area = TapedProblem(lambda phases: fd.assemble(1 * fd.dx(2, domain=phases.mesh)), fitted=True)
+    with pytest.warns(UserWarning, match="No start can be found.* Give a start"):
+        lemopt.Multilevel(-area, Envelope.from_shapes(unit_mesh(2, 8), [None])).run()
 
 
 @pytest.mark.slow

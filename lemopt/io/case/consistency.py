@@ -55,7 +55,8 @@ def require_room(settings: Settings, kind: Kind, dim: int, cells: float) -> None
     """`cells` are counted after any refinement."""
     method = settings["solver"].get("pc_type")
     factorized = None if method is None else method in ("lu", "cholesky")
-    demand = replace(kind.demand(settings, dim), factorized=factorized)
+    in_blocks = settings["mesh"]["shape"] not in (None, "disc")
+    demand = replace(kind.demand(settings, dim), factorized=factorized, in_blocks=in_blocks)
     require_memory(dim, cells, demand, this_machine())
 
 
