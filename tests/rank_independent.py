@@ -11,6 +11,7 @@ import lemopt
 from lemopt import Envelope
 from lemopt.core.boxes import box_mesh
 from lemopt.core.simplices import Simplices
+from lemopt.motion.characteristics import stepped
 from lemopt.motion.topology import components
 from lemopt.problems.states import states
 
@@ -37,6 +38,13 @@ def geometry(dim, cells):
         yield [phases.interface(0, 1, 2).measure, phases.ghost_interface(0, 1).measure]
         yield [len(defect.phases) for defect in phases.regularity().defects]
         yield [piece.volume for piece in components(phases._stack)]
+    grid = Simplices.of(mesh)
+    bump = np.prod(np.sin(np.pi * grid.points), axis=1)[:, None]
+    for step in (
+        0.5 * bump * np.eye(dim)[0],
+        4 * bump * (0.4 - grid.points),
+    ):  # one leaves the mesh
+        yield grid.dot(stepped(moved._stack, step)[: grid.owned, 1], grid.points[:, 0])
     alone = fd.UnitSquareMesh(6, 6, comm=fd.COMM_SELF)
     thirds = Envelope.from_seeds(alone, [[0.2, 0.3], [0.8, 0.4], [0.5, 0.9]])
     yield thirds.transferred(unit_mesh(2, 12)).volumes()

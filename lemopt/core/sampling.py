@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 from mpi4py import MPI
+from scipy import sparse
 
 from lemopt.core.kernels import kernel
 from lemopt.core.neighbours import Neighbours
@@ -22,7 +23,8 @@ class Samples:
         self.inside = _deepest(comm, depths) >= INSIDE
         if extrapolate and len(grid.cells) and len(outside := np.flatnonzero(~self.inside)):
             cells[outside], weights[outside], depths[outside] = _nearest(grid, points[outside])
-        ranks = np.where(depths == _deepest(comm, depths), comm.rank, -1.0)
+        self.depths = _deepest(comm, depths)  # −1 is a cell beyond the boundary
+        ranks = np.where(depths == self.depths, comm.rank, -1.0)
         self._own = np.flatnonzero(
             (_deepest(comm, ranks) == comm.rank) & (self.inside | extrapolate)
         )
@@ -45,6 +47,28 @@ def resampled(source: Simplices, values: np.ndarray, target: Simplices) -> np.nd
         if rank == source.comm.rank:
             own = found
     return own
+
+
+def at_own_points(grid: Simplices, values: np.ndarray, points: np.ndarray) -> np.ndarray | None:
+    """The columns of a vertex array at points of each rank's own, which mostly lie in its cells.
+
+    None if any point lies more than a cell outside the mesh.
+    """
+    cells, weights, depths = located(grid.points, grid.cells, grid.gradients, points)
+    found = np.empty((len(points), values.shape[1]))
+    if len(points):
+        corners = grid.cells.take(cells, axis=0)
+        starts = np.arange(0, corners.size + 1, grid.dim + 1)
+        shape = len(points), len(values)
+        found = sparse.csr_array((weights.ravel(), corners.ravel(), starts), shape) @ values
+    strays = np.flatnonzero(depths < INSIDE)
+    counts = grid.comm.allgather(len(strays))
+    if sum(counts):
+        everyones = Samples(grid, joined(grid.comm, points[strays]))
+        if everyones.depths.min() < -1:
+            return None
+        found[strays] = everyones(values)[sum(counts[: grid.comm.rank]) :][: len(strays)]
+    return found
 
 
 def located(

@@ -58,13 +58,24 @@ class Inflow:
         self.velocity = sliding[among]
 
 
+def inward_speeds(grid: Simplices, velocity: np.ndarray) -> np.ndarray:
+    """At the boundary's vertices, in cell heights."""
+    rim, normals = grid.shared(_rim)
+    return -np.einsum("vx,vx->v", velocity[rim], normals) / grid.vertex_heights[rim]
+
+
+def _rim(grid: Simplices) -> tuple[np.ndarray, np.ndarray]:
+    rim = np.flatnonzero(grid.on_boundary)
+    normals = grid.boundary_normals[rim]
+    return rim, normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+
 class _Wall:
     """The boundary's vertices, and operators that need only the layers of cells along it."""
 
     def __init__(self, grid: Simplices) -> None:
-        self.rim = np.flatnonzero(grid.on_boundary)
-        normals, self.heights = grid.boundary_normals[self.rim], grid.vertex_heights[self.rim]
-        self.normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        self.rim, self.normals = grid.shared(_rim)
+        self.heights = grid.vertex_heights[self.rim]
         self.cells = grid.cell_means(1.0 * grid.on_boundary) > 0
         self._near = np.flatnonzero(grid.widened(grid.on_boundary, BLUR))
         self._recovery = Recovery.of(grid).restricted(self._near)

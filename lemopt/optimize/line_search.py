@@ -8,9 +8,9 @@ import numpy as np
 from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import SolveError
 from lemopt.geometry.stack import Stack
+from lemopt.motion.characteristics import stepped
 from lemopt.motion.rebuilding import has_junctions, rebuilt
 from lemopt.motion.redistancing import distortion, redistance
-from lemopt.motion.transport import transport
 from lemopt.optimize.constraints import Bounds
 from lemopt.optimize.direction import Direction, penalties, reach
 from lemopt.optimize.frozen import Frozen
@@ -94,7 +94,7 @@ class LineSearch:
         grid, step = stack.grid, fraction * direction.velocity
         allowed = bounds.violations(residuals + fraction * direction.change)
         for corrections_left in (2, 1, 0):
-            moved = stack.with_values(transport(stack, grid.with_halo(step)))
+            moved = stack.with_values(stepped(stack, grid.with_halo(step)))
             trial = (
                 self._frozen.imposed(envelope_of(repair(moved))) if repair else envelope_of(moved)
             )

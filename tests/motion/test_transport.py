@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 
 from lemopt import Envelope, InputError, error_percent
+from lemopt.envelope import envelope_of
+from lemopt.motion.characteristics import stepped
 
 from helpers import ball, rate, unit_mesh
 
@@ -50,6 +52,29 @@ def test_junctions_move_with_the_velocity_at_second_order(dim, sizes):
         (junction,) = wavy(mesh).transported(swirl(mesh), 0.15).junctions()
         errors.append(np.linalg.norm(junction.point - exact))
     assert rate(sizes, errors) > 1.8
+
+
+def after_a_step(phases, velocity):
+    stack = phases._stack
+    field = fd.Function(stack.grid.vector_space).interpolate(velocity)
+    return envelope_of(stack.with_values(stepped(stack, field.dat.data_ro_with_halos)))
+
+
+def test_a_long_step_follows_the_flow_to_third_order_in_its_length():
+    mesh, times, errors = unit_mesh(2, 200, regular=True), [0.1, 0.05, 0.025], []
+    for time in times:
+        (junction,) = after_a_step(wavy(mesh), time * swirl(mesh)).junctions()
+        errors.append(np.linalg.norm(junction.point - swirled([0.4, 0.45], time)))
+    assert -rate(times, errors) > 2.7 and errors[-1] < 1e-4
+
+
+def test_a_long_step_through_the_boundary_lets_in_no_new_phase():
+    mesh = unit_mesh(2, 32)
+    near_the_wall = Envelope.from_shapes(mesh, [ball(mesh, (0.3, 0.5), 0.2)])
+    outside = Envelope(mesh, [0, fd.SpatialCoordinate(mesh)[0] + 0.05])
+    shift = fd.Constant([0.3, 0])
+    assert after_a_step(outside, shift).volumes()[1] == 0
+    assert after_a_step(near_the_wall, shift).volumes()[1] == pytest.approx(0.04 * np.pi, rel=0.02)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
