@@ -10,6 +10,7 @@
 
 enum { ELIMINATED, KEPT, DROPPED };
 #define LEAF 18  /* unknowns that are not split further */
+#define AHEAD 16 /* rows that are fetched early, since their places are scattered */
 #define SMALL 56 /* rows of a front */
 
 typedef struct {
@@ -297,10 +298,22 @@ void sweep(const Factor *f, double *work, int64_t width, int64_t back) {
 /* Copy `count` columns of `rows` rows into `work`, or with `back` out of it. */
 void exchange(const Factor *f, double *work, int64_t width, double *array, int64_t rows,
               int64_t count, int64_t down, int64_t across, int64_t back) {
-  for (int64_t row = 0; row < rows; row++) {
-    int64_t place = f->place[row];
-    for (int w = 0; w < (back ? count : width); w++)
-      if (back) array[row * down + w * across] = place < 0 ? 0 : work[place * width + w];
-      else if (place >= 0) work[place * width + w] = w < count ? array[row * down + w * across] : 0;
+  for (int64_t row = 0; row < rows; row++, array += down) {
+    if (row + AHEAD < rows && f->place[row + AHEAD] >= 0) {
+      const double *later = work + f->place[row + AHEAD] * width;
+      __builtin_prefetch(later), __builtin_prefetch(later + width - 1);
+    }
+    if (f->place[row] < 0) {
+      for (int w = 0; w < count && back; w++) array[w * across] = 0;
+      continue;
+    }
+    double *restrict own = work + f->place[row] * width;
+    if (back) {
+      for (int w = 0; w < count; w++) array[w * across] = own[w];
+    } else {
+      own[width - 1] = 0;
+      for (int w = 0; w < count; w++) own[w] = array[w * across];
+      for (int w = count; w < width - 1; w++) own[w] = 0;
+    }
   }
 }

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
+import scipy  # which loads its optimizers only for the runs that use them
 from scipy.linalg import cholesky, solve_triangular
-from scipy.optimize import lsq_linear
 
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
@@ -106,4 +106,8 @@ class Bounds:
         target = solve_triangular(factor, residuals, trans="T")
         scale = np.linalg.norm(target) or 1.0
         bounds = (np.where(self.equality, -np.inf, 0), np.inf)
-        return lsq_linear(factor, target / scale, bounds, method="bvls", tol=1e-16).x * scale / size
+        return (
+            scipy.optimize.lsq_linear(factor, target / scale, bounds, method="bvls", tol=1e-16).x
+            * scale
+            / size
+        )

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # which loads its optimizers only for the runs that use them
 from scipy.linalg import cho_factor, cho_solve
-from scipy.optimize import minimize
 
 from lemopt.core.parallel import total
 from lemopt.core.simplices import Simplices
@@ -143,4 +143,6 @@ class Imaging:
 
         limits = [self._limits] * len(point.logs)
         options = {"maxiter": 25, "maxcor": 25, "gtol": 0}
-        return self._point(minimize(scaled, point.logs, jac=True, bounds=limits, options=options).x)
+        return self._point(
+            scipy.optimize.minimize(scaled, point.logs, jac=True, bounds=limits, options=options).x
+        )

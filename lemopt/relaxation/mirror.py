@@ -6,7 +6,7 @@ The shares are softmax(−φ). As φ grows they tend to its lower envelope.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy  # which loads its optimizers only for the runs that use them
 
 from lemopt.core.parallel import total
 from lemopt.core.simplices import Simplices
@@ -127,7 +127,10 @@ class MirrorDescent:
 
         limits = [(-MOST_PULL * equality, MOST_PULL) for equality in bounds.equality]
         options = {"gtol": 1e-7, "ftol": 1e-15, "maxiter": 60}
-        pulls = minimize(dual, 0 * aims, jac=True, bounds=limits, options=options).x / sizes
+        pulls = (
+            scipy.optimize.minimize(dual, 0 * aims, jac=True, bounds=limits, options=options).x
+            / sizes
+        )
         return self._point(levels + np.tensordot(pulls, rows, 1)), pulls
 
     def _point(self, levels: np.ndarray) -> Point:

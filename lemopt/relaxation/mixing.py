@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy  # which loads its optimizers only for the runs that use them
 from scipy.special import expit
 
 from lemopt.core.simplices import Simplices
@@ -137,6 +137,8 @@ def _mixing(problem: Problem, phases: Envelope, sign: float) -> tuple[int, float
         target = low * np.clip(np.sqrt(high / low), 1 / GREY_LOSS, GREY_LOSS)
         if not excess(target, -16) < 0 < excess(target, 16):
             return None
-        return worst, float(np.exp(brentq(partial(excess, target), -16, 16, xtol=0.05)))
+        return worst, float(
+            np.exp(scipy.optimize.brentq(partial(excess, target), -16, 16, xtol=0.05))
+        )
     except SolveError:  # a phase that cannot fill the domain alone
         return None

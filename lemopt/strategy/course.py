@@ -147,6 +147,10 @@ class Course:
         first, here = (Simplices.of(level.mesh) for level in (self.levels[0], self.level))
         return min(MOST[here.dim], max(FEWEST, round(WORK * (here.spacing / first.spacing) ** 3)))
 
+    def grant_a_window(self) -> None:
+        """Let a trial that has won late in this mesh's share settle."""
+        self.spent = int(min(self.spent, max(self.allowance() - self.optimizer.window, 0)))
+
     def cost(self, phases: Envelope) -> float:
         """The price of the pieces, and of each phase that occurs."""
         if not (price := self.guidance.piece_cost * self.noise):

@@ -12,6 +12,7 @@ from lemopt.derivatives.tape import NoFunctional
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import SolveError
 from lemopt.motion.topology import Component
+from lemopt.optimize.descent import pace
 from lemopt.optimize.offsets import EXACT, lagrangian
 from lemopt.optimize.stalls import HOPE, TRIAL, hopeless, proposed_value
 from lemopt.problems.measures import Perimeter
@@ -77,7 +78,10 @@ class TopologySearch:
         own = self._own_nuclei(True) is not None
         others = self._ranked([cut] for cut in moves.parted(self._phases)) if own else self._swaps
         best = sorted([*self._removals[:1], *others[:1], *self._nuclei(0, True)[:2]], key=_SCORE)
-        return next(filter(None, (self._after_trial(p.phases, self._margin) for p in best)), None)
+        # If the descent was cut short, any trial would win by its further steps alone.
+        handicap = 0.0 if self._optimizer.stop_reason else pace(self._optimizer)
+        ends = (self._after_trial(p.phases, self._margin, handicap=handicap) for p in best)
+        return next(filter(None, ends), None)
 
     def rounding(self) -> Envelope | None:
         """Objects without the thin parts and ripples by which they fit the model's own error."""
@@ -164,17 +168,19 @@ class TopologySearch:
 
         return sorted((min(map(scored, group), key=_SCORE) for group in groups), key=_SCORE)
 
-    def _after_trial(self, start: Envelope, margin: float, hope: float = HOPE) -> Envelope | None:
-        """Optimize aside, and return the first iterate that gains the margin."""
+    def _after_trial(
+        self, start: Envelope, margin: float, hope: float = HOPE, handicap: float = 0.0
+    ) -> Envelope | None:
+        """Optimize aside. Return the first iterate that gains the margin, and `handicap` a step."""
         trial, gaps = self._course.optimizer_from(start.redistanced()), []
         trial.iterations, span = TRIAL * trial.window, (trial.window + 1) // 2
         with suppress(SolveError):  # the start is ours, so its failure is not the user's
             for step in trial:
                 self._course.aside += 1
-                gaps.append(
-                    step.objective + self._course.cost(step.phases) - (self._present - margin)
-                )
+                goal = self._present - margin - handicap * step.iteration
+                gaps.append(step.objective + self._course.cost(step.phases) - goal)
                 if gaps[-1] < 0 and self._fair(step.phases):
+                    self._course.grant_a_window()
                     return step.phases
                 if hopeless(gaps, span, hope):
                     break
