@@ -19,7 +19,7 @@ def reuse_memory() -> None:
 
 
 def return_memory() -> None:
-    """Free what set-up has left, such as a mesh that data were simulated on."""
+    """Free what a stage of a run has left, such as a mesh that data were simulated on."""
     gc.collect()
     with suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)

@@ -107,4 +107,6 @@ class Surface:
         sparseness = max(1.0, (len(self.points) / len(samples)) ** (1 / (self._grid.dim - 1)))
         weight = SMOOTHING * sparseness ** (5 - self._grid.dim)
         normal = evaluation.T @ evaluation + weight * bending.T @ bending
-        return splu(normal.tocsc()).solve(evaluation.T @ samples)
+        # It is positive definite, and without pivoting its factors are several times smaller.
+        factors = splu(normal.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        return factors.solve(evaluation.T @ samples)

@@ -13,6 +13,7 @@ import numpy as np
 
 from lemopt.core.aliases import Field
 from lemopt.core.parallel import on_rank
+from lemopt.core.process import return_memory
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, SolveError, noting_warnings, warn
@@ -200,6 +201,7 @@ class Run:
     def _finish(self, reason: str, solvable: bool) -> dict[str, Any]:
         phases, last = self._optimizer.phases.transferred(self._mesh), self._history[-1]
         problem, thorough = self._optimizer.problem, solvable and not self.signal
+        return_memory()
         described = summarize(phases, self._description, solvable)
         shown = shown_states(problem, phases) if thorough else {}
         write_with_states(phases, self._folder, self._description.names, shown)
@@ -212,6 +214,7 @@ class Run:
             described.get("error_percent"),
             thorough,
         )
+        return_memory()
         moved = not np.allclose(phases.volumes(), self._start.volumes(), rtol=1e-9, atol=0)
         moved |= self._description.report.may_be_empty and not phases.volumes()[1:].any()
         found = doubts(problem, phases) if thorough else []

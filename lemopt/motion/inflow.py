@@ -29,11 +29,11 @@ class Inflow:
             np.zeros((0, grid.dim, stack.count - 1)),
             np.zeros((0, grid.dim, grid.dim)),
         )
+        if not anywhere(grid.comm, inward_speeds(grid, velocity) > NEGLIGIBLE):
+            return
         wall = grid.shared(_Wall)
         rim, normals, at_rim = wall.rim, wall.normals, velocity[wall.rim]
         inward = np.minimum(np.einsum("vx,vx->v", at_rim, normals), 0)
-        if not anywhere(grid.comm, -inward > NEGLIGIBLE * wall.heights):
-            return
         admitted = np.bincount(
             pieces.phases[wall.cells[pieces.cells]].ravel(), minlength=stack.count
         )

@@ -51,13 +51,13 @@ def built_in(case: Case, factor: float) -> fd.MeshGeometry:
     )
 
 
-def coarse_meshes(case: Case, mesh: fd.MeshGeometry) -> list[fd.MeshGeometry] | None:
+def coarse_meshes(case: Case, mesh: fd.MeshGeometry) -> Iterator[fd.MeshGeometry] | None:
     """Coarsest first; None leaves it to the optimizer to coarsen a mesh from a file."""
     if case["mesh"]["file"]:
         return None
     grid = Simplices.of(mesh)
     halvings = int(np.log2(grid.cell_count / COARSEST_CELLS[grid.dim]) // grid.dim)
-    return [built_in(case, 0.5**level) for level in range(halvings, 0, -1)]
+    return (built_in(case, 0.5**level) for level in range(halvings, 0, -1))
 
 
 def fields(value: Any, mesh: fd.MeshGeometry) -> Any:

@@ -19,6 +19,7 @@ from lemopt.optimize.lbfgs import LBFGS
 from lemopt.optimize.metric import DEFAULT_METRIC
 from lemopt.optimize.steepest import SteepestDescent
 from lemopt.problems.base import Problem
+from lemopt.strategy.levels import coarsenings
 from lemopt.strategy.multilevel import Multilevel
 
 METHODS: dict[str, Callable] = {
@@ -50,7 +51,13 @@ class Study:
 
     @cached_property
     def coarse_meshes(self) -> list[fd.MeshGeometry] | None:
-        return domain.coarse_meshes(self.case, self.mesh)
+        meshes = domain.coarse_meshes(self.case, self.mesh)
+        return None if meshes is None else list(meshes)
+
+    def coarsest_mesh(self) -> fd.MeshGeometry:
+        """Those in between are not made for this."""
+        meshes = vars(self).get("coarse_meshes") or domain.coarse_meshes(self.case, self.mesh)
+        return next(iter(meshes or list(coarsenings(self.mesh))[::-1]), self.mesh)
 
     def optimizer(self) -> Optimizer:
         with blamed_on(self.case.source), noting_warnings(self.description.warnings):

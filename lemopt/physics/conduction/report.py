@@ -14,7 +14,6 @@ from lemopt.physics.conduction.inverse import InverseProblem
 from lemopt.physics.conduction.voltage_fit import as_voltage_fit
 from lemopt.physics.relaxed_picture import write_image
 from lemopt.problems.base import Problem
-from lemopt.strategy.levels import coarsenings
 from lemopt.strategy.start import relaxed_image
 
 
@@ -36,9 +35,7 @@ class ConductionReport(Report):
 
     def write(self, folder: Path, phases: Envelope, raster: Raster) -> list[Panel]:
         def stand_in() -> tuple[Problem, Envelope]:
-            meshes = self._study.coarse_meshes
-            meshes = list(coarsenings(phases.mesh))[::-1] if meshes is None else meshes
-            like = phases.transferred([*meshes, phases.mesh][0])
+            like = phases.transferred(self._study.coarsest_mesh())
             return as_voltage_fit(self._problem, like.mesh), like
 
         return write_image(folder, relaxed_image(self._problem, stand_in))
