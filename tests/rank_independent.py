@@ -38,16 +38,17 @@ def geometry(dim, cells):
         yield [phases.interface(0, 1, 2).measure, phases.ghost_interface(0, 1).measure]
         yield [len(defect.phases) for defect in phases.regularity().defects]
         yield [piece.volume for piece in components(phases._stack)]
-    grid = Simplices.of(mesh)
-    bump = np.prod(np.sin(np.pi * grid.points), axis=1)[:, None]
-    for step in (
-        0.5 * bump * np.eye(dim)[0],
-        4 * bump * (0.4 - grid.points),
-    ):  # one leaves the mesh
-        yield grid.dot(stepped(moved._stack, step)[: grid.owned, 1], grid.points[:, 0])
     alone = fd.UnitSquareMesh(6, 6, comm=fd.COMM_SELF)
     thirds = Envelope.from_seeds(alone, [[0.2, 0.3], [0.8, 0.4], [0.5, 0.9]])
     yield thirds.transferred(unit_mesh(2, 12)).volumes()
+
+
+def long_steps():
+    stack = curved_phases(unit_mesh(2, 32), 3)._stack
+    grid = stack.grid
+    bump = np.prod(np.sin(np.pi * grid.points), axis=1)[:, None]
+    for step in (bump * [0.15, 0.1], 4 * bump * (0.4 - grid.points)):  # the second is too rough
+        yield grid.dot(stepped(stack, step)[: grid.owned, 1], grid.points[:, 0])
 
 
 def fitting():
@@ -71,8 +72,8 @@ def on_the_first_rank_alone():
     shares = (None, None) if comm.rank else ([18] + [0] * (comm.size - 1), range(18))
     mesh = fd.UnitSquareMesh(3, 3, distribution_parameters={"partition": shares})
     corner = Envelope(mesh, [0, sum(fd.SpatialCoordinate(mesh)) - 0.7])
+    yield corner.transferred(fd.SquareMesh(6, 6, 1.1)).volumes()
     yield [step.objective for step in lemopt.LBFGS(lemopt.Volume(1), corner, iterations=3)]
-    yield corner.transferred(unit_mesh(2, 12)).volumes()
     yield Simplices.of(corner.fitted_mesh()).cell_count
 
 
@@ -116,7 +117,10 @@ def optimization():
 
 def figures():
     return {
-        "geometry": [np.ravel(values).tolist() for values in (*geometry(2, 12), *geometry(3, 5))],
+        "geometry": [
+            np.ravel(values).tolist()
+            for values in (*geometry(2, 12), *geometry(3, 5), *long_steps())
+        ],
         "fitting": [np.ravel(values).astype(float).tolist() for values in fitting()],
         "optimization": [np.ravel(values).astype(float).tolist() for values in optimization()],
     }

@@ -21,8 +21,11 @@ class Samples:
         self._grid, comm = grid, grid.comm
         cells, weights, depths = located(grid.points, grid.cells, grid.gradients, points)
         self.inside = _deepest(comm, depths) >= INSIDE
-        if extrapolate and len(grid.cells) and len(outside := np.flatnonzero(~self.inside)):
-            cells[outside], weights[outside], depths[outside] = _nearest(grid, points[outside])
+        if extrapolate and len(outside := np.flatnonzero(~self.inside)):
+            on_boundary = grid.on_boundary  # which all ranks must ask for, even with no cells
+            if len(grid.cells):
+                found = _nearest(grid, on_boundary, points[outside])
+                cells[outside], weights[outside], depths[outside] = found
         self.depths = _deepest(comm, depths)  # −1 is a cell beyond the boundary
         ranks = np.where(depths == self.depths, comm.rank, -1.0)
         self._own = np.flatnonzero(
@@ -104,9 +107,11 @@ def whole_mesh(grid: Simplices) -> tuple[np.ndarray, np.ndarray]:
     return joined(grid.comm, grid.points[: grid.owned]), joined(grid.comm, grid.numbers[grid.cells])
 
 
-def _nearest(grid: Simplices, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _nearest(
+    grid: Simplices, on_boundary: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For points outside, the cell at the boundary that they lie least beyond."""
-    rim = np.flatnonzero(grid.on_boundary[grid.cells].any(axis=1))
+    rim = np.flatnonzero(on_boundary[grid.cells].any(axis=1))
     rim = rim if len(rim) else np.arange(1)
     centres = grid.points[grid.cells[rim]].mean(axis=1)
     near = Neighbours(centres).nearest(points, list(range(1, min(8 * grid.dim, len(rim)) + 1)))[1]

@@ -265,6 +265,11 @@ class Simplices:
         return self.halo.update(rows)
 
 
+def reach(grid: Simplices, velocity: np.ndarray) -> float:
+    """How far a velocity moves the point that it moves most."""
+    return float(np.sqrt(largest(grid.comm, np.einsum("vx,vx->v", velocity, velocity))))
+
+
 def barycentric_gradients(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the Jacobian determinants and ∇λ of simplices given as (cells, d + 1, d)."""
     edges = corners[:, 1:] - corners[:, :1]

@@ -6,7 +6,6 @@ import numpy as np
 
 from lemopt.core.parallel import largest
 from lemopt.core.recovery import Recovery
-from lemopt.core.simplices import Simplices
 from lemopt.core.sparse import along
 from lemopt.errors import InputError
 from lemopt.geometry.stack import Stack
@@ -26,7 +25,7 @@ def transport(stack: Stack, displacement: np.ndarray, narrow_band: bool = False)
     is exactly −θ·∇φ with the recovered gradient.
     """
     grid = stack.grid
-    courant = courant_numbers(grid, displacement)
+    courant = np.sqrt(np.einsum("vx,vx->v", displacement, displacement)) / grid.vertex_heights
     travel = largest(grid.comm, courant)
     if not travel < COURANT * MAX_SUBSTEPS:
         raise InputError(
@@ -63,11 +62,6 @@ def transport(stack: Stack, displacement: np.ndarray, narrow_band: bool = False)
     values = stack.values.copy()
     values[rows, 1:] = moved
     return values
-
-
-def courant_numbers(grid: Simplices, displacement: np.ndarray) -> np.ndarray:
-    """How many cell heights each vertex moves."""
-    return np.sqrt(np.einsum("vx,vx->v", displacement, displacement)) / grid.vertex_heights
 
 
 def _band_weights(stack: Stack, travel: float) -> np.ndarray:

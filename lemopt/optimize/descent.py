@@ -11,13 +11,14 @@ import numpy as np
 
 from lemopt.core.aliases import Shape
 from lemopt.core.parallel import anywhere
+from lemopt.core.simplices import reach
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, SolveError
 from lemopt.motion.rebuilding import has_junctions
 from lemopt.optimize import stalls
 from lemopt.optimize.base import Optimizer
 from lemopt.optimize.constraints import TOLERANCE, Bounds, Constraint
-from lemopt.optimize.direction import Direction, constrained_direction, reach
+from lemopt.optimize.direction import Direction, constrained_direction
 from lemopt.optimize.frozen import Frozen
 from lemopt.optimize.line_search import LineSearch, Move
 from lemopt.optimize.metric import Metric, RieszMap

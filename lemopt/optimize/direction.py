@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lemopt.core.parallel import largest, total
-from lemopt.core.simplices import Simplices
+from lemopt.core.parallel import total
+from lemopt.core.simplices import Simplices, reach
 from lemopt.optimize.constraints import TOLERANCE, Bounds
 
 
@@ -66,8 +66,3 @@ def products(grid: Simplices, first: np.ndarray, second: np.ndarray) -> np.ndarr
     """The matrix of inner products of two stacks of vector fields on the owned vertices."""
     size = grid.owned * grid.dim
     return total(grid.comm, first.reshape(len(first), size) @ second.reshape(len(second), size).T)
-
-
-def reach(grid: Simplices, velocity: np.ndarray) -> float:
-    """How far a velocity moves the point that it moves most."""
-    return float(np.sqrt(largest(grid.comm, np.einsum("vx,vx->v", velocity, velocity))))

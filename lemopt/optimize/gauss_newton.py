@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from lemopt.core.aliases import Shape
+from lemopt.core.simplices import reach
 from lemopt.envelope import Envelope
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
-from lemopt.optimize.direction import products, reach
+from lemopt.optimize.direction import products
 from lemopt.optimize.line_search import Move
 from lemopt.optimize.metric import DEFAULT_METRIC, Metric
 from lemopt.problems.base import Problem

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lemopt.core.simplices import reach
 from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import SolveError
 from lemopt.geometry.stack import Stack
@@ -12,7 +13,7 @@ from lemopt.motion.characteristics import stepped
 from lemopt.motion.rebuilding import has_junctions, rebuilt
 from lemopt.motion.redistancing import distortion, redistance
 from lemopt.optimize.constraints import Bounds
-from lemopt.optimize.direction import Direction, penalties, reach
+from lemopt.optimize.direction import Direction, penalties
 from lemopt.optimize.frozen import Frozen
 
 DISTORTION = 0.35  # of the stack's slopes, above which it is redistanced

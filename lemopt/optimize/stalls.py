@@ -6,10 +6,10 @@ from heapq import nsmallest
 
 import numpy as np
 
+from lemopt.core.simplices import reach
 from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import SolveError
 from lemopt.motion.rebuilding import has_junctions, rebuilt, splits
-from lemopt.optimize.direction import reach
 from lemopt.optimize.stopping import Outcome
 from lemopt.problems.base import Problem
 from lemopt.problems.estimates import estimates

@@ -128,13 +128,19 @@ class Course:
 
         return self._attempt(stepped)
 
+    def switch(self, problem: Problem, phases: Envelope | None = None) -> None:
+        """Change the objective or the topology. On the coarsest mesh, that gets steps to settle."""
+        self.optimizer.switch(problem, phases)
+        if not self.index:
+            self.spent = int(min(self.spent, max(self.allowance() - self.optimizer.window, 0)))
+
     def lower_weight(self) -> bool:
         """Follow the noise's estimate down as the misfit falls. Tell whether it has."""
         weight, noise = self._prices(self.optimizer.phases)
         if not noise < SETTLED * self.noise:
             return False
         self.weight, self.noise = weight, noise
-        self.optimizer.switch(self._total())
+        self.switch(self._total())
         self._set_tolerance()
         return True
 
@@ -146,10 +152,6 @@ class Course:
             return np.inf
         first, here = (Simplices.of(level.mesh) for level in (self.levels[0], self.level))
         return min(MOST[here.dim], max(FEWEST, round(WORK * (here.spacing / first.spacing) ** 3)))
-
-    def grant_a_window(self) -> None:
-        """Let a trial that has won late in this mesh's share settle."""
-        self.spent = int(min(self.spent, max(self.allowance() - self.optimizer.window, 0)))
 
     def cost(self, phases: Envelope) -> float:
         """The price of the pieces, and of each phase that occurs."""

@@ -47,7 +47,7 @@ class TopologySearch:
         """Go on from the first change that pays, and tell whether there was one."""
         for change in changes if self._course.nucleation else ():
             if found := change():
-                self._optimizer.switch(self._optimizer.problem, found)
+                self._course.switch(self._optimizer.problem, found)
                 return True
         return False
 
@@ -180,7 +180,6 @@ class TopologySearch:
                 goal = self._present - margin - handicap * step.iteration
                 gaps.append(step.objective + self._course.cost(step.phases) - goal)
                 if gaps[-1] < 0 and self._fair(step.phases):
-                    self._course.grant_a_window()
                     return step.phases
                 if hopeless(gaps, span, hope):
                     break

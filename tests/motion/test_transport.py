@@ -68,6 +68,24 @@ def test_a_long_step_follows_the_flow_to_third_order_in_its_length():
     assert -rate(times, errors) > 2.7 and errors[-1] < 1e-4
 
 
+def test_a_long_step_does_not_jump_a_strip_that_stands_still():
+    mesh = unit_mesh(2, 100, regular=True)
+    x, y = fd.SpatialCoordinate(mesh)
+    speed = 0.1 * fd.sin(fd.pi * x) * fd.conditional(abs(x - 0.5) < 0.016, 0, 1)
+    moved = after_a_step(Envelope(mesh, [0, x - 0.48]), fd.as_vector([speed, 0]))
+    assert moved.volumes()[1] == pytest.approx(0.49, abs=0.01)
+
+
+def test_thin_cells_do_not_make_a_short_step_blur():
+    mesh = fd.TensorRectangleMesh(
+        np.insert(np.linspace(0, 1, 25), 13, 0.5004), np.linspace(0, 1, 25)
+    )
+    start = moved = Envelope.from_shapes(mesh, [ball(mesh, (0.45, 0.5), 0.2)])
+    for sign in (1, -1, 1, -1):
+        moved = after_a_step(moved, sign * 0.008 * swirl(mesh))
+    assert moved.volumes() == pytest.approx(start.volumes(), rel=1e-3)
+
+
 def test_a_long_step_through_the_boundary_lets_in_no_new_phase():
     mesh = unit_mesh(2, 32)
     near_the_wall = Envelope.from_shapes(mesh, [ball(mesh, (0.3, 0.5), 0.2)])
