@@ -2,8 +2,8 @@ import shutil
 import sys
 import zipfile
 
-from commands import PAPER, SMALL, environment, launch, summary_of
-from helpers import ROOT
+from commands import LEMOPT, PAPER, SMALL, environment, launch, summary_of
+from helpers import DEMOS, ROOT
 
 
 def test_a_wheel_installs_and_runs_outside_the_checkout(tmp_path):
@@ -36,6 +36,14 @@ def test_a_wheel_installs_and_runs_outside_the_checkout(tmp_path):
     result = launch(command, cwd=tmp_path, env=environment(PYTHONPATH=paths))
     assert result.returncode == 0, result.stderr
     assert summary_of(tmp_path / "out")["iterations"] == 2
+
+
+def test_only_a_first_run_says_that_it_is_compiling(tmp_path):
+    command = [*LEMOPT, "run", DEMOS / "cantilever.toml", "--out", tmp_path / "out"]
+    command += ["--overwrite", "--set", "mesh.cells=8", "optimizer.iterations=0"]
+    cold = environment(PYOP2_CACHE_DIR=str(tmp_path / "kernels"))
+    said = [launch(command, env=cold).stderr.count("Compiling kernels") for _ in range(2)]
+    assert said == [1, 0]
 
 
 FIRST_IMPORTS = """

@@ -38,6 +38,9 @@ def importing() -> Iterator[None]:
 
 def when_compiling(tell: Callable[[], None]) -> None:
     """Call `tell` once, when it is clear that more than a stray kernel is being compiled."""
+    from firedrake import op2, parameters
+
+    op2.init(**parameters["pyop2_options"])  # or the first mesh would, and reset the logger's level
     logger, compiled = logging.getLogger("pyop2"), count(1)
     level = logger.getEffectiveLevel()
 

@@ -44,7 +44,8 @@ def require_usable(folder: Path, resume: bool, overwrite: bool) -> None:
     if present and not (resume or overwrite):
         raise InputError(
             f"{folder} already holds results. Add --resume to carry on with them or --overwrite to "
-            "replace them, or choose another --out."
+            "replace them, or choose another --out. "
+            "From Python, pass resume=True or overwrite=True."
         )
 
 

@@ -36,6 +36,6 @@ class ConductionReport(Report):
     def write(self, folder: Path, phases: Envelope, raster: Raster) -> list[Panel]:
         def stand_in() -> tuple[Problem, Envelope]:
             like = phases.transferred(self._study.coarsest_mesh())
-            return as_voltage_fit(self._problem, like.mesh), like
+            return as_voltage_fit(self._problem, like.mesh, phases), like
 
         return write_image(folder, relaxed_image(self._problem, stand_in))

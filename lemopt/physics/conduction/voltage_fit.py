@@ -187,9 +187,10 @@ class VoltageFit(InverseProblem):
         return self._sketch[1].rows(cells, changes)
 
 
-def as_voltage_fit(problem: InverseProblem, mesh: fd.MeshGeometry) -> VoltageFit:
-    """The same data on this mesh, with the misfit that has a Jacobian."""
-    return VoltageFit(mesh, **InverseProblem._arguments_on(problem, mesh))
+def as_voltage_fit(problem: InverseProblem, mesh: fd.MeshGeometry, near: Envelope) -> Problem:
+    """The same data on this mesh, with a Jacobian, and if possible without the mesh's error."""
+    corrected = problem._stand_in(near, mesh) if isinstance(problem, VoltageFit) else None
+    return corrected or VoltageFit(mesh, **InverseProblem._arguments_on(problem, mesh))
 
 
 @jacobian_of.register
