@@ -128,9 +128,11 @@ def _check(arguments: argparse.Namespace, began: float) -> int:
     from lemopt.io.case.study import build_study
 
     study = build_study(case)
+    if (phases := study.telling_phases()) is not study.start:
+        _say("The start has no interface, so the check is made with a ball of each phase.")
     # Large 3D problems, and perhaps the user's options, solve only to a tolerance.
     exact = study.start.mesh.geometric_dimension == 2 and not case["solver"]
-    report = lemopt.check_derivative(study.problem, study.start, tolerance=1e-8 if exact else 1e-5)
+    report = lemopt.check_derivative(study.problem, phases, tolerance=1e-8 if exact else 1e-5)
     _say(str(report))
     return 0 if report else 1
 

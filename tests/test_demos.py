@@ -107,8 +107,8 @@ def test_the_body_of_least_drag_is_pointed(monkeypatch, tmp_path, capsys):
     body = run_script("least_drag.py", monkeypatch, tmp_path, "16")["optimizer"].phases
     x, y = np.abs(body.interface(0, 1).points).reshape(-1, 2).T
     near_tip = x > 0.9 * x.max()
-    # An ellipse would be 0.44 of its width there.
-    assert y[near_tip].max() < 0.33 * y.max() and x.max() > 3 * y.max()
+    # It lies within Pironneau's right-angled tip. An ellipse would stick out of that.
+    assert y[near_tip].max() < 0.1 * x.max() and x.max() > 3 * y.max()
     assert "WRONG" not in capsys.readouterr().out
 
 

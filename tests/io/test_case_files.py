@@ -328,3 +328,11 @@ def test_eit_takes_several_recordings_of_a_named_tank(tmp_path):
     assert np.argwhere(labels == 2).mean(axis=0) == pytest.approx(
         127.5 + np.array([-0.05, 0.06]) * 128 / 0.14, abs=2
     )
+
+
+def test_a_case_with_no_start_is_checked_where_its_derivative_matters(monkeypatch):
+    command = ["check", str(DEMOS / "minimal_partition.toml"), "--set", "mesh.cells=16"]
+    assert main(command) == 0
+    right = lemopt.Perimeter._by_values
+    monkeypatch.setattr(lemopt.Perimeter, "_by_values", lambda *given: 2 * right(*given))
+    assert main(command) == 1

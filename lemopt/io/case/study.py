@@ -6,8 +6,9 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import firedrake as fd
+import numpy as np
 
-from lemopt.envelope import Envelope
+from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import noting_warnings
 from lemopt.io.case import domain
 from lemopt.io.case.consistency import has_truth
@@ -58,6 +59,20 @@ class Study:
         """Those in between are not made for this."""
         meshes = vars(self).get("coarse_meshes") or domain.coarse_meshes(self.case, self.mesh)
         return next(iter(meshes or list(coarsenings(self.mesh))[::-1]), self.mesh)
+
+    def telling_phases(self) -> Envelope:
+        """The start, or balls if it has no interface: then any derivative would pass a check."""
+        stack = stack_of(self.start)
+        if stack.interface_measures.any():
+            return self.start
+        grid, balls = stack.grid, []
+        for turn in np.exp(1j * (1 + 2 * np.pi * np.arange(1, stack.count) / stack.count)):
+            offset = 0.22 * grid.length * np.array([turn.real, turn.imag, 0.1])[: grid.dim]
+            distances = np.linalg.norm(grid.points - grid.bounds.mean(axis=0) - offset, axis=1)
+            _, centre, _ = grid.peak(-distances, distances)  # which lies within any domain
+            radius = max(0.17 * grid.length, grid.spacing)
+            balls.append(grid.function(np.linalg.norm(grid.points - centre, axis=1) - radius))
+        return Envelope.from_shapes(self.mesh, balls)
 
     def optimizer(self) -> Optimizer:
         with blamed_on(self.case.source), noting_warnings(self.description.warnings):
