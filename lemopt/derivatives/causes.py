@@ -10,11 +10,12 @@ import ufl
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
+from lemopt.core.fields import as_field
 from lemopt.core.parallel import anywhere, total
 from lemopt.derivatives.blocks import set_values, values_of
 from lemopt.derivatives.tape import Recording
 from lemopt.derivatives.tensors import Tensors
-from lemopt.envelope import Envelope, as_field, stack_of
+from lemopt.envelope import Envelope, stack_of
 
 EXPLAINED = 1e-3  # the share of a difference that its cause may leave over
 SMALL = 1e-3  # a relative error that is more likely inexactness than a slip

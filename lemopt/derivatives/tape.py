@@ -13,9 +13,10 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from lemopt.core.aliases import Field
+from lemopt.core.fields import mixture
 from lemopt.derivatives.blocks import FullTape, forms_of, solver_tolerance
 from lemopt.derivatives.observing import observing
-from lemopt.envelope import Envelope, mixture, stack_of
+from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, SolveError
 
 OFFERED = "offered"  # marks the blocks that a function may have had no use for

@@ -10,10 +10,11 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from lemopt.core.aliases import Field
+from lemopt.core.fields import as_field
 from lemopt.core.forms import Assembler, volume_measure
 from lemopt.core.parallel import as_table
 from lemopt.core.simplices import Simplices
-from lemopt.envelope import Envelope, as_field, stack_of
+from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
 from lemopt.geometry.fitting import fitted_stack, pulled_back
 from lemopt.geometry.stack import Stack

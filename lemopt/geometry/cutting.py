@@ -15,9 +15,9 @@ class Parts(NamedTuple):
     corners: np.ndarray  # (parts, corners, corners), barycentric in the owner
 
 
-def _call(name: str, values: np.ndarray, *arguments: Any, file: str = "geometry/cutting.c") -> int:
+def _call(name: str, values: np.ndarray, *arguments: Any) -> int:
     values = np.ascontiguousarray(values, dtype=float)
-    return kernel(file, name, EXACT)(*values.shape, values, *arguments)
+    return kernel("geometry/cutting.c", name, EXACT)(*values.shape, values, *arguments)
 
 
 def classified(
@@ -69,6 +69,8 @@ def interfaces(values: np.ndarray, tolerances: np.ndarray, across: np.ndarray) -
 
 def conforming(values: np.ndarray, ties: np.ndarray, slack: np.ndarray) -> list[np.ndarray]:
     """Return the cells, origins, weights and lowest phases that splitting.c describes."""
+    split = kernel("geometry/splitting.c", "split", EXACT)
+    values = np.ascontiguousarray(values, dtype=float)
     simplices, corners, phases = values.shape
     capacity, counts = 2 * corners * simplices, np.zeros(2, np.int64)
     while True:
@@ -78,17 +80,7 @@ def conforming(values: np.ndarray, ties: np.ndarray, slack: np.ndarray) -> list[
             np.empty((capacity, corners)),
             np.empty((capacity, phases), bool),
         )
-        _call(
-            "split",
-            values,
-            ties,
-            slack,
-            capacity,
-            cells,
-            *vertices,
-            counts,
-            file="geometry/splitting.c",
-        )
+        split(*values.shape, values, ties, slack, capacity, cells, *vertices, counts)
         if counts.max() <= capacity:
             return [cells[: counts[0]], *(rows[: counts[1]] for rows in vertices)]
         capacity = int(counts.max())

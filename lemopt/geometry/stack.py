@@ -144,6 +144,11 @@ class Stack:
         np.add.at(measures, tuple(self.pieces.phases.T), self.pieces.measures)
         return total(self.grid.comm, measures + measures.T)
 
+    @property
+    def has_interface(self) -> bool:
+        """On any rank. Call it on all."""
+        return bool(self.interface_measures.any())
+
 
 def measure(points: np.ndarray) -> np.ndarray:
     """Return the size of points (1), segments or triangles, given as (simplices, corners, d)."""

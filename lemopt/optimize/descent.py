@@ -145,7 +145,7 @@ class Descent(Optimizer):
 
     def _descend(self, tend: bool = False) -> Envelope | Outcome:
         """Return the next iterate, or why there is none. `tend` looks after the junctions."""
-        if not stack_of(self.phases).interface_measures.any():
+        if not stack_of(self.phases).has_interface:
             return Outcome.NO_INTERFACE
         residuals = self._bounds.residuals(self.phases)
         if outcome := self._settled():

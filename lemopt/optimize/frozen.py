@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from lemopt.core.aliases import Shape
+from lemopt.core.fields import level_of
 from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
-from lemopt.envelope import Envelope, envelope_of, level_of, stack_of
+from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import InputError
 from lemopt.motion.topology import insert
 

@@ -10,10 +10,10 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from lemopt.core.aliases import Tags
+from lemopt.core.fields import as_field, members_of
 from lemopt.core.forms import transplanted
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import boundary_facets, boundary_tags
-from lemopt.envelope import as_field, members_of
 from lemopt.errors import InputError, suggestion
 
 Parts: TypeAlias = Tags | Mapping[str, Any] | Sequence[Tags | Mapping[str, Any]]

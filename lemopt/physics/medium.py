@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from lemopt.core.aliases import Field
+from lemopt.core.fields import as_field, mixture, same_shape
 from lemopt.core.forms import (
     Assembler,
     Constant,
@@ -21,7 +22,6 @@ from lemopt.core.forms import (
 from lemopt.core.parallel import largest, total
 from lemopt.core.simplices import Simplices
 from lemopt.core.stiffness import Stiffness
-from lemopt.envelope import as_field, mixture, same_shape
 from lemopt.errors import InputError
 from lemopt.physics.blending import Blend
 

@@ -10,11 +10,12 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 
+from lemopt.core.fields import members_of
 from lemopt.derivatives import cut_cell
 from lemopt.derivatives.replay import Replay
 from lemopt.derivatives.tape import NoFunctional
 from lemopt.derivatives.tensors import Tensors
-from lemopt.envelope import Envelope, members_of, stack_of
+from lemopt.envelope import Envelope, stack_of
 from lemopt.problems.guards import guard_methods
 from lemopt.problems.guidance import Guidance
 

@@ -6,9 +6,10 @@ from math import prod
 import numpy as np
 
 from lemopt.core.aliases import Field
+from lemopt.core.fields import same_shape
 from lemopt.core.forms import cell_means
 from lemopt.core.parallel import total
-from lemopt.envelope import Envelope, same_shape, stack_of
+from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
 from lemopt.geometry.overlay import overlaps
 

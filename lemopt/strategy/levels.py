@@ -11,10 +11,11 @@ import numpy as np
 
 from lemopt.core.aliases import Shape
 from lemopt.core.coarsening import coarsened
+from lemopt.core.fields import as_field, level_of, members_of
 from lemopt.core.forms import transplanted
 from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
-from lemopt.envelope import Envelope, as_field, level_of, members_of
+from lemopt.envelope import Envelope
 from lemopt.errors import InputError
 from lemopt.optimize.constraints import Bounds, Constraint
 from lemopt.optimize.frozen import Frozen

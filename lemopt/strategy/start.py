@@ -37,7 +37,7 @@ _images: dict[int, Image] = {}  # kept for the outputs, by the problem's id: it 
 
 def lacks_a_start(course: Course) -> bool:
     """Tell whether the given phases have no interface, or lack one that is needed."""
-    if not stack_of(course.given).interface_measures.any():
+    if not stack_of(course.given).has_interface:
         return True
     phases, level = course.optimizer.phases, course.level
     if not course.nucleation or phases.volumes().all():
@@ -83,7 +83,7 @@ def relaxed_image(
 
 def take_best_start(course: Course) -> bool:
     """Race the relaxed starts, and the user's too if it has an interface."""
-    given = stack_of(course.given).interface_measures.any()
+    given = stack_of(course.given).has_interface
     try:
         starts = relaxed_starts(course)
     except NoFunctional:

@@ -63,7 +63,7 @@ class Study:
     def telling_phases(self) -> Envelope:
         """The start, or balls if it has no interface: then any derivative would pass a check."""
         stack = stack_of(self.start)
-        if stack.interface_measures.any():
+        if stack.has_interface:
             return self.start
         grid, balls = stack.grid, []
         for turn in np.exp(1j * (1 + 2 * np.pi * np.arange(1, stack.count) / stack.count)):

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from lemopt.core.aliases import ByTags, PetscOptions, Tags
+from lemopt.core.fields import as_field, mixture
 from lemopt.core.forms import TAPED_SOLVER, Assembler, Constant, transplanted
 from lemopt.core.linear import LinearSolver
 from lemopt.core.parallel import anywhere, largest, total
@@ -22,7 +23,7 @@ from lemopt.core.simplices import Simplices
 from lemopt.core.stiffness import Stiffness
 from lemopt.core.tags import boundary_tags, boundary_vertices
 from lemopt.derivatives.tensors import Tensors
-from lemopt.envelope import Envelope, as_field, mixture, stack_of, stack_on
+from lemopt.envelope import Envelope, stack_of, stack_on
 from lemopt.errors import InputError
 from lemopt.physics.boundary_parts import HOLD, Parts
 from lemopt.physics.combs import PIECE_COST, comb_weight

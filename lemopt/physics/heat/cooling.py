@@ -7,10 +7,10 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from lemopt.core.fields import as_field
 from lemopt.core.forms import Constant
 from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
-from lemopt.envelope import as_field
 from lemopt.errors import InputError
 from lemopt.physics.boundary_parts import BoundaryPart, Parts, boundary_parts
 from lemopt.physics.heat.kind import PART_KEYS

@@ -1,0 +1,51 @@
+"""The fields and shapes that users give, as UFL and as vertex arrays."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+from ufl.core.expr import Expr
+
+from lemopt.core.aliases import Field, Shape
+from lemopt.core.simplices import Simplices
+from lemopt.errors import InputError
+
+
+def members_of(shape: Shape | None) -> list[float | Expr]:
+    """The fields whose negative sets make up a shape."""
+    return list(shape) if isinstance(shape, list | tuple) else [] if shape is None else [shape]
+
+
+def level_of(grid: Simplices, shape: Shape | None) -> np.ndarray | None:
+    """The vertex values of a shape, or of the union of a list of them."""
+    members = members_of(shape)
+    return np.min([grid.nodal(member) for member in members], axis=0) if members else None
+
+
+def as_field(value: Field) -> Expr:
+    """Return a number, a nested list, an array or UFL as UFL."""
+    if isinstance(value, np.ndarray | np.number):
+        value = value.tolist()
+    return fd.as_tensor(value) if isinstance(value, list | tuple) else fd.as_ufl(value)
+
+
+def same_shape(values: Sequence[Field]) -> list[Expr]:
+    """Return the values as UFL. Beside square matrices, a scalar stands for a multiple of I."""
+    fields = [as_field(value) for value in values]
+    shapes = {field.ufl_shape for field in fields}
+    shape = max(shapes)
+    if len(shape) == 2 and shape[0] == shape[1] and shapes == {(), shape}:
+        return [field if field.ufl_shape else field * fd.Identity(shape[0]) for field in fields]
+    if len(shapes) > 1:
+        raise InputError(f"The phases' values must have one shape, but have {sorted(shapes)}.")
+    return fields
+
+
+def mixture(values: Sequence[Field], fractions: Sequence[Expr]) -> Expr:
+    """Σ value × fraction."""
+    if len(values) != len(fractions):
+        raise InputError(
+            f"Give one value for each of the {len(fractions)} phases, not {len(values)}."
+        )
+    first, *others = (field * fraction for field, fraction in zip(same_shape(values), fractions))
+    return sum(others, first)
