@@ -37,10 +37,10 @@ def calibrate(
         options={"xatol": 0.02},
     )
     expected = protocol.readings(unit_body(model, np.exp(search.x)))
-    # Readings at driven electrodes hang on details of the contact, so the others set the scale.
+    # Readings at driven electrodes depend on details of the contact, so the others set the scale.
     overlaps = np.abs(np.einsum("re,re->r", protocol.drives, protocol.senses))
     apart = (overlaps <= 1e-9 * np.abs(protocol.drives).max()) & firm & np.isfinite(readings)
-    chosen = np.where(apart | (apart.sum() <= 10), readings, np.nan)
+    chosen = np.where(apart, readings, np.nan) if apart.sum() > 10 else readings
     scale = best_scale(expected, chosen, balanced=True)[0] or np.nan
     impedance = scale * _width(model) * np.exp(search.x)
     return Calibration(1 / scale, impedance, best_scale(expected, readings)[1], scale * expected)

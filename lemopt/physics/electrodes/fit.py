@@ -24,6 +24,7 @@ from lemopt.physics.blending import Blend
 from lemopt.physics.diffusion import diffusion_terms
 from lemopt.physics.electrodes import taped
 from lemopt.physics.electrodes.contrasts import CLASSES, SPREAD, Contrasts
+from lemopt.physics.electrodes.driven import Driven
 from lemopt.physics.electrodes.instrument import Instrument
 from lemopt.physics.electrodes.layout import Electrodes
 from lemopt.physics.electrodes.probes import Probes, speckiness
@@ -57,7 +58,9 @@ class ElectrodeFit(LeastSquares):
 
     The conductivity of phase 0, the contact impedance and the instrument's gains are calibrated on
     `reference`, a recording of the body with phase 0 alone, and only the change from it is fitted.
-    With no reference the readings are fitted as they are.
+    With no reference the readings are fitted as they are. Readings at driven electrodes are left
+    out, with a warning, if they contradict the model; `driven=False` leaves them out in any case,
+    and `driven="always"` keeps them.
 
     `contrasts` are the conductivities of phases 1, 2, … relative to phase 0. Those of the phases
     listed in `unknown` are first guesses, and are fitted anew for each shape. By default there is
@@ -76,12 +79,13 @@ class ElectrodeFit(LeastSquares):
         *,
         contrasts: Sequence[float] = CLASSES,
         unknown: Sequence[int] = (),
+        driven: Driven = True,
         solver_options: PetscOptions | None = None,
     ) -> None:
         self.electrodes = electrodes
         self._contrasts = Contrasts(contrasts, unknown)
         tank = self._instrument = Instrument(
-            electrodes, protocol, readings, reference, solver_options
+            electrodes, protocol, readings, reference, solver_options, driven
         )
         self._model, self.reference_misfit = tank.model, tank.misfit
         self.background, self.impedance = tank.conductivity, tank.impedance

@@ -52,16 +52,17 @@ def _points(folder: Path) -> v.Check:
 
 def _refuse_beside(problem: Settings, key: str, others: Sequence[str]) -> None:
     for other in others:
-        if problem[key] and problem[other] not in (None, FIRST_ANGLE * (other == "first_angle")):
+        default = FIRST_ANGLE if other == "first_angle" else None
+        if problem[key] and problem[other] != default:
             raise KeyedError(("problem", other), f"It means nothing beside {key}. Remove one.")
 
 
 def _name_unused(problem: Settings) -> None:
     """These were always accepted, so they cannot become errors."""
-    defaults = {"first_angle": FIRST_ANGLE, "ordering": "standard", "driven": False, "seed": 0}
+    defaults = {"first_angle": FIRST_ANGLE, "ordering": "standard", "seed": 0}
     cases = [
         (problem["tags"], "beside tags", ["tank", "radius", "first_angle", "direction"]),
-        (not problem["protocol"], "without a protocol", ["ordering", "measure", "driven"]),
+        (not problem["protocol"], "without a protocol", ["ordering", "measure"]),
         (problem["data"], "beside data", ["seed"]),
         (not problem["data"], "without data", ["reference", "first_electrode"]),
     ]
@@ -83,6 +84,9 @@ def _eit_arguments(eit: argparse.ArgumentParser) -> None:
     eit.add_argument(
         "--tank", required=True, choices=TANKS, help="for any other tank, write a case file"
     )
+    eit.add_argument(
+        "--no-driven", action="store_true", help="leave out the readings at driven electrodes"
+    )
 
 
 def _eit_cases(arguments: argparse.Namespace) -> dict[Path, Case]:
@@ -94,7 +98,10 @@ def _eit_cases(arguments: argparse.Namespace) -> dict[Path, Case]:
                 f"Two data files are named {path.stem}, and would share {folder}. Rename one."
             )
         problem = {"kind": KIND.name, "tank": arguments.tank, "data": str(path)}
-        problem |= {"reference": str(arguments.reference)} if arguments.reference else {}
+        if arguments.reference:
+            problem["reference"] = str(arguments.reference)
+        if arguments.no_driven:
+            problem["driven"] = False
         cases[folder] = checked_case({"problem": problem}, {KIND.name: KIND}, str(path), Path())
     return cases
 
@@ -134,7 +141,7 @@ class ElectrodeReadings(Kind):
             "protocol": (v.text, None),
             "measure": (v.text, None),
             "ordering": (v.choice("standard", "rotating", "pyeit", "pyeit-rotating"), "standard"),
-            "driven": (v.flag, False),
+            "driven": (v.flag, None),
             "current": (v.positive, 1),
             "background": (v.positive, None),
             **SYNTHETIC_KEYS,
@@ -178,10 +185,12 @@ class ElectrodeReadings(Kind):
                 v.expect(count == len(listed), f"{len(listed)}, as many as have a place", count)
         if problem["outline"] and mesh["radius"]:
             raise KeyedError(("mesh", "radius"), "It means nothing beside an outline. Remove one.")
-        needed = ["radius"] * bool(
-            defaults["radius"] or not (problem["outline"] or problem["positions"])
-        )
-        for key in (*needed, *["count"] * (not listed), "width", "direction"):
+        needed = []
+        if defaults["radius"] or not (problem["outline"] or problem["positions"]):
+            needed.append("radius")
+        if not listed:
+            needed.append("count")
+        for key in (*needed, "width", "direction"):
             problem[key] = problem[key] or defaults.get(key)
             if problem[key] is None:
                 raise KeyedError(
@@ -198,8 +207,10 @@ class ElectrodeReadings(Kind):
         )
 
     def identify(self, settings: Settings, identity: Settings) -> None:
-        for phase in identity["phases"] * has_default_phases(settings):
-            phase["fit"] = False
+        identity["problem"].setdefault("driven", False)
+        if has_default_phases(settings):
+            for phase in identity["phases"]:
+                phase["fit"] = False
 
 
 KIND = ElectrodeReadings()

@@ -7,11 +7,20 @@ import numpy as np
 
 from lemopt.errors import InputError
 from lemopt.physics.electrodes.misses import best_scale
-from lemopt.physics.electrodes.protocol import ORDERINGS, Protocol, injection_count
+from lemopt.physics.electrodes.protocol import ORDERINGS, Protocol, injection_count, without_driven
 
 SUSPECT = 0.1  # a misfit above which other explanations are tried
 UNRELATED = 0.8  # and above which the readings have nothing to do with the model
 FALLOFFS = (1.0, 1.3, 1.7)  # in deep water, readings go about as these powers of those in 2D
+
+
+def fit_at_any_depth(model: np.ndarray, readings: np.ndarray) -> tuple[float, float]:
+    """The scale and the relative misfit of the model, at the depth of water that fits best."""
+    fits = (
+        best_scale(np.sign(model) * np.abs(model) ** power, readings, balanced=True)
+        for power in FALLOFFS
+    )
+    return min(fits, key=lambda fit: fit[1])
 
 
 def require_same_scale(readings: np.ndarray, reference: np.ndarray) -> None:
@@ -39,24 +48,24 @@ def require_no_mistake(
     what: str,
     magnitudes: bool,
 ) -> None:
-    """`bodies` are resistance matrices over the range of contacts, for other protocols."""
+    """Refuse readings that an empty tank would give under a common mistake, or under none.
 
-    def miss(model: np.ndarray) -> tuple[float, float]:
-        signs = np.sign(readings) if magnitudes else np.sign(model)
-        found = (best_scale(signs * np.abs(model) ** p, readings, True) for p in FALLOFFS)
-        return min(found, key=lambda pair: pair[1])
+    `expected` are the readings of the calibrated body, and `bodies` are resistance matrices over
+    the range of contact impedances. Readings at driven electrodes may be faulty, and do not count.
+    """
 
-    scale, misfit = miss(expected)
-    fits = [
-        (*miss(other), cause)
-        for body in (bodies if misfit > SUSPECT else ())
-        for other, cause in _alternatives(body, protocol)
-    ]
-    other_misfit, cause = min(
-        ((fit[1], fit[2]) for fit in fits if fit[0] > 0),
-        default=(np.inf, ""),
-        key=lambda pair: round(pair[0], 9),
-    )
+    def fit(candidate: Protocol, model: np.ndarray) -> tuple[float, float]:
+        if magnitudes:
+            model = np.abs(model) * np.sign(readings)
+        return fit_at_any_depth(without_driven(candidate, model), readings)
+
+    scale, misfit = fit(protocol, expected)
+    other_misfit, cause = np.inf, ""
+    if misfit > SUSPECT:
+        for (other, mistake), body in product(_alternatives(protocol), bodies):
+            other_scale, found = fit(other, other.readings(body))
+            if other_scale > 0 and found < other_misfit - 1e-9:  # the first of equals stays
+                other_misfit, cause = found, mistake
     if other_misfit < misfit / 2:
         raise InputError(
             f"An empty tank misses the {what} by {misfit:.0%}, but only by {other_misfit:.0%} if "
@@ -74,28 +83,24 @@ def require_no_mistake(
         )
 
 
-def _alternatives(resistance: np.ndarray, protocol: Protocol) -> Iterator[tuple[np.ndarray, str]]:
-    """What an empty tank would read under each common mistake."""
-    count, expected = len(resistance), protocol.readings(resistance)
-    injections = injection_count(protocol)
+def _alternatives(protocol: Protocol) -> Iterator[tuple[Protocol, str]]:
+    """The protocol that the readings would follow under each common mistake."""
+    count, injections = protocol.drives.shape[1], injection_count(protocol)
     if len(protocol) % injections == 0:
         yield (
-            expected.reshape(injections, -1).T.ravel(),
+            protocol[np.arange(len(protocol)).reshape(injections, -1).T.ravel()],
             "the readings go by measurement first, not by injection. Transpose them",
         )
     for shift in (1, -1):
         yield (
-            Protocol(protocol.drives, np.roll(protocol.senses, shift, axis=1)).readings(resistance),
+            Protocol(protocol.drives, np.roll(protocol.senses, shift, axis=1)),
             "the measuring electrodes are numbered from 0 and the driving ones from 1, or the "
             "reverse. Number both alike",
         )
     if len(protocol) not in (count * (count - 4), count * (count - 3), count**2):
         return
-    names = [
-        "adjacent",
-        *["opposite"] * (count % 2 == 0),
-        *(f"skip-{n}" for n in range(1, min(count // 2, 9))),
-    ]
+    names = ["adjacent", "opposite"] if count % 2 == 0 else ["adjacent"]
+    names += [f"skip-{n}" for n in range(1, min(count // 2, 9))]
     for name, ordering in product(names, ORDERINGS):
         for measure in dict.fromkeys(["adjacent", name]):
             other = Protocol.named(
@@ -103,7 +108,7 @@ def _alternatives(resistance: np.ndarray, protocol: Protocol) -> Iterator[tuple[
             )
             if len(other) == len(protocol):
                 yield (
-                    other.readings(resistance),
+                    other,
                     f"the readings are in another order: protocol = {name!r}, measure = "
                     f"{measure!r}, ordering = {ordering!r}. Set those",
                 )

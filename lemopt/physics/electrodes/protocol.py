@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from lemopt.errors import InputError, suggestion
 
 ORDERINGS = ("standard", "rotating", "pyeit", "pyeit-rotating")
+IDLE = 0.02  # a smaller share of an injection's current counts as none
 
 
 class Protocol:
@@ -26,15 +27,17 @@ class Protocol:
                 "Drives and senses must both be readings × electrodes, "
                 f"but have the shapes {self.drives.shape} and {self.senses.shape}."
             )
-        for row in np.flatnonzero(
-            ~(np.abs(self.drives.sum(axis=1)) < 0.02 * np.abs(self.drives).sum(axis=1))
-        )[:1]:
+        balanced = np.abs(self.drives.sum(axis=1)) < IDLE * np.abs(self.drives).sum(axis=1)
+        if not balanced.all():
             raise InputError(
-                f"The currents of reading {row + 1} are all zero or do not sum to zero. Check them."
+                f"The currents of reading {balanced.argmin() + 1} are all zero or do not sum to "
+                "zero. Check them."
             )
-        for row in np.flatnonzero(~(np.abs(self.senses).sum(axis=1) > 0))[:1]:
+        measuring = np.abs(self.senses).sum(axis=1) > 0
+        if not measuring.all():
             raise InputError(
-                f"Reading {row + 1} measures nothing. It needs two different electrodes."
+                f"Reading {measuring.argmin() + 1} measures nothing. It needs two different "
+                "electrodes."
             )
         # Voltages of single electrodes count from the mean of all.
         self.drives -= self.drives.mean(axis=1, keepdims=True)
@@ -131,6 +134,35 @@ def by_entries(protocol: Protocol) -> np.ndarray:
 def injection_count(protocol: Protocol) -> int:
     """How many runs of readings share their currents."""
     return 1 + int(np.diff(protocol.drives, axis=0).any(axis=1).sum())
+
+
+def measured_electrodes(protocol: Protocol) -> np.ndarray:
+    """Readings × electrodes: flag the electrodes whose voltages enter each reading."""
+    # A single-ended reading is stored against the mean of all electrodes, which the median undoes.
+    weights = np.abs(protocol.senses - np.median(protocol.senses, axis=1, keepdims=True))
+    return weights > 1e-9 * weights.max()
+
+
+def driven_electrodes(protocol: Protocol) -> np.ndarray:
+    """Readings × electrodes: flag the electrodes that carry current during each reading."""
+    currents = np.abs(protocol.drives)
+    return currents > IDLE * currents.max(axis=1, keepdims=True)
+
+
+def at_driven_electrodes(protocol: Protocol) -> np.ndarray:
+    """Flag the readings that measure an electrode while it carries current."""
+    return (measured_electrodes(protocol) & driven_electrodes(protocol)).any(axis=1)
+
+
+def has_enough_undriven(driven: np.ndarray) -> bool:
+    """Tell whether the other readings can stand alone. With trigonometric patterns they cannot."""
+    return bool(3 * np.count_nonzero(~driven) > len(driven))
+
+
+def without_driven(protocol: Protocol, readings: np.ndarray) -> np.ndarray:
+    """The readings with NaN at the driven electrodes, provided that enough others remain."""
+    driven = at_driven_electrodes(protocol)
+    return np.where(driven, np.nan, readings) if has_enough_undriven(driven) else readings
 
 
 def groups(patterns: np.ndarray) -> np.ndarray:

@@ -15,13 +15,14 @@ from lemopt.io.case.values import KeyedError, at
 from lemopt.io.units import UNITS
 from lemopt.optimize.base import Optimizer
 from lemopt.physics.electrodes.contrasts import CLASSES
+from lemopt.physics.electrodes.driven import Driven
 from lemopt.physics.electrodes.files.arrays import VoltagesAlone
 from lemopt.physics.electrodes.files.readings import aligned, read_recording
 from lemopt.physics.electrodes.files.recording import Request
 from lemopt.physics.electrodes.fit import ElectrodeFit, require_usable
 from lemopt.physics.electrodes.kind import has_default_phases
 from lemopt.physics.electrodes.model import simulate_readings
-from lemopt.physics.electrodes.protocol import Protocol
+from lemopt.physics.electrodes.protocol import Protocol, at_driven_electrodes
 from lemopt.physics.electrodes.report import SeriesReport, TankReport
 from lemopt.physics.electrodes.series import Series
 from lemopt.physics.electrodes.signals import without_blanks
@@ -60,6 +61,7 @@ def build(case: Case) -> Study:
             protocol,
             next(iter(frames.values())),
             reference,
+            driven=_use_of_driven(study, protocol),
             solver_options=case["solver"],
             **({"contrasts": CLASSES} if has_default_phases(case.settings) else materials),
         )
@@ -78,6 +80,17 @@ def build(case: Case) -> Study:
         study.series = Series(problem, study.start, frames, study.optimizer_for)
         study.description.report = SeriesReport(study.series, *shared)
     return study
+
+
+def _use_of_driven(study: Study, protocol: Protocol) -> Driven:
+    """A run that began with its readings at driven electrodes unchecked keeps them all."""
+    case, wanted = study.case, study.case["problem"]["driven"] is not False
+    if not at_driven_electrodes(protocol).any():
+        return True
+    if case.resumed is not None and "driven" not in case.resumed:
+        return "always"
+    study.description.identity["driven"] = "checked" if wanted else "left out"
+    return wanted
 
 
 def _require_expected(found: float, expected: float | None) -> None:
@@ -145,13 +158,10 @@ def _named_protocols(settings: dict[str, Any], count: int) -> list[Protocol]:
     """As the case says; then with the driven electrodes the other way, as a file's size may say."""
     keys = {key: settings[key] for key in ("ordering", "measure")}
     keys["current"] = settings["current"] * UNITS["current"][settings["units"]["current"]]
-    found = [Protocol.named(settings["protocol"].lower(), count, driven=settings["driven"], **keys)]
+    name, driven = settings["protocol"].lower(), bool(settings["driven"])
+    found = [Protocol.named(name, count, driven=driven, **keys)]
     with suppress(InputError):  # with very few electrodes, every reading is at a driven one
-        found.append(
-            Protocol.named(
-                settings["protocol"].lower(), count, driven=not settings["driven"], **keys
-            )
-        )
+        found.append(Protocol.named(name, count, driven=not driven, **keys))
     return found
 
 
