@@ -1,4 +1,7 @@
-"""The arrays in a MATLAB file of any version, by their names in MATLAB."""
+"""The arrays in a MATLAB file of any version, by their names in MATLAB.
+
+pymatreader and mat73 would lose those names: both return `s(2).v` and `s.v{2}` alike.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,12 +17,13 @@ from lemopt.io.text import require_file
 from lemopt.limits import MAX_TABLE_BYTES
 
 DEEPEST = 8  # structs within structs
+MOST_LISTED = 24
 
 Arrays = Iterator[tuple[str, Any]]
 
 
-def read_variables(path: Path) -> dict[str, np.ndarray]:
-    """Every array of numbers, dense, under a name like `v`, `run.v`, `stim(2).v` or `runs{2}`."""
+def read_variables(path: Path) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """The arrays of numbers, dense, and the texts, under names like `stim(2).v` or `runs{2}`."""
     require_file(path, MAX_TABLE_BYTES)
     try:
         if h5py.is_hdf5(path):
@@ -32,30 +36,35 @@ def read_variables(path: Path) -> dict[str, np.ndarray]:
         raise InputError(
             f"{path} cannot be read as a MATLAB file ({error}). Save it again, with -v7 or -v7.3."
         ) from None
-    return {
-        name: array.toarray() if sparse.issparse(array) else array
-        for name, array in found
-        if 0 < 8 * np.prod(array.shape, dtype=float) <= 8 * MAX_TABLE_BYTES
+    texts = {name: value for name, value in found if isinstance(value, str)}
+    arrays = {
+        name: value.toarray() if sparse.issparse(value) else value
+        for name, value in found
+        if name not in texts and 0 < np.prod(value.shape, dtype=float) <= MAX_TABLE_BYTES
     }
+    return arrays, texts
 
 
 def listing(variables: dict[str, np.ndarray]) -> str:
     parts = [f"{name} ({' × '.join(map(str, a.shape))})" for name, a in variables.items()]
-    more = f", and {len(parts) - 24} more" * (len(parts) > 24)
-    return ", ".join(parts[:24]) + more or "no array of numbers"
+    if len(parts) > MOST_LISTED:
+        parts[MOST_LISTED:] = [f"and {len(parts) - MOST_LISTED} more"]
+    return ", ".join(parts) or "no array of numbers"
 
 
 def _loaded(name: str, value: Any) -> Arrays:
+    """Earlier versions, as SciPy loads them."""
     if not hasattr(value, "dtype"):
         return
     if value.dtype.kind in "iufc":
         yield name, value
+    elif value.dtype.kind == "U":
+        yield name, "".join(value.ravel())
     elif value.dtype.names:
         for number, record in enumerate(value.ravel(order="F"), start=1):
+            struct = f"{name}({number})" if value.size > 1 else name
             for field in value.dtype.names:
-                yield from _loaded(
-                    f"{name}{f'({number})' * (value.size > 1)}.{field}", record[field]
-                )
+                yield from _loaded(f"{struct}.{field}", record[field])
     elif value.dtype.kind == "O":
         for number, cell in enumerate(value.ravel(order="F"), start=1):
             yield from _loaded(f"{name}{{{number}}}", cell)
@@ -63,7 +72,7 @@ def _loaded(name: str, value: Any) -> Arrays:
 
 def _stored(name: str, node: Any, depth: int) -> Arrays:
     """Version 7.3 is HDF5, with the axes reversed."""
-    if depth > DEEPEST or _class(node) == "char" or "MATLAB_empty" in node.attrs:
+    if depth > DEEPEST or "MATLAB_empty" in node.attrs:
         return
     if "MATLAB_sparse" in node.attrs:
         if "data" in node:
@@ -81,7 +90,10 @@ def _stored(name: str, node: Any, depth: int) -> Arrays:
         for number, link in enumerate(node[()].ravel(), start=1):
             yield from _stored(f"{name}{{{number}}}", node.file[link], depth + 1)
     elif node.size <= MAX_TABLE_BYTES and (array := _numbers(node)).dtype.kind in "iufc":
-        yield name, np.atleast_2d(array.T)
+        if _class(node) == "char":
+            yield name, array.T.astype("<u2").tobytes().decode("utf-16-le", errors="replace")
+        else:
+            yield name, np.atleast_2d(array.T)
 
 
 def _numbers(dataset: h5py.Dataset) -> np.ndarray:

@@ -1,255 +1,181 @@
-"""Tables of numbers whose columns are known by name."""
+"""Text tables of numbers, with a header or without."""
 
-import csv
 import re
-import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from lemopt.errors import InputError, warn
+from lemopt.errors import InputError
+from lemopt.io.table_layout import (
+    COMMENT,
+    COMPLEX,
+    MISSING,
+    NUMBER,
+    find_layout,
+    find_units_row,
+    mostly_numbers,
+    plain_name,
+    split_line,
+)
 from lemopt.io.text import read_text
-from lemopt.io.units import is_physical, plain_unit, surely_units
 from lemopt.limits import MAX_TABLE_BYTES
 
-SEPARATORS = ("\t", ";", ",", "|", " ")
-HEADER_WITHIN = 200  # lines
-MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
-_UNIT = re.compile(r"(.*?)\s*[(\[]\s*(.*?)\s*[)\]]")
-NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([ed][+-]?[0-9]+)?")
-_UNSIGNED = r"[0-9.,]+(?:[eE][+-]?[0-9]+)?"
-COMPLEX = re.compile(rf"\(?([+-]?{_UNSIGNED}) ?\+?([+-] ?{_UNSIGNED})[ijIJ]\)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
-COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/A|#+[,;\t]))")  # but not a spreadsheet's error
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
-@dataclass(frozen=True)
 class Table:
-    """Columns by lower-case name; a missing value is NaN."""
+    """Columns count from 0, and each has a title as written, a plain name and a unit, or "".
 
-    path: Path
-    columns: dict[str, np.ndarray]
-    units: dict[str, str]  # from a header such as "voltage (mV)", or from a row under it
-    lines: np.ndarray  # the file's line number of each row
+    `headers` and `known` help `find_layout`. Units are sought under the columns whose names match
+    the pattern `used`. `lines` holds the file's line number of each row.
+    """
 
-    def complete(self, names: Sequence[str]) -> np.ndarray:
-        """Return some columns side by side, and refuse gaps in them."""
-        values = np.column_stack([self.columns[name] for name in names])
-        for row, column in np.argwhere(np.isnan(values))[:1]:
+    def __init__(
+        self,
+        path: Path,
+        headers: Sequence[Sequence[str]] = (),
+        known: Collection[str] = (),
+        used: str = ".*",
+    ) -> None:
+        lines = read_text(path, MAX_TABLE_BYTES).split("\n")
+        self.path, self._layout = path, find_layout(path, lines, headers, known)
+        self.titles, self.units = self._layout.titles, list(self._layout.units)
+        self.names = [plain_name(title) for title in self.titles]
+        self.width = len(self.names)
+        self._decimal_marks: dict[str, tuple[int, str]] = {}  # the first line and cell with each
+        # Recordings that were joined end to end repeat their header and its units.
+        skipped = {lines[self._layout.start - 1]} if self._layout.start else set()
+        columns = [column for column, name in enumerate(self.names) if re.fullmatch(used, name)]
+        if found := find_units_row(path, lines, self._layout, columns):
+            self._take_units(*found)
+            skipped.add(lines[found[0] - 1])
+        self._rows = list(self._split_rows(lines, skipped))
+        if not self._rows:
+            raise InputError(f"{path} has a header but no rows of numbers.")
+        self.lines = [line for line, _ in self._rows]
+
+    def columns_named(self, names: Sequence[str]) -> list[int]:
+        """The one column that has each of these names."""
+        where, listed = f"{self.path}, line {self._layout.start}", ", ".join(names)
+        if not any(self.names):
             raise InputError(
-                f"{self.path}, line {self.lines[row]}: column '{names[column]}' has no value. "
-                "Fill it in or delete the row."
+                f"{self.path} has no header. Add a line that names the columns {listed}."
             )
-        return values
-
-
-def read_table(path: Path, required: Sequence[str], optional: str = "") -> Table:
-    """Read the `required` columns, and those whose names match the pattern `optional`."""
-    lines = read_text(path, MAX_TABLE_BYTES).split("\n")
-    start, separator, header = find_header(path, lines, required)
-    names = [name for name, _ in header]
-    wanted = [name for name in names if name in required or re.fullmatch(optional or "$^", name)]
-    wanted = [name for name in wanted if name]
-    for name in wanted:
-        if names.count(name) > 1:
-            raise InputError(f"{path}, line {start}: two columns are named '{name}'. Rename one.")
-    units, rows = units_and_rows(path, lines, start, separator, header, wanted)
-    numbers = Numbers(path)
-    columns = {
-        name: np.array([numbers.parse(cells[index], line, name) for line, cells in rows])
-        for index, name in enumerate(names)
-        if name in wanted
-    }
-    numbers.require_one_decimal_mark()
-    return Table(path, columns, units, np.array([line for line, _ in rows]))
-
-
-def units_and_rows(
-    path: Path,
-    lines: list[str],
-    start: int,
-    separator: str,
-    header: list[tuple[str, str]],
-    wanted: list[str],
-) -> tuple[dict[str, str], list[tuple[int, list[str]]]]:
-    """What follows the first `start` lines: the units by name, and the cells with their line."""
-    names, units = [name for name, _ in header], dict(header)
-    if found := _units_row(path, lines, start, separator, names, wanted):
-        number, below = found
-        for name, unit in below.items():
-            if unit and units[name] and unit.casefold() != units[name].casefold():
+        for name in names:
+            if name not in self.names:
                 raise InputError(
-                    f"{path}, line {number}: column '{name}' is in {unit}, but the header says "
-                    f"{units[name]}. Keep the right one."
+                    f"{where}: the header has no column '{name}'. It needs {listed}, and has "
+                    f"{self.listing()}."
                 )
-            units[name] = units[name] or unit
-        # Recordings that were joined end to end repeat it, as they do the header.
-        lines = ["" if line == lines[number - 1] else line for line in lines]
-    if not (rows := list(_rows(path, lines, start, separator, names))):
-        raise InputError(f"{path} has a header but no rows of numbers.")
-    return units, rows
+            if self.names.count(name) > 1:
+                raise InputError(f"{where}: two columns are named '{name}'. Rename one.")
+        return [self.names.index(name) for name in names]
 
+    def texts(self, column: int) -> list[str]:
+        return [cells[column] for _, cells in self._rows]
 
-def split_line(line: str, separator: str) -> list[str]:
-    if not line.isascii():
-        line = unicodedata.normalize("NFKC", line.translate(_INVISIBLE))
-        line = line.replace("\u2212", "-").replace("\u2013", "-")
-    if separator == " ":
-        line = " ".join(line.split())
-    if '"' in line:
-        try:
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        except csv.Error:
-            cells = [line]
-    else:
-        cells = line.split(separator)
-    return [cell.strip().strip("'\"").strip() for cell in cells]
+    def is_numeric(self, column: int) -> bool:
+        return mostly_numbers(self.texts(column))
 
+    def values(self, columns: Sequence[int]) -> np.ndarray:
+        """Rows × columns, complex if any is written so. A missing value is NaN."""
+        found = [[self._number(cells[c], line, c) for c in columns] for line, cells in self._rows]
+        self._require_one_decimal_mark()
+        return np.array(found)
 
-def plain_name(title: str) -> str:
-    return re.sub(r"[\s_]", "", title).casefold()
+    def complete(self, columns: Sequence[int], allow_complex: bool = False) -> np.ndarray:
+        """The values of columns that must have no gaps."""
+        values = self.values(columns)
+        self._refuse(np.isnan(values), columns, "has no value. Fill it in or delete the row.")
+        if allow_complex:
+            return values
+        self._refuse(values.imag != 0, columns, "has a complex number. Give a real one.")
+        return values.real
 
+    def listing(self) -> str:
+        """The first columns, for a message."""
+        parts = []
+        for column, title in enumerate(self.titles[:8]):
+            label = f"{column + 1} ({title})" if title else str(column + 1)
+            parts.append(f"{label}, which begins with {self.texts(column)[0]}")
+        if self.width > len(parts):
+            parts.append(f"and {self.width - len(parts)} more")
+        return "; ".join(parts)
 
-def titles_of(line: str, separator: str) -> list[tuple[str, str]]:
-    """The titles as they are written, each with its unit."""
-    line = line.lstrip("#%")
-    if separator == " ":
-        line = re.sub(r" +(?=[(\[])", "", line)
-    titles = []
-    for cell in split_line(line, separator):
-        match = _UNIT.fullmatch(cell) if len(cell) < 200 else None
-        name, unit = match.groups() if match else (cell, "")
-        titles.append((name, plain_unit(unit)))
-    return titles
+    def label(self, column: int) -> str:
+        """A column's name or number, for a message."""
+        return repr(self.names[column] or column + 1)
 
-
-def find_header(
-    path: Path, lines: list[str], required: Sequence[str]
-) -> tuple[int, str, list[tuple[str, str]]]:
-    """Return the count of lines before the rows, the separator, and (name, unit) pairs."""
-    closest: tuple[int, list[str]] = (0, list(required))
-    for number, line in enumerate(lines[:HEADER_WITHIN], start=1):
-        for separator in SEPARATORS:
-            titles = [(plain_name(title), unit) for title, unit in titles_of(line, separator)]
-            missing = [name for name in required if name not in dict(titles)]
-            if not missing:
-                return number, separator, titles
-            if len(missing) < len(closest[1]):
-                closest = (number, missing)
-    number, missing = closest
-    if number:
-        raise InputError(
-            f"{path}, line {number}: the header has no column '{missing[0]}'. "
-            f"It needs {', '.join(required)}."
-        )
-    raise InputError(
-        f"{path} has no header. Add a line that names the columns {', '.join(required)}."
-    )
-
-
-def _units_row(
-    path: Path, lines: list[str], start: int, separator: str, names: list[str], wanted: list[str]
-) -> tuple[int, dict[str, str]] | None:
-    """Return the number of a line of units between the header and the rows, and those units."""
-    for number, line in enumerate(lines[start : start + HEADER_WITHIN], start=start + 1):
-        cells = split_line(line, separator)
-        is_comment = bool(COMMENT.match(line))
-        # numpy.savetxt makes the units a comment. But # may also be the first column's "number".
-        if is_comment and (len(cells) != len(names) or cells[0] != "#"):
-            cells = split_line(line.strip(" ").lstrip("#%"), separator)
-        below = {name: cell for name, cell in zip(names, cells) if name in wanted}
-        if is_comment and (len(cells) != len(names) or not surely_units(below.values())):
-            if surely_units(cells) and any(is_physical(plain_unit(cell)) for cell in cells):
-                warn(
-                    f"{path}, line {number}: this comment looks like units, but has not one for "
-                    "each column, so it is ignored. Write - under a column that has no unit."
-                )
-            continue
-        if not any(cells):
-            continue
-        if not start or line == lines[start - 1] or not _could_be_units(below.values()):
-            return None
-        # Spaces leave no empty cell, so a short row does not show which columns it means.
-        if any(cells[len(names) :]) or (len(cells) < len(names) and separator == " "):
+    def _refuse(self, faulty: np.ndarray, columns: Sequence[int], fault: str) -> None:
+        if faulty.any():
+            row, index = np.argwhere(faulty)[0]
             raise InputError(
-                f"{path}, line {number}: {len(cells)} units, but the header has {len(names)} "
-                "columns. Write - under a column that has no unit."
+                f"{self.path}, line {self.lines[row]}: column {self.label(columns[index])} {fault}"
             )
-        return number, {name: plain_unit(cell) for name, cell in below.items()}
-    return None
 
-
-def _could_be_units(cells: Iterable[str]) -> bool:
-    """Words and no numbers, except that 1 beside a known unit stands for none."""
-    texts = {cell.lower() for cell in cells} - MISSING
-    if any(is_physical(plain_unit(text)) for text in texts):
-        texts.discard("1")
-    return bool(texts) and not any(map(NUMBER.fullmatch, texts))
-
-
-def _rows(
-    path: Path, lines: list[str], start: int, separator: str, names: list[str]
-) -> Iterator[tuple[int, list[str]]]:
-    width = max(index for index, name in enumerate(names) if name) + 1
-    for number, line in enumerate(lines[start:], start=start + 1):
-        cells = split_line(line, separator)
-        if not any(cells) or COMMENT.match(line) or (start and line == lines[start - 1]):
-            continue
-        if len(cells) < width or any(cells[len(names) :]):
-            commas = separator == "," and len(cells) > width
-            raise InputError(
-                f"{path}, line {number}: {len(cells)} values, but the header has {width} columns. "
-                + (
-                    "With decimal commas, separate by semicolons."
-                    if commas
-                    else "Mend or delete it."
+    def _take_units(self, line: int, units: dict[int, str]) -> None:
+        for column, unit in units.items():
+            stated = self.units[column]
+            if unit and stated and unit.casefold() != stated.casefold():
+                raise InputError(
+                    f"{self.path}, line {line}: column {self.label(column)} is in {unit}, but the "
+                    f"header says {stated}. Keep the right one."
                 )
-            )
-        yield number, cells
+            self.units[column] = stated or unit
 
+    def _split_rows(self, lines: list[str], skipped: set[str]) -> Iterator[tuple[int, list[str]]]:
+        start, separator = self._layout.start, self._layout.separator
+        needed = self._layout.least_width
+        for number, line in enumerate(lines[start:], start=start + 1):
+            cells = split_line(line, separator)
+            if not any(cells) or COMMENT.match(line) or line in skipped:
+                continue
+            if not self._layout.matches(cells):
+                mend = "Mend or delete it."
+                if separator == "," and len(cells) > needed:
+                    mend = "With decimal commas, separate by semicolons."
+                raise InputError(
+                    f"{self.path}, line {number}: {len(cells)} values, but the header has "
+                    f"{needed} columns. {mend}"
+                )
+            yield number, cells + [""] * (self.width - len(cells))
 
-class Numbers:
-    """Parses cells, and notes their decimal marks so that no comma is silently misread."""
+    def _number(self, cell: str, line: int, column: int) -> complex:
+        if parts := COMPLEX.fullmatch(cell):
+            real, imaginary = (self._real(p.replace(" ", ""), line, column) for p in parts.groups())
+            return complex(real, imaginary)
+        return self._real(cell, line, column)
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._first: dict[str, tuple[int, str]] = {}
-
-    def parse(self, cell: str, line: int, column: str) -> float:
+    def _real(self, cell: str, line: int, column: int) -> float:
+        """Parse a cell, and note its decimal mark so that no comma is silently misread."""
         text = cell.lower()
         if text in MISSING:
             return np.nan
         plain = text.replace(",", ".").replace("d", "e")
         if not NUMBER.fullmatch(text) or not np.isfinite(value := float(plain)):
             raise InputError(
-                f"{self._path}, line {line}: {cell[:40]!r} in column '{column}' is not a finite "
-                "number. Write it with no unit and no thousands separator, or delete the row."
+                f"{self.path}, line {line}: {cell[:40]!r} in column {self.label(column)} is not a "
+                "finite number. Write it with no unit and no thousands separator, or delete the "
+                "row."
             )
         if "," in text:
-            self._first.setdefault("grouped" if _GROUPED.fullmatch(text) else ",", (line, cell))
+            mark = "grouped" if _GROUPED.fullmatch(text) else ","
+            self._decimal_marks.setdefault(mark, (line, cell))
         elif "." in text:
-            self._first.setdefault(".", (line, cell))
+            self._decimal_marks.setdefault(".", (line, cell))
         return value
 
-    def parse_complex(self, cell: str, line: int, column: str) -> complex:
-        if parts := COMPLEX.fullmatch(cell):
-            real, imaginary = (self.parse(p.replace(" ", ""), line, column) for p in parts.groups())
-            return complex(real, imaginary)
-        return self.parse(cell, line, column)
-
-    def require_one_decimal_mark(self) -> None:
-        seen = self._first
+    def _require_one_decimal_mark(self) -> None:
+        seen = self._decimal_marks
         if "," in seen and "." in seen:
             raise InputError(
-                f"{self._path}: line {seen[','][0]} has a decimal comma ({seen[','][1]}), but "
+                f"{self.path}: line {seen[','][0]} has a decimal comma ({seen[','][1]}), but "
                 f"line {seen['.'][0]} has a point ({seen['.'][1]}). Use one mark throughout."
             )
         if "grouped" in seen and "," not in seen:
             line, cell = seen["grouped"]
             raise InputError(
-                f"{self._path}, line {line}: the comma in {cell} could mark decimals or "
+                f"{self.path}, line {line}: the comma in {cell} could mark decimals or "
                 "thousands. Save the file with decimal points and no thousands separators."
             )

@@ -13,6 +13,7 @@ from lemopt import InputError, Protocol
 from lemopt.errors import Caveat
 from lemopt.io.case.reader import read_case
 from lemopt.physics import kinds
+from lemopt.physics.electrodes.protocol import at_driven_electrodes
 from lemopt.physics.electrodes.study import recordings
 
 STEPS = np.abs(np.arange(8) - np.arange(8)[:, None])
@@ -251,6 +252,65 @@ def test_matlab_files(name, tmp_path):
         ("{ file = 'r.mat', variable = 'b.Uel' }", "") if "b.Uel" in keys else ('"r.mat"', keys)
     )
     assert factors(*read(tmp_path, data, keys)) == pytest.approx(expected)
+
+
+def stimulation(protocol, label="Amp", amplitude=1.0):
+    """As EIDORS' mk_stim_patterns makes it."""
+    drives, senses = (np.split(p, 8) for p in (protocol.drives, protocol.senses))
+    return np.array(
+        [(label, amplitude * d[:1].T, s) for d, s in zip(drives, senses)],
+        dtype=[(name, object) for name in ("stimulation", "stim_pattern", "meas_pattern")],
+    )
+
+
+STIM, UNDRIVEN = stimulation(PROTOCOL), ~at_driven_electrodes(DRIVEN)
+SPOILT = np.where(UNDRIVEN, ALL, 26163)
+MODEL = {"stimulation": STIM, "meas_select": UNDRIVEN[:, None]}
+EIDORS = {
+    "mask": ({"stim": STIM, "meas_sel": UNDRIVEN, "vh": SPOILT}, [1]),
+    "mask-already-applied": ({"stim": STIM, "meas_sel": UNDRIVEN, "vh": VOLTS}, [1]),
+    "mask-of-frames": ({"fmdl": MODEL, "vv": np.outer(SPOILT, [1, 2])}, [1, 2]),
+    "mask-of-a-grid": ({"fmdl": MODEL, "vv": SPOILT.reshape(8, 8).T}, [1]),
+    "mask-of-patterns": ({"stim": stimulation(DRIVEN), "meas_sel": UNDRIVEN, "v": SPOILT}, [1]),
+    "mask-alone": ({"meas_sel": UNDRIVEN, "vh": SPOILT}, [1]),
+    "copies": ({"fmdl": MODEL, "img": {"fwd_model": MODEL}, "vh": {"meas": SPOILT}}, [1]),
+}
+
+
+@pytest.mark.parametrize("name", EIDORS)
+def test_eidors_workspaces(name, tmp_path):
+    variables, expected = EIDORS[name]
+    savemat(tmp_path / "r.mat", variables)
+    protocol, frames = read(tmp_path, '"r.mat"', NAMED if name == "mask-alone" else "")
+    assert len(protocol) == 40 and factors(protocol, frames) == pytest.approx(expected)
+
+
+def test_stimulations_that_differ_are_named_and_can_be_chosen(tmp_path):
+    other = stimulation(PROTOCOL, amplitude=2)
+    savemat(tmp_path / "r.mat", {"a": {"stim": STIM}, "b": {"stim": other}, "v": VOLTS})
+    with pytest.raises(InputError, match="several sets of patterns: a.stim, b.stim"):
+        read(tmp_path, '"r.mat"', "")
+    chosen = read(tmp_path, '{ file = "r.mat", injections = "b.stim" }', "")
+    assert factors(*chosen) == pytest.approx([0.5])
+    savemat(tmp_path / "r.mat", {"stim": STIM, "stim2": other, "v": VOLTS})
+    with pytest.warns(Caveat, match="stimulations stim, stim2, and stim is used"):
+        read(tmp_path, '"r.mat"', "")
+
+
+@pytest.mark.parametrize("version", ["7", "7.3"])
+def test_currents_labelled_in_milliamperes_give_a_warning_unless_a_unit_is_set(version, tmp_path):
+    fields = {"stim_pattern": 1000 * PROTOCOL.drives[:1].T, "meas_pattern": PROTOCOL.senses[:5]}
+    if version == "7":
+        savemat(tmp_path / "r.mat", {"stim": fields | {"stimulation": "mA"}, "v": VOLTS[:5]})
+    else:
+        save_73(tmp_path / "r.mat", {f"stim/{k}": v for k, v in fields.items()} | {"v": VOLTS[:5]})
+        with h5py.File(tmp_path / "r.mat", "a") as file:
+            file["stim/stimulation"] = np.array([[ord("m")], [ord("A")]], dtype=np.uint16)
+            file["stim/stimulation"].attrs["MATLAB_class"] = b"char"
+    with pytest.warns(Caveat, match="labelled mA"):
+        assert factors(*read(tmp_path, '"r.mat"', "")) == pytest.approx([1])
+    assert factors(*read(tmp_path, '"r.mat"', 'units.current = "mA"')) == pytest.approx([1])
+    assert factors(*read(tmp_path, '"r.mat"', 'units.current = "A"')) == pytest.approx([1e-3])
 
 
 def test_voltages_alone_follow_the_references_patterns(tmp_path):

@@ -7,7 +7,7 @@ from scipy.io import savemat
 import lemopt
 from lemopt import InputError, Protocol
 from lemopt.errors import Caveat
-from lemopt.io.tables import read_table
+from lemopt.io.tables import Table
 from lemopt.io.text import read_text
 from lemopt.physics.electrodes.files.readings import aligned
 
@@ -16,6 +16,11 @@ from helpers import unit_mesh
 NAMES = ["x", "y", "h1", "h2"]
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is not UTF-8")
+
+
+def read_named(path, names):
+    table = Table(path, [names])
+    return table.complete(table.columns_named(names))
 
 
 def saved_somehow(generator, values):
@@ -48,7 +53,7 @@ def test_a_table_reads_the_same_however_it_was_saved(seed, tmp_path):
     for _ in range(60):
         values = np.random.default_rng(generator.randrange(999)).normal(size=(5, 4))
         path.write_bytes(saved_somehow(generator, values))
-        assert np.array_equal(read_table(path, NAMES).complete(NAMES), values)
+        assert np.array_equal(read_named(path, NAMES), values)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -59,7 +64,7 @@ def test_damaged_tables_are_read_or_refused(seed, tmp_path):
         raw[generator.randrange(len(raw))] = generator.randrange(256)
         path.write_bytes(raw)
         try:
-            outcomes.add(np.isfinite(read_table(path, NAMES).complete(NAMES)).all())
+            outcomes.add(np.isfinite(read_named(path, NAMES)).all())
         except InputError as error:
             assert "table.csv" in str(error)
             outcomes.add("refused")
@@ -76,16 +81,32 @@ def test_damaged_tables_are_read_or_refused(seed, tmp_path):
         ("x,y\n#DIV/0!,1\n", "line 2: '#DIV/0!'"),
         ("x,y\n1,\n", "line 2: column 'y' has no value"),
         ("x,y,X\n1,2,3\n", "two columns are named 'x'"),
-        ("x,z\n1,2\n", "no column 'y'"),
+        ("x,z\n0.5,2\n", "no column 'y'"),
         ("1,2\n", "no header"),
         ("x,y\n", "no rows"),
+        ("x,y\n1,2+3j\n", "line 2: column 'y' has a complex number"),
         ("PK\3\4\0\0", "not a text file"),
     ],
 )
 def test_ambiguous_tables_are_named(text, message, tmp_path):
     (tmp_path / "t.csv").write_text(text)
     with pytest.raises(InputError, match=message):
-        read_table(tmp_path / "t.csv", ["x", "y"]).complete(["x", "y"])
+        read_named(tmp_path / "t.csv", ["x", "y"])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# x and y of each point\nx y\n1 2\n",
+        "# x, y\n1, 2\n",
+        "x,y,\n-,-,\n1,2\n",
+        "a,b,c,d,x_mm,y_mm\nok,ok,ok,ok,1,2\n",
+        "x_mm,x,y\n1000,1,2\n",
+    ],
+)
+def test_the_header_is_the_line_that_the_rows_match(text, tmp_path):
+    (tmp_path / "t.csv").write_text(text)
+    assert read_named(tmp_path / "t.csv", ["x", "y"]).tolist() == [[1, 2]]
 
 
 RESISTANCE = np.cov(np.random.default_rng(0).normal(size=(8, 30)))

@@ -1,5 +1,6 @@
 """Tables of voltages, and perhaps currents, at points on the boundary."""
 
+import re
 from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
@@ -12,9 +13,11 @@ from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
 from lemopt.errors import InputError, warn
 from lemopt.io.expressions import COORDINATES
-from lemopt.io.tables import Table, read_table
+from lemopt.io.tables import Table
 from lemopt.io.units import UNITS
 from lemopt.physics.conduction.measurements import Measurements, sampling_matrix
+
+_INDEX = "[1-9][0-9]*"
 
 
 def read_boundary_data(
@@ -25,8 +28,9 @@ def read_boundary_data(
     Columns that state their units are converted to volts, amperes and the mesh's length.
     """
     grid, path = Simplices.of(mesh), Path(path)
-    axes = COORDINATES[: grid.dim]
-    table = read_table(path, [*axes, "h1"], "[gh][1-9][0-9]*")
+    required = [*COORDINATES[: grid.dim], "h1"]
+    table = Table(path, [required], used="|".join([*required, f"[gh]{_INDEX}"]))
+    axes = table.columns_named(required)[: grid.dim]
     voltages, currents = _numbered(table, "h"), _numbered(table, "g")
     if currents and len(currents) != len(voltages):
         raise InputError(
@@ -37,7 +41,7 @@ def read_boundary_data(
     points, sampling, mesh_unit = _located(table, axes, surface)
     volts = _factors(table, voltages, UNITS["voltage"])
     data = Measurements(points, table.complete(voltages) * volts)
-    if np.any(volts != 1) and not any(table.units[name] for name in currents):
+    if np.any(volts != 1) and not any(table.units[column] for column in currents):
         warn(
             f"The voltages in {path} were converted to volts, but their currents have no unit. "
             "Give the currents and conductivities in amperes and siemens, or delete the units."
@@ -50,7 +54,7 @@ def read_boundary_data(
 
 
 def _located(
-    table: Table, axes: Sequence[str], surface: Surface
+    table: Table, axes: Sequence[int], surface: Surface
 ) -> tuple[np.ndarray, sparse.csr_array, float | None]:
     """Return the points, their sampling matrix, and the mesh's unit in metres if the table tells.
 
@@ -82,27 +86,30 @@ def _density_units(mesh_unit: float | None) -> dict[str, float]:
     return factors
 
 
-def _factors(table: Table, names: Sequence[str], known: dict[str, float]) -> np.ndarray:
+def _factors(table: Table, columns: Sequence[int], known: dict[str, float]) -> np.ndarray:
     """Convert columns of one kind. If all share another unit, such as K, they stand as they are."""
-    units = [table.units[name].casefold().replace(" ", "") for name in names]
+    units = [table.units[column].casefold().replace(" ", "") for column in columns]
     if all(unit in known for unit in units):
         return np.array([known[unit] for unit in units])
     if len({known.get(unit, unit or 1.0) for unit in units}) > 1:
-        listed = ", ".join(f"{name} ({table.units[name] or 'none'})" for name in names)
+        listed = ", ".join(f"{table.names[c]} ({table.units[c] or 'none'})" for c in columns)
         raise InputError(f"{table.path}: the units differ in {listed}. Give them all one unit.")
     if units[0] and units[0] not in known:
         warn(
-            f"{table.path}: the unit {table.units[names[0]]!r} of column '{names[0]}' is not "
-            "known, so its numbers are used as they stand. Give the case in matching units."
+            f"{table.path}: the unit {table.units[columns[0]]!r} of column "
+            f"{table.label(columns[0])} is not known, so its numbers are used as they stand. Give "
+            "the case in matching units."
         )
-    return np.ones(len(names))
+    return np.ones(len(columns))
 
 
-def _numbered(table: Table, letter: str) -> list[str]:
-    numbers = sorted(int(name[1:]) for name in table.columns if name[0] == letter)
-    for missing in np.setdiff1d(np.arange(1, len(numbers) + 1), numbers)[:1]:
-        raise InputError(
-            f"{table.path} has a column {letter}{numbers[-1]} but no {letter}{missing}. Number "
-            "them with no gap."
-        )
-    return [f"{letter}{number}" for number in numbers]
+def _numbered(table: Table, letter: str) -> list[int]:
+    """The columns h1, h2, … or g1, g2, …, in that order."""
+    numbers = sorted({int(name[1:]) for name in table.names if re.fullmatch(letter + _INDEX, name)})
+    for expected, number in enumerate(numbers, start=1):
+        if number != expected:
+            raise InputError(
+                f"{table.path} has a column {letter}{numbers[-1]} but no {letter}{expected}. "
+                "Number them with no gap."
+            )
+    return table.columns_named([f"{letter}{number}" for number in numbers])

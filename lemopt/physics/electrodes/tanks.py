@@ -11,7 +11,7 @@ from lemopt.errors import InputError, warn
 from lemopt.io.case import domain
 from lemopt.io.case.reader import Case
 from lemopt.io.case.values import at
-from lemopt.io.sheets import Sheet
+from lemopt.io.tables import Table
 from lemopt.io.units import UNITS
 from lemopt.physics.electrodes.layout import Electrodes
 from lemopt.physics.electrodes.outlines import Outline
@@ -58,14 +58,14 @@ def _points(settings: dict[str, Any], key: str) -> Any:
     if not isinstance(settings[key], Path):
         return settings[key]
     with at("problem", key):
-        sheet, unit = Sheet(settings[key], [["x", "y"]]), settings["units"]["length"]
-        named = {"x", "y"} <= set(sheet.names)
-        if not named and sheet.width != 2:
-            raise InputError(f"{sheet.path} has the columns {sheet.listing()}. Name two x and y.")
-        columns = [sheet.names.index(axis) for axis in "xy"] if named else [0, 1]
-        if sheet.width > 2:
-            warn(f"{sheet.path}: only the columns x and y are read, in the order of their rows.")
-        own = [sheet.units[column].casefold() or unit for column in columns]
+        table, unit = Table(settings[key], [["x", "y"]]), settings["units"]["length"]
+        named = {"x", "y"} <= set(table.names)
+        if not named and table.width != 2:
+            raise InputError(f"{table.path} has the columns {table.listing()}. Name two x and y.")
+        columns = [table.names.index(axis) for axis in "xy"] if named else [0, 1]
+        if any(any(table.texts(c)) for c in range(table.width) if c not in columns):
+            warn(f"{table.path}: only the columns x and y are read, in the order of their rows.")
+        own = [table.units[column].casefold() or unit for column in columns]
         if unknown := set(own) - set(UNITS["length"]):
-            raise InputError(f"{sheet.path}: the unit {unknown.pop()!r} is not m, cm or mm.")
-        return sheet.complete(columns) * [UNITS["length"][u] / UNITS["length"][unit] for u in own]
+            raise InputError(f"{table.path}: the unit {unknown.pop()!r} is not m, cm or mm.")
+        return table.complete(columns) * [UNITS["length"][u] / UNITS["length"][unit] for u in own]

@@ -7,7 +7,7 @@ import numpy as np
 from lemopt.errors import InputError
 from lemopt.physics.electrodes.files.recording import Recording, Request
 from lemopt.physics.electrodes.misses import best_scale
-from lemopt.physics.electrodes.protocol import Protocol, injection_count
+from lemopt.physics.electrodes.protocol import Protocol, injection_count, without_driven
 
 
 class VoltagesAlone(InputError):
@@ -15,6 +15,7 @@ class VoltagesAlone(InputError):
 
 
 def fits(shape: Sequence[int], protocols: Sequence[Protocol]) -> bool:
+    """Tell whether an array of this shape could hold frames of one of the protocols."""
     shape = [length for length in shape if length > 1]
     sizes = {*shape, np.prod(shape), np.prod(shape[1:]), np.prod(shape[:-1])}
     return len(shape) < 4 and any(len(protocol) in sizes for protocol in protocols)
@@ -30,7 +31,7 @@ def arranged(
         )
     given = np.atleast_1d(np.squeeze(values * 1.0))
     values = given.T if by_columns else given
-    for protocol in protocols if values.size else ():
+    for protocol in protocols:
         for shaped in _readings_last(values, len(protocol), injection_count(protocol)):
             if shaped.ndim == 3 and shaped.shape[1] == shaped.shape[2]:
                 shaped = _by_injections(shaped, protocol)
@@ -55,14 +56,15 @@ def _readings_last(values: np.ndarray, length: int, injections: int) -> list[np.
     views = [values[None], values.T[None], values, values.T]
     if values.ndim == 3:
         views += [values.transpose(0, 2, 1), values.transpose(2, 0, 1)]
-    return [view for view in views if view.shape[1:] in shapes]
+    return [view for view in views if view.size and view.shape[1:] in shapes]
 
 
 def _by_injections(grids: np.ndarray, protocol: Protocol) -> np.ndarray:
-    """Turn square grids if only that makes them look like readings on a ring of electrodes."""
+    """Transpose square grids if they then look clearly more like the readings of a disc."""
     count = protocol.drives.shape[1]
     steps = np.abs(np.arange(count) - np.arange(count)[:, None])
-    ring = np.abs(protocol.readings(-np.log(np.sin(np.pi * np.maximum(steps, 0.1) / count))))
+    disc = -np.log(np.sin(np.pi * np.maximum(steps, 0.1) / count))  # point electrodes on a disc
+    expected = without_driven(protocol, np.abs(protocol.readings(disc)))
     first = np.where(grids[0] == 0, np.nan, np.abs(grids[0]))
-    plain, turned = (best_scale(ring, grid.ravel(), True)[1] for grid in (first, first.T))
+    plain, turned = (best_scale(expected, g.ravel(), balanced=True)[1] for g in (first, first.T))
     return grids.transpose(0, 2, 1) if turned < 0.7 * plain else grids

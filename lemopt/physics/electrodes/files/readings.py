@@ -1,8 +1,7 @@
 """Reading a recording from any of its formats, and matching one recording to another."""
 
-import itertools
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -75,39 +74,40 @@ def _read_numpy(request: Request) -> Recording:
 
 def _covers(named: Protocol, own: Protocol) -> bool:
     """Tell whether a named protocol at least drives as a file's own does."""
-    half = named.drives.shape[1] * np.dtype(int).itemsize
-    drives = [{key[:half] for key, _ in _normalized(protocol)[0]} for protocol in (named, own)]
-    return drives[1] <= drives[0]
+    named_drives, own_drives = (set(_normalized(p.drives)[0]) for p in (named, own))
+    return own_drives <= named_drives
 
 
 def aligned(protocol: Protocol, readings: np.ndarray, wanted: Protocol) -> np.ndarray:
     """Return the readings, or rows of them, in another protocol; NaN where absent."""
     if np.array_equal([protocol.drives, protocol.senses], [wanted.drives, wanted.senses]):
         return readings
-    keys, factors = zip(*map(_normalized, (protocol, wanted)))
-    known = {key: index for index, key in enumerate(keys[0])}
-    rows = np.array([known.get(key, -1) for key in keys[1]])
-    matched = np.where(rows < 0, np.nan, (readings / factors[0])[..., rows]) * factors[1]
-    if sum(key in known for key in keys[1]) < min(len(known), len(wanted)) / 2:
+    (keys, factors), (wanted_keys, wanted_factors) = _identified(protocol), _identified(wanted)
+    row_of = {key: row for row, key in enumerate(keys)}
+    rows = np.array([row_of.get(key, -1) for key in wanted_keys])
+    if np.count_nonzero(rows >= 0) < min(len(protocol), len(wanted)) / 2:
         raise InputError(
             "The recordings share few of their readings. Record all with one "
             "protocol, and number the electrodes alike."
         )
-    return matched
+    return np.where(rows < 0, np.nan, (readings / factors)[..., rows]) * wanted_factors
 
 
-def _normalized(protocol: Protocol) -> tuple[list[tuple[bytes, int]], np.ndarray]:
-    """Each reading's patterns without their sign and size, and the factor that was taken out."""
-    shapes, factor = [], np.ones(len(protocol))
-    for patterns in (protocol.drives, protocol.senses):
-        sizes = np.abs(patterns)
-        leading = patterns[
-            np.arange(len(patterns)),
-            (sizes > 0.9 * sizes.max(axis=1, keepdims=True)).argmax(axis=1),
-        ]
-        shapes.append(np.round(100 * patterns / leading[:, None]).astype(int))
-        factor *= leading
-    # A protocol may repeat a reading, each time with errors of its own: the n-th pairs with the
-    # n-th.
-    repeats: dict[bytes, Iterator[int]] = defaultdict(itertools.count)
-    return [(key, next(repeats[key])) for key in map(bytes, np.hstack(shapes))], factor
+def _identified(protocol: Protocol) -> tuple[list[tuple[bytes, bytes, int]], np.ndarray]:
+    """A key for each reading that ignores sign and size, and the factor that was taken out."""
+    (drives, currents), (senses, weights) = map(_normalized, (protocol.drives, protocol.senses))
+    # A protocol may repeat a reading, each time with errors of its own, so repeats are numbered.
+    keys, seen = [], Counter[tuple[bytes, bytes]]()
+    for pair in zip(drives, senses):
+        keys.append((*pair, seen[pair]))
+        seen[pair] += 1
+    return keys, currents * weights
+
+
+def _normalized(patterns: np.ndarray) -> tuple[list[bytes], np.ndarray]:
+    """Each pattern in whole percent of its first large entry, and that entry."""
+    sizes = np.abs(patterns)
+    first_large = (sizes > 0.9 * sizes.max(axis=1, keepdims=True)).argmax(axis=1)
+    leading = patterns[np.arange(len(patterns)), first_large]
+    percent = np.round(100 * patterns / leading[:, None]).astype(int)
+    return [row.tobytes() for row in percent], leading

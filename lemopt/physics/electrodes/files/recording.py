@@ -39,15 +39,14 @@ class Request:
     def factor(self, quantity: str, own: str = "", usual: str = "") -> float:
         """To volts or amperes: by the file's `own` unit, the user's, or the format's `usual`."""
         given = self.voltage_unit if quantity == "voltage" else self.current_unit
-        unit = own or (usual if usual and isinstance(given, Unstated) else given)
-        if not isinstance(given, Unstated) and self._si(quantity, given) != self._si(
-            quantity, unit
-        ):
+        if isinstance(given, Unstated):
+            return self._si(quantity, own or usual or given)
+        if own and self._si(quantity, own) != self._si(quantity, given):
             warn(
                 f"{self.path} gives its {quantity} in {own}, which counts, but the {quantity} unit "
                 f"is set to {given}. Correct the one that is wrong."
             )
-        return self._si(quantity, unit)
+        return self._si(quantity, own or given)
 
     def note_own_currents(self) -> None:
         if self.current != 1:

@@ -10,10 +10,12 @@ from lemopt.io.matlab import listing, read_variables
 from lemopt.physics.electrodes.files.arrays import arranged, fits
 from lemopt.physics.electrodes.files.recording import Recording, Request
 from lemopt.physics.electrodes.protocol import Protocol
+from lemopt.physics.electrodes.sources import Unstated
 
 # The names in the Kuopio archives, whose currents are in mA. Those of EIDORS are in A.
 INJECTIONS, MEASUREMENTS = ("Inj", "Injref", "CurrentPattern"), ("Mpat", "MeasPattern")
 VOLTAGES = ("Uel", "Uelref")
+MASKS = ("meas_select", "meas_sel")  # EIDORS flags the readings that its patterns describe
 MOST_CURRENT = 0.1  # A; no EIT instrument drives more
 _STIMULATION = re.compile(r"(.*?)(\(\d+\))?\.stim_pattern")
 
@@ -21,15 +23,19 @@ Variables = dict[str, np.ndarray]
 
 
 def read_matlab(request: Request) -> Recording:
-    variables = read_variables(request.path)
-    known = _named(variables, (request.variable,) if request.variable else VOLTAGES)
-    likely = [*known, request.variable or ""][0]
-    own = _from_patterns(request, variables, likely) or _from_stimulations(
-        request, variables, likely
-    )
+    variables, texts = read_variables(request.path)
+    named = _named(variables, (request.variable,) if request.variable else VOLTAGES)
+    near = named[0] if named else request.variable or ""  # patterns are sought near this variable
+    own = _from_patterns(request, variables, near)
+    own = own or _from_stimulations(request, variables, texts, near)
     if own:
         request.note_own_currents()
-    protocols = [own] if own else request.protocols
+    protocols = [own] if own else list(request.protocols)
+    mask = _mask(request, variables, near)
+    if own and mask is not None and len(own) == mask.sum() < len(mask):
+        # The voltages may still hold the masked readings. These borrow a neighbour's patterns
+        # until they are removed below.
+        protocols.append(own[np.maximum(np.cumsum(mask) - 1, 0)])
     voltages = _voltages(request, variables, protocols)
     if request.column is not None:
         if request.column not in range(1, voltages.shape[1] + 1):
@@ -38,17 +44,22 @@ def read_matlab(request: Request) -> Recording:
                 f"{request.column!r}."
             )
         voltages = voltages[:, int(request.column) - 1]
-    return arranged(request, voltages * request.factor("voltage"), protocols, by_columns=True)
+    recording = arranged(request, voltages * request.factor("voltage"), protocols, by_columns=True)
+    if mask is None or len(mask) != len(recording.protocol):
+        return recording
+    return Recording(recording.protocol[mask], recording.frames[:, mask])
 
 
 def _voltages(request: Request, variables: Variables, protocols: Sequence[Protocol]) -> np.ndarray:
     if request.variable:
         return _chosen(request, variables, request.variable)
-    patterns = (*INJECTIONS, *MEASUREMENTS, "stim_pattern", "meas_pattern")
+    patterns = _named(
+        variables, (*INJECTIONS, *MEASUREMENTS, *MASKS, "stim_pattern", "meas_pattern")
+    )
     found = _named(variables, VOLTAGES) or [
         name
         for name, array in variables.items()
-        if name not in (*_named(variables, patterns), request.injections, request.measurements)
+        if name not in (*patterns, request.injections, request.measurements)
         and (fits(array.shape, protocols) or not protocols)
     ]
     if len(found) == 1 or "Uel" in found:
@@ -72,27 +83,52 @@ def _named(variables: Variables, names: tuple[str, ...]) -> list[str]:
     return [key for name in names for key in variables if key.rpartition(".")[2] == name]
 
 
-def _nearest(request: Request, variables: Variables, names: list[str], voltages: str) -> str | None:
-    """The first of these in the innermost struct that also has the voltages, or in the only one."""
-    homes = {name: name.rpartition(".")[0] for name in names}
-    around = [
-        name for name in names if f".{voltages}".startswith(f".{homes[name]}.".replace("..", "."))
-    ]
-    if not around and len(set(homes.values())) > 1:
+def _nearest(request: Request, candidates: dict[str, np.ndarray], voltages: str) -> str | None:
+    """The first candidate in the innermost struct that holds the voltages too.
+
+    If no struct does, the candidates must be in one place, or be copies of each other.
+    """
+    homes = {name: name.rpartition(".")[0] for name in candidates}
+    around = [name for name, home in homes.items() if not home or voltages.startswith(f"{home}.")]
+    if around:
+        return max(around, key=lambda name: len(homes[name]))
+    if len(set(homes.values())) > 1 and not _all_equal(list(candidates.values())):
         raise InputError(
-            f"{request.path} has several sets of patterns: it holds {listing(variables)}. Choose "
-            "the voltages with variable, and if need be injections and measurements."
+            f"{request.path} has several sets of patterns: {', '.join(candidates)}. Choose the "
+            "voltages with variable, and if need be injections and measurements."
         )
-    return max(around or names, key=lambda name: len(homes[name]), default=None)
+    return next(iter(candidates), None)
+
+
+def _nearest_named(
+    request: Request, variables: Variables, names: tuple[str, ...], voltages: str
+) -> str | None:
+    return _nearest(request, {name: variables[name] for name in _named(variables, names)}, voltages)
+
+
+def _all_equal(arrays: list[np.ndarray]) -> bool:
+    return all(np.array_equal(array, arrays[0]) for array in arrays)
+
+
+def _mask(request: Request, variables: Variables, voltages: str) -> np.ndarray | None:
+    masks = {
+        name: variables[name].ravel(order="F") != 0
+        for name in _named(variables, MASKS)
+        if np.isin(variables[name], (0, 1)).all() and variables[name].any()
+    }
+    name = _nearest(request, masks, voltages)
+    return masks[name] if name else None
 
 
 def _from_patterns(request: Request, variables: Variables, voltages: str) -> Protocol | None:
-    usual = ("Injref",) * voltages.endswith("Uelref") + INJECTIONS
-    injections, measurements = (
-        given or _nearest(request, variables, _named(variables, names), voltages)
-        for given, names in ((request.injections, usual), (request.measurements, MEASUREMENTS))
+    usual = ("Injref", *INJECTIONS) if voltages.endswith("Uelref") else INJECTIONS
+    injections = request.injections or _nearest_named(request, variables, usual, voltages)
+    measurements = request.measurements or _nearest_named(
+        request, variables, MEASUREMENTS, voltages
     )
     if not (injections and measurements):
+        if request.injections and _stimulations(variables):
+            return None
         if request.injections or request.measurements:
             raise InputError(f"Name both injections and measurements in {request.path}.")
         if injections or measurements:
@@ -102,7 +138,7 @@ def _from_patterns(request: Request, variables: Variables, voltages: str) -> Pro
         _as_columns(request, _chosen(request, variables, name))
         for name in (injections, measurements)
     )
-    unit = "mA" if _named({injections: currents}, INJECTIONS) else "A"
+    unit = "mA" if injections.rpartition(".")[2] in INJECTIONS else "A"
     currents = currents * request.factor("current", usual=unit)
     if unit == "mA" and np.abs(currents).max() > MOST_CURRENT:
         warn(
@@ -112,18 +148,64 @@ def _from_patterns(request: Request, variables: Variables, voltages: str) -> Pro
     return Protocol.from_patterns(currents, senses)
 
 
-def _from_stimulations(request: Request, variables: Variables, voltages: str) -> Protocol | None:
+def _from_stimulations(
+    request: Request, variables: Variables, texts: dict[str, str], voltages: str
+) -> Protocol | None:
     """EIDORS has a struct for each injection, with a row for each of its measurements."""
-    found = [match for match in map(_STIMULATION.fullmatch, variables) if match]
-    chosen = _nearest(request, variables, [match[1] for match in found], voltages)
-    drives: list[np.ndarray] = []
-    senses: list[np.ndarray] = []
-    for match in (match for match in found if match[1] == chosen):
-        rows = _chosen(request, variables, match[0].replace("stim_pattern", "meas_pattern")).real
-        drive = _as_columns(request, variables[match[0]])[:, 0]
-        senses += list(rows if rows.shape[1] == request.count else _as_columns(request, rows).T)
-        drives += [drive * request.factor("current")] * (len(senses) - len(drives))
-    return Protocol(drives, senses) if drives else None
+    stimulations = _stimulations(variables)
+    if not stimulations:
+        return None
+    contents = {
+        name: np.concatenate(
+            [array.ravel() for s in structs for array in _patterns(request, variables, s)]
+        )
+        for name, structs in stimulations.items()
+    }
+    name = request.injections or _nearest(request, contents, voltages)
+    if name not in stimulations:
+        raise InputError(
+            f"{request.path} has no stimulation {name!r}. It has {', '.join(stimulations)}."
+        )
+    rivals = [other for other in contents if other.rpartition(".")[0] == name.rpartition(".")[0]]
+    if not request.injections and not _all_equal([contents[other] for other in rivals]):
+        warn(
+            f"{request.path} has the stimulations {', '.join(rivals)}, and {name} is used. Choose "
+            f'one, as in {{ file = "{request.path.name}", injections = "{name}" }}.'
+        )
+    drives, senses = [], []
+    for struct in stimulations[name]:
+        drive, rows = _patterns(request, variables, struct)
+        if rows.shape[1] != request.count:
+            rows = _as_columns(request, rows).T
+        drives += [_as_columns(request, drive)[:, 0]] * len(rows)
+        senses += list(rows.real)
+    label = texts.get(f"{stimulations[name][0]}.stimulation", "")
+    return Protocol(np.array(drives) * _amperes(request, name, label), senses)
+
+
+def _stimulations(variables: Variables) -> dict[str, list[str]]:
+    """The structs of each stimulation, as in {"stim": ["stim(1)", "stim(2)"]}."""
+    found: dict[str, list[str]] = {}
+    for match in filter(None, map(_STIMULATION.fullmatch, variables)):
+        found.setdefault(match[1], []).append(match[0].removesuffix(".stim_pattern"))
+    return found
+
+
+def _patterns(request: Request, variables: Variables, struct: str) -> list[np.ndarray]:
+    return [_chosen(request, variables, f"{struct}.{kind}_pattern") for kind in ("stim", "meas")]
+
+
+def _amperes(request: Request, name: str, label: str) -> float:
+    """EIDORS computes in amperes whatever the label says, so a label of mA may be wrong."""
+    if label.casefold() != "ma":
+        return request.factor("current")
+    if isinstance(request.current_unit, Unstated):
+        warn(
+            f"{request.path}: the currents of {name} are labelled mA and read so, although EIDORS "
+            "takes them for amperes. The conductivities depend on it. Set the current's unit to mA "
+            "or A."
+        )
+    return request.factor("current", usual="mA")
 
 
 def _as_columns(request: Request, patterns: np.ndarray) -> np.ndarray:
