@@ -9,7 +9,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from lemopt.errors import require_firedrake
+from lemopt.core.installation import import_with_firedrake
 
 __version__ = "0.1.0"
 
@@ -21,11 +21,8 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'lemopt' has no attribute {name!r}")
-    if _HOMES[name] != "lemopt.errors":
-        require_firedrake()
-        # Firedrake must be the one to initialize PETSc, whatever a module happens to import first.
-        import_module("firedrake")
-    globals()[name] = getattr(import_module(_HOMES[name]), name)
+    load = import_module if _HOMES[name] == "lemopt.errors" else import_with_firedrake
+    globals()[name] = getattr(load(_HOMES[name]), name)
     return globals()[name]
 
 

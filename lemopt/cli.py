@@ -11,13 +11,13 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import lemopt
+from lemopt.core.installation import import_with_firedrake, naming_kernel_faults
 from lemopt.core.process import importing, return_memory, reuse_memory, when_compiling
-from lemopt.errors import Caveat, InputError, SolveError, require_firedrake
+from lemopt.errors import Caveat, InputError, SetupError, SolveError
 from lemopt.io.case.reader import Case, read_case
 from lemopt.io.folder import export_format, require_usable
 from lemopt.physics import kinds
@@ -34,15 +34,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     try:
-        with warnings.catch_warnings(action="always", category=Caveat):
+        with warnings.catch_warnings(action="always", category=Caveat), naming_kernel_faults():
             say_once = cache(lambda text: _say(f"lemopt: warning: {text}", sys.stderr))
             warnings.showwarning = lambda message, *_: say_once(str(message))
             return arguments.command(arguments, began)
     except InputError as error:
         return _fail(str(error), 2)
-    except (SolveError, ModuleNotFoundError) as error:
+    except (SolveError, SetupError, ModuleNotFoundError) as error:
         return _fail(str(error), 1)
     except OSError as error:
+        if "resume" not in arguments:
+            return _fail(str(error), 1)
         return _fail(f"{error}. The last good checkpoint is kept: mend that, then add --resume.", 1)
     except MemoryError:
         return _fail("Out of memory. Use fewer cells, or more MPI ranks on more machines.", 1)
@@ -110,12 +112,13 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _load_firedrake(arguments: argparse.Namespace) -> None:
-    require_firedrake()
-    if arguments.own_process:
-        reuse_memory()
-        with importing():
-            import_module("lemopt.io.case.study")
-        when_compiling(lambda: _say("Compiling kernels, which later runs reuse.", sys.stderr))
+    if not arguments.own_process:
+        import_with_firedrake("lemopt.io.case.study")
+        return
+    reuse_memory()
+    with importing():
+        import_with_firedrake("lemopt.io.case.study")
+    when_compiling(lambda: _say("Compiling kernels, which later runs reuse.", sys.stderr))
 
 
 def _case(arguments: argparse.Namespace) -> dict[Path, Case]:

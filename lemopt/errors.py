@@ -9,6 +9,7 @@ from difflib import get_close_matches
 from importlib.util import find_spec
 
 LEAST_FIREDRAKE = (2026, 4)  # before it, a mesh's dimensions were methods
+TESTED_FIREDRAKE = (2026, 10)  # the one that ./run builds
 
 
 class InputError(ValueError):
@@ -17,6 +18,10 @@ class InputError(ValueError):
 
 class SolveError(RuntimeError):
     """A solve failed, so there is no result to trust."""
+
+
+class SetupError(RuntimeError):
+    """lemopt cannot work in this installation. The message names the cause and the mend."""
 
 
 class Caveat(UserWarning):
@@ -69,8 +74,6 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 def require_firedrake() -> None:
     """Check that a recent enough Firedrake is installed, without importing it."""
-    from importlib import metadata  # late, so that `lemopt --help` stays quick
-
     spec = find_spec("firedrake")
     if spec is None or spec.origin is None:  # a folder of that name, such as a clone, has none
         raise ModuleNotFoundError(
@@ -80,15 +83,31 @@ def require_firedrake() -> None:
             "environment.",
             name="firedrake",
         )
-    try:
-        version = metadata.version("firedrake") or ""
-    except metadata.PackageNotFoundError:  # a source tree on the path states no version
-        return
-    release = re.match(r"(\d+)\.(\d+)", version)
-    if release and tuple(map(int, release.groups())) < LEAST_FIREDRAKE:
+    version = firedrake_version()
+    if release(version) and release(version) < LEAST_FIREDRAKE:
         raise ModuleNotFoundError(
-            f"lemopt needs Firedrake {'.'.join(map(str, LEAST_FIREDRAKE))} or later, but this "
+            f"lemopt needs Firedrake {dotted(LEAST_FIREDRAKE)} or later, but this "
             f"Python has {version}. Upgrade it (https://www.firedrakeproject.org/install.html), "
             "or leave its environment, and ./run in a checkout of lemopt builds its own.",
             name="firedrake",
         )
+
+
+def firedrake_version() -> str:
+    """The installed version. A source tree on the path states none, and gives an empty string."""
+    from importlib import metadata  # late, so that `lemopt --help` stays quick
+
+    try:
+        return metadata.version("firedrake") or ""
+    except metadata.PackageNotFoundError:
+        return ""
+
+
+def release(version: str) -> tuple[int, ...]:
+    """The year and the month of a version, or nothing if it does not begin with them."""
+    numbers = re.match(r"(\d+)\.(\d+)", version)
+    return tuple(map(int, numbers.groups())) if numbers else ()
+
+
+def dotted(numbers: tuple[int, ...]) -> str:
+    return ".".join(map(str, numbers))

@@ -1,9 +1,11 @@
 /* Multifrontal Cholesky, ordered by cutting the domain in halves, for many right-hand sides.
  *
  * Each unknown is eliminated, kept or dropped. Kept ones come last, and get a Schur complement.
- * Dense blocks are column-major. Large ones go to LAPACK; most are too small to repay the call.
+ * Dense blocks are column-major. Large ones go to LAPACK; for small ones the call costs more
+ * than the arithmetic. Only `analyse` allocates memory.
  */
 #include <math.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
@@ -12,6 +14,7 @@ enum { ELIMINATED, KEPT, DROPPED };
 #define LEAF 18  /* unknowns that are not split further */
 #define AHEAD 16 /* rows that are fetched early, since their places are scattered */
 #define SMALL 56 /* rows of a front */
+#define WIDEST_SWEEP 12 /* right-hand sides that are solved for at a time */
 
 typedef struct {
   int first, pivots, rim, parity, children[2];
@@ -22,7 +25,7 @@ typedef struct {
   int size, places, front_count, widest, dim;
   const int *starts, *columns;
   const double *points;
-  int *order, *place, *rows, *marks, stamp;
+  int *order, *place, *rows, *marks, *child_rows, stamp;
   int64_t row_count, row_room, panel_size, tops[2], depths[2];
   Front *fronts;
   double *panels, *stacks[2], *scratch;
@@ -84,10 +87,19 @@ static int dissect(Factor *f, int first, int count, int parity) {
 
 static int ascending(const void *a, const void *b) { return *(const int *)a - *(const int *)b; }
 
+/* Make room in `rows` for one more front, whose rim cannot hold more than all the places. */
+static bool reserve_rows(Factor *f) {
+  if (f->row_count + f->places <= f->row_room) return true;
+  int *larger = realloc(f->rows, 2 * f->row_room * sizeof(int));
+  if (!larger) return false;
+  f->rows = larger, f->row_room *= 2;
+  return true;
+}
+
 static void add_row(Factor *f, Front *front, int place) {
   if (place < front->first + front->pivots || f->marks[place] == f->stamp) return;
-  if (f->row_count == f->row_room) f->rows = realloc(f->rows, (f->row_room *= 2) * sizeof(int));
-  f->marks[f->rows[f->row_count++] = place] = f->stamp;
+  f->rows[f->row_count++] = place;
+  f->marks[place] = f->stamp;
   front->rim++;
 }
 
@@ -112,9 +124,47 @@ static void lay_out(Factor *f, Front *front) {
 }
 
 void release(Factor *f) {
-  void *parts[] = {f->place, f->rows, f->marks, f->fronts, f->panels, f->stacks[0], f->stacks[1]};
-  for (int i = 0; i < 7; i++) free(parts[i]);
+  void *parts[] = {f->place,  f->rows,    f->marks,     f->child_rows, f->fronts,
+                   f->panels, f->scratch, f->stacks[0], f->stacks[1]};
+  for (size_t i = 0; i < sizeof parts / sizeof *parts; i++) free(parts[i]);
   free(f);
+}
+
+/* Order the unknowns and lay out the fronts. Return false if memory runs out. Each array has a
+ * spare entry, since malloc(0) may return NULL. */
+static bool plan(Factor *f, const int8_t *kinds) {
+  size_t room = (size_t)f->size + 1;
+  f->row_room = room;
+  f->place = malloc(room * sizeof(int));
+  f->marks = calloc(room, sizeof(int));
+  f->rows = malloc(room * sizeof(int));
+  f->fronts = malloc(2 * room * sizeof(Front));
+  f->scratch = malloc(room * sizeof(double));
+  if (!(f->place && f->marks && f->rows && f->fronts && f->scratch)) return false;
+  for (int kind = ELIMINATED; kind <= KEPT; kind++) {
+    for (int i = 0; i < f->size; i++)
+      if (kinds[i] == kind) f->order[f->places++] = i;
+    if (kind == ELIMINATED) dissect(f, 0, f->places, 0);
+  }
+  memset(f->place, -1, f->size * sizeof(int));
+  for (int i = 0; i < f->places; i++) f->place[f->order[i]] = i;
+  for (int n = 0; n < f->front_count; n++) {
+    if (!reserve_rows(f)) return false;
+    lay_out(f, &f->fronts[n]);
+  }
+  return true;
+}
+
+/* Allocate all that `factorize` and `sweep` work in. Return false if memory runs out. */
+static bool allocate_workspace(Factor *f) {
+  size_t front_room = (size_t)f->widest + 1;
+  free(f->scratch);
+  f->scratch = malloc(front_room * WIDEST_SWEEP * sizeof(double));
+  f->child_rows = malloc(front_room * sizeof(int));
+  f->panels = malloc((f->panel_size + 1) * sizeof(double));
+  for (int side = 0; side < 2; side++)
+    f->stacks[side] = malloc((f->depths[side] + 1) * sizeof(double));
+  return f->scratch && f->child_rows && f->panels && f->stacks[0] && f->stacks[1];
 }
 
 /* The rows are those of a symmetric pattern. `order` gets the unknown at each place. It and the
@@ -122,24 +172,10 @@ void release(Factor *f) {
 Factor *analyse(int64_t size, const int *starts, const int *columns, int64_t dim,
                 const double *points, const int8_t *kinds, int *order) {
   Factor *f = malloc(sizeof(Factor));
+  if (!f) return NULL;
   *f = (Factor){size, .dim = dim, .starts = starts, .columns = columns, .points = points,
-                .order = order, .row_room = size + 1};
-  f->place = malloc((size + 1) * sizeof(int)), f->marks = calloc(size + 1, sizeof(int));
-  f->rows = malloc(f->row_room * sizeof(int)), f->fronts = malloc((2 * size + 1) * sizeof(Front));
-  f->scratch = malloc((size + 1) * sizeof(double));
-  for (int kind = ELIMINATED; kind <= KEPT; kind++) {
-    for (int i = 0; i < size; i++)
-      if (kinds[i] == kind) order[f->places++] = i;
-    if (kind == ELIMINATED) dissect(f, 0, f->places, 0);
-  }
-  free(f->scratch);
-  memset(f->place, -1, size * sizeof(int));
-  for (int i = 0; i < f->places; i++) f->place[order[i]] = i;
-  for (int n = 0; n < f->front_count; n++) lay_out(f, &f->fronts[n]);
-  f->panels = malloc((f->panel_size + 1) * sizeof(double));
-  for (int side = 0; side < 2; side++)
-    f->stacks[side] = malloc((f->depths[side] + 1) * sizeof(double));
-  if (f->panels && f->stacks[0] && f->stacks[1]) return f;
+                .order = order};
+  if (plan(f, kinds) && allocate_workspace(f)) return f;
   release(f);
   return NULL;
 }
@@ -188,7 +224,7 @@ static int eliminate(const Lapack *lapack, double *panel, double *update, int pi
 /* Return 1 unless the matrix is positive definite. `schur` gets what elimination adds to the lower
  * triangle of the kept unknowns. */
 int64_t factorize(Factor *f, const double *values, const Lapack *lapack, double *schur) {
-  int *local = f->marks, at[f->widest + 1];
+  int *local = f->marks, *at = f->child_rows;
   for (const Front *front = f->fronts; front < f->fronts + f->front_count; front++) {
     int64_t pivots = front->pivots, rim = front->rim, size = pivots + rim;
     double *panel = f->panels + front->panel, *update = f->stacks[front->parity] + front->update;
@@ -236,7 +272,7 @@ INLINE forward(const Factor *f, double *work, const int width, double *restrict 
     memset(x + pivots * width, 0, front->rim * width * sizeof(double));
     const double *restrict column = f->panels + front->panel;
     for (int k = 0; k < pivots; k++, column += size) {
-      double row[12], scale = 1 / column[k];
+      double row[WIDEST_SWEEP], scale = 1 / column[k];
       for (int w = 0; w < width; w++) own[k * width + w] = row[w] = x[k * width + w] * scale;
       for (int i = k + 1; i < size && width < 4; i++)
         for (int w = 0; w < width; w++) x[i * width + w] -= column[i] * row[w];
@@ -262,7 +298,7 @@ INLINE backward(const Factor *f, double *work, const int width, double *restrict
              width * sizeof(double));
     for (int k = pivots - 1; k >= 0; k--) {
       const double *restrict column = f->panels + front->panel + (int64_t)k * size;
-      double sums[12] = {0}, scale = 1 / column[k];
+      double sums[WIDEST_SWEEP] = {0}, scale = 1 / column[k];
       if (width < 4) {
         for (int i = k + 1; i < size; i++)
           for (int w = 0; w < width; w++) sums[w] += column[i] * x[i * width + w];
@@ -286,13 +322,12 @@ INLINE backward(const Factor *f, double *work, const int width, double *restrict
 
 /* Solve with L, or with `back` with its transpose. The width is 1, 2, 4 or 12. */
 void sweep(const Factor *f, double *work, int64_t width, int64_t back) {
-  double *x = malloc((f->widest + 1) * width * sizeof(double));
+  double *x = f->scratch;
 #define CASE(w) if (width == w) back ? backward(f, work, w, x) : forward(f, work, w, x)
   CASE(1);
   CASE(2);
   CASE(4);
-  CASE(12);
-  free(x);
+  CASE(WIDEST_SWEEP);
 }
 
 /* Copy `count` columns of `rows` rows into `work`, or with `back` out of it. */

@@ -72,14 +72,13 @@ class Cholesky:
         self._factor = _kernel("analyse")(
             len(kinds), starts, local, points.shape[1], points, kinds, order
         )
-        if not self._factor:
-            raise MemoryError
         finalize(self, _kernel("release"), self._factor)
 
     def factorize(self, values: np.ndarray) -> bool:
         """Take the matrix's entries, row by row. Tell whether it is positive definite."""
         own = np.zeros((len(self._seam_rows),) * 2)
-        if anywhere(self._comm, _kernel("factorize")(self._factor, values, _lapack(), own)):
+        indefinite = _kernel("factorize")(self._factor, values, _lapack().ctypes.data, own)
+        if anywhere(self._comm, indefinite):
             return False
         if not self._seam_size:
             return True
@@ -92,14 +91,14 @@ class Cholesky:
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """Columns of owned rows. The solution is zero on the fixed ones."""
-        loads = np.asarray(loads, dtype=float)
+        loads = np.require(loads, float, ["F" if np.isfortran(loads) else "C", "WRITEABLE"])
         solution = np.empty(loads.shape)
         for start in range(0, loads.shape[1], WIDTHS[-1]):
-            given, found = (rows[:, start : start + WIDTHS[-1]] for rows in (loads, solution))
-            width = next(width for width in WIDTHS if width >= given.shape[1])
+            count = min(WIDTHS[-1], loads.shape[1] - start)
+            width = next(width for width in WIDTHS if width >= count)
             work = np.empty((self._places, width))
             work[self._own_places :] = 0
-            self._exchange(work, given, back=False)
+            self._exchange(work, loads, start, count, back=False)
             _kernel("sweep")(self._factor, work, width, 0)
             if self._seam_size:
                 seam, kept = np.zeros((self._seam_size, width)), len(work) - len(self._seam_rows)
@@ -108,13 +107,17 @@ class Cholesky:
                 seam = cho_solve((self._seam_factor, True), seam, check_finite=False)
                 work[kept:] = seam[self._seam_rows]
             _kernel("sweep")(self._factor, work, width, 1)
-            self._exchange(work, found, back=True)
+            self._exchange(work, solution, start, count, back=True)
         return solution
 
-    def _exchange(self, work: np.ndarray, columns: np.ndarray, back: bool) -> None:
-        strides = (stride // columns.itemsize for stride in columns.strides)
+    def _exchange(
+        self, work: np.ndarray, array: np.ndarray, start: int, count: int, back: bool
+    ) -> None:
+        """Copy `count` columns of a contiguous array into `work`, or with `back` out of it."""
+        down, across = (stride // array.itemsize for stride in array.strides)
+        entries = array.ravel(order="K")[start * across :]
         _kernel("exchange")(
-            self._factor, work, work.shape[1], columns, *columns.shape, *strides, int(back)
+            self._factor, work, work.shape[1], entries, len(array), count, down, across, back
         )
 
 

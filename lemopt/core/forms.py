@@ -3,12 +3,12 @@
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
+from lemopt.core.internals import reusable_assembly
 from lemopt.core.sampling import resampled
 from lemopt.core.simplices import Simplices
 
@@ -26,17 +26,16 @@ class Assembler:
     """Assembles one form into the same storage each time."""
 
     def __init__(self, form: ufl.Form) -> None:
-        self._assembler = get_assembler(form, mat_type="aij")
-        self._tensor = self._assembler.allocate()
+        self._assemble = reusable_assembly(form)
 
     def array(self) -> np.ndarray:
         """The owned rows of a linear form."""
         with stop_annotating():
-            return np.array(self._assembler.assemble(tensor=self._tensor).dat.data_ro)
+            return np.array(self._assemble().dat.data_ro)
 
     def matrix(self) -> PETSc.Mat:
         with stop_annotating():
-            return self._assembler.assemble(tensor=self._tensor).petscmat
+            return self._assemble().petscmat
 
 
 def volume_measure(mesh: fd.MeshGeometry, degree: int | None) -> ufl.Measure:

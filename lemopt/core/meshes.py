@@ -5,10 +5,10 @@ from itertools import combinations
 
 import firedrake as fd
 import numpy as np
-from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 from scipy.spatial import Delaunay
 
+from lemopt.core.internals import plex_on_first_rank
 from lemopt.core.parallel import joined, on_every_rank
 from lemopt.core.pieced import mark
 from lemopt.core.sampling import whole_mesh
@@ -39,7 +39,7 @@ class MeshArrays:
 
     def build(self, comm: MPI.Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
         """Make the distributed Firedrake mesh from rank 0's arrays."""
-        plex = plex_from_cell_list(self.points.shape[1], self.cells, self.points, comm)
+        plex = plex_on_first_rank(self.points, self.cells, comm)
         facets, regions = ({}, {}) if comm.rank else (self.facets, self.regions)
         on_every_rank(comm, lambda: mark(plex, facets, regions))
         mesh = fd.Mesh(plex, comm=comm)

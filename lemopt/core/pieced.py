@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from lemopt.core.internals import mark_as_owned, plex_cells, plex_vertices, points_before_halo
 from lemopt.core.parallel import joined
 from lemopt.errors import InputError
 
@@ -31,10 +32,7 @@ def pieced_mesh(
         plex = PETSc.DMPlex().createFromCellList(
             points.shape[1], place[cells], points[used], comm=comm
         )
-        for name in ("pyop2_core", "pyop2_owned", "pyop2_ghost"):  # Firedrake marks them one by one
-            plex.createLabel(name)
-        everything = PETSc.IS().createStride(plex.getChart()[1], 0, 1, PETSc.COMM_SELF)
-        plex.getLabel("pyop2_core").setStratumIS(1, everything)
+        mark_as_owned(plex)
     else:
         plex = _bare_plex(comm, points[used], place[cells])
         _join(plex, comm, shared[used], len(cells))
@@ -44,22 +42,13 @@ def pieced_mesh(
             plex.getPointSF().setGraph(plex.getChart()[1], nothing, nothing)
     mark(plex, {tag: place[rows] for tag, rows in facets.items()}, regions)
     mesh = fd.Mesh(plex, comm=comm, reorder=False, distribution_parameters={"partition": False})
-    vertices, closures = plex_vertices(mesh), mesh.cell_closure
-    owned = [vertices[: len(mesh.coordinates.dat.data_ro)], closures[: mesh.cell_set.size, -1]]
-    if comm.size > 1:  # the halo has renumbered the plex's points
-        _, leaves, roots = mesh.sfBC.getGraph()
-        before = np.empty(len(roots), dtype=int)
-        before[slice(None) if leaves is None else leaves] = roots[:, 1]
-        owned = [before[rows] for rows in owned]
-    return mesh, used[owned[0] - len(cells)], owned[1]
-
-
-def plex_vertices(mesh: fd.MeshGeometry) -> np.ndarray:
-    """The plex's point for each row of the coordinates, halo included."""
-    nodes = mesh.coordinates.cell_node_map().values_with_halo
-    points = np.empty(mesh.coordinates.node_set.total_size, dtype=int)
-    points[nodes] = mesh.cell_closure[:, : nodes.shape[1]]
-    return points
+    own_vertices = plex_vertices(mesh)[: len(mesh.coordinates.dat.data_ro)]
+    own_cells = plex_cells(mesh)
+    if comm.size > 1:
+        before = points_before_halo(mesh)
+        own_vertices, own_cells = before[own_vertices], before[own_cells]
+    # A plex numbers its vertices after its cells.
+    return mesh, used[own_vertices - len(cells)], own_cells
 
 
 def mark(

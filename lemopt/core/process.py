@@ -2,7 +2,6 @@
 
 import ctypes
 import gc
-import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -27,7 +26,7 @@ def return_memory() -> None:
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Modules are no garbage: spare the collector its walks through them, now and later."""
+    """Keep the garbage collector from scanning what is imported here, now and later."""
     gc.disable()
     try:
         yield
@@ -38,16 +37,12 @@ def importing() -> Iterator[None]:
 
 def when_compiling(tell: Callable[[], None]) -> None:
     """Call `tell` once, when it is clear that more than a stray kernel is being compiled."""
-    from firedrake import op2, parameters
+    from lemopt.core.internals import on_each_compilation  # late: it loads Firedrake
 
-    op2.init(**parameters["pyop2_options"])  # or the first mesh would, and reset the logger's level
-    logger, compiled = logging.getLogger("pyop2"), count(1)
-    level = logger.getEffectiveLevel()
+    compiled = count(1)
 
-    def note(record: logging.LogRecord) -> bool:
-        if record.getMessage().endswith("Compiling wrapper...") and next(compiled) == 3:
+    def note() -> None:
+        if next(compiled) == 3:
             tell()
-        return record.levelno >= level
 
-    logger.addFilter(note)
-    logger.setLevel(min(level, logging.INFO))
+    on_each_compilation(note)

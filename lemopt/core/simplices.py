@@ -15,6 +15,7 @@ from scipy import sparse
 from ufl.core.expr import Expr
 
 from lemopt.core.aliases import Field
+from lemopt.core.internals import facet_neighbours, node_numbers
 from lemopt.core.parallel import Halo, anywhere, joined, largest, total
 from lemopt.core.pointwise import evaluated
 from lemopt.core.sparse import Rows
@@ -38,9 +39,8 @@ class Simplices:
         self.space = fd.FunctionSpace(mesh, "CG", 1)
         self.points = np.array(mesh.coordinates.dat.data_ro_with_halos)
         self.dim: int = self.points.shape[1]
-        self.owned: int = self.space.node_set.size
         self.cells = np.array(self.space.cell_node_map().values, dtype=np.int64, order="C")
-        self.numbers = np.array(self.space.dof_dset.lgmap.indices)
+        self.numbers, self.owned = node_numbers(self.space)
         self.halo = Halo(self.comm, self.numbers, self.owned)
         determinants, self.gradients = barycentric_gradients(self.points[self.cells])
         self.volumes = np.abs(determinants) / factorial(self.dim)
@@ -132,9 +132,7 @@ class Simplices:
     def across(self) -> np.ndarray:
         """For the facet opposite each vertex of a cell, the neighbour's far vertex, or −1."""
         cells = self.space.cell_node_map().values_with_halo
-        facets = self.mesh.interior_facets
-        neighbours = facets.facet_cell.reshape(-1, 2)
-        local = facets.local_facet_dat.data_ro_with_halos.reshape(-1, 2).astype(np.intp)
+        neighbours, local = facet_neighbours(self.mesh)
         whole = (neighbours >= 0).all(axis=1)
         neighbours, local = neighbours[whole], local[whole]
         across = np.full(cells.shape, -1, dtype=np.intp)

@@ -1,13 +1,11 @@
 """Boundary and cell tags, by number or by name."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
-from petsc4py import PETSc
-from pyop2 import op2
 
+from lemopt.core import internals
 from lemopt.core.aliases import Tag, Tags
 from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
@@ -26,27 +24,16 @@ def tag_names(mesh: fd.MeshGeometry, kind: str) -> dict[str, int]:
 
 def all_boundary_tags(mesh: fd.MeshGeometry) -> tuple[int, ...]:
     """The tags that some facet of the boundary has."""
-    facets = mesh.exterior_facets
-    own = facets.facets[: facets.set.size]
-    markers = sorted(map(int, facets.unique_markers))
+    own, markers = internals.plex_boundary(mesh), sorted(internals.facet_tags(mesh))
     return tuple(tag for tag in markers if anywhere(mesh.comm, np.isin(own, _points(mesh, tag))))
 
 
 def allow_tags(mesh: fd.MeshGeometry, facets: Sequence[int], cells: Sequence[int] = ()) -> None:
     """Have Firedrake take tags that nothing has for empty sets, not for mistakes."""
-    for kind in (mesh.exterior_facets, mesh.interior_facets) if len(facets) else ():
-        kind.unique_markers = np.union1d(kind.unique_markers, facets).astype(PETSc.IntType)
-    subset_of = mesh.topology.cell_subset
-
-    def lenient(tag: Any, named: tuple[int, ...] | None = None) -> op2.Set:
-        present = tuple(other for other in named or () if other not in cells)
-        if tag in cells or (tag == "otherwise" and named and not present):
-            count = 0 if tag in cells else mesh.cell_set.total_size
-            return op2.Subset(mesh.cell_set, np.arange(count, dtype=PETSc.IntType))
-        return subset_of(tag, present or None)
-
+    if len(facets):
+        internals.allow_facet_tags(mesh, facets)
     if cells:
-        mesh.topology.cell_subset = lenient
+        internals.allow_cell_tags(mesh, cells)
 
 
 def boundary_tags(mesh: fd.MeshGeometry, tags: Tags | None) -> tuple[int, ...]:
@@ -78,35 +65,28 @@ def cell_numbers(grid: Simplices, tags: Tags | None) -> np.ndarray:
             if number in names.values():
                 choices = f"That group is empty. {_EMPTY_GROUP}"
             raise InputError(f"The mesh has no cells with the tag {tag!r}. {choices}")
-        cells = grid.mesh.cell_subset(number).indices
-        found.append(cells[cells < len(grid.cells)])
+        found.append(internals.tagged_cells(grid.mesh, number))
     return np.concatenate(found)
 
 
 def boundary_facets(grid: Simplices, tag: int | None = None) -> np.ndarray:
     """Return the vertices of this rank's boundary facets, or of those with a tag."""
-    facets = grid.mesh.exterior_facets
-    count = facets.set.size
-    rows = np.arange(count) if tag is None else facets.subset(tag).indices
-    rows = rows[rows < count]
-    corners = grid.space.exterior_facet_node_map().values[rows]
-    opposite = facets.local_facet_dat.data_ro.reshape(-1)[rows]
-    return corners[np.arange(grid.dim + 1) != opposite[:, None]].reshape(-1, grid.dim)
+    corners, opposite, owned = internals.boundary_of(grid.space, tag)
+    on_facet = np.arange(grid.dim + 1) != opposite[owned, None]
+    return corners[owned][on_facet].reshape(-1, grid.dim)
 
 
 def tagged_sides(grid: Simplices) -> dict[int, np.ndarray]:
     """For each tag of facets, inner ones too, flag those opposite the corners of each cell."""
-    sides = grid.mesh.cell_closure[: len(grid.cells), -2 - grid.dim : -1]
-    points = {int(tag): _points(grid.mesh, tag) for tag in grid.mesh.exterior_facets.unique_markers}
+    sides = internals.plex_sides(grid.mesh)
+    points = {tag: _points(grid.mesh, tag) for tag in internals.facet_tags(grid.mesh)}
     return {tag: np.isin(sides, members) for tag, members in points.items() if len(members)}
 
 
 def facet_indicator_rows(space: fd.FunctionSpace, tag: int) -> np.ndarray:
     """Return the unknowns, halo included, that a space of one value a facet has on a tag."""
-    facets = space.mesh().exterior_facets
-    rows = facets.subset(tag).indices
-    local = facets.local_facet_dat.data_ro_with_halos.reshape(-1)[rows]
-    return space.exterior_facet_node_map().values_with_halo[rows, local]
+    unknowns, opposite, _ = internals.boundary_of(space, tag)
+    return unknowns[np.arange(len(unknowns)), opposite]
 
 
 def boundary_vertices(grid: Simplices, tags: tuple[int, ...]) -> np.ndarray:
@@ -132,13 +112,11 @@ def _points(mesh: fd.MeshGeometry, tag: int) -> np.ndarray:
 
 
 def _as_list(tags: Tags | None) -> list:
-    return (
-        []
-        if tags is None
-        else list(tags)
-        if isinstance(tags, Sequence | np.ndarray) and not isinstance(tags, str)
-        else [tags]
-    )
+    if tags is None:
+        return []
+    if isinstance(tags, Sequence | np.ndarray) and not isinstance(tags, str):
+        return list(tags)
+    return [tags]
 
 
 def _number(tag: Tag, names: dict[str, int]) -> int | None:

@@ -3,8 +3,10 @@
  * Inputs are values[simplex][vertex][phase]. Points are barycentric. Two values closer than the
  * larger of their phases' tolerances are a tie, and of equal functions the first one wins.
  * Functions that write lists return the number of rows needed and write at most `capacity`.
+ * Nothing is allocated, and the arrays on the stack are bounded by the 256 phases.
  */
 #include <math.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <string.h>
 
@@ -49,7 +51,7 @@ static int contenders(const Job *job, int n, const int *ids, const double *value
 /* Give each vertex its lowest phase, and flag the cells that an interface crosses or touches. */
 void classify(int64_t vertices, int64_t phases, const double *values, double tolerance,
               int64_t *lowest, int16_t *alone, int64_t count, int64_t corners,
-              const int64_t *cells, uint8_t *cut) {
+              const int64_t *cells, bool *cut) {
   for (int64_t v = 0; v < vertices; v++, values += phases) {
     int least = 0, tied = 0;
     for (int k = 1; k < phases; k++) least = values[k] < values[least] ? k : least;

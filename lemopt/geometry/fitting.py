@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
+from lemopt.core.internals import facet_tags
 from lemopt.core.pieced import pieced_mesh
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import allow_tags, name_tags, tag_names, tagged_sides
@@ -24,7 +25,7 @@ MULTIGRID_SNAP = 1e-2  # in cells: thinner slivers would stall an iterative solv
 
 def interface_tag(grid: Simplices, first: int, second: int) -> int:
     """As in 1_002_005 for the phases 2 and 5. The millions are above the mesh's own tags."""
-    millions = max(grid.mesh.exterior_facets.unique_markers, default=0) // PAIR_BASE**2 + 1
+    millions = max(facet_tags(grid.mesh), default=0) // PAIR_BASE**2 + 1
     return int((millions * PAIR_BASE + min(first, second)) * PAIR_BASE + max(first, second))
 
 

@@ -4,6 +4,7 @@
  * Each phase's polytope is then triangulated by pulling its first vertex. With the corners of all
  * simplices in one order, what happens on a face depends on that face's own values alone.
  */
+#include <stdbool.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
@@ -26,7 +27,7 @@ typedef struct {
   int64_t simplex, cell_count, vertex_count, capacity;
   int64_t *cells, *origins;
   double *weights;
-  uint8_t *lowest;
+  bool *lowest;
 } Job;
 
 static int has(const Vertex *vertex, int bit) { return vertex->tight[bit / 64] >> bit % 64 & 1; }
@@ -66,7 +67,19 @@ static int adjacent(const Job *job, int count, int first, int second, Vertex *co
   return bits > __builtin_popcountll(common->tight[0] % (1 << MAX_CORNERS));
 }
 
-static void add_phase(Job *job, int phase) {
+/* Return false if memory runs out. */
+static bool append(Job *job, const Vertex *vertex) {
+  if (job->size == job->room) {
+    Vertex *grown = realloc(job->vertices, 2 * job->room * sizeof(Vertex));
+    if (!grown) return false;
+    job->vertices = grown, job->room *= 2;
+  }
+  job->vertices[job->size++] = *vertex;
+  return true;
+}
+
+/* Cut the envelope by one more phase. Return false if memory runs out. */
+static bool add_phase(Job *job, int phase) {
   int count = job->size, kept = 0;
   for (Vertex *vertex = job->vertices; vertex < job->vertices + count; vertex++) {
     double tolerance = larger(job->ties[phase], job->ties[vertex->phase]);
@@ -85,9 +98,7 @@ static void add_phase(Job *job, int phase) {
         cut.weights[c] = rest * from->weights[c] + t * to->weights[c];
       cut.height = value_at(job, &cut, phase);
       cut.support = from->support | to->support;
-      if (job->size == job->room)
-        job->vertices = realloc(job->vertices, (job->room *= 2) * sizeof(Vertex));
-      job->vertices[job->size++] = cut;
+      if (!append(job, &cut)) return false;
     }
   for (int v = 0; v < job->size; v++) {
     Vertex *vertex = &job->vertices[v];
@@ -96,6 +107,7 @@ static void add_phase(Job *job, int phase) {
     if (vertex->gap >= 0) job->vertices[kept++] = *vertex;
   }
   job->size = kept;
+  return true;
 }
 
 static int in_order(const void *first, const void *second) {
@@ -163,18 +175,24 @@ static void pull(Job *job, const int *face, int size, int64_t *cell, int depth) 
 /* Values within `ties`, by phase, or `slack`, by corner, are equal. A row of `cells` has a simplex,
  * a phase, and vertices: corners, or the number of corners plus a row of the other outputs. A row
  * of `origins` has a simplex, the bits of the corners with weight, and a count within that face.
- * The numbers of rows go to `counts`, and at most `capacity` are written.
+ * The numbers of rows go to `counts`, and at most `capacity` are written. The result is 0, or −1 if
+ * memory runs out.
  */
 int64_t split(int64_t simplices, int64_t corners, int64_t phases, const double *values,
               const double *ties, const double *slack, int64_t capacity, int64_t *cells,
-              int64_t *origins, double *weights, uint8_t *lowest, int64_t *counts) {
+              int64_t *origins, double *weights, bool *lowest, int64_t *counts) {
   Job job = {corners, phases, 0, 64, values, ties, slack, malloc(64 * sizeof(Vertex)), 0, 0, 0,
              capacity, cells, origins, weights, lowest};
+  if (!job.vertices) return -1;
   for (; job.simplex < simplices;
        job.simplex++, job.values += corners * phases, job.slack += corners) {
     for (job.size = 0; job.size < corners; job.size++)
       make_corner(&job, &job.vertices[job.size], job.size, 0);
-    for (int phase = 1; phase < phases; phase++) add_phase(&job, phase);
+    for (int phase = 1; phase < phases; phase++)
+      if (!add_phase(&job, phase)) {
+        free(job.vertices);
+        return -1;
+      }
     name_vertices(&job);
     int all[job.size], polytope[job.size], count;
     for (int v = 0; v < job.size; v++) all[v] = v;

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from lemopt.core.aliases import Field
+from lemopt.core.installation import naming_kernel_faults
 from lemopt.core.parallel import on_rank
 from lemopt.core.process import return_memory
 from lemopt.core.simplices import Simplices
@@ -69,7 +70,8 @@ def run(
         optimizer.constraints,
     )
     job = Run(optimizer, Path(out), description, time.monotonic())
-    summary = job.to_end(resume, overwrite, time_series)
+    with naming_kernel_faults():
+        summary = job.to_end(resume, overwrite, time_series)
     if job.signal:
         signal.raise_signal(job.signal)
     return summary
