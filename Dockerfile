@@ -6,7 +6,8 @@ FROM ${BASE}
 
 # The slow layer depends only on the build script and the pinned versions.
 ENV LEMOPT_CACHE=/opt/cache
-COPY scripts/*.sh scripts/constraints.txt scripts/requirements.txt /opt/lemopt/scripts/
+COPY scripts/build-firedrake.sh scripts/check-python.sh scripts/constraints.txt \
+     scripts/requirements.txt /opt/lemopt/scripts/
 COPY run /opt/lemopt/
 RUN PIP_NO_CACHE_DIR=1 /opt/lemopt/run true && rm -rf /var/lib/apt/lists/*
 

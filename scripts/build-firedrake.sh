@@ -24,12 +24,14 @@ debian_packages=(
   libmumps-dev libscalapack-openmpi-dev libsuitesparse-dev libptscotch-dev libmetis-dev
 )
 
-cat > env.sh <<ENV
+# Other commands may be reading env.sh, so it is replaced in one step.
+cat > env.draft <<ENV
 export PETSC_DIR="$prefix/petsc" PATH="$prefix/venv/bin:\$PATH"
-export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+export OMP_NUM_THREADS=\${OMP_NUM_THREADS:-1}
 unset PETSC_ARCH
 if [ "\$(id -u)" = 0 ]; then export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1; fi
 ENV
+mv env.draft env.sh
 . ./env.sh
 
 # Run a stage unless an earlier run finished it.
@@ -106,9 +108,9 @@ firedrake_package() {
   python -c "import firedrake.adjoint"
 }
 
+# Users' scripts need vtk for Firedrake's VTKFile.
 lemopt_requirements() {
-  pip install -r "$here/requirements.txt"
-  cp "$here/requirements.txt" .
+  pip install -r "$here/requirements.txt" vtk
 }
 
 if [[ ! -e firedrake_package.done ]]; then
@@ -137,6 +139,9 @@ stage virtual_env
 stage petsc_library
 stage bindings
 stage firedrake_package
-cmp -s "$here/requirements.txt" requirements.txt || rm -f lemopt_requirements.done
+# ./run looks for this file. Checkouts with other requirements share the build, and have their own.
+complete=requirements-$(sha256sum <"$here/requirements.txt" | cut -c1-12).done
+[[ -e $complete ]] || rm -f lemopt_requirements.done
 stage lemopt_requirements
+touch "$complete"
 echo "[$SECONDS s] ready: . $prefix/env.sh"

@@ -14,7 +14,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import NoReturn
@@ -30,8 +30,7 @@ def main(cache: Path, name: str, file: Path, packages: list[str]) -> None:
     ignore_earlier_extras(cache)
     require_recent_firedrake()
     installed = versions(metadata.distributions())
-    lines = filter(None, (line.split("#")[0].strip() for line in file.read_text().splitlines()))
-    wanted = [line for line in lines if not packages or package(line) in packages]
+    wanted = [line for line in requirements(file) if not packages or package(line) in packages]
     lacking = [line for line in wanted if not meets(installed.get(package(line)), line)]
     if not lacking:
         return
@@ -69,6 +68,15 @@ def require_recent_firedrake() -> None:
         require_firedrake()
     except ImportError as error:
         refuse(str(error))
+
+
+def requirements(file: Path) -> Iterator[str]:
+    for line in file.read_text().splitlines():
+        requirement = line.split("#")[0].strip()
+        if requirement.startswith("-r "):
+            yield from requirements(file.with_name(requirement.removeprefix("-r ")))
+        elif requirement:
+            yield requirement
 
 
 def package(requirement: str) -> str:

@@ -1,5 +1,6 @@
 """./run on a user's own environment, offline: a stub for Firedrake, and empty wheels."""
 
+import hashlib
 import os
 import shutil
 import subprocess
@@ -14,17 +15,18 @@ import pytest
 ROOT = Path(__file__).parents[1]
 ADEQUATE = {
     "ezdxf": "1.1",
-    "matplotlib": "3.9",
+    "firedrake": "2026.10.0",
+    "matplotlib": "3.9.0rc1",
     "meshio": "5.3.5",
     "numpy": "1.26.4",
     "pillow": "10.1",
 }
-ADEQUATE |= {"vtk": "9.3.0rc1", "pytest": "8.0", "pytest-xdist": "3.5", "firedrake": "2026.10.0"}
+COMPLETE = {"tqdm": "4.66", "scipy": "1.12.0"}
 
 
 def requirements(name):
     lines = (ROOT / "scripts" / name).read_text().splitlines()
-    return {line.split("#")[0].strip() for line in lines} - {""}
+    return {line.split("#")[0].strip() for line in lines if not line.startswith("-r")} - {""}
 
 
 def package_files(name, version, needs=()):
@@ -60,7 +62,8 @@ class User:
                 (self.site / path).write_text(text)
 
     def offer(self, name, version, *needs):
-        with zipfile.ZipFile(self.wheels / f"{name}-{version}-py3-none-any.whl", "w") as wheel:
+        file = f"{name.replace('-', '_')}-{version}-py3-none-any.whl"
+        with zipfile.ZipFile(self.wheels / file, "w") as wheel:
             for path, text in package_files(name, version, needs).items():
                 wheel.writestr(path, text)
 
@@ -68,7 +71,7 @@ class User:
         paths = (path for path in self.venv.rglob("*") if not path.is_symlink())
         return {path: path.is_file() and path.read_bytes() for path in paths}
 
-    def run(self, *command, **variables):
+    def run(self, *command, script=ROOT / "run", **variables):
         environment = {
             "PATH": f"{self.venv / 'bin'}:/usr/bin:/bin",
             "HOME": str(self.home),
@@ -78,12 +81,20 @@ class User:
             "PIP_FIND_LINKS": str(self.wheels),
         }
         return subprocess.run(
-            [ROOT / "run", *command],
+            [script, *command],
             env=environment | variables,
             cwd=self.home,
             capture_output=True,
             text=True,
         )
+
+    def stub(self, commands):
+        """Put shell scripts in the place of some commands."""
+        for name, script in commands.items():
+            path = self.venv / "bin" / name
+            path.unlink(missing_ok=True)
+            path.write_text(f"#!/bin/sh\n{script}\n")
+            path.chmod(0o755)
 
     def sees(self, *names, **variables):
         script = "".join(f"import {name}; {name}.main()\n" for name in names)
@@ -121,6 +132,42 @@ def test_the_users_environment_is_neither_changed_nor_needlessly_hidden(user):
     assert user.sees("tqdm", "scipy") == ["4.61", "1.13"]
 
 
+def test_only_pytest_brings_the_test_packages(user):
+    user.install(COMPLETE)
+    result = user.run("lemopt", "--version")
+    assert result.stdout.startswith("lemopt "), result.stderr
+    assert not (user.home / ".cache").exists()
+    for name, version in [("pytest", "8.1"), ("pytest-xdist", "3.5"), ("vtk", "9.3")]:
+        user.offer(name, version)
+    result = user.run("pytest")
+    assert result.stdout.split() == ["8.1"], result.stderr
+
+
+def test_no_gnu_tool_is_needed_beside_a_users_firedrake(user):
+    user.install(COMPLETE)
+    refusal = "touch $HOME/used; exit 1"
+    user.stub(dict.fromkeys(["realpath", "sha256sum", "flock", "nproc"], refusal))
+    user.stub({"readlink": f'case $1 in -*) {refusal};; esac; PATH=/usr/bin:/bin readlink "$1"'})
+    (user.home / "link").symlink_to(os.path.relpath(ROOT / "run", user.home))
+    result = user.run("printenv", "PYTHONPATH", script=user.home / "link", LEMOPT_CACHE="new/cache")
+    assert result.stdout == f"{ROOT.resolve()}\n" and not (user.home / "used").exists()
+
+
+@pytest.mark.skipif(not shutil.which("dpkg-query"), reason="the build is for Debian and Ubuntu")
+def test_the_build_keeps_the_users_number_of_threads(user):
+    """The stages are marked as done, so that only the environment is written."""
+    key = hashlib.sha256((ROOT / "scripts" / "constraints.txt").read_bytes()).hexdigest()[:12]
+    build = user.home / ".cache" / "lemopt" / f"firedrake-{key}"
+    build.mkdir(parents=True)
+    for stage in ("virtual_env", "petsc_library", "bindings", "firedrake_package"):
+        (build / f"{stage}.done").touch()
+    user.stub({"python3": "exit 1", "dpkg-query": "echo installed", "pip": "echo >>$HOME/pips"})
+    command = "sh", "-c", "echo $OMP_NUM_THREADS $OPENBLAS_NUM_THREADS"
+    assert user.run(*command).stdout == "1\n"
+    assert user.run(*command, OMP_NUM_THREADS="3").stdout == "3\n"
+    assert (user.home / "pips").read_text() == "\n"
+
+
 def test_no_numpy_stands_in_front_of_firedrakes(user):
     user.install({"tqdm": "4.66"})
     user.offer("numpy", "2.4")
@@ -137,7 +184,7 @@ def test_no_numpy_stands_in_front_of_firedrakes(user):
     [("2025.10.4", 2), ("0.13.0+6118.g149f8fda6", 2), ("2026.4.0", 0), ("2027.1.dev0+g1a2b", 0)],
 )
 def test_an_old_firedrake_is_refused(user, version, status):
-    user.install({"firedrake": version, "tqdm": "4.66", "scipy": "1.12.0"})
+    user.install(COMPLETE | {"firedrake": version})
     result = user.run("true")
     assert result.returncode == status, result.stderr
     assert (f"2026.4 or later, but this Python has {version}" in result.stderr) == bool(status)
@@ -146,16 +193,14 @@ def test_an_old_firedrake_is_refused(user, version, status):
 def test_an_old_python_is_refused_before_anything_is_installed(user):
     stubs = {"python3": '[ "$1" = --version ] && echo Python 3.10.12', "dpkg-query": "exit 1"}
     stubs |= dict.fromkeys(["apt-get", "sudo"], "touch $HOME/installed; exit 1")
-    for name, script in stubs.items():
-        stub = user.wheels / name
-        stub.write_text(f"#!/bin/sh\n{script}\n")
-        stub.chmod(0o755)
-    result = user.run("true", PATH=f"{user.wheels}:/usr/bin:/bin")
+    user.stub(stubs)
+    result = user.run("true")
     assert result.returncode == 2 and "3.11 or later, but python3 here is 3.10" in result.stderr
     assert not (user.home / "installed").exists()
 
 
 def test_the_script_and_the_package_ask_for_the_same():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    declared = {*project["dependencies"], *project["optional-dependencies"]["dev"]}
-    assert requirements("requirements.txt") | requirements("linters.txt") == declared
+    assert requirements("requirements.txt") == set(project["dependencies"])
+    for_developers = requirements("test-requirements.txt") | requirements("linters.txt")
+    assert for_developers == set(project["optional-dependencies"]["dev"])
