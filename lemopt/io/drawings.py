@@ -15,6 +15,7 @@ from lemopt.io.plots import COLOURS
 # For each phase its name, some points, and the edges that have it on their left.
 Shapes = Mapping[int, tuple[str, np.ndarray, np.ndarray]]
 PIXELS = 800  # along the longer side, for viewers
+LONGEST_LAYER_NAME = 200  # characters; with the prefix, it is within DXF's 255
 
 
 def loops(points: np.ndarray, edges: np.ndarray) -> Iterator[np.ndarray]:
@@ -67,7 +68,9 @@ def write_dxf(path: Path, shapes: Shapes, bounds: np.ndarray) -> None:
     drawing = ezdxf.new(units=0)
     space = drawing.modelspace()
     for phase, (name, points, edges) in shapes.items():
-        layer = f"phase_{phase}" + ("_" + re.sub(r"\W", "_", name)[:200]) * (name != str(phase))
+        layer = f"phase_{phase}"
+        if name != str(phase):
+            layer += "_" + re.sub(r"\W", "_", name)[:LONGEST_LAYER_NAME]
         drawing.layers.add(layer, color=1 + phase % 255)
         for loop in loops(points, edges):
             space.add_lwpolyline(loop.tolist(), "xy", close=True, dxfattribs={"layer": layer})

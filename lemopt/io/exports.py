@@ -4,12 +4,14 @@ import json
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
 
 import meshio
 import numpy as np
 
 from lemopt.core.meshes import outer_facets
+from lemopt.core.orientation import normals, oriented, outward_sides
 from lemopt.core.parallel import on_rank
 from lemopt.core.tags import tag_names
 from lemopt.envelope import Envelope, stack_of
@@ -19,10 +21,14 @@ from lemopt.geometry.splitting import SOLVING_SNAP, Split
 from lemopt.io.atomic import replacing
 from lemopt.io.checkpoint import load
 from lemopt.io.drawings import write_dxf, write_svg
-from lemopt.io.folder import SUMMARY, export_format, phase_names
-from lemopt.io.paraview import CELL_TYPES, in_space, write_vtu
+from lemopt.io.folder import SUMMARY, export_format
+from lemopt.io.paraview import CELL_TYPES, in_space, printable, write_vtu, written_names
 
 SINGLE = 32 * np.finfo(np.float32).eps  # of a coordinate: STL cannot keep closer points apart
+STL_SNAP = 0.05  # in cells: the farthest that a cut is moved to keep points apart
+STL_ROUNDING = 0.01  # the most that rounding may change: a vertex in cells, the volume as a share
+STL_TRIANGLE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attributes", "<u2")])
+LONGEST_GROUP_NAME = 127  # bytes, the limit of Gmsh's format
 
 
 @dataclass
@@ -37,14 +43,17 @@ class Whole:
     def boundary(self, phase: int) -> np.ndarray:
         """A phase's facets. An edge has it on the left, and a triangle turns about the way out."""
         cells = self.cells[self.phases == phase]
-        facets, owners = outer_facets(cells)
-        beyond = (cells[owners, :, None] != facets[:, None]).all(axis=2)
-        # Sorting a cell with that corner put first takes an odd number of swaps, or an even one.
-        order = np.column_stack([cells[owners][beyond], facets])
-        places = (order[:, :, None] == cells[owners, None]).astype(float)
-        backward = np.linalg.det(places) < 0
-        facets[backward] = facets[backward, ::-1]
-        return facets
+        return outward_sides(outer_facets(cells)[0], cells)[0]
+
+
+@dataclass
+class _Group:
+    """One of Gmsh's physical groups."""
+
+    dim: int
+    tag: int
+    name: str | None
+    elements: np.ndarray
 
 
 def export(
@@ -61,24 +70,26 @@ def export(
     """
     stack, path = stack_of(phases), Path(path)
     grid, suffix = stack.grid, export_format(path, stack.grid.dim)
-    names = phase_names(names, stack.count)
+    names = written_names(names, stack.count)
     single = SINGLE * np.abs(grid.bounds).max() / grid.spacing
-    split = Split(stack, min(single, 0.05) if suffix == ".stl" else SOLVING_SNAP)
-    chosen = _chosen(split.present, names, phase, suffix)
+    split = Split(stack, min(single, STL_SNAP) if suffix == ".stl" else SOLVING_SNAP)
+    present = split.present
+    chosen = _chosen(present, names, phase, suffix)
     whole = _gathered(split, list(chosen), tagged_facets(split) if suffix == ".msh" else {})
-    labels = {tag: name for name, tag in tag_names(grid.mesh, "boundary").items()} | {
-        interface_tag(grid, k, j): f"{names[k]} | {names[j]}"
-        for k, j in np.argwhere(np.triu(stack.interface_measures))
+    labels = {tag: printable(name) for name, tag in tag_names(grid.mesh, "boundary").items()}
+    interfaces = {
+        interface_tag(grid, k, j): _interface_name(names, k, j)
+        for k, j in combinations(np.flatnonzero(present).tolist(), 2)
     }
 
     def write() -> list[str]:
         assert whole is not None
         path.parent.mkdir(parents=True, exist_ok=True)
         if suffix == ".stl":
-            return _write_stl(path, whole, *chosen)
+            return _write_stl(path, whole, grid.spacing, *chosen)
         if suffix == ".msh":
-            _write_msh(path, whole, chosen, labels)
-        elif suffix == ".vtu":
+            return _write_msh(path, whole, chosen, labels, interfaces)
+        if suffix == ".vtu":
             data = {"phase": whole.phases, "tag": whole.phases + 1}
             write_vtu(path, whole.points, whole.cells, {}, data, "zlib")
         else:
@@ -114,7 +125,7 @@ def _chosen(
             raise InputError(f"An STL file holds one phase. Choose it from: {listed}.")
         return {k: name for k, name in enumerate(names) if present[k]}
     numbers = {name: k for k, name in enumerate(names)} | {str(k): k for k in range(len(names))}
-    if (number := numbers.get(str(phase))) is None:
+    if (number := numbers.get(printable(str(phase)))) is None:
         mend = (
             f"Choose from: {listed}." if str(phase).isdecimal() else suggestion(str(phase), names)
         )
@@ -142,48 +153,107 @@ def _gathered(split: Split, phases: list[int], tagged: dict[int, np.ndarray]) ->
     for tag in sorted({tag for part in parts for tag in part[4]}):
         rows = np.concatenate([part[4][tag] for part in parts if tag in part[4]])
         rows = np.unique(np.sort(index[rows], axis=1), axis=0)
-        if len(rows := _sides_among(rows[rows[:, 0] >= 0], whole.cells)):
-            whole.facets[tag] = rows
+        whole.facets[tag] = rows[rows[:, 0] >= 0]
     return whole
 
 
-def _sides_among(facets: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    near = np.sort(cells[np.isin(cells, facets).sum(axis=1) >= facets.shape[1]], axis=1)
-    sides = {tuple(row) for c in range(near.shape[1]) for row in np.delete(near, c, 1).tolist()}
-    return facets[[tuple(row) in sides for row in facets.tolist()]]
-
-
-def _write_msh(path: Path, whole: Whole, phases: dict[int, str], facets: dict[int, str]) -> None:
-    """Format 2.2, which more solvers read than any other."""
+def _write_msh(
+    path: Path,
+    whole: Whole,
+    phases: dict[int, str],
+    boundaries: dict[int, str],
+    interfaces: dict[int, str],
+) -> list[str]:
+    """Format 2.2, which more solvers read than any other. Return any warnings."""
     dim = whole.points.shape[1]
-    groups = [(tag, rows, facets.get(tag)) for tag, rows in whole.facets.items()]
-    groups += [(k + 1, whole.cells[whole.phases == k], name) for k, name in phases.items()]
-    named: dict[str, list[int]] = {}
-    for tag, rows, name in groups:
-        if name := name and " ".join(name.replace('"', "'").split()):
-            # The writer has one table for the names of all dimensions.
-            name = f"phase {name}" if name in named or name.isdecimal() else name
-            named[name] = [tag, dim - (rows.shape[1] == dim)]
-    tags = [np.full(len(rows), tag, dtype=np.int32) for tag, rows, _ in groups]
+    by_phase = whole.cells[np.argsort(whole.phases, kind="stable")]
+    groups = []
+    for tag, facets in whole.facets.items():
+        # A facet with a cell on each side faces out of the one with the lower phase.
+        sides, inner = outward_sides(facets, by_phase)
+        if inner.any() and tag not in interfaces:
+            sides = oriented(whole.points, sides, outward=~inner)
+        if len(sides):
+            groups.append(_Group(dim - 1, tag, interfaces.get(tag) or boundaries.get(tag), sides))
+    groups += [
+        _Group(dim, k + 1, name, whole.cells[whole.phases == k]) for k, name in phases.items()
+    ]
+    names, doubts = _group_names(groups, dim)
+    tags = [np.full(len(group.elements), group.tag, dtype=np.int32) for group in groups]
     mesh = meshio.Mesh(
         in_space(whole.points),
-        [(CELL_TYPES[rows.shape[1]], rows) for _, rows, _ in groups],
+        [(CELL_TYPES[group.dim + 1], group.elements) for group in groups],
         cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags},
-        field_data={name: np.array(entry) for name, entry in named.items()},
+        field_data={name: np.array([group.tag, group.dim]) for name, group in names.items()},
     )
     with replacing(path) as draft:
         meshio.gmsh.write(draft, mesh, "2.2", binary=False)
+    return doubts
 
 
-def _write_stl(path: Path, whole: Whole, phase: int) -> list[str]:
+def _interface_name(names: list[str], first: int, second: int) -> str:
+    name = f"{names[first]} | {names[second]}"
+    return name if len(name.encode()) <= LONGEST_GROUP_NAME else f"{first} | {second}"
+
+
+def _group_names(groups: list[_Group], dim: int) -> tuple[dict[str, _Group], list[str]]:
+    """Give the groups names that Gmsh can read, and warnings for those that had to be altered.
+
+    meshio has one table for the names of all dimensions, so they must all differ.
+    """
+    named: dict[str, _Group] = {}
+    doubts = []
+    for group in groups:
+        # A name stands between double quotes, and some readers let a backslash escape the last.
+        wanted = " ".join((group.name or "").replace('"', "'").split()).rstrip("\\")
+        if not wanted:
+            continue
+        if group.dim == dim and (wanted in named or wanted.isdecimal()):
+            wanted = f"phase {wanted}"
+        name, ending = wanted, ""
+        while name in named or len(name.encode()) > LONGEST_GROUP_NAME:
+            ending += f" #{group.tag}"
+            beginning = wanted.encode()[: LONGEST_GROUP_NAME - len(ending)]
+            name = beginning.decode(errors="ignore") + ending
+        if name != wanted:
+            doubts.append(
+                f"Gmsh's names must differ and have at most {LONGEST_GROUP_NAME} bytes, so the "
+                f"group {group.name!r} is written as {name!r}."
+            )
+        named[name] = group
+    return named, doubts
+
+
+def _write_stl(path: Path, whole: Whole, spacing: float, phase: int) -> list[str]:
     """Readers know vertices by their single-precision places, so those that coincide are joined."""
-    corners = whole.points[whole.boundary(phase)].astype(np.float32) + np.float32(0)  # no −0
-    points, triangles = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)
-    triangles = triangles.reshape(-1, 3)
-    triangles = triangles[(triangles != np.roll(triangles, 1, axis=1)).all(axis=1)]
-    with replacing(path) as draft, np.errstate(invalid="ignore"):
-        meshio.stl.write(draft, meshio.Mesh(points.astype(float), [("triangle", triangles)]), True)
+    exact = whole.points[whole.boundary(phase)]
+    with np.errstate(over="ignore"):
+        rounded = exact.astype(np.float32).astype(float) + 0.0  # adding zero turns −0 into 0
+    moved = np.abs(rounded - exact).max() / spacing
+    if moved > STL_ROUNDING or abs(_volume(rounded) / _volume(exact) - 1) > STL_ROUNDING:
+        raise InputError(
+            f"{path} cannot be written: STL has single precision, which cannot hold this shape at "
+            f"coordinates of up to {np.abs(exact).max():.3g}. Move the mesh nearer to the origin, "
+            "or export it as .vtu or .msh, which have double precision."
+        )
+    triangles = np.unique(rounded.reshape(-1, 3), axis=0, return_inverse=True)[1].reshape(-1, 3)
+    kept = (triangles != np.roll(triangles, 1, axis=1)).all(axis=1)
+    triangles, rounded, exact = triangles[kept], rounded[kept], exact[kept]
+    directions = normals(rounded)
+    collinear = ~directions.any(axis=1)  # they close the surface, so they have to stay
+    directions[collinear] = normals(exact[collinear])
+    records = np.zeros(len(triangles), STL_TRIANGLE)
+    records["corners"] = rounded
+    records["normal"] = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    with replacing(path) as draft:
+        header = b"lemopt".ljust(80) + len(records).to_bytes(4, "little")
+        draft.write_bytes(header + records.tobytes())
     edges = np.sort(np.stack([triangles, np.roll(triangles, 1, axis=1)], axis=2).reshape(-1, 2))
     if np.unique(edges, axis=0, return_counts=True)[1].max() > 2:
         return [f"{path} is closed, but touches itself along an edge, which some slicers refuse."]
     return []
+
+
+def _volume(triangles: np.ndarray) -> float:
+    """The volume within a closed surface that faces outward."""
+    return np.linalg.det(triangles - triangles[0, 0]).sum() / 6

@@ -1,5 +1,6 @@
 """Phases and their sharp interfaces as files for ParaView."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from xml.etree import ElementTree
@@ -13,10 +14,12 @@ from lemopt.core.parallel import as_table, joined, on_every_rank, on_rank
 from lemopt.envelope import Envelope, stack_of
 from lemopt.geometry.splitting import Split
 from lemopt.io.atomic import replacing
-from lemopt.io.folder import STEPS, TIME_SERIES, steps_in
+from lemopt.io.folder import STEPS, TIME_SERIES, phase_names, steps_in
 from lemopt.problems.states import OnCells, States
 
 CELL_TYPES = {1: "vertex", 2: "line", 3: "triangle", 4: "tetra"}
+# XML forbids these characters, or reads them as spaces. They would break the lines of other files.
+_UNWRITABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
 def write_paraview(
@@ -31,12 +34,15 @@ def write_with_states(
 ) -> None:
     stack = stack_of(phases)
     grid, pieces = stack.grid, stack.pieces
-    labels = names or list(map(str, range(stack.count)))
+    labels = written_names(names, stack.count)
     point_data = {f"phi_{label}": phi for label, phi in zip(labels, stack.values.T)}
     cell_data = {f"fraction_{label}": share for label, share in zip(labels, stack.fractions.T)}
     cell_data["phase"] = stack.fractions.argmax(axis=1)
     for name, values in states.items():
-        (cell_data if isinstance(values, OnCells) else point_data)[name] = _components(values)
+        arrays, name = cell_data if isinstance(values, OnCells) else point_data, printable(name)
+        while name in arrays:
+            name = f"state_{name}"
+        arrays[name] = _components(values)
     # Firedrake orders a cell's vertices by their numbers, but VTK's volumes have a sign.
     cells = _flipped(grid.cells, signed_sizes(grid.points, grid.cells) < 0)
     on_rank(grid.comm, lambda: folder.mkdir(parents=True, exist_ok=True))
@@ -83,6 +89,16 @@ def add_step(phases: Envelope, folder: Path, iteration: int) -> None:
     on_rank(comm, prepare)
     on_every_rank(comm, lambda: write_vtu(own, split.points, cells, {}, data, "zlib"))
     on_rank(comm, list_all)
+
+
+def written_names(names: Sequence[str] | None, count: int) -> list[str]:
+    """A different name for each phase, which any format can hold."""
+    return phase_names([printable(name) for name in phase_names(names, count)], count)
+
+
+def printable(name: str) -> str:
+    """Spell out control characters by their codes, as in U+001B."""
+    return _UNWRITABLE.sub(lambda found: f"U+{ord(found[0]):04X}", name)
 
 
 def _flipped(simplices: np.ndarray, which: np.ndarray) -> np.ndarray:

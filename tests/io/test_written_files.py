@@ -6,6 +6,8 @@ import firedrake as fd
 import h5py
 import numpy as np
 import pytest
+from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import lemopt
 from lemopt.io import checkpoint
@@ -22,7 +24,7 @@ def halves(dim):
 
 
 def read_by_vtk(path):
-    reader = pytest.importorskip("vtkmodules.vtkIOXML").vtkXMLUnstructuredGridReader()
+    reader = vtkXMLUnstructuredGridReader()
     reader.SetFileName(str(path))
     reader.Update()
     assert reader.GetErrorCode() == 0
@@ -30,7 +32,7 @@ def read_by_vtk(path):
 
 
 def integrals(path):
-    integrator = pytest.importorskip("vtkmodules.vtkFiltersParallel").vtkIntegrateAttributes()
+    integrator = vtkIntegrateAttributes()
     integrator.SetInputData(read_by_vtk(path))
     integrator.Update()
     data = integrator.GetOutput().GetCellData()
