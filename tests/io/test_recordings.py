@@ -287,7 +287,8 @@ def test_eidors_workspaces(name, tmp_path):
 
 def test_stimulations_that_differ_are_named_and_can_be_chosen(tmp_path):
     other = stimulation(PROTOCOL, amplitude=2)
-    savemat(tmp_path / "r.mat", {"a": {"stim": STIM}, "b": {"stim": other}, "v": VOLTS})
+    a, b = {"stim": STIM, "meas_sel": ~UNDRIVEN}, {"stim": other, "meas_sel": UNDRIVEN}
+    savemat(tmp_path / "r.mat", {"a": a, "b": b, "v": SPOILT})
     with pytest.raises(InputError, match="several sets of patterns: a.stim, b.stim"):
         read(tmp_path, '"r.mat"', "")
     chosen = read(tmp_path, '{ file = "r.mat", injections = "b.stim" }', "")

@@ -53,7 +53,8 @@ class Instrument:
         model = self.model = ElectrodeModel(electrodes, options)
         self._given, self.absolute = protocol, reference is None
         self._driven = _checked_choice(driven, protocol)
-        what, data = "data" if reference is None else "reference", self._checked(data, "data")
+        what = "data" if reference is None else "reference"
+        data = self._checked(data, "data")
         basis = self._basis = data if reference is None else self._checked(reference, what)
         fault = self._fault_at_driven(basis) or self._fault_at_driven(data)
         if fault and self._driven != "always":
@@ -113,6 +114,7 @@ class Instrument:
         return without_blanks(self._given, readings)
 
     def _fault_at_driven(self, readings: np.ndarray) -> str | None:
+        """Only readings that the calibration has too are judged, as no others are fitted."""
         used = np.where(np.isfinite(self._basis), readings, np.nan)
         if np.isnan(used[at_driven_electrodes(self._given)]).all():
             return None

@@ -31,7 +31,7 @@ def read_matlab(request: Request) -> Recording:
     if own:
         request.note_own_currents()
     protocols = [own] if own else list(request.protocols)
-    mask = _mask(request, variables, near)
+    mask = _mask(request, variables, request.injections or near)
     if own and mask is not None and len(own) == mask.sum() < len(mask):
         # The voltages may still hold the masked readings. These borrow a neighbour's patterns
         # until they are removed below.
@@ -155,12 +155,7 @@ def _from_stimulations(
     stimulations = _stimulations(variables)
     if not stimulations:
         return None
-    contents = {
-        name: np.concatenate(
-            [array.ravel() for s in structs for array in _patterns(request, variables, s)]
-        )
-        for name, structs in stimulations.items()
-    }
+    contents = {name: _content(variables, structs) for name, structs in stimulations.items()}
     name = request.injections or _nearest(request, contents, voltages)
     if name not in stimulations:
         raise InputError(
@@ -174,10 +169,11 @@ def _from_stimulations(
         )
     drives, senses = [], []
     for struct in stimulations[name]:
-        drive, rows = _patterns(request, variables, struct)
+        drive = _as_columns(request, variables[f"{struct}.stim_pattern"])[:, 0]
+        rows = _chosen(request, variables, f"{struct}.meas_pattern")
         if rows.shape[1] != request.count:
             rows = _as_columns(request, rows).T
-        drives += [_as_columns(request, drive)[:, 0]] * len(rows)
+        drives += [drive] * len(rows)
         senses += list(rows.real)
     label = texts.get(f"{stimulations[name][0]}.stimulation", "")
     return Protocol(np.array(drives) * _amperes(request, name, label), senses)
@@ -191,8 +187,10 @@ def _stimulations(variables: Variables) -> dict[str, list[str]]:
     return found
 
 
-def _patterns(request: Request, variables: Variables, struct: str) -> list[np.ndarray]:
-    return [_chosen(request, variables, f"{struct}.{kind}_pattern") for kind in ("stim", "meas")]
+def _content(variables: Variables, structs: list[str]) -> np.ndarray:
+    """All the numbers in a stimulation's patterns, by which copies are recognized."""
+    names = [f"{struct}.{kind}_pattern" for struct in structs for kind in ("stim", "meas")]
+    return np.concatenate([variables[name].ravel() for name in names if name in variables])
 
 
 def _amperes(request: Request, name: str, label: str) -> float:
