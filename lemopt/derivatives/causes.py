@@ -1,4 +1,4 @@
-"""The likely slips behind a derivative that fails its check."""
+"""The mistakes behind a derivative that fails its check. Each is tested before it is named."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -12,22 +12,18 @@ from ufl.algorithms.analysis import extract_type
 
 from lemopt.core.fields import as_field
 from lemopt.core.parallel import anywhere, total
-from lemopt.derivatives.blocks import set_values, values_of
-from lemopt.derivatives.tape import Recording
+from lemopt.derivatives.tape import FIXED_DEGREE, Recording, fixed_quadrature
 from lemopt.derivatives.tensors import Tensors
+from lemopt.derivatives.values import temporarily, values_of
 from lemopt.envelope import Envelope, stack_of
 
 EXPLAINED = 1e-3  # the share of a difference that its cause may leave over
-SMALL = 1e-3  # a relative error that is more likely inexactness than a slip
-HIGH_DEGREE = 12
+SMALL = 1e-3  # a relative error that is more likely inexactness than a mistake
 
-QUADRATURE = (
-    "Quadrature: Firedrake chooses the degree anew for the derivative of each form, which differs "
-    "if the integrand is no polynomial. Fix it in every form, as in dx(degree=4)."
-)
-ROUGH = (
-    "The tape fails the Taylor test too. A solve is too loose, or the integrand has a kink or jump "
-    "at a quadrature point: try tighter tolerances, or another degree."
+NOT_FOUND = "not found."
+TAPE_FAILS = (
+    f"{NOT_FOUND} The tape's own derivative fails the Taylor test. Try tighter solver tolerances, "
+    "and look for a kink or a jump in an integrand."
 )
 MOVING = (
     "A Function moves with the mesh, so its gradient adds nothing to S0. Drop that term, or give "
@@ -55,11 +51,6 @@ def scaled_wrongly(what: str, factor: float) -> str:
     if abs(factor) < 1e-9:
         return f"{what} is zero, and should not be."
     return f"{what} is off by a constant factor: it is {factor:.4g} times what it should be."
-
-
-def of_tape(recording: Recording) -> str:
-    """Why the tape's own derivative fails the Taylor test."""
-    return QUADRATURE if None in _degrees(recording) else ROUGH
 
 
 def of_cut_cell(slopes: np.ndarray, measured: np.ndarray, shares: np.ndarray) -> str | None:
@@ -90,12 +81,12 @@ class Mismatch:
     def cause(self) -> str:
         """The first explanation that fits. Those that account for all of it come first."""
         searches = self._factors, self._quadrature, self._adjoint, self._region, self._translation
-        found = next((cause for search in searches for cause in search()), None)
-        if found is None and self._norm(self._difference) < SMALL * self._norm(self.by_tape):
-            return "So small an error comes from quadrature, or from a solver's tolerance."
-        return found or (
-            "A term of S1 is missing or wrong. Look at signs, transposes and the adjoint."
-        )
+        for search in searches:
+            if cause := next(search(), None):
+                return cause
+        if self._norm(self._difference) < SMALL * self._norm(self.by_tape):
+            return f"{NOT_FOUND} The error is small: try tighter solver tolerances."
+        return f"{NOT_FOUND} Look at the terms of S1: their signs, transposes and the adjoint."
 
     def _factors(self) -> Iterator[str]:
         if (factor := factor_between(self.by_hand, self.by_tape, self._dot)) is not None:
@@ -105,35 +96,36 @@ class Mismatch:
         s0 = self._of(replace(self.formula, S1=None))
         for name, part in (("S0", s0), ("S1", self.by_hand - s0)):
             if self._is_negligible(part - self._difference):
-                moving = name == "S0" and self._moves_a_function()
-                yield MOVING if moving else f"{name} should be zero. {S0_IS * (name == 'S0')}"
+                if name == "S1":
+                    yield "S1 should be zero."
+                else:
+                    yield MOVING if self._moves_a_function() else f"S0 should be zero. {S0_IS}"
             elif factor := factor_between(part, part - self._difference, self._dot):
                 yield scaled_wrongly(name, factor)
 
     def _quadrature(self) -> Iterator[str]:
         if not isinstance(self.formula, Tensors):
             return
-        for degree in sorted(_degrees(self.recording) - {None, self.formula.degree}):
+        for degree in sorted(filter(None, self.recording.degrees() - {self.formula.degree})):
             if self._is_negligible(self._of(replace(self.formula, degree=degree)) - self.by_tape):
                 yield f"Quadrature: the functional's is of degree {degree}. Give Tensors the same."
-        change = self._of(replace(self.formula, degree=HIGH_DEGREE)) - self.by_hand
-        if self._norm(change) > 0.2 * self._norm(self._difference):
-            yield (
-                "Quadrature: the formula changes by as much with its degree. Fix the same degree "
-                "in both, as in dx(degree=4) and Tensors(..., degree=4)."
-            )
+        if None in self.recording.degrees():
+            by_hand = self._of(replace(self.formula, degree=FIXED_DEGREE))
+            with fixed_quadrature():
+                by_tape = Recording(self.recording.function, self.phases).by_shift(self.phases)
+            if self._is_negligible(by_hand - by_tape):
+                yield (
+                    "Quadrature: with the same degree in both, the formula is right. Fix it, as in "
+                    "dx(degree=4) and Tensors(..., degree=4)."
+                )
 
     def _adjoint(self) -> Iterator[str]:
         """Try each Function of the formula with the other sign."""
         for function in self._functions():
             if any(function is fraction for fraction in self.phases.fractions):
                 continue
-            values = values_of(function)
-            try:
-                set_values(function, -values)
+            with temporarily([(function, -values_of(function))]):
                 flipped = self._of(self.formula)
-            finally:
-                set_values(function, values)
             if self._is_negligible(flipped - self.by_tape):
                 yield (
                     f"The Function {function.name()}, probably the adjoint, has the wrong sign: "
@@ -205,9 +197,3 @@ class Mismatch:
 
     def _norm(self, rows: np.ndarray) -> float:
         return np.sqrt(self._dot(rows, rows))
-
-
-def _degrees(recording: Recording) -> set:
-    """The quadrature degrees of the recorded integrals; None stands for those left to Firedrake."""
-    forms = [form for form in recording.forms() if isinstance(form, ufl.Form)]
-    return {part.metadata().get("quadrature_degree") for form in forms for part in form.integrals()}

@@ -13,10 +13,10 @@ def replay_elsewhere(
 ) -> Replay | None:
     """Record the function for phases on another mesh. None if it is tied to the one it knows."""
     fitted = isinstance(known, FittedReplay)  # which has never had a mesh to keep
-    if not fitted and not known.only_on(known.grid.mesh):  # other meshes lack its tags
-        return None
+    if not fitted and not known.recording.only_on(known.recorded_at.mesh):
+        return None  # other meshes lack its tags
     try:
         moved = type(known)(function, phases)
-        return moved if fitted or moved.only_on(phases.mesh) else None
+        return moved if fitted or moved.recording.only_on(phases.mesh) else None
     except Exception:  # Firedrake has many ways to refuse a form with two meshes
         return None

@@ -1,5 +1,6 @@
 """Functions of the fitted mesh. Their derivative is that of its vertices, which follow φ."""
 
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar
@@ -9,19 +10,14 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 
+from lemopt.core.parallel import total
 from lemopt.derivatives import cut_cell
 from lemopt.derivatives.absent import allowing_absence
 from lemopt.derivatives.blocks import FIELD
 from lemopt.derivatives.following import follow, following_vertices
-from lemopt.derivatives.replay import (
-    LEAKS,
-    ROUNDING,
-    OffTape,
-    Replay,
-    active_audit,
-    input_changes,
-    smooth_field,
-)
+from lemopt.derivatives.leaks import LEAKS, ROUNDING, input_changes
+from lemopt.derivatives.replay import OffTape, Replay, report
+from lemopt.derivatives.slopes import compare_slope, smooth_field
 from lemopt.derivatives.tape import Recording, TapedPhases, untaped
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import SolveError
@@ -30,10 +26,8 @@ from lemopt.geometry.splitting import SOLVING_SNAP
 from lemopt.motion.rebuilding import NUDGE
 
 OFF_KINK = 1e-3  # of the usual nudge
-STEPS = (1e-3, 1e-2, 1e-4)  # of difference quotients, in cells; a kink may spoil any one
-AGREEMENT = 1e-3  # relative to the typical slope along such a velocity
-UNFOLLOWED = (
-    "Something in it depends on the mesh behind the tape's back: a Function that is filled "
+MESH_OFF_TAPE = (
+    "Something in it may depend on the mesh off the tape: a Function that is filled "
     "through .dat or from another mesh, a value at a point, a cell's diameter, or a mesh of its "
     "own other than a Submesh. Build all from phases.mesh, with forms, interpolate() and assign(). "
     "If an integrand is no polynomial, give its forms a degree, as in dx(degree=4)."
@@ -77,86 +71,78 @@ def on_fitted_mesh(function: Callable[[Any], Any], phases: Any) -> Any:
         return function(fitted)
 
 
-class FittedReplay(Replay):
-    """Each evaluation has another mesh, so each is recorded. Slopes are held to the values."""
+class FittedRecording(Recording):
+    """One call of a function that uses `on_fitted_mesh`. It holds only for its own phases."""
 
-    fitted: FittedPhases
-    _typical = 0.0  # the largest so far, since slopes vanish at an optimum
-
-    def replayed(self, phases: Envelope) -> float:
-        if phases is not self._current:
-            self._record(phases)
-        return self._value
-
-    def confirm(self, phases: Envelope) -> None:
-        if phases is not self._confirmed:
-            self._check(phases)
-            self._confirmed = phases
-
-    def by_velocity(self, phases: Envelope) -> np.ndarray:
-        """The derivative under transport, as a vertex array."""
-        self.value(phases)
-        if not self._probed:
-            self._check(phases)
-        if self.fitted.fitting.split.through_vertices:
-            # Such a vertex stays put, so take the slope from just beside this kink.
-            grid = self.grid
-            nudge = OFF_KINK * grid.vertex_sizes[:, None] * NUDGE[: grid.dim]
-            return self._aside(phases.transported(grid.function(nudge)))._slopes()
-        return self._slopes()
-
-    def uses_tags(self) -> bool:
-        """Tell whether the function has no meaning where the phases mix."""
-        return self.fitted.names_interfaces or not self.only_on(self.fitted.mesh)
-
-    def _record(self, phases: Envelope) -> None:
+    def __init__(self, function: Callable[[Any], Any], phases: Envelope) -> None:
         made: list[FittedPhases] = []
         token = _made.set(made)
         try:
-            super()._record(phases)
+            super().__init__(function, phases)
         finally:
             _made.reset(token)
         self.fitted = made[0]
 
-    def _probe(self) -> None:
-        """A replay on the same mesh proves nothing: `_check` takes its place."""
-
-    def _aside(self, phases: Envelope) -> "FittedReplay":
-        other = object.__new__(FittedReplay)
-        other._always_afresh = True
-        Recording.__init__(other, self.function, phases)
-        return other
-
-    def _slopes(self) -> np.ndarray:
+    def by_velocity(self) -> np.ndarray:
+        """The derivative under transport, as a vertex array."""
         with allowing_absence():
-            self._derivatives(self._controls[:1])
+            self.by_shift(self.recorded_at)  # which leaves ∂J/∂φ in the fitted phases
         return cut_cell.through_transport(stack_of(self.recorded_at), self.fitted.by_values)
 
-    def _check(self, phases: Envelope) -> None:
-        """Raise OffTape unless a difference quotient near these phases agrees with the tape."""
-        grid, random, audit = self.grid, np.random.default_rng(0), active_audit()
-        nudge, velocity = (grid.function(smooth_field(grid, random)) for _ in range(2))
-        with suppress(SolveError):  # these phases are ours, so their failure is not the user's
-            base = self._aside(phases.transported(nudge, 0.1 * grid.spacing))
-            terms = np.einsum("vx,vx->v", base._slopes()[: grid.owned], velocity.dat.data_ro)
-            slope, typical = (grid.dot(t, np.ones(grid.owned)) for t in (terms, np.abs(terms)))
-            self._typical = typical = max(typical, self._typical)
-            noise = max(base.solver_tolerance(), ROUNDING) * abs(base.recorded_value)
-            for step in np.multiply(STEPS, grid.spacing):
-                ahead, behind = (
-                    self._aside(base.recorded_at.transported(velocity, t)) for t in (step, -step)
-                )
-                quotient = (ahead.recorded_value - behind.recorded_value) / (2 * step)
-                if not abs(quotient - slope) > AGREEMENT * typical + noise / step:
-                    break
-            else:
-                changes = input_changes(ahead, behind)
-                leaks = (LEAKS[k] for k in changes if k != FIELD and changes[k] > ROUNDING)
-                fault = OffTape(
-                    f"The tape cannot follow the function: it gives a slope of {slope:.6g} where "
-                    f"the values change by {quotient:.6g}. {next(leaks, UNFOLLOWED)}"
-                )
-                if audit is None or audit.strict:
-                    raise fault
-                audit.faults.append(fault)
-        self._probed = True
+
+class FittedReplay(Replay):
+    """Each evaluation has another mesh, so each is recorded. Only the slope needs a check."""
+
+    recording: FittedRecording
+    _typical_slope = 0.0  # the largest so far, since slopes vanish at an optimum
+
+    def by_velocity(self, phases: Envelope) -> np.ndarray:
+        self._prepare_derivative(phases)
+        if self.recording.fitted.fitting.split.through_vertices:
+            # Such a vertex stays put, so take the slope from just beside this kink.
+            grid = self.recording.grid
+            nudge = grid.function(OFF_KINK * grid.vertex_sizes[:, None] * NUDGE[: grid.dim])
+            return FittedRecording(self.function, phases.transported(nudge)).by_velocity()
+        return self.recording.by_velocity()
+
+    def confirm(self, phases: Envelope) -> None:
+        if phases is not self._confirmed_at:
+            self._check_slope(phases)
+            self._confirmed_at = phases
+
+    def uses_tags(self) -> bool:
+        """Tell whether the function has no meaning where the phases mix."""
+        fitted = self.recording.fitted
+        return fitted.names_interfaces or not self.recording.only_on(fitted.mesh)
+
+    def _record(self, phases: Envelope) -> None:
+        self._use(FittedRecording(self.function, phases))
+        self._records_each_time = True
+
+    def _check_value(self) -> None:
+        """No value comes from a replay."""
+
+    def _check_slope(self, phases: Envelope) -> None:
+        """Report a fault unless a difference quotient near these phases agrees with the tape."""
+        grid, random = self.recording.grid, np.random.default_rng(0)
+        nudge = grid.function(smooth_field(grid, random))
+        velocity = grid.function(grid.spacing * smooth_field(grid, random))
+        near = phases.transported(nudge, 0.1 * grid.spacing)
+        last_two: deque[Recording] = deque(maxlen=2)
+
+        def value_at(step: float) -> float:
+            last_two.append(Recording(self.function, near.transported(velocity, step)))
+            return last_two[-1].recorded_value
+
+        with suppress(SolveError):  # we chose these phases, so a failure is not the user's
+            base = FittedRecording(self.function, near)
+            by_vertex = np.sum(base.by_velocity()[: grid.owned] * velocity.dat.data_ro, axis=1)
+            slope, size = total(grid.comm, np.array([by_vertex.sum(), np.abs(by_vertex).sum()]))
+            self._typical_slope = max(size, self._typical_slope)
+            if wrong := compare_slope(slope, self._typical_slope, value_at, base):
+                changes = input_changes(*last_two)
+                del changes[FIELD]  # Functions on two meshes always differ
+                leaks = [LEAKS[kind] for kind, change in changes.items() if change > ROUNDING]
+                cause = leaks[0] if leaks else MESH_OFF_TAPE
+                report(OffTape(f"The tape cannot follow the function: {wrong}. {cause}"))
+        self._slope_checked = True

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +15,11 @@ UPDATES = {
     "__isub__": operator.sub,
     "__imul__": operator.mul,
     "__itruediv__": operator.truediv,
+}
+DUAL_UPDATES = {
+    "__iadd__": operator.add,
+    "__isub__": operator.sub,
+    "__imul__": lambda cofunction, factor: factor * cofunction,
 }
 
 
@@ -49,13 +54,19 @@ def observing() -> Iterator[Observations]:
 
     def updating(combine: Callable) -> Callable:
         # Firedrake annotates f += g after the fact, and so takes the new f for the old one.
-        return lambda original, f, g: f.assign(combine(f, g)) if annotate_tape() else original(f, g)
+        def update(original: Callable, target: Any, other: Any) -> Any:
+            if annotate_tape():
+                return target.assign(combine(target, other))
+            return original(target, other)
+
+        return update
 
     with replaced(
         *((AdjFloat, name, compare) for name in COMPARISONS),
         *((fd.Constant, name, read) for name in ("evaluate", "values")),
         (fd.Constant, "assign", assign),
         *((fd.Function, name, updating(combine)) for name, combine in UPDATES.items()),
+        *((fd.Cofunction, name, updating(combine)) for name, combine in DUAL_UPDATES.items()),
     ):
         yield seen
 
@@ -63,14 +74,21 @@ def observing() -> Iterator[Observations]:
 @contextmanager
 def replaced(*changes: tuple[Any, str, Callable]) -> Iterator[None]:
     """Route the named function of each owner through another, which is given the original first."""
-    originals = [getattr(owner, name) for owner, name, _ in changes]
+    with ExitStack() as stack:
+        for owner, name, change in changes:
+            stack.enter_context(substituted(owner, name, _method(change, getattr(owner, name))))
+        yield
+
+
+@contextmanager
+def substituted(owner: Any, name: str, value: Any) -> Iterator[None]:
+    """Give an attribute of a class or module another value for a while."""
+    original = getattr(owner, name)
+    setattr(owner, name, value)
     try:
-        for (owner, name, change), original in zip(changes, originals):
-            setattr(owner, name, _method(change, original))
         yield
     finally:
-        for (owner, name, _), original in zip(changes, originals):
-            setattr(owner, name, original)
+        setattr(owner, name, original)
 
 
 def _method(change: Callable, original: Callable) -> Callable:

@@ -1,4 +1,13 @@
-"""Recordings that are held to what a fresh call of their function gives."""
+"""Evaluating a user's function by replaying its tape, and checking that the tape can be trusted.
+
+A replay is cheaper than a call, but it repeats only what the tape has seen. Two checks are made
+before the tape is first relied on:
+
+- its value on slightly moved phases must be that of a fresh call;
+- its derivative must agree with difference quotients of its values.
+
+Optimizers repeat the first check during a run, through an `Audit`.
+"""
 
 from __future__ import annotations
 
@@ -10,50 +19,40 @@ from typing import Any
 import numpy as np
 from pyadjoint import no_annotations
 
-from lemopt.core.parallel import anywhere, largest
-from lemopt.core.simplices import Simplices
-from lemopt.derivatives.blocks import ARITHMETIC, CONSTANT, FIELD, LITERAL, values_of
-from lemopt.derivatives.tape import FIELD_MEND, FORM_MEND, NUMBER_MEND, Recording
+from lemopt.core.parallel import anywhere
+from lemopt.derivatives import cut_cell
+from lemopt.derivatives.leaks import cause_of_gap
+from lemopt.derivatives.slopes import has_mixed_cells, smooth_field, wrong_slope
+from lemopt.derivatives.tape import QUADRATURE, Recording, fixed_quadrature
+from lemopt.derivatives.values import values_of
 from lemopt.envelope import Envelope, stack_of
-from lemopt.errors import InputError, SolveError
+from lemopt.errors import InputError, SolveError, warn
 
-ROUNDING = 1e-12  # relative, as are the next two
-DIRECT = 1e-9  # how far two calls with direct solves may differ
-OWN_ITERATION = 1e-4  # and two in which a loop of the user's ends elsewhere
-AMPLIFICATION = 1e3  # from a solver's tolerance to the error of the value
-
-LEAKS = {
-    ARITHMETIC: f"A number that depends on the phases has left the tape. {NUMBER_MEND}",
-    LITERAL: f"An assembled number is used in a form or DirichletBC as if fixed. {FORM_MEND}",
-    CONSTANT: f"An assembled number is put into a Constant, which forms take as fixed. {FORM_MEND}",
-    FIELD: "A Function gets values that depend on the phases behind the tape's back, or is part of "
-    f"an expression in a DirichletBC. {FIELD_MEND} Give a DirichletBC one Function.",
-}
-UNSTEADY = (
-    "The function does not do the same at each call. Reset the Functions and Constants that it "
-    "carries over, draw no random numbers in it, and keep parameters that change in Constants."
-)
-BRANCH = (
-    "A Python branch on something off the tape has gone the other way. Compare assembled numbers "
-    "as they are, without float() or .dat, or use np.maximum(a, b) and fd.conditional."
-)
-UNFOLLOWED = (
-    "Something is changed behind the tape's back, such as a Function through .dat or a DirichletBC "
-    f"by set_value(). {FIELD_MEND} If it is a solver's inexactness, tighten its tolerances."
+MOVES = (0.2, 0.02, 0.002)  # in cells: how far the phases move for the check of the value
+WRONG_ADJOINT = (
+    "The cause was not found. Each solve must satisfy its equation: a nonlinear one needs more "
+    "than snes_type ksponly, callbacks must not change it, and in a LinearVariationalProblem the "
+    "old value needs a Function of its own. Assign to whole Functions, not to subsets. Where an "
+    "integrand is no polynomial, state its degree, as in dx(degree=4)."
 )
 
 
 class OffTape(InputError):
-    """A replay disagrees with a fresh call, by the relative `gap`."""
+    """The tape contradicts the function. `gap` is the relative error of its value, if any."""
 
-    gap = 0.0
+    def __init__(self, message: str, gap: float = 0.0) -> None:
+        super().__init__(message)
+        self.gap = gap
 
 
 class Audit:
-    """The replays that one run has used. Each is recorded afresh when the run first meets it."""
+    """The replays that one run has used, and the faults that their checks have found.
+
+    A strict audit raises each fault. Any other collects them in `faults`.
+    """
 
     def __init__(self, strict: bool = True) -> None:
-        self.strict = strict  # otherwise it is for the owner to look at `faults`
+        self.strict = strict
         self.replays: list[Replay] = []
         self.faults: list[OffTape] = []
 
@@ -66,6 +65,7 @@ class Audit:
             _audit.reset(token)
 
     def confirm(self, phases: Envelope) -> None:
+        """Check each replay on these phases' mesh against its function."""
         for replay in self.replays:
             if replay.fits(phases):
                 replay.confirm(phases)
@@ -78,138 +78,170 @@ def active_audit() -> Audit | None:
     return _audit.get()
 
 
-class Replay(Recording):
-    """A Recording that renews itself when it must, and refuses a function that it cannot follow."""
+def report(fault: OffTape) -> None:
+    """Raise the fault, unless the active audit collects faults."""
+    audit = active_audit()
+    if audit is None or audit.strict:
+        raise fault
+    audit.faults.append(fault)
+
+
+def fault_is_known() -> bool:
+    audit = active_audit()
+    return audit is not None and bool(audit.faults)
+
+
+class Replay:
+    """The value and the derivatives of a function of the phases, on one mesh.
+
+    The function is recorded again at the start of each run, and when the user has changed one of
+    its Constants or Functions. A function with Python branches is recorded for each evaluation.
+    """
+
+    _confirmed_at: Envelope | None
 
     def __init__(self, function: Callable[[Any], Any], phases: Envelope) -> None:
-        self._probed = self._always_afresh = False
-        self._confirmed: Envelope | None = None
-        super().__init__(function, phases)
-        self._joins_audit()
+        self.function = function
+        self._records_each_time = False
+        self._start(phases)
+
+    @property
+    def recorded_at(self) -> Envelope:
+        return self.recording.recorded_at
+
+    @property
+    def recorded_value(self) -> float:
+        return self.recording.recorded_value
 
     def fits(self, phases: Envelope) -> bool:
-        return stack_of(phases).grid is self.grid and len(phases) == self.count
+        """Tell whether the phases have the recording's mesh and number."""
+        return stack_of(phases).grid is self.recording.grid and len(phases) == self.recording.count
 
     def value(self, phases: Envelope) -> float:
-        if self._joins_audit():  # anything may have changed since the last run
-            self._probed, self._confirmed = False, None
-            self._record(phases)
-        elif self._outdated():
-            self._record(phases)
-        elif phases is not self._current:
-            self._probe()
-            if self._always_afresh:
-                self._record(phases)
-        return self.replayed(phases)
+        self._update(phases)
+        return self.recording.value(phases)
+
+    def by_shift(self, phases: Envelope) -> np.ndarray:
+        """The distributed derivative, with a row for each owned vertex."""
+        self._prepare_derivative(phases)
+        return self.recording.by_shift(phases)
+
+    def by_fractions(self, phases: Envelope) -> np.ndarray:
+        """∂J/∂fractions, as (cells, phases)."""
+        self._prepare_derivative(phases)
+        return self.recording.by_fractions(phases)
+
+    def by_velocity(self, phases: Envelope) -> np.ndarray:
+        """The derivative under transport, as a vertex array."""
+        stack = stack_of(phases)
+        by_values = cut_cell.through_fractions(stack, self.by_fractions(phases))
+        return cut_cell.through_transport(stack, by_values)
 
     def confirm(self, phases: Envelope) -> None:
-        """Raise OffTape unless a fresh call agrees with the value at these phases."""
-        if phases is self._confirmed:
+        """Report a fault unless a fresh call agrees with the value at these phases."""
+        if phases is self._confirmed_at:
             return
-        self.value(phases)
-        if phases is self.recorded_at:
-            self._probed = False
-            self._probe()
+        self._update(phases)
+        if phases is self.recorded_at:  # where a fresh call would prove nothing
+            self._check_value()
         else:
-            self._compare(self, Recording(self.function, phases))
-        self._confirmed = phases
+            self._compare(self.recording, Recording(self.function, phases))
+        self._confirmed_at = phases
+
+    def _start(self, phases: Envelope) -> None:
+        """Record the function, with all checks still to be made."""
+        self._value_checked = self._slope_checked = False
+        self._confirmed_at = None
+        self._record(phases)
+        if audit := active_audit():
+            audit.replays.append(self)
 
     def _record(self, phases: Envelope) -> None:
-        super()._record(phases)
-        self._always_afresh |= self.may_branch()
-        self._given = [(holder, values_of(holder)) for holder in self.given()]
+        self._use(Recording(self.function, phases))
+        self._records_each_time |= self.recording.may_branch()
 
-    def _derivatives(self, controls: list) -> list[np.ndarray]:
-        phases = self._current
-        assert phases is not None
-        self._probe()
-        self.replayed(phases)
-        return super()._derivatives(controls)
+    def _use(self, recording: Recording) -> None:
+        self.recording = recording
+        self._parameters = [(holder, values_of(holder)) for holder in recording.given()]
 
-    def _joins_audit(self) -> bool:
-        audit = _audit.get()
-        if audit is None or self in audit.replays:
-            return False
-        audit.replays.append(self)
-        return True
+    def _update(self, phases: Envelope) -> None:
+        """Make sure that the recording holds for these phases."""
+        audit = active_audit()
+        if audit is not None and self not in audit.replays:
+            self._start(phases)  # anything may have changed since the last run
+        elif self._parameters_changed():
+            self._record(phases)
+        elif phases is not self.recording.current:
+            if not self._value_checked:
+                self._check_value()
+            if self._records_each_time:
+                self._record(phases)
 
-    def _outdated(self) -> bool:
-        """Tell whether the user has changed a Constant or Function since the recording."""
-        same = (np.array_equal(values_of(holder), then, True) for holder, then in self._given)
-        return anywhere(self.grid.comm, not all(same))
+    def _prepare_derivative(self, phases: Envelope) -> None:
+        self._update(phases)
+        if not self._value_checked:
+            self._check_value()
+        if not self._slope_checked and has_mixed_cells(phases):
+            self._check_slope(phases)
+
+    def _parameters_changed(self) -> bool:
+        changed = [
+            not np.array_equal(values_of(holder), recorded, equal_nan=True)
+            for holder, recorded in self._parameters
+        ]
+        return anywhere(self.recording.grid.comm, changed)
 
     @no_annotations
-    def _probe(self) -> None:
-        """Compare with a call on slightly moved phases, before the tape is first relied on."""
-        audit = _audit.get()
-        if self._probed or (audit and audit.faults):
+    def _check_value(self) -> None:
+        """Compare a replay with a fresh call on slightly moved phases.
+
+        If the call takes another branch, the two cannot be compared. Then that call is the one to
+        replay, after a shorter move.
+        """
+        if fault_is_known():
             return
-        random = np.random.default_rng(0)
-        base: Recording = self
-        for cells in (0.2, 0.02, 0.002):  # a branch between two calls says nothing of leaks
-            velocity = self.grid.function(smooth_field(self.grid, random))
-            moved = base.recorded_at.transported(velocity, cells * self.grid.spacing)
-            with suppress(SolveError):  # these phases are ours, so their failure is not the user's
+        old, random = self.recording, np.random.default_rng(0)
+        for cells in MOVES:
+            velocity = old.grid.function(smooth_field(old.grid, random))
+            moved = old.recorded_at.transported(velocity, cells * old.grid.spacing)
+            with suppress(SolveError):  # we chose these phases, so a failure is not the user's
                 fresh = Recording(self.function, moved)
-                if fresh.path() == base.path():
+                if fresh.path() == old.path():
                     if np.isfinite(fresh.recorded_value):
-                        self._compare(base, fresh)
+                        self._compare(old, fresh)
                     break
-                self._always_afresh, base = True, fresh
-        self._probed = not (audit and audit.faults)
+                self._records_each_time, old = True, fresh
+        self._value_checked = not fault_is_known()
 
-    def _compare(self, base: Recording, fresh: Recording) -> None:
-        replayed, called = base.replayed(fresh.recorded_at), fresh.recorded_value
-        size = max(abs(replayed), abs(called), abs(base.recorded_value))
+    def _compare(self, old: Recording, fresh: Recording) -> None:
+        """Report a fault unless `old`, replayed at the phases of `fresh`, gives its value."""
+        replayed, called = old.value(fresh.recorded_at), fresh.recorded_value
+        size = max(abs(replayed), abs(called), abs(old.recorded_value))
         gap = abs(replayed - called) / size if size else 0.0
-        self._always_afresh |= fresh.path() != base.path()
-        if gap <= ROUNDING or not (cause := _cause(base, fresh, gap)):
+        self._records_each_time |= fresh.path() != old.path()
+        if cause := cause_of_gap(old, fresh, gap):
+            message = (
+                f"The tape cannot follow the function: on moved phases its replay gives "
+                f"{replayed:.10g}, but a fresh call gives {called:.10g}. {cause}"
+            )
+            report(OffTape(message, gap))
+
+    @no_annotations
+    def _check_slope(self, phases: Envelope) -> None:
+        """Compare the derivative with difference quotients. An error of quadrature only warns."""
+        if fault_is_known():
             return
-        fault = OffTape(
-            f"The tape cannot follow the function: on moved phases its replay gives "
-            f"{replayed:.10g}, but a fresh call gives {called:.10g}. {cause}"
-        )
-        fault.gap = gap
-        audit = _audit.get()
-        if audit is None or audit.strict:
-            raise fault
-        audit.faults.append(fault)
+        wrong = None
+        with suppress(SolveError):  # if the adjoint fails, it will again for the user's phases
+            wrong = wrong_slope(self.recording, phases)
+        if wrong and self._is_right_with_fixed_quadrature(phases):
+            warn(f"The tape's derivative is inexact: {wrong}. {QUADRATURE}")
+        elif wrong:
+            report(OffTape(f"The tape cannot follow the function: {wrong}. {WRONG_ADJOINT}"))
+        self._slope_checked = not fault_is_known()
 
-
-def smooth_field(grid: Simplices, random: np.random.Generator) -> np.ndarray:
-    """A few random long waves, the same on any number of ranks."""
-    waves = random.normal(scale=3, size=(grid.dim, 6)) / grid.length
-    angles = grid.points @ waves + random.uniform(0, 2 * np.pi, 6)
-    return np.sin(angles) @ random.normal(size=(6, grid.dim)) / 3
-
-
-def _cause(old: Recording, fresh: Recording, gap: float) -> str | None:
-    """Why a replay is off by `gap`, or None if the solvers' tolerances explain it.
-
-    A replay takes some inputs as given. One that changes with the phases is a leak, however small
-    its share of the value, and no solver's inexactness can mimic that.
-    """
-    allowed = np.clip(AMPLIFICATION * old.solver_tolerance(), DIRECT, 0.05)
-    if old.path() != fresh.path():
-        return None if gap <= max(allowed, OWN_ITERATION) else BRANCH
-    if max(input_changes(old, fresh).values()) <= ROUNDING:
-        return None if gap <= allowed else UNFOLLOWED
-    # Warm starts change too, but with the call before. These two calls follow the same phases.
-    again, back = (Recording(old.function, r.recorded_at) for r in (fresh, old))
-    if again.path() == back.path() == fresh.path():
-        with_phases, with_history = input_changes(again, back), input_changes(fresh, again)
-        for kind, change in with_phases.items():
-            if change > max(ROUNDING, 10 * with_history[kind]):
-                return LEAKS[kind]
-    return None if gap <= max(allowed, OWN_ITERATION) else UNSTEADY
-
-
-def input_changes(first: Recording, second: Recording) -> dict[str, float]:
-    """For each kind of input, the largest relative difference between two recordings."""
-    changes = dict.fromkeys(LEAKS, 0.0)
-    for (kind, one), (_, other) in zip(first.inputs(), second.inputs()):
-        if one.shape != other.shape:  # UFL drops a term that is zero
-            changes[kind] = 1.0
-        elif size := np.abs([one, other]).max(initial=0):
-            changes[kind] = max(changes[kind], np.abs(one - other).max() / size)
-    return {kind: largest(first.grid.comm, np.array(change)) for kind, change in changes.items()}
+    def _is_right_with_fixed_quadrature(self, phases: Envelope) -> bool:
+        if None in self.recording.degrees():
+            with suppress(SolveError), fixed_quadrature():
+                return wrong_slope(Recording(self.function, phases), phases) is None
+        return False

@@ -2,37 +2,55 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NoReturn
 
 import firedrake as fd
 import numpy as np
 import pyadjoint
 import ufl
-from firedrake.adjoint_utils.blocks import GenericSolveBlock
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from lemopt.core.aliases import Field
 from lemopt.core.fields import mixture
-from lemopt.derivatives.blocks import FullTape, forms_of, solver_tolerance
+from lemopt.derivatives.blocks import FullTape, forms_of
 from lemopt.derivatives.observing import observing
+from lemopt.derivatives.solves import Solve, taping_solves
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, SolveError
 
-OFFERED = "offered"  # marks the blocks that a function may have had no use for
-NUMBER_MEND = (
+VOLUME = "volume"  # tags the blocks of volumes(), of which a function may use only some
+NUMBER_ADVICE = (
     "Keep it as assemble() gives it, and use arithmetic or numpy's functions of one number: "
     "a ** 0.5, np.exp(a), np.maximum(a, b). float(a), fd.sqrt(a), the math module and arrays of "
     "numbers leave the tape."
 )
-FIELD_MEND = (
+FIELD_ADVICE = (
     "Use mix() and fractions in forms, interpolate() and assign(). The .dat arrays of Functions, "
     "at() and whatever is not annotated leave the tape."
 )
-FORM_MEND = (
+FORM_ADVICE = (
     'Put it into a Function, and use that: fd.Function(fd.FunctionSpace(mesh, "R", 0)).assign(a), '
     "or for a DirichletBC on V, fd.Function(V).assign(a)."
 )
+QUADRATURE = (
+    "Quadrature: Firedrake chooses the degree anew for the derivative of each form, which differs "
+    "if the integrand is no polynomial. Fix it in every form, as in dx(degree=4)."
+)
+FIXED_DEGREE = 6
+
+_fixing_degree = ContextVar("fixing_degree", default=False)
+
+
+@contextmanager
+def fixed_quadrature() -> Iterator[None]:
+    """New recordings use one degree where a form states none, so its derivative uses the same."""
+    token = _fixing_degree.set(True)
+    try:
+        yield
+    finally:
+        _fixing_degree.reset(token)
 
 
 class NoFunctional(InputError):
@@ -55,7 +73,7 @@ class TapedPhases:
         return mixture(values, self.fractions)
 
     def volumes(self) -> list[pyadjoint.AdjFloat]:
-        return [fd.assemble(share * fd.dx, ad_block_tag=OFFERED) for share in self.fractions]
+        return [fd.assemble(share * fd.dx, ad_block_tag=VOLUME) for share in self.fractions]
 
     def interface_tag(self, first: int, second: int) -> int:
         raise InputError(
@@ -78,47 +96,66 @@ def untaped(phases: Any) -> Envelope:
 
 
 class Recording:
-    """A recorded function of the phases. Its controls are the fractions and a mesh shift."""
+    """One call of a function of the phases, on a tape that can be replayed for other phases.
 
-    _current: Envelope | None  # the phases that the tape was last run for
+    The tape's controls are the fractions and a shift of the mesh's vertices.
+    """
 
     def __init__(self, function: Callable[[Any], Any], phases: Envelope) -> None:
         import firedrake.adjoint  # noqa: F401  (slow to load, and needed only here)
 
-        self.function = function
+        self.function, self.recorded_at = function, phases
         self.grid, self.count = stack_of(phases).grid, len(phases)
-        self._record(phases)
+        mesh = self.grid.mesh
+        with pyadjoint.stop_annotating():
+            taped, shift = TapedPhases(phases), fd.Function(self.grid.vector_space)
+        self._shift = pyadjoint.Control(shift)
+        self._fractions = [pyadjoint.Control(fraction) for fraction in taped.fractions]
+        self._variables = [control.block_variable for control in (self._shift, *self._fractions)]
+        self._tape = FullTape(self._variables)
+        with self._on_own_tape(), observing() as self._seen:
+            pyadjoint.continue_annotation()
+            try:
+                mesh.coordinates.assign(mesh.coordinates + shift)
+                result = function(taped)
+            finally:
+                self._tape.give_back()
+        _require_taped(result, self._dependent_on_phases())
+        self._result = result.block_variable
+        self._needed = self._tape.leading_to(self._result)
+        if _fixing_degree.get():
+            with self._on_own_tape():
+                self._tape.fix_degree(FIXED_DEGREE)
+            result = self.shifted_value(phases, np.zeros_like(self.grid.points))
+        self.recorded_value = self._value = float(result)
+        self.current: Envelope | None = phases  # those that the tape was last run for
 
     def value(self, phases: Envelope) -> float:
-        return self.replayed(phases)
-
-    def replayed(self, phases: Envelope) -> float:
-        """The value that the tape gives."""
-        if phases is not self._current:
+        """The value that a replay gives."""
+        if phases is not self.current:
             self._value = self.shifted_value(phases, np.zeros_like(self.grid.points))
-            self._current = phases
+            self.current = phases
         return self._value
 
     def shifted_value(self, phases: Envelope, shift: np.ndarray) -> float:
         """The value when the vertices move by `shift` and the fractions ride along."""
-        self._current = None
-        with self._private():
-            for control, field in zip(
-                self._controls, [self.grid.function(shift), *phases.fractions]
-            ):
-                control.update(field)
+        self.current = None
+        with self._on_own_tape():
+            self._shift.update(self.grid.function(shift))
+            for control, fraction in zip(self._fractions, phases.fractions):
+                control.update(fraction)
             self._tape.forward()
             return float(self._result.saved_output)
 
     def by_shift(self, phases: Envelope) -> np.ndarray:
         """The distributed derivative, with a row for each owned vertex."""
         self.value(phases)
-        return self._derivatives(self._controls[:1])[0]
+        return self._derivatives([self._shift])[0]
 
     def by_fractions(self, phases: Envelope) -> np.ndarray:
         """∂J/∂fractions, as (cells, phases)."""
         self.value(phases)
-        return np.column_stack(self._derivatives(self._controls[1:]))
+        return np.column_stack(self._derivatives(self._fractions))
 
     def path(self) -> tuple:
         """The same for two calls that took the same branches."""
@@ -128,8 +165,8 @@ class Recording:
         """Tell whether the function compared numbers, or computed one for Python's use alone."""
         blocks = list(self._tape.get_blocks())
         used = {self._result}.union(*(block.get_dependencies() for block in blocks))
-        made = {out for block in blocks if block.tag != OFFERED for out in block.get_outputs()}
-        unused = (made - used) & self._tape.descendants(self._variables[1:])
+        made = {out for block in blocks if block.tag != VOLUME for out in block.get_outputs()}
+        unused = (made - used) & self._dependent_on_phases()
         return bool(self._seen.comparisons) or any(isinstance(v.output, float) for v in unused)
 
     def inputs(self) -> list[tuple[str, np.ndarray]]:
@@ -140,7 +177,7 @@ class Recording:
         """The Constants that the result depends on, and the Functions that no block writes."""
         written = {id(v.output) for block in self._tape.get_blocks() for v in block.get_outputs()}
         holders = [v.output for v in self._tape.sources(self._needed) if v not in self._variables]
-        holders += [holder for n in self._needed for holder, _ in self._tape.entries[n].hidden]
+        holders += [holder for n in self._needed for holder, _ in self._tape.entries[n].constants]
         holders += self._seen.constants
         return [
             holder
@@ -151,11 +188,17 @@ class Recording:
     def forms(self) -> list:
         return [form for n in self._needed for form in forms_of(self._tape.entries[n].block)]
 
+    def degrees(self) -> set[int | None]:
+        """The integrals' quadrature degrees. None stands for those that are left to Firedrake."""
+        forms = [form for form in self.forms() if isinstance(form, ufl.Form)]
+        return {i.metadata().get("quadrature_degree") for form in forms for i in form.integrals()}
+
     def solutions(self) -> list[tuple[str, fd.Function]]:
         """The names and the last values of the Functions that were solved for."""
         blocks = (self._tape.entries[n].block for n in self._needed)
-        outputs = (b.get_outputs()[0] for b in blocks if isinstance(b, GenericSolveBlock))
-        return [(v.output.name(), v.saved_output) for v in {v.output: v for v in outputs}.values()]
+        outputs = (block.get_outputs()[0] for block in blocks if isinstance(block, Solve))
+        last = {variable.output: variable.saved_output for variable in outputs}
+        return [(function.name(), values) for function, values in last.items()]
 
     def only_on(self, mesh: fd.MeshGeometry) -> bool:
         """Tell whether all forms are on this mesh, and name no tags but those of its boundary."""
@@ -168,33 +211,14 @@ class Recording:
 
     def solver_tolerance(self) -> float:
         """That of the loosest solve."""
-        return max(map(solver_tolerance, self._tape.get_blocks()))
+        solves = (block for block in self._tape.get_blocks() if isinstance(block, Solve))
+        return max((solve.tolerance() for solve in solves), default=0.0)
 
-    def _record(self, phases: Envelope) -> None:
-        mesh = self.grid.mesh
-        with pyadjoint.stop_annotating():
-            taped, shift = TapedPhases(phases), fd.Function(self.grid.vector_space)
-        controls = [pyadjoint.Control(field) for field in (shift, *taped.fractions)]
-        variables = [control.block_variable for control in controls]
-        tape = FullTape(variables)
-        with self._private(tape), observing() as seen:
-            pyadjoint.continue_annotation()
-            try:
-                mesh.coordinates.assign(mesh.coordinates + shift)
-                result = self.function(taped)
-            finally:
-                tape.give_back()
-        _require_taped(result, tape.descendants(variables[1:]))
-        # Only now, so that a call that fails leaves the last recording whole.
-        self._tape, self._controls, self._variables = tape, controls, variables
-        self._result, self._seen = result.block_variable, seen
-        self._needed = tape.leading_to(self._result)
-        self._current = phases
-        self.recorded_at, self.recorded_value = phases, float(result)
-        self._value = self.recorded_value
+    def _dependent_on_phases(self) -> set:
+        return self._tape.descendants(control.block_variable for control in self._fractions)
 
     def _derivatives(self, controls: list[pyadjoint.Control]) -> list[np.ndarray]:
-        with self._private():
+        with self._on_own_tape():
             self._tape.backward(self._result, controls)
         return [
             np.array(control.adj_value.dat.data_ro)
@@ -204,7 +228,7 @@ class Recording:
         ]
 
     @contextmanager
-    def _private(self, tape: FullTape | None = None) -> Iterator[None]:
+    def _on_own_tape(self) -> Iterator[None]:
         """Work on our tape, and leave the user's tape and mesh as they were."""
         mesh = self.grid.mesh
         variables = mesh.block_variable, mesh.coordinates.block_variable
@@ -212,7 +236,7 @@ class Recording:
         annotating = pyadjoint.annotate_tape()
         pyadjoint.pause_annotation()
         try:
-            with pyadjoint.set_working_tape(tape or self._tape):
+            with pyadjoint.set_working_tape(self._tape), taping_solves():
                 mesh.coordinates.create_block_variable()
                 mesh.create_block_variable()
                 yield
@@ -230,11 +254,11 @@ def _require_taped(result: Any, reached: set) -> None:
     if not isinstance(result, pyadjoint.AdjFloat):
         raise InputError(
             f"The function returned a {type(result).__name__}, which is not on the tape. It must "
-            f"return an assembled number. {NUMBER_MEND}"
+            f"return an assembled number. {NUMBER_ADVICE}"
         )
     if result.block_variable not in reached:
         raise InputError(
             "The function's result does not depend on the phases, as far as the tape can see. "
-            f"{FIELD_MEND} Does an assembled number carry the dependence? {NUMBER_MEND} Is that "
-            f"number used in a form or a Constant? {FORM_MEND}"
+            f"{FIELD_ADVICE} Does an assembled number carry the dependence? {NUMBER_ADVICE} "
+            f"Is that number used in a form or a Constant? {FORM_ADVICE}"
         )

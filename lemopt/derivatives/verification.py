@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import Any
 
 import firedrake as fd
@@ -13,8 +12,9 @@ from pyadjoint import no_annotations
 from lemopt.core.parallel import anywhere, joined, largest
 from lemopt.core.simplices import Simplices
 from lemopt.derivatives import causes, cut_cell
-from lemopt.derivatives.replay import Audit, smooth_field
-from lemopt.derivatives.tape import NoFunctional, Recording
+from lemopt.derivatives.replay import Audit, Replay
+from lemopt.derivatives.slopes import smooth_field
+from lemopt.derivatives.tape import QUADRATURE, NoFunctional, Recording, fixed_quadrature
 from lemopt.derivatives.tensors import Tensors, on_fixed_mesh
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
@@ -22,6 +22,10 @@ from lemopt.geometry.fitting import fitted_stack
 
 MINIMUM_RATE = 1.9
 DIRECTIONS = 4  # of finite differences, to tell a factor from chance
+NO_INTERFACE = (
+    "The phases have no interface, so the cut-cell derivative is zero and was not tested. Check at "
+    "phases that have one."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +35,8 @@ class DerivativeReport:
     `error` is |formula − tape| / |tape| over all velocities that vanish on the boundary, and the
     difference is largest at `location`. `value_error` compares the problem's value with the
     taped one. The rates are those of Taylor remainders: 2 is right, infinite means exact.
-    `causes` names the likely slips. What needs the tape is NaN if the problem has no functional.
+    `causes` names the mistakes that were confirmed, or says that none was found. What needs the
+    tape is NaN if the problem has no functional.
     """
 
     error: float
@@ -106,19 +111,18 @@ def check_derivative(
                     "functional(). Without the formula, its fraction_derivative() is checked."
                 ) from None
             report = _without_tape(grid, tolerance)
-        rate = _taylor_rate(
-            lambda step: problem.value(nudged.transported(grid.function(velocities[0]), step)),
-            problem.value(nudged),
-            grid.dot(problem.cut_cell_derivative(nudged).dat.data_ro, velocities[0]),
-            grid,
-        )
+        derivative = problem.cut_cell_derivative(nudged).dat.data_ro
+        rate = _transport_rate(problem.value, derivative, nudged, velocities[0])
         report = replace(report, cut_cell_rate=rate)
         if audit.faults:  # which explain all else
             gap = max(report.value_error, *(fault.gap for fault in audit.faults))
             return replace(report, value_error=gap, causes=(str(audit.faults[0]),))
-        if not rate >= MINIMUM_RATE and causes.QUADRATURE not in report.causes:
+        if not stack_of(nudged).has_interface:
+            return replace(report, cut_cell_rate=np.nan, causes=(*report.causes, NO_INTERFACE))
+        if not rate >= MINIMUM_RATE:
             cause = _cut_cell_cause(problem, nudged, velocities, audit)
-            return replace(report, causes=(*report.causes, cause))
+            if cause not in report.causes:
+                return replace(report, causes=(*report.causes, cause))
     return report
 
 
@@ -142,25 +146,22 @@ def _against_tape(
     floor = 1e-4 * abs(taped_value) / (grid.length * np.sqrt(grid.vertex_count))
     norm = max(np.sqrt(grid.dot(by_tape * inside[: grid.owned], by_tape)), floor)
     error = _relative(np.sqrt(grid.dot(difference, difference)), norm)
-    moved = cache(lambda step: recording.shifted_value(phases, step * shift * inside))
-
-    def rate_of(derivative: np.ndarray) -> float:
-        return _taylor_rate(moved, taped_value, grid.dot(derivative, shift * inside), grid)
-
-    rate, found = rate_of(by_hand), []
+    shift = shift * inside
+    rate, found = _shift_rate(recording, by_hand, shift), []
     if not error <= tolerance:  # now, while the problem's tensors hold for these phases
         found.append(causes.Mismatch(formula, by_hand, by_tape, phases, recording).cause())
-    if not rate >= MINIMUM_RATE and not rate_of(by_tape) >= MINIMUM_RATE:
-        found.append(causes.of_tape(recording))
+    if not rate >= MINIMUM_RATE and not _shift_rate(recording, by_tape, shift) >= MINIMUM_RATE:
+        with fixed_quadrature():
+            fixed = Recording(problem.functional, phases)
+            mended = _shift_rate(fixed, fixed.by_shift(phases), shift) >= MINIMUM_RATE
+        found.append(QUADRATURE if mended else causes.TAPE_FAILS)
     value_gaps = [
         problem.value(phases) - taped_value,
         problem.value(nudged) - Recording(problem.functional, nudged).value(nudged),
     ]
     value_error = _relative(np.abs(value_gaps).max(), abs(taped_value))
     if not value_error <= tolerance:
-        found.append(
-            "value() and functional() differ in a term, in quadrature, or by loose solves."
-        )
+        found.append("value() and functional() give different values.")
     sizes = np.linalg.norm(difference, axis=1)
     worst = (sizes == largest(grid.comm, sizes)) | np.isnan(sizes)
     rows = np.column_stack([grid.points, grid.vertex_sums(stack.fractions)])
@@ -213,7 +214,20 @@ def _cut_cell_cause(
     shares = [slopes(cut_cell.through_transport(stack, by_values)) for by_values in by_phase]
     claimed = slopes(problem.cut_cell_derivative(phases).dat.data_ro)
     cause = causes.of_cut_cell(claimed, np.array(list(map(measured, velocities))), np.array(shares))
-    return cause or (causes.of_tape(audit.replays[0]) if audit.replays else causes.NO_DERIVATIVE)
+    if cause:
+        return cause
+    for replay in list(audit.replays):
+        if not _passes_taylor_test(replay, phases, velocities[0]):
+            with fixed_quadrature():
+                mended = _passes_taylor_test(replay, phases, velocities[0])
+            return QUADRATURE if mended else causes.TAPE_FAILS
+    return causes.NO_DERIVATIVE
+
+
+def _passes_taylor_test(replay: Replay, phases: Envelope, velocity: np.ndarray) -> bool:
+    """Test the cut-cell derivative of one taped function, on a new tape."""
+    again = type(replay)(replay.function, phases)
+    return _transport_rate(again.value, again.by_velocity(phases), phases, velocity) >= MINIMUM_RATE
 
 
 def _resolved(problem: Any, phases: Envelope, formula: Any) -> Any:
@@ -252,6 +266,33 @@ def _rate_finding(name: str, rate: float) -> tuple[bool, str]:
 
 def _relative(difference: float, size: float) -> float:
     return float(difference / size) if size else 0.0 if difference == 0 else np.inf
+
+
+def _shift_rate(recording: Recording, derivative: np.ndarray, shift: np.ndarray) -> float:
+    """The Taylor rate of a distributed derivative, as the vertices move."""
+    grid, phases = recording.grid, recording.recorded_at
+    return _taylor_rate(
+        lambda step: recording.shifted_value(phases, step * shift),
+        recording.recorded_value,
+        grid.dot(derivative, shift),
+        grid,
+    )
+
+
+def _transport_rate(
+    value: Callable[[Envelope], float],
+    derivative: np.ndarray,
+    phases: Envelope,
+    velocity: np.ndarray,
+) -> float:
+    """The Taylor rate of a cut-cell derivative, as the phases are transported."""
+    grid = stack_of(phases).grid
+    return _taylor_rate(
+        lambda step: value(phases.transported(grid.function(velocity), step)),
+        value(phases),
+        grid.dot(derivative, velocity),
+        grid,
+    )
 
 
 def _taylor_rate(

@@ -65,6 +65,31 @@ def test_a_degree_that_is_left_to_firedrake_is_named():
     assert report.taylor_rate < 1.1 and "Quadrature" in str(report)
 
 
+@pytest.mark.slow
+def test_a_formula_that_differs_only_by_an_open_degree_is_told_so():
+    problem = lemopt.TapedProblem(
+        lambda phases: fd.assemble((phases.mix([1, 2, 5]) * fd.sin(4 * X) + FIELD) * fd.dx)
+    )
+    assert "same degree in both" in str(lemopt.check_derivative(problem, PHASES, formula()))
+
+
+@pytest.mark.slow
+def test_quadrature_is_not_blamed_where_a_fixed_degree_does_not_help():
+    def one_newton_step(phases):
+        u, v = fd.Function(FIELD.function_space()), fd.TestFunction(FIELD.function_space())
+        residual = (phases.mix([1, 2, 5]) * u + 1e-3 * u**2 - 1) * v * fd.dx
+        fd.solve(residual == 0, u, solver_parameters={"snes_type": "ksponly"})
+        return fd.assemble(u * fd.dx)
+
+    report = lemopt.check_derivative(lemopt.TapedProblem(one_newton_step), PHASES)
+    assert not report and "not found" in str(report) and "uadrature" not in str(report)
+
+
+def test_phases_with_no_interface_do_not_pass():
+    report = lemopt.check_derivative(PROBLEM, lemopt.Envelope(MESH, [0, 1, 2]))
+    assert not report and np.isnan(report.cut_cell_rate) and "no interface" in str(report)
+
+
 def test_what_leaves_the_tape_is_named():
     problem = lemopt.TapedProblem(lambda p: fd.sqrt(p.volumes()[0]) + p.volumes()[1])
     report = lemopt.check_derivative(problem, PHASES)

@@ -180,10 +180,6 @@ REFUSED = {
     "as boundary data": (lambda phases: energy(state(phases, edge=plain(phases))), "DirichletBC"),
     "a Function from .dat": (through_dat, r"A Function gets values.*\.dat"),
     "in place": (changed_in_place, r"through \.dat"),
-    "in boundary data": (
-        lambda phases: energy(state(phases, edge=2 * state(phases, edge=Y) + phases.fractions[1])),
-        "DirichletBC",
-    ),
     "a state that is carried over": (never_reset, "not do the same at each call"),
 }
 

@@ -35,7 +35,7 @@ def test_a_nonlinear_function_is_replayed_and_its_tape_does_not_grow():
     sizes, objectives = set(), []
     for step in lemopt.LBFGS(problem, start, iterations=5):
         problem.distributed_derivative(step.phases)
-        sizes.add(len(problem._recording._tape.get_blocks()))
+        sizes.add(len(problem._recording.recording._tape.get_blocks()))
         objectives.append(step.objective)
     assert len(sizes) == 1 and len(calls) == 4  # the recording, and three comparisons with it
     assert objectives[-1] == pytest.approx(heat(mesh, []).value(step.phases), rel=1e-10)

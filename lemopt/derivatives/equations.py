@@ -1,0 +1,275 @@
+"""An equation F(u) = 0 of a taped function: its solution, its adjoint and its derivatives."""
+
+from collections.abc import Sequence
+from copy import copy
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from petsctools import flatten_parameters
+from ufl.algorithms import extract_type
+from ufl.domain import extract_domains
+
+from lemopt.core.parallel import anywhere, largest
+from lemopt.derivatives.values import set_values, values_of
+from lemopt.errors import InputError, SolveError
+
+KRYLOV_TOLERANCE, NEWTON_TOLERANCE = 1e-7, 1e-8  # Firedrake's defaults
+
+
+class LinearForm:
+    """A sum of integrals and of assembled loads, with one test function."""
+
+    def __init__(self, form: ufl.BaseForm, compiler_parameters: dict | None = None) -> None:
+        terms = [(1.0, form)]
+        if isinstance(form, ufl.FormSum):
+            terms = list(zip(form.weights(), form.components()))
+        self.integrals = sum(weight * term for weight, term in terms if isinstance(term, ufl.Form))
+        self.loads = [(weight, term) for weight, term in terms if not isinstance(term, ufl.Form)]
+        self._parameters = compiler_parameters
+
+    def derivative(self, variable: Any, test: fd.Function) -> Any:
+        """That of the form's value on `test`, by a Function, a Cofunction or a mesh's vertices."""
+        by_mesh = isinstance(variable, fd.MeshGeometry)
+        space = (variable.coordinates if by_mesh else variable).function_space()
+        parts = []
+        if self.integrals != 0 and (by_mesh or variable in self.integrals.coefficients()):
+            value, direction = fd.action(self.integrals, test), fd.TestFunction(space)
+            if by_mesh:
+                form = fd.derivative(value, fd.SpatialCoordinate(variable), direction)
+            else:
+                form = ufl.derivative(value, variable, direction)
+            parts.append((1.0, self.assemble(form)))
+        for weight, load in self.loads:
+            if load is variable:
+                parts.append((weight, test))
+            elif not by_mesh and variable in load.coefficients():
+                jacobian = fd.derivative(load, variable, fd.TrialFunction(space))
+                parts.append((weight, self.assemble(fd.action(fd.adjoint(jacobian), test))))
+        result = fd.Function(space.dual())  # which is a Cofunction unless the variable is one
+        for weight, part in parts:
+            if hasattr(part, "dat"):  # a derivative that vanishes is assembled as a number
+                set_values(result, values_of(result) + float(weight) * values_of(part))
+        return result
+
+    def assemble(self, form: ufl.BaseForm) -> Any:
+        return fd.assemble(form, form_compiler_parameters=self._parameters)
+
+
+class Equation:
+    """`lhs == rhs` as `fd.solve` takes it, with that function's keywords as `options`.
+
+    Each solve makes a new solver, so that a long tape does not hold many factorizations.
+    All methods use the present values of the Functions and Constants in the forms.
+    """
+
+    def __init__(self, lhs: Any, rhs: Any, u: fd.Function, bcs: Sequence, options: dict) -> None:
+        _require_differentiable(lhs, bcs)
+        self.lhs, self.rhs, self.u, self.bcs = lhs, rhs, u, list(bcs)
+        self.options = dict(options)
+        self._adjoint_options = self.options.pop("adj_kwargs", {})
+        self.linear = len(lhs.arguments()) == 2
+        residual = fd.action(lhs, u) if self.linear else lhs
+        if rhs != 0:
+            residual = residual - rhs
+        self.residual = LinearForm(residual, options.get("form_compiler_parameters"))
+        self._multiplier = fd.Function(u.function_space())
+
+    def forms(self) -> list:
+        """All that a solve assembles."""
+        optional = [self.options.get(name) for name in ("J", "Jp")]
+        given = [form for form in optional if isinstance(form, ufl.BaseForm)]
+        return [self.residual.integrals, *(load for _, load in self.residual.loads), *given]
+
+    def tolerance(self) -> float:
+        """Roughly the relative residual that a solve may leave: 0 unless it iterates."""
+        parameters = self._parameters()
+        tolerances = [float(parameters[key]) for key in parameters if _is_tolerance(key)]
+        if parameters and parameters.get("ksp_type") != "preonly":
+            tolerances.append(KRYLOV_TOLERANCE)
+        if not self.linear:
+            tolerances.append(NEWTON_TOLERANCE)
+        return max(tolerances, default=0.0)
+
+    def solve(self) -> None:
+        fd.solve(self.lhs == self.rhs, self.u, self.bcs, **self.options)
+
+    def with_degree(self, degree: int) -> "Equation":
+        """The same equation, with this quadrature degree in the integrals that state none."""
+        options = self.options | {"form_compiler_parameters": self._with_degree(degree)}
+        options["adj_kwargs"] = self._adjoint_options
+        return Equation(self.lhs, self.rhs, self.u, self.bcs, options)
+
+    def reset(self) -> None:
+        """Forget what was kept from one solve to the next."""
+
+    def solve_adjoint(self, load: fd.Cofunction) -> fd.Function:
+        """Return λ with (∂F/∂u)ᵀ λ = load, and λ = 0 where u has Dirichlet data."""
+        load = load.copy()
+        for condition in self.bcs:
+            condition.zero(load)
+        # With a load of size 1, absolute tolerances cannot end the solve before it has begun.
+        size = largest(self.u.comm, np.abs(values_of(load)))
+        if not np.isfinite(size):
+            raise SolveError("The derivative of the taped function is not finite.")
+        self._multiplier.zero()
+        if size > 0:
+            set_values(self._adjoint_load, values_of(load) / size)
+            self._solve_adjoint()
+            set_values(self._multiplier, values_of(self._multiplier) * size)
+        return self._multiplier
+
+    def reactions(self, load: fd.Cofunction) -> fd.Cofunction:
+        """load − (∂F/∂u)ᵀ λ for the last λ. It is the derivative by the Dirichlet data."""
+        result = self.residual.assemble(fd.action(self._transposed, self._multiplier))
+        set_values(result, values_of(load) - values_of(result))
+        return result
+
+    def derivative(self, variable: Any) -> Any:
+        """−λᵀ ∂F/∂variable for the last λ."""
+        result = self.residual.derivative(variable, self._multiplier)
+        set_values(result, -values_of(result))
+        return result
+
+    def _solve_adjoint(self) -> None:
+        nullspace, transposed = map(self.options.get, ("nullspace", "transpose_nullspace"))
+        if nullspace is not None and transposed is None:
+            # Krylov methods need the transpose's nullspace. If the matrix is symmetric, it is the
+            # same; if not, the solve fails its check, and any solution will do.
+            try:
+                self._solve_transposed(nullspace)
+                return
+            except (SolveError, fd.ConvergenceError):
+                self._multiplier.zero()
+        self._solve_transposed(transposed)
+
+    def _solve_transposed(self, nullspace: Any) -> None:
+        self._adjoint_solver(nullspace).solve()
+
+    def _adjoint_solver(self, nullspace: Any) -> fd.LinearVariationalSolver:
+        options, preconditioner = self.options, self.options.get("Jp")
+        problem = fd.LinearVariationalProblem(
+            self._transposed,
+            self._adjoint_load,
+            self._multiplier,
+            [condition.reconstruct(g=0) for condition in self.bcs],
+            aP=None if preconditioner is None else fd.adjoint(preconditioner),
+            form_compiler_parameters=options.get("form_compiler_parameters"),
+            constant_jacobian=True,
+        )
+        keywords = {
+            "solver_parameters": self._adjoint_parameters(),
+            "nullspace": nullspace,
+            # PETSc removes this space from the solution, so the adjoint removes it from its load.
+            "transpose_nullspace": options.get("nullspace"),
+            **{name: options.get(name) for name in ("near_nullspace", "options_prefix", "appctx")},
+        }
+        return fd.LinearVariationalSolver(problem, **keywords | self._adjoint_options)
+
+    def _adjoint_parameters(self) -> dict:
+        """The state's linear solver, made exact where Newton's method allowed a rough one."""
+        parameters = {k: v for k, v in self._parameters().items() if not k.startswith("snes_")}
+        if not self.linear:
+            if "ksp_rtol" in parameters:
+                parameters["ksp_rtol"] = min(float(parameters["ksp_rtol"]), KRYLOV_TOLERANCE)
+            exact = parameters.get("pc_type", "lu") in ("lu", "cholesky", "python")
+            preonly = parameters.get("ksp_type", "preonly") == "preonly"
+            if preonly and (self.options.get("Jp") is not None or not exact):
+                parameters |= {"ksp_type": "gmres", "ksp_rtol": NEWTON_TOLERANCE}
+        return parameters
+
+    def _bilinear_form(self) -> ufl.Form:
+        return self.lhs
+
+    def _with_degree(self, degree: int) -> dict:
+        return {"quadrature_degree": degree} | (self.options.get("form_compiler_parameters") or {})
+
+    def _parameters(self) -> dict:
+        return flatten_parameters(self.options.get("solver_parameters") or {})
+
+    @cached_property
+    def _transposed(self) -> ufl.Form:
+        """Of the true Jacobian: the user's J may only approximate it."""
+        if self.linear:
+            return fd.adjoint(self._bilinear_form())
+        return fd.adjoint(fd.derivative(self.residual.integrals, self.u))
+
+    @cached_property
+    def _adjoint_load(self) -> fd.Cofunction:
+        return fd.Cofunction(self.u.function_space().dual())
+
+
+class SolverEquation(Equation):
+    """The equation of a solver object, which a time loop may use many times.
+
+    Replays use the same object. A matrix is kept for as long as its coefficients stay the same.
+    """
+
+    def __init__(self, solver: Any, problem: Any, options: dict) -> None:
+        if problem.restrict:
+            raise InputError(
+                "The tape cannot follow a solver whose problem has restrict=True. Leave that out, "
+                "or give it to fd.solve()."
+            )
+        names = ("J", "Jp", "form_compiler_parameters")
+        of_problem = {name: getattr(problem, name) for name in names}
+        super().__init__(problem.F, 0, problem.u, problem.bcs, options | of_problem)
+        self.linear = problem.is_linear
+        self._solver, self._problem, self._solver_options = solver, problem, options
+        self._adjoint_solvers: dict[Any, fd.LinearVariationalSolver] = {}
+        self._assembled_for: dict[Any, np.ndarray] = {}
+
+    def solve(self) -> None:
+        if isinstance(self._solver, fd.LinearVariationalSolver):
+            self._update_matrix(self._solver, self.options["J"])
+        self._solver.solve()
+
+    def with_degree(self, degree: int) -> "SolverEquation":
+        problem, options = copy(self._problem), self._solver_options
+        problem.form_compiler_parameters = self._with_degree(degree)
+        return SolverEquation(type(self._solver)(problem, **options), problem, options)
+
+    def reset(self) -> None:
+        for solver in self._assembled_for:
+            solver.invalidate_jacobian()
+        self._assembled_for.clear()
+
+    def _solve_transposed(self, nullspace: Any) -> None:
+        if nullspace not in self._adjoint_solvers:
+            self._adjoint_solvers[nullspace] = self._adjoint_solver(nullspace)
+        self._update_matrix(self._adjoint_solvers[nullspace], self._transposed)
+        self._adjoint_solvers[nullspace].solve()
+
+    def _update_matrix(self, solver: fd.LinearVariationalSolver, form: ufl.Form) -> None:
+        holders = [*form.coefficients(), *sorted(extract_type(form, fd.Constant), key=id)]
+        holders += [mesh.coordinates for mesh in extract_domains(form)]
+        values = np.concatenate([values_of(holder) for holder in holders])
+        before = self._assembled_for.get(solver)
+        if anywhere(self.u.comm, before is None or not np.array_equal(values, before)):
+            self._assembled_for[solver] = values
+            solver.invalidate_jacobian()
+
+    def _bilinear_form(self) -> ufl.Form:
+        return self.options["J"]
+
+
+def _require_differentiable(lhs: Any, bcs: Sequence) -> None:
+    terms = lhs.components() if isinstance(lhs, ufl.FormSum) else [lhs]
+    matrices = any(isinstance(term, ufl.Action | ufl.Matrix) for term in terms)
+    if matrices or not any(isinstance(term, ufl.Form) for term in terms):
+        raise InputError(
+            "The tape cannot differentiate this equation's operator. Write it as a UFL form, as in "
+            "fd.solve(a == L, u), or give fd.LinearSolver a matrix from fd.assemble(a). In place "
+            "of Slate tensors, use the preconditioner firedrake.SCPC or firedrake.HybridizationPC."
+        )
+    if not all(isinstance(condition, fd.DirichletBC) for condition in bcs):
+        raise InputError(
+            "The tape cannot differentiate an EquationBC. Add the boundary's equation to the form, "
+            "with a Lagrange multiplier or a large weight, or solve it first and use a DirichletBC."
+        )
+
+
+def _is_tolerance(key: str) -> bool:
+    return key.endswith(("rtol", "atol", "stol"))

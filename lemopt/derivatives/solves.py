@@ -1,0 +1,222 @@
+"""Putting Firedrake's solves on the tape with one block of our own, and checking their residuals.
+
+Firedrake's blocks mistake assembled loads, nullspaces and the corners of Dirichlet boundaries,
+and they drop the preconditioning form and the form compiler's parameters.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+import ufl
+from firedrake.projection import BasicProjector
+from pyadjoint.enlisting import Enlist
+from ufl.algorithms import extract_coefficients
+from ufl.domain import extract_domains
+
+from lemopt.core.residuals import checking_residual
+from lemopt.derivatives.equations import Equation, SolverEquation
+from lemopt.derivatives.observing import replaced, substituted
+from lemopt.derivatives.values import temporarily, values_of
+from lemopt.errors import InputError
+
+PROJECTION_TOLERANCE = 1e-8  # Firedrake's default
+
+
+class Solve(pyadjoint.Block):
+    """One solve. It is replayed by putting the tape's values into the user's own Functions."""
+
+    pop_kwargs_keys = ["adj_kwargs"]
+
+    def __init__(self, equation: Equation, ad_block_tag: str | None = None) -> None:
+        super().__init__(ad_block_tag=ad_block_tag)
+        self.equation = equation
+        self.boundary_values = [boundary_value(condition) for condition in equation.bcs]
+        self._boundary_data = list(map(_as_function, equation.bcs, self.boundary_values))
+        forms = equation.forms()
+        needed = [equation.u]  # as the first guess
+        needed += [function for form in forms for function in form.coefficients()]
+        for value, data in zip(self.boundary_values, self._boundary_data):
+            if data is not None:
+                needed += [data, *extract_coefficients(value)]
+        needed += extract_domains(equation.residual.integrals)
+        for dependency in {id(item): item for item in needed}.values():
+            self.add_dependency(dependency)
+
+    def tolerance(self) -> float:
+        return self.equation.tolerance()
+
+    def reset(self) -> None:
+        self.equation.reset()
+
+    def recompute_component(self, inputs: list, *_: Any) -> fd.Function:
+        with temporarily(self._with_values(inputs)):
+            self.equation.solve()
+            return self.equation.u.copy(deepcopy=True)
+
+    def prepare_evaluate_adj(self, inputs: list, adj_inputs: list, relevant: list) -> dict:
+        """Solve the adjoint equation, and return the derivatives by the dependencies' numbers."""
+        equation, (load,) = self.equation, adj_inputs
+        wanted = {index: v.output for index, v in relevant if v.output is not equation.u}
+        if not wanted:
+            return {}
+        state = equation.u, values_of(self.get_outputs()[0].saved_output)
+        with temporarily([*self._with_values(inputs), state]):
+            equation.solve_adjoint(load)
+            derivatives = {index: equation.derivative(item) for index, item in wanted.items()}
+            by_identity = {id(item): derivatives[index] for index, item in wanted.items()}
+            if any(id(data) in by_identity for data in self._boundary_data):
+                self._add_reactions(equation.reactions(load), by_identity)
+        return derivatives
+
+    def evaluate_adj_component(
+        self, inputs: list, adj_inputs: list, variable: Any, index: int, prepared: dict
+    ) -> Any:
+        return prepared.get(index)
+
+    def _with_values(self, inputs: list) -> list[tuple[Any, np.ndarray]]:
+        pairs = zip(self.get_dependencies(), inputs)
+        return [(v.output, values_of(saved)) for v, saved in pairs if hasattr(saved, "dat")]
+
+    def _add_reactions(self, reactions: fd.Cofunction, derivatives: dict[int, Any]) -> None:
+        """Where two conditions share a node, the later one holds, and gets its reaction."""
+        for condition, data in reversed(list(zip(self.equation.bcs, self._boundary_data))):
+            if id(data) in derivatives:
+                rows = _part_for(condition, reactions).dat.data_ro
+                nodes = condition.nodes[condition.nodes < len(rows)]
+                derivatives[id(data)].dat.data[nodes] += rows[nodes]
+            condition.zero(reactions)
+
+
+class FunctionSolve(Solve):
+    """`fd.solve(a == L, u)`, `fd.solve(F == 0, u)` or `fd.solve(A, u, b)`."""
+
+    def __init__(self, first: Any, u: fd.Function, third: Any = None, **options: Any) -> None:
+        tag, bcs = options.pop("ad_block_tag", None), options.pop("bcs", None)
+        if isinstance(first, ufl.classes.Equation):
+            lhs, rhs, bcs = first.lhs, first.rhs, third or bcs
+        else:
+            lhs, rhs, bcs = _form_of(first), third, first.bcs
+            options["Jp"] = _form_of(options.pop("P", None))
+        if len(lhs.arguments()) == 2:
+            lhs, rhs = _with_old_values([lhs, rhs], u)
+        super().__init__(Equation(lhs, rhs, u, Enlist(bcs or []), options), tag)
+
+
+class Projection(FunctionSolve):
+    """`fd.project` or `Function.project`. Replays solve directly."""
+
+    def __init__(self, source: Any, space: Any, u: fd.Function, bcs: Any, **options: Any) -> None:
+        test, dx = fd.TestFunction(space), fd.dx(space.mesh())
+        mass, load = fd.inner(fd.TrialFunction(space), test) * dx, fd.inner(source, test) * dx
+        super().__init__(mass == load, u, bcs, **options)
+
+    def tolerance(self) -> float:
+        return PROJECTION_TOLERANCE
+
+
+@contextmanager
+def taping_solves() -> Iterator[None]:
+    """Within this, solves are recorded as `Solve` blocks, and linear ones are checked."""
+    equations: dict[Any, SolverEquation] = {}
+
+    def solve(original: Callable, solver: Any, **options: Any) -> Any:
+        block = None
+        if pyadjoint.annotate_tape(options):
+            if options.get("bounds") is not None:
+                raise InputError(
+                    "The tape cannot differentiate a solve with bounds. Put a penalty into the "
+                    "equation instead, such as 1e4 * fd.max_value(u - upper, 0) * v * dx."
+                )
+            if solver not in equations:
+                equations[solver] = _equation_of(solver)
+            block = Solve(equations[solver])
+            pyadjoint.get_working_tape().add_block(block)
+        with pyadjoint.stop_annotating(), checking_residual(solver.snes):
+            result = original(solver, **options)
+        if block is not None:
+            block.add_output(block.equation.u.create_block_variable())
+        return result
+
+    def project(original: Callable, projector: BasicProjector) -> fd.Function:
+        if not pyadjoint.annotate_tape():
+            return original(projector)
+        names = ("bcs", "solver_parameters", "form_compiler_parameters")
+        options = {name: getattr(projector, name) for name in names}
+        return projector.target.project(projector.source, **options)
+
+    with ExitStack() as stack:
+        for module, name, block_class in (
+            ("solving", "SolveVarFormBlock", FunctionSolve),
+            ("solving", "SolveLinearSystemBlock", FunctionSolve),
+            ("projection", "ProjectBlock", Projection),
+            ("function", "ProjectBlock", Projection),
+        ):
+            owner = import_module(f"firedrake.adjoint_utils.{module}")
+            stack.enter_context(substituted(owner, name, block_class))
+        with replaced(
+            (fd.NonlinearVariationalSolver, "solve", solve), (BasicProjector, "project", project)
+        ):
+            yield
+
+
+def boundary_value(condition: fd.DirichletBC) -> ufl.classes.Expr:
+    """The value that the user gave a condition, as UFL."""
+    value = condition._original_arg
+    return fd.as_tensor(value) if isinstance(value, list | tuple | np.ndarray) else fd.as_ufl(value)
+
+
+def _as_function(condition: fd.DirichletBC, value: ufl.classes.Expr) -> fd.Function | None:
+    """A taped Function with the condition's nodal values, or None if they depend on no Function."""
+    if isinstance(value, fd.Function) and value.ufl_element().family() != "Real":
+        return value
+    if not extract_coefficients(value):
+        return None
+    space = condition.function_space()
+    return fd.Function(space.collapse() if space.parent else space).interpolate(value)
+
+
+def _part_for(condition: fd.DirichletBC, field: Any) -> Any:
+    """The field or component that a condition on a subspace applies to."""
+    for index in condition._indices:
+        field = field.sub(index)
+    return field
+
+
+def _equation_of(solver: Any) -> SolverEquation:
+    problem, options = solver._problem, solver._ad_kwargs
+    if isinstance(solver, fd.LinearSolver):  # its matrix is fixed: replays need one from the form
+        problem = fd.LinearVariationalProblem(
+            _form_of(solver.A),
+            solver.b,
+            solver.x,
+            solver.A.bcs,
+            aP=None if solver.P is solver.A else _form_of(solver.P),
+            form_compiler_parameters=solver.A.form_compiler_parameters,
+            constant_jacobian=True,
+        )
+        solver = fd.LinearVariationalSolver(problem, **options)
+    return SolverEquation(solver, problem, options)
+
+
+def _form_of(matrix: Any) -> ufl.Form | None:
+    if matrix is not None and not isinstance(matrix.a, ufl.Form):
+        raise InputError(
+            "The tape can follow only a matrix that is assembled from one UFL form, as in "
+            "fd.assemble(a + dt * b, bcs=bcs)."
+        )
+    return None if matrix is None else matrix.a
+
+
+def _with_old_values(forms: list, u: fd.Function) -> list:
+    """In a linear equation, the solution's own Function stands for its value before the solve."""
+    present = [f for form in forms if form != 0 for f in form.coefficients()]
+    unknowns = [f for f in (u, *u.subfunctions) if f in present]
+    if not unknowns:
+        return forms
+    copies = {f: fd.Function(f.function_space()).assign(f) for f in unknowns}
+    return [ufl.replace(form, copies) if form != 0 else form for form in forms]
