@@ -27,20 +27,28 @@ PACKAGES = ("firedrake", "pyop2", "pyadjoint", "loopy", "ufl")
 
 # Classes, functions and methods, as "module:name".
 NAMES = (
+    "firedrake.adjoint_utils.blocks:AssembleBlock",
     "firedrake.adjoint_utils.blocks:DirichletBCBlock",
     "firedrake.adjoint_utils.blocks:FunctionAssignBlock",
     "firedrake.adjoint_utils.blocks:FunctionMergeBlock",
     "firedrake.adjoint_utils.blocks:GenericSolveBlock",
     "firedrake.adjoint_utils.blocks:MeshOutputBlock",
+    "firedrake.adjoint_utils.blocks.function:CofunctionAssignBlock",
     "firedrake.cython.dmcommon:submesh_create",
+    "firedrake.mesh:Mesh",
     "firedrake.mesh:_Facets.subset",
+    "firedrake.projection:BasicProjector.project",
     "pyadjoint.block_variable:BlockVariable",
+    "pyadjoint.enlisting:Enlist",
     "pyadjoint:Tape.marked_control_dependents",
+    "pyop2.types.dataset:DataSet.lgmap",
 )
 # Attributes that only instances have, by the module that sets them.
 ATTRIBUTES = {
     "firedrake.adjoint_utils.blocks.solving": ("forward_kwargs", "_ad_solvers", "forward_nlvs"),
-    "firedrake.bcs": ("_original_arg",),
+    "firedrake.adjoint_utils.variational_solver": ("_ad_kwargs",),
+    "firedrake.bcs": ("_original_arg", "_indices"),
+    "firedrake.mesh": ("submesh_parent", "unique_markers"),
     "firedrake.variational_solver": ("_problem", "_constant_jacobian"),
 }
 
