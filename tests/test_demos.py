@@ -1,12 +1,15 @@
 """Every demo, at a small size."""
 
+import re
 import runpy
 import sys
 from functools import partial
 
+import firedrake as fd
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.optimize import brentq
 
 import lemopt
 
@@ -20,6 +23,11 @@ def run_script(name, monkeypatch, folder, *arguments):
     return runpy.run_path(str(DEMOS / name), run_name="__main__")
 
 
+def assert_derivative_was_confirmed(printed):
+    assert re.search(r"(?m)^ok .*Taylor", printed) and "WRONG" not in printed
+
+
+# Before the first step, E is 15 % for the tank, which finds a start, and over 50 % for the others.
 @pytest.mark.parametrize(
     "name, cells, iterations, error",
     [
@@ -27,7 +35,7 @@ def run_script(name, monkeypatch, folder, *arguments):
         ("anisotropic_eit", 24, 30, 9),
         pytest.param("three_phases_3d", 10, 8, 25, marks=pytest.mark.slow),
         pytest.param("four_phases_3d", 10, 8, 20, marks=pytest.mark.slow),
-        ("tank", 32, 30, 25),
+        ("tank", 32, 30, 8),
     ],
 )
 def test_reconstructions(name, cells, iterations, error, tmp_path):
@@ -38,7 +46,8 @@ def test_reconstructions(name, cells, iterations, error, tmp_path):
         f"optimizer.iterations={iterations}",
     )
     assert summary["error_percent"] < error
-    assert summary.get("objects", [1, 2]) == [1, 2]
+    if name == "tank":
+        assert summary["objects"] == [1, 2]
 
 
 @pytest.mark.slow
@@ -56,7 +65,7 @@ def test_partitions(name, angles, tmp_path):
     summary = run_case(DEMOS / f"{name}.toml", tmp_path, "mesh.cells=40")
     (junction,) = summary["junctions"]
     assert junction["angles_degrees"] == pytest.approx(angles, abs=2)
-    assert all(constraint["met"] for constraint in summary["constraints"])
+    assert [constraint["met"] for constraint in summary["constraints"]] == [True] * 3
     if name == "minimal_partition":
         assert summary["objective"] == pytest.approx(3, rel=0.005)
 
@@ -103,13 +112,20 @@ def test_stokes_flow_takes_the_straight_way(monkeypatch, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_body_of_least_drag_is_pointed(monkeypatch, tmp_path, capsys):
-    body = run_script("least_drag.py", monkeypatch, tmp_path, "16")["optimizer"].phases
-    x, y = np.abs(body.interface(0, 1).points).reshape(-1, 2).T
-    near_tip = x > 0.9 * x.max()
-    # It lies within Pironneau's right-angled tip. An ellipse would stick out of that.
-    assert y[near_tip].max() < 0.1 * x.max() and x.max() > 3 * y.max()
-    assert "WRONG" not in capsys.readouterr().out
+def test_the_body_of_least_drag_beats_every_ellipse(monkeypatch, tmp_path, capsys):
+    demo = run_script("least_drag.py", monkeypatch, tmp_path, "16")
+    assert_derivative_was_confirmed(capsys.readouterr().out)
+    body, disc, drag = demo["optimizer"].phases, demo["start"], demo["drag"]
+    area, (x, y) = disc.volumes()[1], fd.SpatialCoordinate(disc.mesh)
+    assert body.volumes()[1] == pytest.approx(area, rel=1e-5)
+
+    def ellipse(width):
+        return lemopt.Envelope.from_shapes(disc.mesh, [fd.sqrt((x / 3.5) ** 2 + y**2) - width])
+
+    # As shares of the disc's drag on this mesh, the best ellipse, of aspect 3.5, has 0.7433. The
+    # best lens of two parabolas has 0.745, and the best rhombus about 0.778.
+    best_ellipse = ellipse(brentq(lambda width: ellipse(width).volumes()[1] - area, 0.03, 0.2))
+    assert drag.value(body) < 0.7412 * drag.value(disc) < drag.value(best_ellipse)
 
 
 def test_the_python_version_of_the_papers_experiment(monkeypatch, tmp_path):
@@ -124,13 +140,14 @@ def test_junction_motion(monkeypatch, tmp_path):
 
 def test_check_formula(monkeypatch, tmp_path, capsys):
     run_script("check_formula.py", monkeypatch, tmp_path)
-    assert "WRONG formula against tape" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "WRONG formula against tape" in printed and "The full formula is right." in printed
 
 
 @pytest.mark.slow
 def test_heat_design(monkeypatch, tmp_path, capsys):
     run_script("heat_design.py", monkeypatch, tmp_path, "16")
-    assert "WRONG" not in capsys.readouterr().out
+    assert_derivative_was_confirmed(capsys.readouterr().out)
     out = tmp_path / "results" / "heat_design"
     assert summary_of(out)["objective"] < 0.8 * float(history_of(out)[0]["objective"])
     assert summary_of(out)["constraints"][0]["met"]

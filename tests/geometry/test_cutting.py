@@ -73,7 +73,11 @@ def test_fractions_of_any_stack_are_a_partition(dim, seed):
     phases = Envelope(mesh, functions)
     shares = np.array([share.dat.data_ro for share in phases.fractions])
     assert shares.min() >= 0 and shares.max() <= 1
-    np.testing.assert_allclose(shares.sum(axis=0), 1, atol=1e-14)
+    # The fractions are normalized, so it is the parts behind them that must fill each cell.
+    parts, filled = phases._stack.parts(), np.zeros(shares.shape)
+    np.add.at(filled, (parts.phases, parts.owners), np.abs(np.linalg.det(parts.corners)))
+    np.testing.assert_allclose(filled, shares, atol=1e-13)
+    np.testing.assert_allclose(filled.sum(axis=0), 1, atol=1e-13)
     assert np.isfinite(phases.interface_measure(0, 1))
 
 

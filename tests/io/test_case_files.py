@@ -71,9 +71,9 @@ def test_help_and_case_errors_do_not_wait_for_firedrake(tmp_path):
     for arguments, status in [(["--help"], 0), (["check", PAPER, "--set", "phases.1.start=z"], 2)]:
         result = launch([sys.executable, "-X", "importtime", *LEMOPT[1:], *arguments])
         assert result.returncode == status
-        assert not {"firedrake", "ufl", "scipy", "matplotlib"} & {
-            line.split("|")[-1].strip() for line in result.stderr.splitlines()
-        }
+        imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+        assert "lemopt.cli" in imported
+        assert not {"firedrake", "ufl", "scipy", "matplotlib"} & imported
 
 
 def test_without_firedrake_the_error_says_how_to_get_it(tmp_path):

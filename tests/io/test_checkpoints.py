@@ -64,7 +64,9 @@ def test_a_signal_loses_nothing(number, tmp_path):
             time.sleep(0.005)
         process.send_signal(number)
         assert "Traceback" not in process.communicate()[1]
-    if number != signal.SIGKILL:
+    if number == signal.SIGKILL:
+        assert process.returncode == -number
+    else:
         assert process.returncode == 128 + number and (out / "phases.png").exists()
         assert summary_of(out)["stop_reason"] == f"interrupted by {number.name}"
     assert len(history_of(out)) < 80

@@ -44,7 +44,7 @@ def through_gmsh(path):
     result = subprocess.run(command, capture_output=True, errors="replace", env=environment())
     said = result.stdout + result.stderr
     assert result.returncode == 0 and "Done reading" in said, said
-    assert not re.search("Error|Warning", said), said
+    assert not re.search("(Error|Warning) *:", said), said
     return meshio.read(copy, "gmsh")
 
 

@@ -25,7 +25,7 @@ def test_fifty_applications_keep_volumes_and_junctions(dim, cells):
         phases = phases.redistanced()
     assert phases.volumes() == pytest.approx(start.volumes(), rel=1e-3)
     assert distortion(stack_of(phases)) < 0.55 and distortion(stack_of(start)) > 2
-    assert len(phases.junctions()) == len(start.junctions())
+    assert len(phases.junctions()) == len(start.junctions()) == (2 if dim == 2 else 0)
     for before, after in zip(start.junctions(), phases.junctions()):
         assert after.point == pytest.approx(before.point, abs=0.05 / cells)
 

@@ -82,7 +82,8 @@ def test_thin_cells_do_not_make_a_short_step_blur():
     )
     start = moved = Envelope.from_shapes(mesh, [ball(mesh, (0.45, 0.5), 0.2)])
     for sign in (1, -1, 1, -1):
-        moved = after_a_step(moved, sign * 0.008 * swirl(mesh))
+        before, moved = moved, after_a_step(moved, sign * 0.008 * swirl(mesh))
+        assert abs(values(moved) - values(before)).max() > 1e-4
     assert moved.volumes() == pytest.approx(start.volumes(), rel=1e-3)
 
 
@@ -115,8 +116,11 @@ def test_many_short_steps_through_the_boundary_are_stable():
         fd.as_vector([0.5 - y, x - 0.5])
     )
     phases = start = Envelope(mesh, [0, y - x + 0.02 * fd.sin(3 * x), 1 - x - y])
-    for _ in range(100):
+    for step in range(1, 101):
         phases = phases.transported(turn, np.pi / 50)
+        if step == 50:
+            half_turned = Envelope(mesh, [0, x - y + 0.02 * fd.sin(3 - 3 * x), x + y - 1])
+            assert error_percent(phases, half_turned, [1, 2, 3]) < 1.5
     assert error_percent(phases, start, [1, 2, 3]) < 1.5
     assert len(phases.junctions()) == 1
 

@@ -61,5 +61,6 @@ def test_a_mesh_has_one_riesz_map_for_each_metric():
 
 def test_the_shared_layers_name_no_kind():
     sources = [*(ROOT / "lemopt" / "io").rglob("*.py"), ROOT / "lemopt" / "cli.py"]
+    assert len(sources) > 10
     quoted = re.compile("|".join(f'"{name}"' for name in kinds()))
     assert [path.name for path in sources if quoted.search(path.read_text())] == []
