@@ -32,13 +32,14 @@ def _at_vertices(state: fd.Function, grid: Simplices) -> np.ndarray | None:
     if foreign or state.ufl_element().family() in ("Real", "HDiv Trace"):
         return None
     values = grid.interpolated(state, cg1(mesh, shape)).dat.data_ro
-    rows = np.arange(len(values))
-    if parent is not mesh:
-        rows = parent_vertices(mesh)
+    rows = np.arange(len(values)) if parent is mesh else parent_vertices(mesh)
     if parent is not grid.mesh:
+        # The fitted mesh's other vertices get a row beyond the fixed mesh's.
         vertices = split_vertices(parent)
         rows = np.append(vertices, len(grid.points))[np.minimum(rows, len(vertices))]
-    sums, known = np.zeros((len(grid.points), 1 + int(np.prod(shape)))), rows < len(grid.points)
-    sums[rows[known], 0], sums[rows[known], 1:] = 1, values[known].reshape(-1, sums.shape[1] - 1)
-    counts, sums = np.split(grid.halo.combine(sums), [1], axis=1)
+    known, width = rows < len(grid.points), int(np.prod(shape))
+    counts, sums = np.zeros((len(grid.points), 1)), np.zeros((len(grid.points), width))
+    counts[rows[known]] = 1
+    sums[rows[known]] = values[known].reshape(-1, width)
+    counts, sums = grid.halo.combine(counts), grid.halo.combine(sums)
     return (sums / np.where(counts > 0, counts, np.nan)).reshape(-1, *shape)

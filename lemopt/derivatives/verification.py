@@ -236,12 +236,12 @@ def _resolved(problem: Any, phases: Envelope, formula: Any) -> Any:
         derivative, tensors = problem.distributed_derivative(phases), problem.tensors(phases)
         if tensors is None:
             return derivative
-        # Tensors can be taken apart to find a slip, but a subclass may add to them.
+        # Tensors can be taken apart to find a mistake, but a subclass may add to them.
         rest = derivative.dat.data_ro - tensors.distributed(phases).dat.data_ro
         return derivative if anywhere(phases.mesh.comm, rest) else tensors
-    return (
-        formula(phases) if not isinstance(formula, ufl.BaseForm) and callable(formula) else formula
-    )
+    if callable(formula) and not isinstance(formula, ufl.BaseForm):
+        return formula(phases)
+    return formula
 
 
 def _assembled(formula: Any, phases: Envelope) -> fd.Cofunction:
@@ -265,7 +265,9 @@ def _rate_finding(name: str, rate: float) -> tuple[bool, str]:
 
 
 def _relative(difference: float, size: float) -> float:
-    return float(difference / size) if size else 0.0 if difference == 0 else np.inf
+    if size:
+        return float(difference / size)
+    return 0.0 if difference == 0 else np.inf
 
 
 def _shift_rate(recording: Recording, derivative: np.ndarray, shift: np.ndarray) -> float:
