@@ -3,7 +3,7 @@
 import ctypes
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from lemopt.core.aliases import PetscOptions
 from lemopt.core.cholesky import Cholesky
 from lemopt.core.parallel import anywhere
 from lemopt.core.petsc_options import SolverOptions
-from lemopt.core.residuals import SINGULAR, require_small_residuals
+from lemopt.core.residuals import FACTORIZATIONS, SINGULAR, require_small_residuals
 from lemopt.core.simplices import Simplices
 from lemopt.errors import InputError, SolveError
 
@@ -47,13 +47,12 @@ class LinearSolver:
         self._rigid_modes = rigid_modes
         self._matrix: PETSc.Mat | None = None
         self._cholesky: Cholesky | None = None
-        self._verified = False
         self._direct_limit = np.inf  # in vertices
         self._ksp = PETSc.KSP().create(grid.comm)
 
     def update(self, matrix: PETSc.Mat) -> None:
         """Take the matrix's present values. Its pattern is analysed only the first time."""
-        first, self._whole, self._verified = self._matrix is None, matrix, False
+        first, self._whole = self._matrix is None, matrix
         if first and not self._cholesky:
             self._cholesky = self._own_factors(matrix)
         if self._cholesky:
@@ -101,10 +100,7 @@ class LinearSolver:
             lift = np.zeros(loads.shape, order="F")
             lift[self._fixed] = given[self._fixed]
             loads = loads - product(self._whole, lift)
-        if self._cholesky:
-            solution = self._cholesky.solve(loads)
-        else:
-            solution = self._by_petsc(loads, transpose, guess)
+        solution = self._unchecked(loads, transpose, guess)
         if anywhere(self._grid.comm, not np.isfinite(solution.sum())):
             raise SolveError("A linear solve gave NaN. Check the coefficients and the loads.")
         if not self.iterative:
@@ -112,6 +108,13 @@ class LinearSolver:
         if given is not None:
             solution[self._fixed] = given[self._fixed]
         return solution
+
+    def _unchecked(
+        self, loads: np.ndarray, transpose: bool, guess: np.ndarray | None = None
+    ) -> np.ndarray:
+        if self._cholesky:
+            return self._cholesky.solve(loads)
+        return self._by_petsc(loads, transpose, guess)
 
     def _own_factors(self, matrix: PETSc.Mat) -> Cholesky | None:
         grid, unknowns = self._grid, matrix.getSize()[0]
@@ -160,18 +163,19 @@ class LinearSolver:
     def _verify_direct(self, loads: np.ndarray, solution: np.ndarray, transpose: bool) -> None:
         if self._options.given:
             self._verify(loads, solution, transpose)
-        elif not self._verified:
+        else:
             # The default factors are exact unless the matrix is singular: one mixture tells.
             weights = np.exp(-np.arange(loads.shape[1]) / loads.shape[1])[:, None]
             self._verify(loads @ weights, solution @ weights, transpose)
-            self._verified = True
 
     def _verify(self, loads: np.ndarray, solution: np.ndarray, transpose: bool) -> None:
         loads, residuals = loads.copy(), loads - product(self._whole, solution, transpose)
         loads[self._fixed] = residuals[self._fixed] = 0
         asked = "ksp_rtol" in self._options.defaults | self._options.given
         rtol = self._ksp.rtol if asked else 0.0
-        require_small_residuals(self._grid.comm, self._ksp, rtol, loads, solution, residuals)
+        direct = not self.iterative and self._ksp.pc.getType() in FACTORIZATIONS
+        again = partial(self._unchecked, transpose=transpose) if direct else None
+        require_small_residuals(self._grid.comm, self._ksp, rtol, loads, solution, residuals, again)
 
     def _configure(self, matrix: PETSc.Mat) -> None:
         unknowns = matrix.getSize()[0]

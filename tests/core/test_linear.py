@@ -8,11 +8,12 @@ from firedrake.petsc import PETSc
 import lemopt
 from lemopt.core import linear
 from lemopt.core.forms import Assembler
+from lemopt.core.meshes import MeshArrays
 from lemopt.core.simplices import Simplices
 from lemopt.errors import Caveat
 
 from conduction_cases import curved_phases
-from helpers import unit_mesh
+from helpers import ball, unit_mesh, unstructured_arrays
 
 
 def misfit(options, dim=3, cells=6):
@@ -158,6 +159,20 @@ def test_a_singular_matrix_is_an_error(options):
     for cells in (4, 6, 12, 40):
         with pytest.raises(lemopt.SolveError):
             solver_for(options, cells, held=False)[1]()
+
+
+@pytest.mark.parametrize("options", [None, {"pc_type": "cholesky"}])
+@pytest.mark.parametrize("size", [1, 0.05])
+def test_a_loose_body_that_only_the_adjoint_loads_is_an_error(options, size):
+    for cells in (8, 10, 12):
+        one = unstructured_arrays(2, cells)
+        points = np.vstack([one.points, size * one.points + [1.5, 0]])
+        simplices = np.vstack([one.cells, one.cells + len(one.points)])
+        mesh = MeshArrays(points, simplices, one.facets).build()
+        phases = lemopt.Envelope(mesh, [0, ball(mesh, (0.5, 0.5), 0.3)])
+        sink = lemopt.HeatSink(mesh, [1, 10], [0, 1], [1], solver_options=options)
+        with pytest.raises(lemopt.SolveError):
+            sink.fraction_derivative(phases)
 
 
 @pytest.mark.parametrize(
