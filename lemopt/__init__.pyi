@@ -1,5 +1,6 @@
 # The public names. Each is a promise for good.
 
+from lemopt.core.metric import Metric as Metric
 from lemopt.derivatives.tensors import Tensors as Tensors
 from lemopt.derivatives.verification import check_derivative as check_derivative
 from lemopt.envelope import Envelope as Envelope
@@ -16,7 +17,6 @@ from lemopt.optimize.base import Optimizer as Optimizer
 from lemopt.optimize.constraints import Constraint as Constraint
 from lemopt.optimize.gauss_newton import GaussNewton as GaussNewton
 from lemopt.optimize.lbfgs import LBFGS as LBFGS
-from lemopt.optimize.metric import Metric as Metric
 from lemopt.optimize.steepest import SteepestDescent as SteepestDescent
 from lemopt.physics.conduction.boundary_data import read_boundary_data as read_boundary_data
 from lemopt.physics.conduction.currents import paper_currents as paper_currents

@@ -22,6 +22,7 @@ from lemopt.errors import InputError
 from lemopt.geometry import fitting, interfaces, starts
 from lemopt.geometry.interfaces import Interface
 from lemopt.geometry.junctions import Junction, find_junctions
+from lemopt.geometry.mixture import Mixture
 from lemopt.geometry.regularity import RegularityReport, regularity
 from lemopt.geometry.stack import Stack
 from lemopt.limits import MAX_PHASES
@@ -96,6 +97,11 @@ class Envelope:
     @property
     def mesh(self) -> fd.MeshGeometry:
         return self._stack.grid.mesh
+
+    @property
+    def relaxed(self) -> bool:
+        """Whether the fractions are free mixtures, as they are while Multilevel seeks a start."""
+        return isinstance(self._stack, Mixture)
 
     @cached_property
     def functions(self) -> tuple[fd.Function, ...]:

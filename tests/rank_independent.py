@@ -13,7 +13,6 @@ from lemopt.core.boxes import box_mesh
 from lemopt.core.simplices import Simplices
 from lemopt.motion.characteristics import stepped
 from lemopt.motion.topology import components
-from lemopt.problems.states import states
 
 from conduction_cases import curved_phases, small_problem
 from fitted_cases import check_fitted, in_one_phase, stack_case
@@ -61,7 +60,9 @@ def fitting():
         problem.value(phases),
         grid.dot(problem.cut_cell_derivative(phases).dat.data_ro, grid.points),
     )
-    yield grid.dot(np.nan_to_num(states(problem, phases)["u"], nan=-1), grid.points[:, 0])
+    yield grid.dot(
+        np.nan_to_num(problem.result_fields(phases)["u"].dat.data_ro, nan=-1), grid.points[:, 0]
+    )
     box = box_mesh([5, 4, 3], [1, 2, 3])
     yield [Simplices.of(box).vertex_count, *Simplices.of(box).bounds.ravel()]
     yield lemopt.label_image(Envelope.from_seeds(box, [[0, 0, 0.1], [1, 1.1, 2]]), 6)

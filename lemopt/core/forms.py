@@ -1,5 +1,7 @@
 """Forms that are built once and assembled many times."""
 
+from collections.abc import Sequence
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -93,6 +95,25 @@ def fixed_in_space(field: Expr, mesh: fd.MeshGeometry) -> Expr:
         original = mesh.coordinates.copy(deepcopy=True)
     shift = fd.SpatialCoordinate(mesh) - original
     return ufl.replace(field, {f: f + fd.dot(fd.grad(f), shift) for f in functions})
+
+
+def function_of(grid: Simplices, values: np.ndarray, on_cells: bool = False) -> fd.Function:
+    """A vertex array of any shape as a CG1 Function, or a cell array as a DG0 one."""
+    element, shape = ("DG", 0) if on_cells else ("CG", 1), values.shape[1:]
+    if shape:
+        function = fd.Function(fd.TensorFunctionSpace(grid.mesh, *element, shape=shape))
+    else:
+        function = fd.Function(fd.FunctionSpace(grid.mesh, *element))
+    owned = function.dat.data_wo
+    owned[:] = values[: len(values) if on_cells else grid.owned].reshape(owned.shape)
+    return function
+
+
+def numbered(name: str, fields: Sequence[fd.Function]) -> dict[str, fd.Function]:
+    """Name some fields. Several are counted from 1, as currents and load cases are."""
+    if len(fields) == 1:
+        return {name: fields[0]}
+    return {f"{name}_{number}": field for number, field in enumerate(fields, start=1)}
 
 
 def cg1(mesh: fd.MeshGeometry, shape: tuple[int, ...]) -> fd.FunctionSpace:

@@ -1,11 +1,19 @@
 """Exact derivatives of what is evaluated on the fixed mesh, chained down to the velocity."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
-from lemopt.core.parallel import anywhere
+from lemopt.core.parallel import anywhere, total
+from lemopt.core.sparse import Rows
 from lemopt.geometry.stack import Pieces, Stack, measure
 from lemopt.motion.rebuilding import has_junctions
+
+# Takes cells, and a change of the fractions in each, to a row of changes of the residuals for each.
+Jacobian = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# Takes a vertex array of velocities to this rank's share of a Hessian's product with it.
+Hessian = Callable[[np.ndarray], np.ndarray]
 
 
 def through_fractions(stack: Stack, sensitivity: np.ndarray) -> np.ndarray:
@@ -68,7 +76,21 @@ def through_transport(stack: Stack, by_values: np.ndarray) -> np.ndarray:
     return result
 
 
-def swept_fractions(stack: Stack) -> tuple[Pieces, sparse.csr_array]:
+def gauss_newton_hessian(stack: Stack, jacobian: Jacobian) -> Hessian:
+    """RᵀR, where R takes a velocity to the change of the residuals."""
+    pieces, sweep = _swept_fractions(stack)
+    gaining, losing = np.eye(stack.count)[pieces.phases.T]
+    rows = jacobian(pieces.cells, gaining - losing)
+    forth, back = Rows(sweep), Rows(sweep.T)
+
+    def multiply(velocity: np.ndarray) -> np.ndarray:
+        change = total(stack.grid.comm, (forth @ velocity.ravel()) @ rows)
+        return (back @ (rows @ change)).reshape(velocity.shape)
+
+    return multiply
+
+
+def _swept_fractions(stack: Stack) -> tuple[Pieces, sparse.csr_array]:
     """Return the pieces, and the matrix from a velocity to their first phases' gains."""
     grid, pieces = stack.grid, stack.pieces[stack.pieces.slopes > 0]
     vertices = grid.cells[pieces.cells]

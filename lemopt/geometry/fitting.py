@@ -14,7 +14,6 @@ from lemopt.core.internals import facet_tags
 from lemopt.core.pieced import pieced_mesh
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import allow_tags, name_tags, tag_names, tagged_sides
-from lemopt.geometry.mixture import Mixture
 from lemopt.geometry.splitting import SOLVING_SNAP, Split
 from lemopt.geometry.stack import Stack
 
@@ -81,7 +80,9 @@ def for_solving(stack: Stack) -> Stack:
     fitting = Fitting(stack, SOLVING_SNAP if stack.grid.dim == 2 else MULTIGRID_SNAP)
     grid = Simplices.of(fitting.mesh)
     values = grid.with_halo(fitting.carried(stack.values))
-    return Mixture(grid, np.eye(stack.count)[fitting.phases], values)
+    sharp = Stack(grid, values)
+    sharp.fractions = np.eye(stack.count)[fitting.phases]
+    return sharp
 
 
 def pulled_back(mesh: fd.MeshGeometry, by_points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

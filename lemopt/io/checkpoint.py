@@ -24,7 +24,7 @@ from lemopt.io.atomic import draft_of, publish
 from lemopt.io.folder import CHECKPOINT
 from lemopt.io.text import require_file
 
-FORMAT, FORMAT_VERSION = "lemopt checkpoint", 2
+FORMAT, FORMAT_VERSION = "lemopt checkpoint", 3
 CHUNK_BYTES = 2**24  # checksums need chunks, and HDF5 takes none of 4 GiB
 
 

@@ -74,9 +74,10 @@ def require_memory(dim: int, cells: float, demand: Demand, machine: Machine) -> 
         ),
     ]
     need, limit, words = max(limits, key=lambda entry: entry[0] / entry[1])
+    synthetic = ", with a finer mesh for its data," if demand.synthetic else ""
     facts = (
-        f"A run on {cells:,.0f} cells{', with a finer mesh for its data,' * bool(demand.synthetic)}"
-        f" needs about {_gigabytes(need)} {words} {_gigabytes(limit)}."
+        f"A run on {cells:,.0f} cells{synthetic} needs about {_gigabytes(need)} {words} "
+        f"{_gigabytes(limit)}."
     )
     if need > UNCERTAINTY * limit:
         raise InputError(f"{facts} Use fewer cells or more memory, or MPI ranks on more machines.")

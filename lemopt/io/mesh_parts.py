@@ -30,22 +30,23 @@ def require_joined(mesh: MeshArrays, entities: np.ndarray, path: Path) -> list[s
             mend = "The mesh is folded there. Mend the geometry, and mesh again."
         raise InputError(f"{described(pair, 'overlap')}, so that place would count twice. {mend}")
     pairs = contacts.touching
-    for pair in pairs[np.ptp(contacts.bodies[pairs], axis=1) > 0][:1]:
+    if len(apart := pairs[np.ptp(contacts.bodies[pairs], axis=1) > 0]):
         raise InputError(
-            f"{described(pair, 'touch or overlap')} but are not joined, so nothing could pass "
+            f"{described(apart[0], 'touch or overlap')} but are not joined, so nothing could pass "
             f"between them. {mend}"
         )
     # What is left lies within one body. Within one entity too, it was cut on purpose.
     doubtful = (np.ptp(entities[pairs], axis=1) > 0) | (entities[pairs[:, 0]] == 0)
-    for pair in pairs[_forgotten(mesh, contacts) if doubtful.any() else doubtful][:1]:
+    if not doubtful.any():
+        return []
+    if len(forgotten := pairs[_forgotten(mesh, contacts)]):
         raise InputError(
-            f"{described(pair, 'touch')} but are not joined. {mend} If that is a crack, put its "
-            "faces in a physical group."
+            f"{described(forgotten[0], 'touch')} but are not joined. {mend} If that is a crack, "
+            "put its faces in a physical group."
         )
     return [
-        f"{described(pair, 'touch')} but are not joined there, which is taken as a crack. If it "
-        f"is none: {mend[0].lower()}{mend[1:]}"
-        for pair in pairs[doubtful][:1]
+        f"{described(pairs[doubtful][0], 'touch')} but are not joined there, which is taken as a "
+        f"crack. If it is none: {mend[0].lower()}{mend[1:]}"
     ]
 
 

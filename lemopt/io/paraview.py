@@ -15,8 +15,8 @@ from lemopt.envelope import Envelope, stack_of
 from lemopt.geometry.splitting import Split
 from lemopt.io.atomic import replacing
 from lemopt.io.folder import STEPS, TIME_SERIES, phase_names, steps_in
-from lemopt.problems.states import OnCells, States
 
+Arrays = dict[str, np.ndarray]
 CELL_TYPES = {1: "vertex", 2: "line", 3: "triangle", 4: "tetra"}
 # XML forbids these characters, or reads them as spaces. They would break the lines of other files.
 _UNWRITABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
@@ -26,11 +26,15 @@ def write_paraview(
     phases: Envelope, folder: str | Path, names: Sequence[str] | None = None
 ) -> None:
     """Write phases.pvd, with φ and the fractions, and interfaces.vtu, with lines or surfaces."""
-    write_with_states(phases, Path(folder), names, {})
+    write_with_fields(phases, Path(folder), names, {}, {})
 
 
-def write_with_states(
-    phases: Envelope, folder: Path, names: Sequence[str] | None, states: States
+def write_with_fields(
+    phases: Envelope,
+    folder: Path,
+    names: Sequence[str] | None,
+    at_vertices: Arrays,
+    in_cells: Arrays,
 ) -> None:
     stack = stack_of(phases)
     grid, pieces = stack.grid, stack.pieces
@@ -38,11 +42,12 @@ def write_with_states(
     point_data = {f"phi_{label}": phi for label, phi in zip(labels, stack.values.T)}
     cell_data = {f"fraction_{label}": share for label, share in zip(labels, stack.fractions.T)}
     cell_data["phase"] = stack.fractions.argmax(axis=1)
-    for name, values in states.items():
-        arrays, name = cell_data if isinstance(values, OnCells) else point_data, printable(name)
-        while name in arrays:
-            name = f"state_{name}"
-        arrays[name] = _components(values)
+    for arrays, fields in ((point_data, at_vertices), (cell_data, in_cells)):
+        for name, values in fields.items():
+            name = printable(name)
+            while name in arrays:
+                name = f"state_{name}"
+            arrays[name] = _components(values)
     # Firedrake orders a cell's vertices by their numbers, but VTK's volumes have a sign.
     cells = _flipped(grid.cells, signed_sizes(grid.points, grid.cells) < 0)
     on_rank(grid.comm, lambda: folder.mkdir(parents=True, exist_ok=True))

@@ -12,18 +12,18 @@ import numpy as np
 
 import lemopt
 from lemopt.core.aliases import Field
+from lemopt.core.forms import cg1
 from lemopt.core.parallel import on_rank
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import unheard, warn
 from lemopt.io.atomic import replacing
 from lemopt.io.folder import SUMMARY
 from lemopt.io.images import Raster
+from lemopt.io.paraview import Arrays
 from lemopt.io.plots import Curves, Panel, Picture, write_overview
 from lemopt.optimize.constraints import Bounds, Constraint
 from lemopt.problems.base import Problem
 from lemopt.problems.scores import error_percent
-from lemopt.problems.sharp import sharp_value
-from lemopt.problems.states import States, states
 
 MOST_JUNCTIONS = 100  # listed in the summary
 SHARP_GAP = 0.03  # relative
@@ -122,13 +122,14 @@ def sharp_objective(problem: Problem, phases: Envelope, penalty: float) -> dict[
     """The summary's entry for a design on its fitted mesh. It warns if that is much off."""
     try:
         with unheard():
-            sharp = sharp_value(problem, phases)
+            sharp = problem.sharp_value(phases)
     except Exception as error:  # a user's problem may fail in any way, and the run is done
         warn(f"The result could not be confirmed on the mesh fitted to its phases: {error!r}")
         return {}
     if sharp is None:
         return {}
-    if abs(sharp - (mixed := problem.value(phases))) > SHARP_GAP * abs(mixed):
+    mixed = problem.value(phases)
+    if abs(sharp - mixed) > SHARP_GAP * abs(mixed) and problem.guidance(phases).materials is None:
         warn(
             f"With sharp interfaces the objective is {sharp + penalty:.5g}, not "
             f"{mixed + penalty:.5g}: cut cells mix the phases, and the result relies on that. Use "
@@ -137,12 +138,21 @@ def sharp_objective(problem: Problem, phases: Envelope, penalty: float) -> dict[
     return {"sharp_objective": sharp + penalty}
 
 
-def shown_states(problem: Problem, phases: Envelope) -> States:
+def shown_fields(problem: Problem, phases: Envelope) -> tuple[Arrays, Arrays]:
+    """The problem's fields for ParaView: those at the vertices, and those in the cells."""
+    grid, at_vertices, in_cells = stack_of(phases).grid, {}, {}
     try:
-        return states(problem, phases)
+        for name, function in problem.result_fields(phases).items():
+            element, shape = function.ufl_element(), function.ufl_shape
+            if (element.family(), element.degree()) == ("Discontinuous Lagrange", 0):
+                in_cells[name] = function.dat.data_ro.reshape(len(grid.cells), *shape)
+                continue
+            if (element.family(), element.degree()) != ("Lagrange", 1):
+                function = grid.interpolated(function, cg1(grid.mesh, shape))
+            at_vertices[name] = function.dat.data_ro_with_halos.reshape(len(grid.points), *shape)
     except Exception as error:  # an element of the user's may have no values at vertices
         warn(f"The states could not be written for ParaView: {error!r}")
-        return {}
+    return at_vertices, in_cells
 
 
 def write_fields(

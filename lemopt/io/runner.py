@@ -21,23 +21,21 @@ from lemopt.errors import InputError, SolveError, noting_warnings, warn
 from lemopt.io.atomic import replacing
 from lemopt.io.checkpoint import Checkpoint, write_checkpoint
 from lemopt.io.folder import CHECKPOINT, HISTORY, clear, phase_names, require_usable
-from lemopt.io.paraview import add_step, write_with_states
+from lemopt.io.paraview import add_step, write_with_fields
 from lemopt.io.plots import curves
 from lemopt.io.progress import Progress
 from lemopt.io.results import (
     Description,
     Report,
     sharp_objective,
-    shown_states,
+    shown_fields,
     summarize,
     write_fields,
     write_summary,
 )
 from lemopt.optimize.base import Optimizer, Step, present_objective
 from lemopt.optimize.stopping import StopReason
-from lemopt.problems.base import terms_of
-from lemopt.problems.doubts import doubts
-from lemopt.problems.stored import measured_since, remembered, remind
+from lemopt.problems.base import as_sum
 from lemopt.strategy.multilevel import measure_afresh, sharp_steps
 
 CHECKPOINT_ITERATIONS, CHECKPOINT_SECONDS = 10, 300
@@ -168,7 +166,7 @@ class Run:
         content = {
             "identity": self._description.identity,
             "optimizer": self._optimizer.state(),
-            "problem": [remembered(term) for _, term in terms_of(self._optimizer.problem)],
+            "problem": as_sum(self._optimizer.problem).checkpoint_state(),
             "history": self._history,
             "evaluations": self._earlier_evaluations + self._optimizer.evaluations,
         }
@@ -181,20 +179,24 @@ class Run:
                 "same case, or start afresh with --overwrite or another --out."
             )
         content = checkpoint.content(self._optimizer.meshes)
-        for (_, term), memory in zip(terms_of(self._optimizer.problem), content.get("problem", [])):
-            remind(term, memory)
-        self._optimizer.restore(content["optimizer"])
-        if checkpoint.version < measured_since(self._optimizer.problem):
-            measure_afresh(self._optimizer)
+        optimizer, problem = self._optimizer, as_sum(self._optimizer.problem)
+        problem.restore_checkpoint_state(content.get("problem", []))
+        optimizer.restore(content["optimizer"])
+        stored, now = optimizer.objective, present_objective(optimizer)
+        if abs(stored - now) > 1e-4 * abs(stored) + 1e-12:
+            # Format 1 holds no problem's state, so one that has a state cannot give that objective.
+            stateless = all(state is None for state in problem.checkpoint_state())
+            if checkpoint.version > 1 or stateless:
+                raise InputError(
+                    f"{checkpoint.path} belongs to a different problem: its objective was "
+                    f"{stored:.8g} and would now be {now:.8g}. Resume with the same data, or start "
+                    "afresh."
+                )
+            measure_afresh(optimizer)
             warn(
                 f"{checkpoint.path} is from an earlier release, which made or weighed its data "
-                "otherwise. The run goes on from its phases, and the objective jumps there."
-            )
-        stored, now = self._optimizer.objective, present_objective(self._optimizer)
-        if abs(stored - now) > 1e-4 * abs(stored) + 1e-12:
-            raise InputError(
-                f"{checkpoint.path} belongs to a different problem: its objective was {stored:.8g} "
-                f"and would now be {now:.8g}. Resume with the same data, or start afresh."
+                f"otherwise. The run goes on from its phases, whose objective was {stored:.6g} and "
+                f"is now {optimizer.objective:.6g}. Check that the data are the same."
             )
         self._history = content["history"]
         self._earlier_evaluations = content["evaluations"] - self._optimizer.evaluations
@@ -205,8 +207,8 @@ class Run:
         problem, thorough = self._optimizer.problem, solvable and not self.signal
         return_memory()
         described = summarize(phases, self._description, solvable)
-        shown = shown_states(problem, phases) if thorough else {}
-        write_with_states(phases, self._folder, self._description.names, shown)
+        fields = shown_fields(problem, phases) if thorough else ({}, {})
+        write_with_fields(phases, self._folder, self._description.names, *fields)
         write_fields(
             self._folder,
             self._start,
@@ -219,7 +221,7 @@ class Run:
         return_memory()
         moved = not np.allclose(phases.volumes(), self._start.volumes(), rtol=1e-9, atol=0)
         moved |= self._description.report.may_be_empty and not phases.volumes()[1:].any()
-        found = doubts(problem, phases) if thorough else []
+        found = problem.result_warnings(phases) if thorough else []
         for doubt in StopReason.parsed(reason).doubts(moved) + found:
             if doubt not in self._description.warnings:
                 warn(doubt)

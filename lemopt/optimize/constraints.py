@@ -69,6 +69,10 @@ class Bounds:
             factor * derivatives[i] for i, factor in zip(self._index, self._signs / self.scales)
         ]
 
+    def weights(self, multipliers: np.ndarray) -> np.ndarray:
+        """How much each constraint's functional weighs in the Lagrangian, given the rows' λ."""
+        return np.bincount(self._index, np.abs(multipliers) / self.scales, len(self.constraints))
+
     def violations(self, residuals: np.ndarray) -> np.ndarray:
         return np.where(self.equality, residuals, np.maximum(residuals, 0))
 

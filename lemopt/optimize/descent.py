@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lemopt.core.aliases import Shape
+from lemopt.core.metric import Metric, RieszMap
 from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import reach
 from lemopt.envelope import Envelope, stack_of
@@ -21,7 +22,6 @@ from lemopt.optimize.constraints import TOLERANCE, Bounds, Constraint
 from lemopt.optimize.direction import Direction, constrained_direction
 from lemopt.optimize.frozen import Frozen
 from lemopt.optimize.line_search import LineSearch, Move
-from lemopt.optimize.metric import Metric, RieszMap
 from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.base import Problem
 
@@ -92,7 +92,7 @@ class Descent(Optimizer):
             return self.stop(StopReason.of(found))
         restarts = stalls.restarts(self.problem, self.phases, self.objective, found)
         gain = max(self.tolerance, LEAST_GAIN) * abs(self.objective)
-        return self._trials(restarts, gain, stalls.TRIAL * self.window) or self.stop(
+        return self._trials(restarts, gain, stalls.TRIAL_WINDOWS * self.window) or self.stop(
             self._judged(found)
         )
 

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 
 from lemopt.core.aliases import Shape
+from lemopt.core.metric import DEFAULT_METRIC, Metric
 from lemopt.core.simplices import reach
 from lemopt.envelope import Envelope
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
 from lemopt.optimize.direction import products
 from lemopt.optimize.line_search import Move
-from lemopt.optimize.metric import DEFAULT_METRIC, Metric
 from lemopt.problems.base import Problem
-from lemopt.problems.curvature import curvature
 
 KRYLOV_SIZE = 25  # about as many modes of a shape as noisy data determine
 FIRST_DAMPING = 1e-2  # a first step moves only the best-determined modes
@@ -88,7 +87,7 @@ class GaussNewton(Descent):
 
     def _krylov_space(self, derivatives: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return B-orthonormal velocities, and the Hessian among them."""
-        grid, hessian = self._grid, curvature(self.problem, self.phases)
+        grid, hessian = self._grid, self.problem.cut_cell_hessian(self.phases)
         size = KRYLOV_SIZE + len(derivatives)
         basis, duals, images = (np.empty((size, grid.owned, grid.dim)) for _ in range(3))
         waiting, count = list(derivatives), 0

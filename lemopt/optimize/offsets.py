@@ -55,12 +55,19 @@ def lagrangian(
     """Add to ∂J/∂fractions what the offsets will cost that keep the constraints."""
     if not len(bounds):
         return sensitivity
-    stack, rows = stack_of(phases), bounds.by_fractions(phases)
-    (own,), slopes = (_by_offsets(stack, part, frozen) for part in (sensitivity[None], rows))
     active = bounds.equality | (bounds.residuals(phases) > -TOLERANCE)
-    slopes *= active[:, None]
-    prices = bounds.multipliers(slopes @ slopes.T, -slopes @ own)
-    return sensitivity + np.tensordot(prices, rows, 1)
+    multipliers = estimated_multipliers(sensitivity, phases, bounds, frozen, active)
+    return sensitivity + np.tensordot(multipliers, bounds.by_fractions(phases), 1)
+
+
+def estimated_multipliers(
+    sensitivity: np.ndarray, phases: Envelope, bounds: Bounds, frozen: Frozen, active: np.ndarray
+) -> np.ndarray:
+    """Those of the `active` rows that best balance ∂J/∂fractions, as the phases grow or shrink."""
+    stack = stack_of(phases)
+    (own,) = _by_offsets(stack, sensitivity[None], frozen)
+    slopes = _by_offsets(stack, bounds.by_fractions(phases), frozen) * active[:, None]
+    return bounds.multipliers(slopes @ slopes.T, -slopes @ own)
 
 
 def _offset(stack: Stack, offsets: np.ndarray, frozen: Frozen) -> Envelope:

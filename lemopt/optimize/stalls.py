@@ -12,10 +12,9 @@ from lemopt.errors import SolveError
 from lemopt.motion.rebuilding import has_junctions, rebuilt, splits
 from lemopt.optimize.stopping import Outcome
 from lemopt.problems.base import Problem
-from lemopt.problems.estimates import estimates
 
 SPLITS = 3  # tried at a time: a noisy start may have hundreds
-TRIAL = 8  # windows of iterations that a trial gets at most
+TRIAL_WINDOWS = 8  # windows of iterations that a trial gets at most
 HOPE = 5.0  # a trial is dropped when its present rate would need more spans than this
 PROBE = 0.01  # of a cell: the step of a difference quotient
 SERIOUS = 1e-3  # of the objective: a smaller error in the gain of a one-cell step is let pass
@@ -46,8 +45,7 @@ def best_splits(problem: Problem, phases: Envelope) -> list[Envelope]:
 def proposed_value(problem: Problem, phases: Envelope) -> float:
     """A solve that fails on phases of our own making rules them out, and must not end the run."""
     try:
-        with estimates():
-            return problem.value(phases)
+        return problem.rough_value(phases)
     except SolveError:
         return np.inf
 

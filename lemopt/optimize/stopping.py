@@ -55,7 +55,7 @@ class StopReason(str):
 
     def doubts(self, moved: bool) -> list[str]:
         """What the user should be warned of. A phase that has shrunk to nothing is no fault."""
-        doubts = [f"The result breaks its constraints: {self.unmet}."] * bool(self.unmet)
+        doubts = [f"The result breaks its constraints: {self.unmet}."] if self.unmet else []
         if self.outcome is Outcome.STUCK:
             doubts.append(f"The run is {self.outcome.value}: {self.cause}.")
         if self.outcome is Outcome.NO_INTERFACE and not moved:

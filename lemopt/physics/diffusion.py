@@ -10,12 +10,11 @@ from ufl.core.expr import Expr
 
 from lemopt.core.forms import Assembler, fixed_in_space, is_uniform
 from lemopt.core.stiffness import couplings
-from lemopt.derivatives.cut_cell import through_fractions
+from lemopt.derivatives.cut_cell import through_fractions, through_transport
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_of, stack_on
-from lemopt.geometry.stack import Stack
 from lemopt.physics.medium import Medium
-from lemopt.problems.base import Problem
+from lemopt.problems.base import Problem, overrides
 
 
 def diffusion_terms(sigma: Expr, state: Expr, adjoint: Expr) -> list[Expr]:
@@ -45,12 +44,8 @@ class Diffusion(Problem):
 
     def value(self, phases: Envelope) -> float:
         if phases is not self._solved:
-            stack = stack_on(phases, self._grid, len(self._medium.conductivities))
-            self._solved, self._has_adjoints = None, False
-            self._medium.fill(stack.fractions)
-            self._value, exact = self._evaluate(stack)
-            self._solved = phases if exact else None
-            self.evaluations += 1
+            self._fill(phases)
+            self._value, self._solved = self._evaluate(phases), phases
         return self._value
 
     def tensors(self, phases: Envelope) -> Tensors:
@@ -60,13 +55,16 @@ class Diffusion(Problem):
     def fraction_derivative(self, phases: Envelope) -> np.ndarray:
         return self._in_cells(phases, slice(None))
 
-    def _by_values(self, phases: Envelope) -> np.ndarray:
-        if getattr(self.fraction_derivative, "__func__", None) is not Diffusion.fraction_derivative:
-            return super()._by_values(phases)  # a subclass has its own
+    def cut_cell_derivative(self, phases: Envelope) -> fd.Cofunction:
+        """Only the cut cells' rows of ∂J/∂fractions count, so the others are not computed."""
+        if overrides(self, Diffusion.fraction_derivative):
+            return super().cut_cell_derivative(phases)
         stack = stack_of(phases)
         sensitivity = np.zeros(stack.fractions.shape)
         sensitivity[stack.cut_cells] = self._in_cells(phases, stack.cut_cells)
-        return through_fractions(stack, sensitivity)
+        return self._grid.cofunction(
+            through_transport(stack, through_fractions(stack, sensitivity))
+        )
 
     def _in_cells(self, phases: Envelope, cells: np.ndarray | slice) -> np.ndarray:
         """Some rows of ∂J/∂fractions."""
@@ -77,9 +75,15 @@ class Diffusion(Problem):
         pairs = zip(self._states, self._adjoints)
         return (self._medium.slopes(cells) * sum(couplings(self._grid, cells, *p) for p in pairs)).T
 
-    def _evaluate(self, stack: Stack) -> tuple[float, bool]:
-        """Return J, and whether it is more than an estimate."""
-        return self._solve_states(), True
+    def _fill(self, phases: Envelope) -> None:
+        """Begin an evaluation: mix the medium by the fractions of these phases."""
+        stack = stack_on(phases, self._grid, len(self._medium.conductivities))
+        self._solved, self._has_adjoints = None, False
+        self._medium.fill(stack.fractions)
+        self.evaluations += 1
+
+    def _evaluate(self, phases: Envelope) -> float:
+        return self._solve_states()
 
     def _solve_states(self) -> float:
         """Set `_states` for the medium as it now is, and return J."""
@@ -106,7 +110,9 @@ class Diffusion(Problem):
     def _s1_terms(self) -> list[Expr]:
         medium, identity = self._medium, fd.Identity(self._grid.dim)
         terms = [term for u, p in self._fields for term in diffusion_terms(medium.sigma, u, p)]
-        return terms + [medium.source * self._by_source() * identity] * bool(medium.sources)
+        if medium.sources:
+            terms.append(medium.source * self._by_source() * identity)
+        return terms
 
     def _s0_terms(self) -> list[Expr]:
         """χ_k Dσ_kᵀ∇u∇p and −χ_k p ∇f_k, for the coefficients that vary."""

@@ -11,14 +11,14 @@ from lemopt.io.atomic import replacing
 from lemopt.io.folder import IMAGE
 from lemopt.io.images import Raster
 from lemopt.io.plots import Panel
-from lemopt.strategy.start import Image
+from lemopt.relaxation.imaging import Image
 
 
 def write_image(folder: Path, image: Image | None, background: float = 0.0) -> list[Panel]:
     """With a `background`, the image is of ratios to it, and the colours are centred on it."""
     if image is None:
         return []
-    grid, logs = image
+    grid, logs = image.grid, image.logs
     raster = grid.shared(Raster)
     pixels = np.where(raster.inside, np.exp(raster(logs)) * (background or 1), np.nan)
 

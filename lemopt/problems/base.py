@@ -1,43 +1,51 @@
-"""The Problem protocol, and weighted sums."""
+"""The Problem protocol: all that optimizers, checkpoints and outputs ask of a functional."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from copy import copy
+from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import firedrake as fd
 import numpy as np
 import pyadjoint
 
-from lemopt.core.fields import members_of
 from lemopt.derivatives import cut_cell
+from lemopt.derivatives.cut_cell import Hessian, Jacobian
 from lemopt.derivatives.replay import Replay
 from lemopt.derivatives.tape import NoFunctional
 from lemopt.derivatives.tensors import Tensors
-from lemopt.envelope import Envelope, stack_of
-from lemopt.problems.guards import guard_methods
-from lemopt.problems.guidance import Guidance
+from lemopt.envelope import Envelope, envelope_of, stack_of
+from lemopt.errors import InputError
+from lemopt.geometry.fitting import collect_litter, for_solving, pulled_back
+from lemopt.problems.guards import guard_methods, require_finite
+from lemopt.problems.guidance import Guidance, combined
+
+AnyProblem = TypeVar("AnyProblem", bound="Problem")
 
 
 class Problem:
     """A functional J of the phases.
 
-    A subclass needs only `functional`, from which the tape supplies the rest. It may override
-    `value`, `tensors` and `fraction_derivative` with formulas of its own. Problems combine:
+    A subclass needs only `functional`, from which the tape supplies the rest. Every other method
+    has a default, and may be overridden with a formula of your own. Problems combine:
     `a + 0.1 * b`.
     """
 
     evaluations = 0  # how often the states were solved for
-    _counted = True  # whether `evaluations` is kept for the problem, if it does not do so itself
+    is_geometric = False  # True for a measure of the shapes that solves no equation, as Volume is
+
     _recording: Replay | None = None
     _replay: type[Replay] = Replay
+    _last_fitted: tuple[Envelope, Envelope, Problem | None] | None = None
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         guard_methods(cls)
-        if cls.__module__.startswith("lemopt.") and "_counted" not in vars(cls):
-            cls._counted = False  # our own problems count their solves, or have none
+
+    # Values and derivatives on the fixed mesh
 
     def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
         """J in plain Firedrake, for the tape. It may use mesh, fractions, mix and volumes."""
@@ -48,6 +56,10 @@ class Problem:
 
     def value(self, phases: Envelope) -> float:
         return self._recorded(phases).value(phases)
+
+    def rough_value(self, phases: Envelope) -> float:
+        """J to about 1 %, for ranking proposed shapes. Override it if that is much cheaper."""
+        return self.value(phases)
 
     def tensors(self, phases: Envelope) -> Tensors | None:
         """S0 and S1 by hand, valid until the problem next sees other phases."""
@@ -67,11 +79,72 @@ class Problem:
     def cut_cell_derivative(self, phases: Envelope) -> fd.Cofunction:
         """dJ(θ) when θ transports the phases over the fixed mesh."""
         stack = stack_of(phases)
-        return stack.grid.cofunction(cut_cell.through_transport(stack, self._by_values(phases)))
+        by_values = cut_cell.through_fractions(stack, self.fraction_derivative(phases))
+        return stack.grid.cofunction(cut_cell.through_transport(stack, by_values))
+
+    # The Gauss–Newton part of the second derivative
+
+    def fraction_jacobian(self, phases: Envelope) -> Jacobian | None:
+        """For J = ½ |r|², a function `(cells, changes)` like `LeastSquares.jacobian`; or None.
+
+        Its columns may belong to any other residuals that give about the same Gauss–Newton matrix.
+        """
+        return None
+
+    def cut_cell_hessian(self, phases: Envelope) -> Hessian:
+        """A function that multiplies a velocity by the Hessian, as GaussNewton approximates it.
+
+        It maps an array of this rank's vertices × axes to this rank's share of the product.
+        """
+        if self.is_geometric:
+            return np.zeros_like
+        jacobian = self.fraction_jacobian(phases)
+        if jacobian is None:
+            raise InputError(
+                f"GaussNewton needs a least-squares problem, and {type(self).__name__} is none. "
+                "Use LBFGS."
+            )
+
+        def checked(cells: np.ndarray, changes: np.ndarray) -> np.ndarray:
+            rows = jacobian(cells, changes)
+            require_finite(rows, "Jacobian", self, phases)
+            return rows
+
+        return cut_cell.gauss_newton_hessian(stack_of(phases), checked)
+
+    # Other meshes
 
     def on(self, mesh: fd.MeshGeometry) -> Problem | None:
         """The same problem on another mesh of the domain, or None if it cannot move."""
         return None
+
+    def sharp_value(self, phases: Envelope) -> float | None:
+        """J on the mesh fitted to the phases, where no cell mixes them; None if there is none.
+
+        By default the problem is moved there by `on`.
+        """
+        if self.is_geometric:
+            return self.value(phases)
+        sharp, moved = self._on_fitted_mesh(phases)
+        return None if moved is None else moved.value(sharp)
+
+    def sharp_derivative(self, phases: Envelope) -> fd.Cofunction:
+        """The derivative of `sharp_value` when θ transports the phases.
+
+        By default it comes from the distributed derivative on the fitted mesh. That leaves out how
+        cut points slide along the parts of the boundary that have loads or other data.
+        """
+        if self.is_geometric:
+            return self.cut_cell_derivative(phases)
+        sharp, moved = self._on_fitted_mesh(phases)
+        if moved is None:
+            raise NoFunctional(f"{type(self).__name__} cannot move to another mesh. Define on().")
+        by_points = moved.distributed_derivative(sharp).dat.data_ro
+        _, by_values = pulled_back(sharp.mesh, by_points)
+        stack = stack_of(phases)
+        return stack.grid.cofunction(cut_cell.through_transport(stack, by_values))
+
+    # Advice for Multilevel
 
     def perimeter_weight(self, phases: Envelope) -> float:
         """What a unit of interface should cost near these phases, given the data's noise."""
@@ -81,8 +154,22 @@ class Problem:
         """What Multilevel should know near these phases."""
         return Guidance(perimeter_weight=self.perimeter_weight(phases))
 
-    def _by_values(self, phases: Envelope) -> np.ndarray:
-        return cut_cell.through_fractions(stack_of(phases), self.fraction_derivative(phases))
+    # Outputs and checkpoints
+
+    def result_fields(self, phases: Envelope) -> dict[str, fd.Function]:
+        """Functions on the mesh of the phases, by name, which a run writes for ParaView."""
+        return {}
+
+    def result_warnings(self, phases: Envelope) -> list[str]:
+        """Reasons to doubt these phases as a result. A run warns of each at its end."""
+        return []
+
+    def checkpoint_state(self) -> Any:
+        """What the problem carries from one evaluation to the next: numbers, arrays and lists."""
+        return None
+
+    def restore_checkpoint_state(self, state: Any) -> None:
+        """Take back what `checkpoint_state` gave, when a run resumes."""
 
     def _recorded(self, phases: Envelope) -> Replay:
         known = self._recording
@@ -91,14 +178,22 @@ class Problem:
             known = self._recording = self._replay(self.functional, phases)
         return known
 
+    def _on_fitted_mesh(self, phases: Envelope) -> tuple[Envelope, Problem | None]:
+        if self._last_fitted is None or self._last_fitted[0] is not phases:
+            attributes = vars(self)  # which can be written to in a frozen dataclass too
+            attributes["_last_fitted"] = None  # frees the last mesh before the next one is made
+            collect_litter(stack_of(phases).grid)
+            sharp = envelope_of(for_solving(stack_of(phases)))
+            attributes["_last_fitted"] = phases, sharp, self.on(sharp.mesh)
+        assert self._last_fitted is not None
+        return self._last_fitted[1:]
+
     def __add__(self, other: Problem) -> Problem:
         if isinstance(other, Real) and other == 0:  # for sum()
             return self
-        return (
-            WeightedSum([(1.0, self), (1.0, other)])
-            if isinstance(other, Problem)
-            else NotImplemented
-        )
+        if not isinstance(other, Problem):
+            return NotImplemented
+        return WeightedSum([(1.0, self), (1.0, other)])
 
     def __mul__(self, weight: float) -> Problem:
         return WeightedSum([(float(weight), self)]) if isinstance(weight, Real) else NotImplemented
@@ -117,8 +212,14 @@ class Problem:
 
 
 class WeightedSum(Problem):
-    def __init__(self, terms: list[tuple[float, Problem]]) -> None:
-        self.terms = terms
+    """It delegates every part of the protocol to its terms. Sums within it are flattened."""
+
+    def __init__(self, terms: Sequence[tuple[float, Problem]]) -> None:
+        self.terms: list[tuple[float, Problem]] = []
+        for weight, term in terms:
+            inner = term.terms if isinstance(term, WeightedSum) else [(1.0, term)]
+            self.terms += [(weight * share, leaf) for share, leaf in inner]
+        self.is_geometric = all(term.is_geometric for _, term in self.terms)
 
     @property
     def evaluations(self) -> int:  # type: ignore[override]
@@ -130,55 +231,108 @@ class WeightedSum(Problem):
     def value(self, phases: Envelope) -> float:
         return self._sum(lambda term: term.value(phases))
 
+    def rough_value(self, phases: Envelope) -> float:
+        return self._sum(lambda term: term.rough_value(phases))
+
     def fraction_derivative(self, phases: Envelope) -> np.ndarray:
         return self._sum(lambda term: term.fraction_derivative(phases))
 
     def distributed_derivative(self, phases: Envelope) -> fd.Cofunction:
-        rows = self._sum(lambda term: term.distributed_derivative(phases).dat.data_ro)
-        return stack_of(phases).grid.cofunction(rows)
+        return self._sum_derivatives(phases, lambda term: term.distributed_derivative(phases))
 
     def cut_cell_derivative(self, phases: Envelope) -> fd.Cofunction:
-        rows = self._sum(lambda term: term.cut_cell_derivative(phases).dat.data_ro)
-        return stack_of(phases).grid.cofunction(rows)
+        return self._sum_derivatives(phases, lambda term: term.cut_cell_derivative(phases))
+
+    def fraction_jacobian(self, phases: Envelope) -> Jacobian | None:
+        parts = []
+        for weight, term in self.terms:
+            if term.is_geometric:
+                continue
+            if (jacobian := term.fraction_jacobian(phases)) is None:
+                return None
+            parts.append((np.sqrt(abs(weight)), jacobian))
+        if not parts:
+            return None
+        return lambda cells, changes: np.hstack([s * rows(cells, changes) for s, rows in parts])
+
+    def cut_cell_hessian(self, phases: Envelope) -> Hessian:
+        parts = [(weight, term.cut_cell_hessian(phases)) for weight, term in self.terms]
+        return lambda velocity: np.sum([weight * part(velocity) for weight, part in parts], axis=0)
 
     def on(self, mesh: fd.MeshGeometry) -> Problem | None:
-        return sum_of([(weight, term.on(mesh)) for weight, term in self.terms])
+        return self._sum_of([term.on(mesh) for _, term in self.terms])
+
+    def sharp_value(self, phases: Envelope) -> float | None:
+        total = 0.0
+        for weight, term in self.terms:
+            if (value := term.sharp_value(phases)) is None:
+                return None
+            total += weight * value
+        return total
+
+    def sharp_derivative(self, phases: Envelope) -> fd.Cofunction:
+        return self._sum_derivatives(phases, lambda term: term.sharp_derivative(phases))
 
     def perimeter_weight(self, phases: Envelope) -> float:
         return self.guidance(phases).perimeter_weight
 
     def guidance(self, phases: Envelope) -> Guidance:
-        parts = [(weight, term, term.guidance(phases)) for weight, term in self.terms]
-        prices = [weight * part.perimeter_weight for weight, _, part in parts]
-        pieces = sum(price * part.piece_cost for price, (_, _, part) in zip(prices, parts))
+        parts = [(weight, term.guidance(phases)) for weight, term in self.terms]
 
         def stand_in(mesh: fd.MeshGeometry) -> Problem | None:
-            return sum_of([(w, (part.stand_in or term.on)(mesh)) for w, term, part in parts])
+            movers = [part.stand_in or term.on for (_, part), (_, term) in zip(parts, self.terms)]
+            return self._sum_of([move(mesh) for move in movers])
 
-        frozen: dict[int, list] = {}
-        for _, _, part in parts:
-            for phase, shape in part.frozen.items():
-                frozen.setdefault(phase, []).extend(members_of(shape))
-        return Guidance(
-            perimeter_weight=sum(prices),
-            piece_cost=max(pieces / sum(prices), 0) if sum(prices) else 0.0,
-            stand_in=stand_in if any(part.stand_in for _, _, part in parts) else None,
-            frozen=frozen,
-            materials=next((p.materials for _, _, p in parts if p.materials is not None), None),
-        )
+        return combined(parts, stand_in if any(part.stand_in for _, part in parts) else None)
+
+    def result_fields(self, phases: Envelope) -> dict[str, fd.Function]:
+        fields: dict[str, fd.Function] = {}
+        for number, (_, term) in enumerate(self.terms):
+            for name, field in term.result_fields(phases).items():
+                fields[f"{name}_term_{number}" if name in fields else name] = field
+        return fields
+
+    def result_warnings(self, phases: Envelope) -> list[str]:
+        return [sentence for _, term in self.terms for sentence in term.result_warnings(phases)]
+
+    def checkpoint_state(self) -> list[Any]:
+        return [term.checkpoint_state() for _, term in self.terms]
+
+    def restore_checkpoint_state(self, state: list[Any]) -> None:
+        for (_, term), own in zip(self.terms, state):
+            if own is not None:
+                term.restore_checkpoint_state(own)
 
     def _sum(self, part: Callable[[Problem], Any]) -> Any:
         first, *others = (weight * part(term) for weight, term in self.terms)
         return sum(others, first)
 
+    def _sum_derivatives(
+        self, phases: Envelope, part: Callable[[Problem], fd.Cofunction]
+    ) -> fd.Cofunction:
+        return stack_of(phases).grid.cofunction(self._sum(lambda term: part(term).dat.data_ro))
 
-def terms_of(problem: Problem, weight: float = 1.0) -> list[tuple[float, Problem]]:
-    """The terms of a sum however it is nested, with their weights; or the problem itself."""
-    if not isinstance(problem, WeightedSum):
-        return [(weight, problem)]
-    return [leaf for share, term in problem.terms for leaf in terms_of(term, weight * share)]
+    def _sum_of(self, problems: Sequence[Problem | None]) -> Problem | None:
+        """The sum with other problems in place of its terms, or None if one is missing."""
+        terms = [(weight, p) for (weight, _), p in zip(self.terms, problems) if p is not None]
+        return WeightedSum(terms) if len(terms) == len(self.terms) else None
 
 
-def sum_of(terms: list[tuple[float, Problem | None]]) -> Problem | None:
-    whole = [(weight, term) for weight, term in terms if term is not None]
-    return WeightedSum(whole) if len(whole) == len(terms) else None
+def as_sum(problem: Problem) -> WeightedSum:
+    """The problem as a flat sum, which has one term unless it is a sum already."""
+    return WeightedSum([(1.0, problem)])
+
+
+def unsolved_copy(problem: AnyProblem) -> AnyProblem:
+    """A copy without cached results, for `on` to set up anew. A subclass keeps its methods."""
+    other = copy(problem)
+    for name in vars(problem):
+        cached = isinstance(getattr(type(problem), name, None), cached_property)
+        if cached or name in ("evaluations", "_tally", "_recording", "_last_fitted"):
+            delattr(other, name)
+    return other
+
+
+def overrides(problem: Problem, method: Callable) -> bool:
+    """Tell whether a subclass has replaced a method, which makes a shortcut around it wrong."""
+    return getattr(getattr(problem, method.__name__), "__func__", None) is not method

@@ -13,6 +13,7 @@ from lemopt.errors import SolveError
 
 GUARDED = {
     "value": "value",
+    "rough_value": "value",
     "fraction_derivative": "derivative",
     "distributed_derivative": "derivative",
     "cut_cell_derivative": "derivative",
@@ -57,7 +58,7 @@ def _guarded(method: Callable, what: str) -> Callable:
 
 def _counting(problem: Any, phases: Any, call: Callable[[], Any]) -> Any:
     """Count each change of the phases as an evaluation, unless the problem keeps its own count."""
-    if not problem._counted or isinstance(type(problem).evaluations, property):
+    if problem.is_geometric or isinstance(type(problem).evaluations, property):
         return call()
     attributes = vars(problem)  # which a frozen dataclass has too
     tally, before = attributes.setdefault("_tally", _Tally()), problem.evaluations

@@ -2,40 +2,72 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import firedrake as fd
+import numpy as np
 
 from lemopt.core.aliases import Shape
+from lemopt.core.fields import members_of
+from lemopt.envelope import Envelope
 from lemopt.errors import InputError
 
 if TYPE_CHECKING:
     from lemopt.problems.base import Problem
+
+StandIn = Callable[[fd.MeshGeometry], "Problem | None"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Guidance:
     """What `Problem.guidance(phases)` returns. It holds near those phases.
 
-    `perimeter_weight` is what a unit of interface should cost, given the noise in the data or the
-    error of the mesh. Gains are judged against it too. `piece_cost` is the price of each connected
-    piece, in interfaces as long as the domain. `stand_in` makes the problem for a coarser mesh, in
-    place of `Problem.on`, and may correct for that mesh's error. `frozen` adds to the regions that
-    keep their phase.
-
-    The other two say how the phases mix when there is no start. For a design, `half_mix` is the
-    share of the better phase that an even mixture should act as; by default it is measured. For a
-    misfit of one positive coefficient, `materials` gives its value in each phase.
+    Attributes
+    ----------
+    perimeter_weight
+        What a unit of interface should cost, given the noise in the data or the error of the mesh.
+        Gains are judged against it too.
+    regularizer
+        The problem that this weight multiplies, in place of `Perimeter()`.
+    piece_cost
+        The cost of each connected piece, and of each phase that is present, in interfaces as long
+        as the domain.
+    piece_weights
+        A function from the volumes of the pieces outside phase 0 to a factor on each one's cost.
+    nuclei
+        A function that proposes phases with a new piece, in place of the sites that the
+        topological derivative gives. Its argument is False if a proposal must lower the objective
+        at once, and True if the other interfaces may adapt first.
+    stand_in
+        A function that makes the problem for a coarser mesh, in place of `Problem.on`. It may
+        correct for that mesh's error.
+    frozen
+        Shapes by phase, which keep that phase. They add to the user's.
+    half_mix
+        For a design with no start, the share of the better phase that an even mixture should act
+        as. By default it is measured.
+    materials
+        For a misfit of one positive coefficient, its value in each phase. A start is then rounded
+        from an image of that coefficient.
+    materials_in_series
+        Whether values above that of phase 0 mix harmonically within a cell, not arithmetically.
+    materials_error
+        The factor by which the values may be wrong, if they are only guesses.
     """
 
     perimeter_weight: float = 0.0
+    regularizer: Problem | None = None
     piece_cost: float = 0.0
-    stand_in: Callable[[fd.MeshGeometry], Problem | None] | None = None
+    piece_weights: Callable[[np.ndarray], np.ndarray] | None = None
+    nuclei: Callable[[bool], Iterable[Envelope]] | None = None
+    stand_in: StandIn | None = None
     frozen: Mapping[int, Shape] = field(default_factory=dict)
     half_mix: float | None = None
     materials: Sequence[float] | None = None
+    materials_in_series: bool = False
+    materials_error: float = 1.0
 
     def __post_init__(self) -> None:
         if not self.piece_cost >= 0:
@@ -44,3 +76,34 @@ class Guidance:
             raise InputError(f"half_mix must lie between 0 and 1, but is {self.half_mix}.")
         if self.materials is not None and not all(0 < m < float("inf") for m in self.materials):
             raise InputError(f"The materials must be positive, but are {list(self.materials)}.")
+        if not self.materials_error >= 1:
+            raise InputError(f"materials_error must be 1 or more, but is {self.materials_error}.")
+
+
+def combined(parts: Sequence[tuple[float, Guidance]], stand_in: StandIn | None) -> Guidance:
+    """The guidance of a weighted sum, from the weights and the guidance of its terms.
+
+    Costs add up, and so do frozen regions. Any other field comes from the first term that has it.
+    """
+    costs = [weight * part.perimeter_weight for weight, part in parts]
+    total, guides = sum(costs), [part for _, part in parts]
+    piece_cost = sum(c / total * part.piece_cost for c, part in zip(costs, guides)) if total else 0
+    frozen: dict[int, list] = {}
+    for part in guides:
+        for phase, shape in part.frozen.items():
+            frozen.setdefault(phase, []).extend(members_of(shape))
+
+    def first_with(name: str) -> Guidance:
+        return next((part for part in guides if getattr(part, name) is not None), Guidance())
+
+    return replace(
+        first_with("materials"),
+        perimeter_weight=total,
+        regularizer=first_with("regularizer").regularizer,
+        piece_cost=max(piece_cost, 0.0),
+        piece_weights=first_with("piece_weights").piece_weights,
+        nuclei=first_with("nuclei").nuclei,
+        stand_in=stand_in,
+        frozen=frozen,
+        half_mix=first_with("half_mix").half_mix,
+    )

@@ -1,16 +1,16 @@
 """Problems of the form J = ½ |r|², which Gauss–Newton can use."""
 
+from functools import partial
+
 import numpy as np
 
+from lemopt.derivatives.cut_cell import Jacobian
 from lemopt.envelope import Envelope, stack_of
 from lemopt.problems.base import Problem
-from lemopt.problems.curvature import Jacobian, jacobian_of
 
 
 class LeastSquares(Problem):
     """A subclass defines `residuals` and `jacobian`."""
-
-    _counted = True
 
     def residuals(self, phases: Envelope) -> np.ndarray:
         """The vector r, whole on every rank."""
@@ -29,7 +29,9 @@ class LeastSquares(Problem):
         units = (np.broadcast_to(unit, (len(cells), len(phases))) for unit in np.eye(len(phases)))
         return np.column_stack([self.jacobian(phases, cells, unit) @ residuals for unit in units])
 
+    def fraction_jacobian(self, phases: Envelope) -> Jacobian:
+        return partial(self.jacobian, phases)
 
-@jacobian_of.register
-def _(problem: LeastSquares) -> Jacobian:
-    return problem.jacobian
+    def sharp_value(self, phases: Envelope) -> float | None:
+        """None, since a misfit is no design: steps on the fitted mesh would hardly improve it."""
+        return None

@@ -10,17 +10,20 @@ from scipy import sparse
 
 from lemopt.core.sparse import Rows
 from lemopt.derivatives import cut_cell
+from lemopt.derivatives.cut_cell import Hessian
 from lemopt.derivatives.tape import untaped
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
+from lemopt.geometry.mixture import Mixture
 from lemopt.geometry.stack import Stack
 from lemopt.problems.base import Problem
-from lemopt.problems.curvature import Curvature, curvature
 
 
 class Volume(Problem):
     """The area or volume of one phase."""
+
+    is_geometric = True
 
     def __init__(self, phase: int) -> None:
         self.phase = phase
@@ -57,7 +60,11 @@ class Perimeter(Problem):
     """Σ tension × length or area, over the interfaces. The outer boundary does not count.
 
     `tensions` is a symmetric matrix, or maps pairs of phases to tensions; those not given are 1.
+    Relaxed phases have no interfaces. For them it is 2 / width × Σ tension ∫ χ_k blur(χ_l), which
+    is the perimeter where the phases are wider than the blur, and is larger where they mix.
     """
+
+    is_geometric = True
 
     def __init__(self, tensions: Any = None) -> None:
         self._tensions = {} if tensions is None else tensions
@@ -72,7 +79,11 @@ class Perimeter(Problem):
         return total
 
     def value(self, phases: Envelope) -> float:
-        return float((self._matrix(len(phases)) * stack_of(phases).interface_measures).sum() / 2)
+        stack = stack_of(phases)
+        if isinstance(stack, Mixture):
+            own_share = np.vdot(stack.fractions, self._diffuse_slopes(stack))
+            return stack.grid.comm.allreduce(own_share) / 2
+        return float((self._matrix(stack.count) * stack.interface_measures).sum() / 2)
 
     def distributed_derivative(self, phases: Envelope) -> fd.Cofunction:
         """∫ tension (I − n⊗n) : Dθ over the interfaces."""
@@ -84,13 +95,32 @@ class Perimeter(Problem):
         return grid.cofunction(grid.halo.combine(loads))
 
     def fraction_derivative(self, phases: Envelope) -> np.ndarray:
-        return np.zeros((len(stack_of(phases).grid.cells), len(phases)))
+        stack = stack_of(phases)
+        if isinstance(stack, Mixture):
+            return self._diffuse_slopes(stack)
+        return np.zeros((len(stack.grid.cells), stack.count))
+
+    def cut_cell_derivative(self, phases: Envelope) -> fd.Cofunction:
+        stack = stack_of(phases)
+        by_values = cut_cell.of_interface_measure(stack, self._matrix(stack.count))
+        return stack.grid.cofunction(cut_cell.through_transport(stack, by_values))
+
+    def cut_cell_hessian(self, phases: Envelope) -> Hessian:
+        """∫ tension |∇(θ·n)|² along the interfaces."""
+        stack = stack_of(phases)
+        along, weights = _tangential(stack, self._matrix(stack.count))
+        normals = stack.pieces.normals * np.sqrt(weights)[:, None]
+        slopes = [along[:, :, [axis]] * normals[:, None] for axis in range(stack.grid.dim)]
+        root = sparse.vstack([cut_cell.on_velocities(stack, stack.pieces, rows) for rows in slopes])
+        square = Rows(root.T @ root)
+        return lambda velocity: (square @ velocity.ravel()).reshape(velocity.shape)
 
     def on(self, mesh: fd.MeshGeometry) -> Problem:
         return self
 
-    def _by_values(self, phases: Envelope) -> np.ndarray:
-        return cut_cell.of_interface_measure(stack_of(phases), self._matrix(len(phases)))
+    def _diffuse_slopes(self, mixture: Mixture) -> np.ndarray:
+        tensions = self._matrix(mixture.count) * (1 - np.eye(mixture.count))
+        return mixture.contact_measures @ tensions
 
     def _coarea_terms(self, phases: Envelope) -> Iterator[tuple[fd.Function, fd.Function]]:
         stack = stack_of(phases)
@@ -122,10 +152,6 @@ class Perimeter(Problem):
         return matrix
 
 
-def tension_matrix(perimeter: Perimeter, count: int) -> np.ndarray:
-    return perimeter._matrix(count)
-
-
 def _tangential(stack: Stack, tensions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The hat functions' gradients along each piece, and its tension × measure."""
     pieces = stack.pieces
@@ -133,20 +159,3 @@ def _tangential(stack: Stack, tensions: np.ndarray) -> tuple[np.ndarray, np.ndar
     across = np.einsum("pvx,px->pv", gradients, pieces.normals)
     weights = tensions[tuple(pieces.phases.T)] * pieces.measures
     return gradients - across[:, :, None] * pieces.normals[:, None], weights
-
-
-@curvature.register
-def _(problem: Volume, phases: Envelope) -> Curvature:
-    return np.zeros_like
-
-
-@curvature.register
-def _(problem: Perimeter, phases: Envelope) -> Curvature:
-    """∫ tension |∇(θ·n)|² along the interfaces."""
-    stack = stack_of(phases)
-    along, weights = _tangential(stack, tension_matrix(problem, stack.count))
-    normals = stack.pieces.normals * np.sqrt(weights)[:, None]
-    slopes = [along[:, :, [axis]] * normals[:, None] for axis in range(stack.grid.dim)]
-    matrix = sparse.vstack([cut_cell.on_velocities(stack, stack.pieces, rows) for rows in slopes])
-    square = Rows(matrix.T @ matrix)
-    return lambda velocity: (square @ velocity.ravel()).reshape(velocity.shape)

@@ -6,20 +6,19 @@ from itertools import combinations
 
 import numpy as np
 
+from lemopt.core.metric import Blur
 from lemopt.core.parallel import largest
 from lemopt.envelope import Envelope, envelope_of, stack_of
+from lemopt.geometry.mixture import blur_width
 from lemopt.geometry.starts import from_seeds, scattered
 from lemopt.optimize.constraints import Bounds, Constraint
 from lemopt.optimize.frozen import Frozen
 from lemopt.problems.base import Problem
 from lemopt.relaxation.mirror import MirrorDescent
-from lemopt.relaxation.mixing import Blur, Relaxed, is_geometric, mixed
+from lemopt.relaxation.mixing import Relaxed, mixed
 
 SEVERITIES = (0.4, 0.8, 1.6, 3.2)  # mild at first, so that the layout is chosen while it is convex
 STEPS = 20  # at each severity
-WIDTH = 0.5  # of the blur, in cells
-LEAST_WIDTH = 0.006  # and as a share of the domain's size
-INTERFACE_WIDTH = 2.0  # in blurs; a narrower interface would stick to the mesh
 FREE_STARTS, COSTLY_STARTS = 16, 4  # random ones, without and with equations to solve
 
 
@@ -31,12 +30,11 @@ def relaxed_designs(
 ) -> Iterator[Envelope]:
     """Yield rounded optima: one from an even mixture, or several if nothing tells phases apart."""
     grid, count = stack_of(like).grid, len(like)
-    blur = Blur(grid, max(WIDTH * grid.spacing, LEAST_WIDTH * grid.length))
-    wide = Blur(grid, INTERFACE_WIDTH * blur.width)
+    blur = Blur(grid, blur_width(grid))
     even = mixed(grid, np.full((len(grid.cells), count), 1 / count))
-    objective = Relaxed(problem, even, wide)
+    objective = Relaxed(problem, even)
     limited = [
-        Relaxed(c.functional, even, wide, -1 if c.at_least is not None and c.at_most is None else 1)
+        Relaxed(c.functional, even, -1 if c.at_least is not None and c.at_most is None else 1)
         for c in constraints
     ]
 
@@ -46,7 +44,7 @@ def relaxed_designs(
     starts = [np.zeros((len(grid.points), count))]
     descent = MirrorDescent(grid, blur, frozen, starts[0])
     if _undecided(descent, objective.at(1), bounds(1)):
-        free = all(map(is_geometric, [problem, *(c.functional for c in constraints)]))
+        free = problem.is_geometric and all(c.functional.is_geometric for c in constraints)
         random = np.random.default_rng(0)
         starts = [
             from_seeds(grid, scattered(grid, count, random)) * 4 * count / grid.length

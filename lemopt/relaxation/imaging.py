@@ -8,13 +8,12 @@ from scipy.linalg import cho_factor, cho_solve
 
 from lemopt.core.parallel import total
 from lemopt.core.simplices import Simplices
-from lemopt.envelope import Envelope
+from lemopt.envelope import Envelope, stack_of
 from lemopt.optimize.frozen import Frozen
-from lemopt.problems.base import Problem, WeightedSum, terms_of
-from lemopt.problems.curvature import jacobian_of
-from lemopt.problems.ladder import Ladder
+from lemopt.problems.base import Problem, WeightedSum, as_sum
+from lemopt.relaxation.ladder import Ladder
 from lemopt.relaxation.lattice import Lattice
-from lemopt.relaxation.mixing import is_geometric, mixed
+from lemopt.relaxation.mixing import mixed
 
 STEPS, SETTLED = 16, 0.002  # the relative gain of a step below which the image is done
 GENTLE = 1.0  # a slope of the logarithm, times the domain's size, below which it is smoothed
@@ -31,22 +30,48 @@ class Point:
     slopes: np.ndarray  # of the fractions, by the logarithm in each cell
 
 
-class Imaging:
-    """Minimizes J + weight × the total variation of the coefficient's logarithm."""
+@dataclass(frozen=True)
+class Image:
+    grid: Simplices
+    logs: np.ndarray  # of the coefficient, as a vertex array
+    ladder: Ladder
 
-    def __init__(self, problem: Problem, grid: Simplices, ladder: Ladder, frozen: Frozen) -> None:
-        self._terms = [(w, term) for w, term in terms_of(problem) if not is_geometric(term)]
-        self._problem = WeightedSum(self._terms)
-        self._grid, self._ladder, self._frozen = grid, ladder, frozen
-        self._lattice, self._base = Lattice(grid), np.log(ladder[0])
-        self._limits = [limit - self._base for limit in ladder.limits]
+
+def image_of(problem: Problem, like: Envelope, frozen: Frozen | None = None) -> Image | None:
+    """On the mesh of `like`. None unless the problem's materials tell all phases apart."""
+    grid, guidance = stack_of(like).grid, problem.guidance(like)
+    if guidance.materials is None:
+        return None
+    ladder = Ladder(guidance.materials, guidance.materials_in_series)
+    terms = [(weight, term) for weight, term in as_sum(problem).terms if not term.is_geometric]
+    scale = max((abs(weight) for weight, _ in terms), default=0)
+    if not ladder.distinct or not scale:
+        return None
+    misfit = WeightedSum([(weight / scale, term) for weight, term in terms])
+    imaging = Imaging(misfit, grid, ladder, frozen or Frozen(grid, None), guidance.materials_error)
+    return Image(grid, imaging.minimum(), ladder)
+
+
+class Imaging:
+    """Minimizes J + weight × the total variation of the coefficient's logarithm.
+
+    The coefficient may pass the phases' range by the factor `slack`.
+    """
+
+    def __init__(
+        self, problem: Problem, grid: Simplices, ladder: Ladder, frozen: Frozen, slack: float
+    ) -> None:
+        self._problem, self._grid, self._ladder, self._frozen = problem, grid, ladder, frozen
+        self._lattice, self._base = Lattice(grid), np.log(ladder.values[0])
+        lowest, highest = ladder.logs[[0, -1]] - self._base
+        self._limits = lowest - np.log(slack), highest + np.log(slack)
         self._free = grid.cell_means(1.0 * frozen.pinned) < 0.99
         self._fixed = grid.cell_means(self._filled(np.zeros(len(grid.points))))
 
-    def image(self) -> np.ndarray:
+    def minimum(self) -> np.ndarray:
         """The logarithm, as a vertex array."""
         point = self._point(np.zeros(self._lattice.size))
-        newton = all(jacobian_of(term) for _, term in self._terms)
+        newton = self._problem.fraction_jacobian(point.phases) is not None
         last = None
         for step in range(STEPS):
             if point is last and step not in FRESH:  # the same step would fail again
@@ -65,7 +90,7 @@ class Imaging:
         return self._filled(self._lattice.to_vertices @ point.logs + self._base)
 
     def _filled(self, logs: np.ndarray) -> np.ndarray:
-        return self._frozen.filled(logs, np.log(self._ladder))
+        return self._frozen.filled(logs, np.log(self._ladder.values))
 
     def _point(self, logs: np.ndarray) -> Point:
         cells = np.where(self._free, self._lattice.to_cells @ logs + self._base, self._fixed)
@@ -95,23 +120,17 @@ class Imaging:
         return total(self._grid.comm, by_cells @ self._lattice.to_cells) + penalty @ point.logs
 
     def _curvature(self, point: Point) -> np.ndarray:
-        cells, hessian = np.arange(len(self._grid.cells)), 0.0
-        chunks = np.array_split(cells, 1 + self._grid.cell_count // CHUNK[self._grid.dim])
-        for weight, term in self._terms:
-            rows_of = jacobian_of(term)
-            assert rows_of is not None
-            rows = None
-            for part in chunks:
-                block, weights = (
-                    rows_of(point.phases, part, point.slopes[part]),
-                    self._lattice.to_cells[part],
-                )
-                rows = np.zeros((self._lattice.size, block.shape[1])) if rows is None else rows
-                nodes = np.unique(weights.indices)
-                rows[nodes] += weights[:, nodes].T @ block
-            rows = total(self._grid.comm, rows)
-            hessian += abs(weight) * (rows @ rows.T)
-        return np.asarray(hessian)
+        grid, jacobian = self._grid, self._problem.fraction_jacobian(point.phases)
+        assert jacobian is not None
+        rows, count = None, 1 + grid.cell_count // CHUNK[grid.dim]
+        for cells in np.array_split(np.arange(len(grid.cells)), count):
+            by_cells, weights = jacobian(cells, point.slopes[cells]), self._lattice.to_cells[cells]
+            if rows is None:
+                rows = np.zeros((self._lattice.size, by_cells.shape[1]))
+            nodes = np.unique(weights.indices)
+            rows[nodes] += weights[:, nodes].T @ by_cells
+        rows = total(grid.comm, rows)
+        return rows @ rows.T
 
     def _newton(self, point: Point, penalty: np.ndarray, curvature: np.ndarray) -> Point:
         gradient, hessian = self._gradient(point, penalty), curvature + penalty

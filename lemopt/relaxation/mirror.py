@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # which loads its optimizers only for the runs that use them
 
+from lemopt.core.metric import Blur
 from lemopt.core.parallel import total
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope
@@ -15,7 +16,7 @@ from lemopt.errors import SolveError
 from lemopt.optimize.constraints import Bounds
 from lemopt.optimize.frozen import Frozen
 from lemopt.problems.base import Problem
-from lemopt.relaxation.mixing import Blur, mixed
+from lemopt.relaxation.mixing import mixed
 
 DEEPEST = 10.0  # of φ above its envelope: a phase that has left a place can come back
 LONGEST = 1.0  # step in φ, as a mean over the places that are still grey
@@ -53,7 +54,9 @@ class MirrorDescent:
 
     def meet(self, bounds: Bounds) -> None:
         """Move to the nearest shares within the constraints."""
-        for _ in range(3 * bool(len(bounds))):
+        if not len(bounds):
+            return
+        for _ in range(3):  # each pass meets their linearization
             self.point = self._stepped(self.point.levels, bounds, *self._rows(bounds))[0]
 
     def run(self, problem: Problem, bounds: Bounds, steps: int) -> float:

@@ -1,4 +1,4 @@
-"""Problems as they are on mixtures, where grey must not pay and interfaces are wide."""
+"""Problems as they are on mixtures, which must do worse than pure phases."""
 
 from functools import partial
 
@@ -10,53 +10,13 @@ from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import SolveError
 from lemopt.geometry.mixture import Mixture
-from lemopt.optimize.metric import Metric, RieszMap
-from lemopt.problems.base import Problem, WeightedSum, terms_of
-from lemopt.problems.measures import Perimeter, Volume, tension_matrix
+from lemopt.problems.base import Problem, WeightedSum, as_sum
 
 GREY_LOSS = 4.0  # an even mixture does this much worse than the better phase, as in SIMP with p = 2
 
 
 def mixed(grid: Simplices, fractions: np.ndarray) -> Envelope:
     return envelope_of(Mixture(grid, fractions))
-
-
-def is_geometric(problem: Problem) -> bool:
-    return all(isinstance(term, Perimeter | Volume) for _, term in terms_of(problem))
-
-
-class Blur:
-    """(1 − width² Δ)⁻¹, from the integrals against the hat functions to a vertex array."""
-
-    def __init__(self, grid: Simplices, width: float) -> None:
-        self._grid, self.width = grid, width
-        self._riesz = RieszMap.of(Metric((width / grid.length) ** 2, 1.0), grid)
-
-    def __call__(self, loads: np.ndarray) -> np.ndarray:
-        grid = self._grid
-        return grid.with_halo(self._riesz(loads[: grid.owned]) / grid.volume)
-
-
-class DiffusePerimeter(Problem):
-    """2 / width × Σ tension ∫ χ_k blur(χ_l): the perimeter of wide phases, and more for grey."""
-
-    def __init__(self, blur: Blur, tensions: np.ndarray) -> None:
-        self._blur, self._tensions = blur, tensions * (1 - np.eye(len(tensions)))
-        self._seen: Envelope | None = None
-
-    def value(self, phases: Envelope) -> float:
-        stack = stack_of(phases)
-        local = np.vdot(stack.fractions, self.fraction_derivative(phases))
-        return stack.grid.comm.allreduce(local) / 2
-
-    def fraction_derivative(self, phases: Envelope) -> np.ndarray:
-        if phases is not self._seen:
-            stack = stack_of(phases)
-            grid, volumes = stack.grid, stack.grid.volumes[:, None]
-            near = self._blur(grid.vertex_sums(stack.fractions * volumes) / (grid.dim + 1))
-            self._slopes = 2 / self._blur.width * volumes * grid.cell_means(near) @ self._tensions
-            self._seen = phases
-        return self._slopes
 
 
 class Penalized(Problem):
@@ -94,22 +54,21 @@ class Penalized(Problem):
 class Relaxed:
     """A problem on mixtures like `phases`. `sign` is −1 if its larger values are the better."""
 
-    def __init__(self, problem: Problem, phases: Envelope, blur: Blur, sign: float = 1.0) -> None:
-        self._count, self._blur = len(phases), blur
+    def __init__(self, problem: Problem, phases: Envelope, sign: float = 1.0) -> None:
         self._terms = [
-            (weight, term, None if is_geometric(term) else _mixing(term, phases, sign * weight))
-            for weight, term in terms_of(problem)
+            (weight, term, None if term.is_geometric else _mixing(term, phases, sign * weight))
+            for weight, term in as_sum(problem).terms
         ]
 
     def at(self, severity: float) -> Problem:
         """The problem with its odds against mixtures multiplied by `severity`."""
-
-        def relaxed(term: Problem, mixing: tuple[int, float] | None) -> Problem:
-            if isinstance(term, Perimeter):
-                return DiffusePerimeter(self._blur, tension_matrix(term, self._count))
-            return Penalized(term, mixing[0], severity * mixing[1]) if mixing else term
-
-        return WeightedSum([(weight, relaxed(term, how)) for weight, term, how in self._terms])
+        terms = []
+        for weight, term, mixing in self._terms:
+            if mixing is not None:
+                worst, odds = mixing
+                term = Penalized(term, worst, severity * odds)
+            terms.append((weight, term))
+        return WeightedSum(terms)
 
 
 def _mixing(problem: Problem, phases: Envelope, sign: float) -> tuple[int, float] | None:

@@ -15,7 +15,8 @@ from lemopt.geometry.stack import Stack
 from lemopt.geometry.starts import from_levels
 from lemopt.motion.redistancing import phase_distances
 from lemopt.motion.topology import insert
-from lemopt.problems.ladder import Ladder
+from lemopt.relaxation.imaging import Image
+from lemopt.relaxation.ladder import Ladder
 
 OBJECT = 0.15  # how far a peak counts, as a share of the domain's size
 FAINTEST, BESIDE = 0.05, 0.2  # of full contrast, and of the strongest object: less is an artefact
@@ -25,10 +26,13 @@ READINGS = ((0.15, 0.3), (0.25, 0.2))  # the size of a broad region; the contras
 SPOT, MOST_SPOTS = 0.04, 8  # the size of the least spot
 
 
-def outlined(grid: Simplices, logs: np.ndarray, ladder: Ladder) -> Envelope:
+def outlined(image: Image) -> Envelope:
     """Objects in a background, each cut at a share of its own peak. No phase may lie between."""
-    contrast = grid.blurred(np.tanh((logs - np.log(ladder[0])) / 2)[:, None], SPOT * grid.length)
-    shares = contrast / np.tanh(np.log(np.divide(ladder[1:], ladder[0])) / 2)
+    grid, logs, ladder = image.grid, image.logs, image.ladder
+    contrast = grid.blurred(
+        np.tanh((logs - np.log(ladder.values[0])) / 2)[:, None], SPOT * grid.length
+    )
+    shares = contrast / np.tanh(np.log(np.divide(ladder.values[1:], ladder.values[0])) / 2)
     least = max(FAINTEST, BESIDE * largest(grid.comm, shares))
     levels: list[np.ndarray | None] = []
     for share in shares.T:
@@ -39,8 +43,9 @@ def outlined(grid: Simplices, logs: np.ndarray, ladder: Ladder) -> Envelope:
     return envelope_of(Stack(grid, from_levels(grid, levels)))
 
 
-def thresholded(grid: Simplices, logs: np.ndarray, ladder: Ladder) -> Iterator[Envelope]:
-    inward = ladder.logs[:-1] < np.log(ladder[0])
+def thresholded(image: Image) -> Iterator[Envelope]:
+    grid, logs, ladder = image.grid, image.logs, image.ladder
+    inward = ladder.logs[:-1] < np.log(ladder.values[0])
     for cut in CUTS:
         thresholds = ladder.logs[:-1] + np.where(inward, 1 - cut, cut) * np.diff(ladder.logs)
         values = _climbing(ladder, logs[:, None] - thresholds)
@@ -49,13 +54,14 @@ def thresholded(grid: Simplices, logs: np.ndarray, ladder: Ladder) -> Iterator[E
         yield envelope_of(Stack(grid, values * grid.spacing))
 
 
-def spotted(grid: Simplices, logs: np.ndarray, ladder: Ladder) -> Iterator[Envelope]:
+def spotted(image: Image) -> Iterator[Envelope]:
     """Broad regions, and a ball of an extreme phase for each spot that stands out from them."""
+    grid, logs, ladder = image.grid, image.logs, image.ladder
     above = 1.0 * (logs[:, None] > (ladder.logs[:-1] + ladder.logs[1:]) / 2)
     for broad, faint in READINGS:
         stack = Stack(grid, _climbing(ladder, grid.blurred(above, broad * grid.length) - 0.5))
         stack, hosts = stack.with_values(phase_distances(stack)), stack.lowest
-        for phase, level in _balls(grid, logs - np.log(ladder)[hosts], hosts, ladder, faint):
+        for phase, level in _balls(grid, logs - np.log(ladder.values)[hosts], hosts, ladder, faint):
             # At the boundary or beside its own phase, a spot is only a misplaced edge.
             if not anywhere(grid.comm, (level < 0) & (grid.on_boundary | (hosts == phase))):
                 stack = stack.with_values(insert(stack, phase, level))
@@ -98,7 +104,7 @@ def _balls(
         reach = -largest(grid.comm, -distances[sign * spots < peak / 2], -grid.length)
         heights = np.where((distances < 2.5 * reach) & (sign * spots > 0), 0, heights)
         phase = int(ladder.order[-1 if sign > 0 else 0])
-        if full := abs(np.tanh(np.log(ladder[phase] / ladder[int(host)]) / 2)):
+        if full := abs(np.tanh(np.log(ladder.values[phase] / ladder.values[int(host)]) / 2)):
             near = np.maximum(sign * contrast, 0) * (distances < 2 * reach)
             radius = 0.8 * grid.ball_radius(grid.dot(near, grid.vertex_volumes) / full)
             yield phase, distances - max(min(radius, 1.5 * reach), grid.spacing)

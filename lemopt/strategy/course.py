@@ -1,65 +1,71 @@
-"""Where a run has got to: its mesh, its optimizer there, and what an interface costs."""
+"""The state of a run of Multilevel, which its stages read and change."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import replace
-from itertools import islice
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from lemopt.core.simplices import Simplices
-from lemopt.envelope import Envelope, stack_of
-from lemopt.errors import SolveError
-from lemopt.motion.topology import components
+from lemopt.envelope import Envelope
 from lemopt.optimize.descent import Descent
 from lemopt.optimize.lbfgs import LBFGS
 from lemopt.problems.base import Problem
-from lemopt.problems.guidance import Guidance
-from lemopt.problems.measures import Perimeter
-from lemopt.problems.pieces import shape_prior, surcharges
-from lemopt.problems.sharp import sharp_twin
+from lemopt.problems.sharp import Sharp
+from lemopt.relaxation.imaging import Image
 from lemopt.strategy.levels import Level
+from lemopt.strategy.penalties import Penalties
 
-PROGRESS = 0.02  # the least worthwhile gain of ten iterations, as the cost of this much interface
-DESIGN_TOLERANCE = 1e-6  # relative, for problems with no noise to judge by
-SETTLED = 0.8  # a weight that has not fallen below this share stays, or no run would converge
-WORK = 240  # with noisy data, a mesh n times finer than the coarsest gets this / n³ iterations
-FEWEST, MOST = 6, {2: 150, 3: 100}  # but within these limits
+# A mesh is done when ten iterations gain less than this share of the cost of an interface as long
+# as the domain. A smaller share spends more iterations on fitting noise.
+LEAST_PROGRESS = 0.02
+PLAIN_TOLERANCE = 1e-6  # relative, for a problem whose guidance gives no such cost
+# The weight of the regularizer is lowered once it has fallen below this share. Each change restarts
+# the test of convergence, so with a share near 1 no run would end.
+WEIGHT_DROP = 0.8
+# A mesh that is n times finer than the coarsest gets STEP_BUDGET / n³ steps, within the two limits.
+# More steps on a coarse mesh fit its own error, and a finer mesh has only that error to undo.
+STEP_BUDGET, FEWEST_STEPS, MOST_STEPS = 240, 6, {2: 150, 3: 100}
 MEMORY = 50  # steps that L-BFGS keeps: noisy data determine about so many modes of a shape
 
 
+@dataclass(frozen=True)
+class Options:
+    """The user's arguments of Multilevel."""
+
+    method: Callable[..., Descent] = LBFGS
+    perimeter: float | None = None
+    tolerance: float | None = None
+    nucleation: bool = True
+
+
+@dataclass
+class Counters:
+    steps: int = 0  # taken on the present mesh
+    extra_steps: int = 0  # granted there beyond its budget, for a late change to settle
+    steps_since_review: int = 0
+    trial_steps: int = 0  # spent on trying other topologies, in the whole run
+    sharp_steps: int = 0  # taken on the fitted mesh; they are the run's last
+
+
 class Course:
-    """What the stages share. `perimeter` and `tolerance` are the user's, or None."""
+    """One optimizer descends on one of the levels, which are ordered from coarse to fine."""
 
+    index: int  # of the present level
     optimizer: Descent
-    index: int  # of the level
-    spent: int  # iterations on this level
-    since_review: int
-    weight: float  # of the perimeter
-    noise: float  # the problem's own price of an interface as long as the domain
-    guidance: Guidance  # as the problem last gave it
+    penalties: Penalties
 
-    def __init__(
-        self,
-        levels: Sequence[Level],
-        given: Envelope,
-        method: Callable[..., Descent],
-        perimeter: float | None,
-        tolerance: float | None,
-        nucleation: bool,
-    ) -> None:
-        self.levels, self.nucleation = list(levels), nucleation
-        self.anchor: Envelope | None = None  # where the stand-in is exact, if not at the start
-        self._retired = 0  # evaluations of stand-ins that have been replaced
-        self._method, self._perimeter, self._tolerance = method, perimeter, tolerance
-        self.iteration = 0
-        self.finished = False  # then pieces may still be removed, but no step is taken
-        self.sharp = False  # whether the last steps, on the fitted mesh, have begun
-        self.aside = 0  # iterations spent on trials
+    def __init__(self, levels: Sequence[Level], given: Envelope, options: Options) -> None:
+        self.levels, self.options = list(levels), options
         self.given = given.transferred(levels[0].mesh)
+        self.counters = Counters()
+        self.iteration = 0  # of the whole run
+        self.finished = False  # then pieces may still be removed, but no mixed step is taken
+        self.anchor: Envelope | None = None  # the phases at which the coarse problem was corrected
+        self.image: Image | None = None  # from which the start of a misfit was rounded
+        self.other_evaluations = 0  # of problems that no level holds
         self.enter(0, self.given)
 
     @property
@@ -67,163 +73,164 @@ class Course:
         return self.levels[self.index]
 
     @property
-    def prior(self) -> Problem:
-        """What `weight` multiplies. The user's own weight is that of the plain perimeter."""
-        return shape_prior(self.level.problem) if self._perimeter is None else Perimeter()
+    def phases(self) -> Envelope:
+        return self.optimizer.phases
+
+    @property
+    def spacing(self) -> float:
+        return Simplices.of(self.level.mesh).spacing
 
     @property
     def judged_by_noise(self) -> bool:
-        return self.noise > 0 and self._tolerance is None
+        """Whether the problem's guidance, and not a tolerance, says when to stop."""
+        return self.penalties.interface_cost > 0 and self.options.tolerance is None
 
     @property
     def evaluations(self) -> int:
         problems = {id(level.problem): level.problem for level in self.levels}
-        return self._retired + sum(problem.evaluations for problem in problems.values())
+        return self.other_evaluations + sum(problem.evaluations for problem in problems.values())
 
     def enter(self, index: int, phases: Envelope, anchored: bool = False) -> None:
-        """Begin on a level, with phases on its mesh. `anchored` renews its stand-in there."""
-        self.index, self.spent, self.since_review = index, 0, 0
-        self._settle_level(phases, phases if anchored else None)
-        self.weight, self.noise = self._prices(phases)
+        """Begin on a level, from phases on its mesh. `anchored` corrects its problem for them."""
+        self.index, self.anchor = index, phases if anchored else None
+        self.counters = Counters(trial_steps=self.counters.trial_steps)
+        self._set_level(self._anchored_level(self.anchor), phases)
         self.optimizer = self.optimizer_from(phases)
         next(self.optimizer)
         self._set_tolerance()
 
-    def optimizer_from(self, phases: Envelope) -> Descent:
-        level = self.level
-        extras: dict[str, Any] = {"constraints": level.constraints} if level.constraints else {}
-        if self._method is LBFGS:
-            extras["memory"] = MEMORY
-        return self._method(
-            self._total(), phases, iterations=2**62, frozen=level.all_frozen, **extras
+    def optimizer_from(self, phases: Envelope, problem: Problem | None = None) -> Descent:
+        """A new optimizer on this level, by default for the regularized problem."""
+        level, method = self.level, self.options.method
+        keywords: dict[str, Any] = {"iterations": 2**62, "frozen": level.all_frozen}
+        if level.constraints:
+            keywords["constraints"] = level.constraints
+        if method is LBFGS:
+            keywords["memory"] = MEMORY
+        return method(problem or self.penalties.regularized(level.problem), phases, **keywords)
+
+    def sharp_optimizer_from(self, phases: Envelope) -> Descent:
+        """On the fitted mesh thin features gain nothing, so only the user's weight applies."""
+        penalties = replace(self.penalties, weight=self.options.perimeter or 0.0)
+        return self.optimizer_from(phases, penalties.regularized(Sharp(self.level.problem)))
+
+    def branch(
+        self, phases: Envelope, method: Callable[..., Descent] | None = None, anchored: bool = False
+    ) -> Course:
+        """A separate course on this level alone, for a trial. This one stays as it is."""
+        level = self._anchored_level(phases if anchored else None)
+        return Course([level], phases, replace(self.options, method=method or self.options.method))
+
+    def adopt(self, branch: Course) -> None:
+        """Go on from where an anchored branch has got to."""
+        self._replace_level(branch.level)
+        self.optimizer, self.penalties, self.anchor = (
+            branch.optimizer,
+            branch.penalties,
+            branch.given,
         )
+        self.count_steps(branch.optimizer.iteration)
 
-    def renew_stand_in(self) -> bool:
-        """Make it exact at the present phases, if a few steps then get below the old objective."""
-
-        def renewed() -> bool:
-            goal, counters = self.optimizer.objective, (self.spent, self.since_review)
-            self.enter(self.index, self.optimizer.phases, anchored=True)
-            self.spent, self.since_review = counters
-            self.optimizer.expect_step(Simplices.of(self.level.mesh).spacing / 2)
-            for step in islice(self.optimizer, self.optimizer.window):
-                self.spent, self.since_review = self.spent + 1, self.since_review + 1
-                if step.objective <= goal:
-                    return True
-            return False
-
-        return self._attempt(renewed)
-
-    def sharpen(self) -> bool:
-        """Take a first step on the fitted mesh, where combs gain nothing and need no price."""
-
-        def stepped() -> bool:
-            mixed = self.optimizer
-            self.sharp, self.finished, self.spent = True, True, 1
-            self.weight = self._perimeter or 0.0
-            self.optimizer = self.optimizer_from(mixed.phases)
-            self.optimizer.expect_step(Simplices.of(self.level.mesh).spacing / 2)
-            self.optimizer.tolerance = mixed.tolerance
-            return bool(next(self.optimizer) and next(self.optimizer, None))
-
-        return self._attempt(stepped)
+    def count_steps(self, count: int = 1) -> None:
+        self.counters.steps += count
+        self.counters.steps_since_review += count
 
     def switch(self, problem: Problem, phases: Envelope | None = None) -> None:
         """Change the objective or the topology. On the coarsest mesh, that gets steps to settle."""
         self.optimizer.switch(problem, phases)
-        if not self.index:
-            self.spent = int(min(self.spent, max(self.allowance() - self.optimizer.window, 0)))
+        if self.index == 0 and not self.finished:
+            self.counters.extra_steps += int(max(self.optimizer.window - self.steps_left(), 0))
 
     def lower_weight(self) -> bool:
-        """Follow the noise's estimate down as the misfit falls. Tell whether it has."""
-        weight, noise = self._prices(self.optimizer.phases)
-        if not noise < SETTLED * self.noise:
+        """Follow the estimate of the noise down as the misfit falls. Tell whether it has fallen."""
+        present = self._penalties_near(self.phases)
+        if not present.interface_cost < WEIGHT_DROP * self.penalties.interface_cost:
+            self.penalties = replace(self.penalties, guidance=present.guidance)
             return False
-        self.weight, self.noise = weight, noise
-        self.switch(self._total())
+        self.penalties = present
+        self.switch(present.regularized(self.level.problem))
         self._set_tolerance()
         return True
 
-    def allowance(self) -> float:
-        """A coarse mesh must not fit its own error, and a finer one has only that error to undo."""
+    def step_budget(self) -> float:
         if self.finished:
             return 0
         if len(self.levels) == 1 or not self.judged_by_noise:
             return np.inf
-        first, here = (Simplices.of(level.mesh) for level in (self.levels[0], self.level))
-        return min(MOST[here.dim], max(FEWEST, round(WORK * (here.spacing / first.spacing) ** 3)))
+        coarsest = Simplices.of(self.levels[0].mesh)
+        budget = round(STEP_BUDGET * (self.spacing / coarsest.spacing) ** 3)
+        return min(max(budget, FEWEST_STEPS), MOST_STEPS[coarsest.dim])
 
-    def cost(self, phases: Envelope) -> float:
-        """The price of the pieces, and of each phase that occurs."""
-        if not (price := self.guidance.piece_cost * self.noise):
-            return 0.0
-        stack = stack_of(phases)
-        pieces = components(stack)
-        extra = surcharges(self.level.problem, np.array([p.volume for p in pieces if p.phase]))
-        return price * (len(pieces) + np.count_nonzero(stack.volumes) + extra)
-
-    def branch(self, phases: Envelope, method: Callable[..., Descent] | None = None) -> Course:
-        """A course aside, on this level alone."""
-        settings = self._perimeter, self._tolerance, self.nucleation
-        return Course([self.level], phases, method or self._method, *settings)
+    def steps_left(self) -> float:
+        if self.finished:
+            return 0
+        return self.step_budget() + self.counters.extra_steps - self.counters.steps
 
     def affords_trials(self) -> bool:
-        allowance = self.allowance()
-        return self.aside < (self.optimizer.trial_budget if self.spent < allowance else allowance)
+        """A descent that has run out of steps gets no more trial steps than its own budget."""
+        limit = self.optimizer.trial_budget if self.steps_left() > 0 else self.step_budget()
+        return self.counters.trial_steps < limit
 
     def state(self) -> dict[str, Any]:
         return {
-            "counters": [self.index, self.spent, self.since_review, self.aside],
-            "weights": [self.weight, self.noise],
+            "counters": vars(self.counters).copy(),
+            "weights": [self.penalties.weight, self.penalties.interface_cost],
+            "piece_cost": self.penalties.guidance.piece_cost,
             "finished": self.finished,
-            "sharp": self.sharp,
             "anchor": self.anchor,
             "inner": self.optimizer.state(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        _, self.spent, self.since_review, self.aside = state["counters"]
+        state, phases = _upgraded(state), state["phases"]
         # Which coarser meshes a problem can move to may have changed since the state was stored.
-        self.index = [level.mesh for level in self.levels].index(state["phases"].mesh)
-        self._settle_level(state["phases"], state.get("anchor"))
-        self.weight, self.noise = state["weights"]
-        self.finished = state.get("finished", False)
-        self.sharp = state.get("sharp", False)
-        self.optimizer = self.optimizer_from(state["phases"])
+        self.index = [level.mesh for level in self.levels].index(phases.mesh)
+        self.counters = Counters(**state["counters"])
+        self.finished, self.anchor = state["finished"], state["anchor"]
+        self._set_level(self._anchored_level(self.anchor), phases)
+        guidance, (weight, interface_cost) = self.penalties.guidance, state["weights"]
+        guidance = replace(guidance, piece_cost=state.get("piece_cost", guidance.piece_cost))
+        self.penalties = Penalties(guidance, self.penalties.regularizer, weight, interface_cost)
+        sharp = self.counters.sharp_steps > 0
+        self.optimizer = self.sharp_optimizer_from(phases) if sharp else self.optimizer_from(phases)
         self.optimizer.restore(state["inner"])
 
-    def _attempt(self, change: Callable[[], bool]) -> bool:
-        """Undo a change that fails. It is ours, so its failure is not the user's."""
-        before = vars(self) | {"levels": list(self.levels)}
-        with suppress(SolveError):
-            if change():
-                return True
-        evaluations = self.evaluations
-        vars(self).update(before)
-        self._retired += evaluations - self.evaluations
-        return False
+    def _anchored_level(self, anchor: Envelope | None) -> Level:
+        """This level, with its problem corrected for the mesh's error at `anchor` if it can be."""
+        level, finest = self.level, self.levels[-1]
+        if anchor is None or level is finest:
+            return level
+        stand_in = finest.problem.guidance(anchor.transferred(finest.mesh)).stand_in
+        problem = stand_in(level.mesh) if stand_in else None
+        return level if problem is None else replace(level, problem=problem)
 
-    def _settle_level(self, phases: Envelope, anchor: Envelope | None) -> None:
-        level, finest, self.anchor = self.level, self.levels[-1], anchor
-        if anchor and level is not finest:
-            stand_in = finest.problem.guidance(anchor.transferred(finest.mesh)).stand_in
-            if stand_in and (problem := stand_in(level.mesh)):
-                self._retired += level.problem.evaluations
-                level = replace(level, problem=problem)
-        self.levels[self.index] = level.guided(phases)
+    def _set_level(self, level: Level, phases: Envelope) -> None:
+        guidance = level.guidance(phases)
+        self._replace_level(replace(level, frozen_by_problem=guidance.frozen))
+        self.penalties = Penalties.of(guidance, phases, self.options.perimeter)
 
-    def _total(self) -> Problem:
-        plain = (self.sharp and sharp_twin(self.level.problem)) or self.level.problem
-        return plain + self.weight * self.prior if self.weight else plain
+    def _replace_level(self, level: Level) -> None:
+        if level.problem is not self.level.problem:
+            self.other_evaluations += self.level.problem.evaluations
+        self.levels[self.index] = level
 
-    def _prices(self, phases: Envelope) -> tuple[float, float]:
-        grid, guidance = stack_of(phases).grid, self.level.problem.guidance(phases)
-        self.guidance = guidance
-        weight = guidance.perimeter_weight if self._perimeter is None else self._perimeter
-        return weight, guidance.perimeter_weight * grid.length ** (grid.dim - 1)
+    def _penalties_near(self, phases: Envelope) -> Penalties:
+        return Penalties.of(self.level.guidance(phases), phases, self.options.perimeter)
 
     def _set_tolerance(self) -> None:
-        objective = self.optimizer.objective
-        noisy = self.noise > 0 and objective > 0
-        default = PROGRESS * self.noise / objective if noisy else DESIGN_TOLERANCE
-        self.optimizer.tolerance = default if self._tolerance is None else self._tolerance
+        objective, cost = self.optimizer.objective, self.penalties.interface_cost
+        if self.options.tolerance is not None:
+            self.optimizer.tolerance = self.options.tolerance
+        elif cost > 0 and objective > 0:
+            self.optimizer.tolerance = LEAST_PROGRESS * cost / objective
+        else:
+            self.optimizer.tolerance = PLAIN_TOLERANCE
+
+
+def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """The state as checkpoints of format 3 hold it. Formats 1 and 2 have a list of counters."""
+    if isinstance(state["counters"], dict):
+        return state
+    _, steps, since_review, trial_steps = state["counters"]
+    counters = Counters(steps, 0, since_review, trial_steps, steps if state.get("sharp") else 0)
+    return {"finished": False, "anchor": None} | state | {"counters": vars(counters)}

@@ -2,7 +2,7 @@
 
 from lemopt.envelope import Envelope
 from lemopt.strategy.course import Course
-from lemopt.strategy.search import PAYOFF, TopologySearch
+from lemopt.strategy.search import LEAST_GAIN, TopologySearch
 
 MOST_STEPS = 4  # in windows; phases that need more are better found afresh
 
@@ -14,7 +14,9 @@ def followed(course: Course, enough: float) -> Envelope:
         before = optimizer.objective
         gain = before - optimizer.objective if next(optimizer, None) else 0.0
         reweighed = course.lower_weight()
-        if optimizer.objective < enough or (gain < PAYOFF * course.noise and not reweighed):
+        if optimizer.objective < enough or (
+            gain < LEAST_GAIN * course.penalties.interface_cost and not reweighed
+        ):
             search = TopologySearch(course)
             if not search.take(search.removal, search.birth):
                 break

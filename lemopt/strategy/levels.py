@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -15,14 +16,16 @@ from lemopt.core.fields import as_field, level_of, members_of
 from lemopt.core.forms import transplanted
 from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
+from lemopt.derivatives.tape import NoFunctional
 from lemopt.envelope import Envelope
-from lemopt.errors import InputError
+from lemopt.errors import InputError, SolveError, warn
 from lemopt.optimize.constraints import Bounds, Constraint
 from lemopt.optimize.frozen import Frozen
-from lemopt.optimize.offsets import restored
+from lemopt.optimize.offsets import estimated_multipliers, restored
 from lemopt.problems.base import Problem
+from lemopt.problems.guidance import Guidance, combined
 
-COARSEST_CELLS = {2: 4_000, 3: 9_000}  # fewer would not resolve a nucleus
+COARSEST_CELLS = {2: 4_000, 3: 9_000}  # fewer would be faster, but would not resolve a nucleus
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Level:
     problem: Problem
     constraints: Sequence[Constraint]
     frozen: Mapping[int, Shape]
-    asked: Mapping[int, Shape] = field(default_factory=dict)  # to be frozen, by the problem
+    frozen_by_problem: Mapping[int, Shape] = field(default_factory=dict)
 
     @cached_property
     def bounds(self) -> Bounds:
@@ -45,7 +48,7 @@ class Level:
     def all_frozen(self) -> dict[int, Shape]:
         """The user's regions, and those that the problem asks for where they keep clear of them."""
         grid, shapes = Simplices.of(self.mesh), {k: members_of(s) for k, s in self.frozen.items()}
-        for phase, shape in self.asked.items():
+        for phase, shape in self.frozen_by_problem.items():
             level = level_of(grid, shape)
             others = level_of(grid, [m for k, own in shapes.items() if k != phase for m in own])
             if level is not None and others is not None:
@@ -54,8 +57,21 @@ class Level:
                 shapes.setdefault(phase, []).append(grid.function(level))
         return dict(shapes)
 
-    def guided(self, phases: Envelope) -> Level:
-        return replace(self, asked=self.problem.guidance(phases).frozen)
+    def guidance(self, phases: Envelope) -> Guidance:
+        """The problem's, with the costs and the frozen regions that the constraints add."""
+        own = self.problem.guidance(phases)
+        others = [c.functional.guidance(phases) for c in self.constraints]
+        weights = np.zeros(len(others))
+        if any(other.perimeter_weight for other in others):
+            with suppress(NoFunctional):  # without a derivative, the multipliers are unknown
+                weights = self._constraint_weights(phases)
+        whole = combined([(1.0, own), *zip(weights, others)], None)
+        return replace(
+            own,
+            perimeter_weight=float(whole.perimeter_weight),
+            piece_cost=whole.piece_cost if weights.any() else own.piece_cost,
+            frozen=whole.frozen,
+        )
 
     def admissible(self, phases: Envelope, share: float = 1.0) -> Envelope:
         """The nearest phases that keep the frozen regions, and this share of the constraints."""
@@ -65,22 +81,29 @@ class Level:
         """Return None if the task cannot move, or if the mesh is too coarse for it."""
         if np.any(start.transferred(mesh).volumes() < 0.5 * start.volumes()):
             return None
-        frozen = {phase: _moved(shape, mesh) for phase, shape in self.frozen.items()}
-        for functional in (self.problem, *(c.functional for c in self.constraints)):
+        frozen = {phase: _moved_shape(shape, mesh) for phase, shape in self.frozen.items()}
+        functionals = [self.problem, *(c.functional for c in self.constraints)]
+        for functional in functionals:
             functional.value(start)  # a taped function can move only once it has been called
         try:
             Frozen(Simplices.of(mesh), frozen)
-            problem = (self.problem.guidance(start).stand_in or self.problem.on)(mesh)
-            constraints = [
-                replace(c, functional=moved)
-                for c in self.constraints
-                if (moved := c.functional.on(mesh))
-            ]
-        except InputError:  # what the given mesh takes, this one does not resolve
+            problem, *limited = (_moved_problem(f, mesh, start) for f in functionals)
+        except (InputError, SolveError):  # this mesh does not resolve what the given one does
             return None
+        except Exception as error:  # as from a subclass with a field of its own on the given mesh
+            warn(f"No coarser mesh is used, since the problem fails on one: {error!r}")
+            return None
+        constraints = [replace(c, functional=f) for c, f in zip(self.constraints, limited) if f]
         if problem is None or len(constraints) < len(self.constraints):
             return None
         return Level(mesh, problem, constraints, frozen)
+
+    def _constraint_weights(self, phases: Envelope) -> np.ndarray:
+        """Each counts as active, since a start may be well within one that the result meets."""
+        bounds, sensitivity = self.bounds, self.problem.fraction_derivative(phases)
+        active = np.ones_like(bounds.residuals(phases), dtype=bool)
+        multipliers = estimated_multipliers(sensitivity, phases, bounds, self.regions, active)
+        return bounds.weights(multipliers)
 
 
 def hierarchy(
@@ -104,5 +127,12 @@ def coarsenings(mesh: fd.MeshGeometry) -> Iterator[fd.MeshGeometry]:
         yield mesh
 
 
-def _moved(shape: Shape, mesh: fd.MeshGeometry) -> list:
+def _moved_problem(problem: Problem, mesh: fd.MeshGeometry, start: Envelope) -> Problem | None:
+    moved = (problem.guidance(start).stand_in or problem.on)(mesh)
+    if moved is not None:
+        moved.rough_value(start.transferred(mesh))  # so that it fails now, if it is going to
+    return moved
+
+
+def _moved_shape(shape: Shape, mesh: fd.MeshGeometry) -> list:
     return [transplanted(as_field(member), mesh) for member in members_of(shape)]

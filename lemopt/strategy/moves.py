@@ -1,4 +1,4 @@
-"""Proposals that change the topology of the phases. The caller keeps those that pay."""
+"""Proposals that change the topology of the phases. The caller keeps those that gain."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -63,8 +63,15 @@ def without(phases: Envelope, piece: topology.Component) -> Envelope:
     return envelope_of(stack.with_values(topology.remove(stack, piece)))
 
 
-def relabelled(phases: Envelope, piece: topology.Component, phase: int) -> Envelope:
-    """Give a piece to another phase."""
+def relabellings(phases: Envelope, pieces: list[topology.Component]) -> Iterator[Envelope]:
+    """Give each piece to each of the other phases."""
+    for piece in pieces:
+        for phase in range(len(phases)):
+            if phase != piece.phase:
+                yield _relabelled(phases, piece, phase)
+
+
+def _relabelled(phases: Envelope, piece: topology.Component, phase: int) -> Envelope:
     stack = stack_of(phases)
     grid = stack.grid
     emptied = stack.with_values(topology.remove(stack, piece))

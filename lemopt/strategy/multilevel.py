@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -17,9 +17,7 @@ from lemopt.optimize.descent import Descent
 from lemopt.optimize.lbfgs import LBFGS
 from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.base import Problem
-from lemopt.problems.doubts import doubts
-from lemopt.problems.estimates import search
-from lemopt.strategy.course import Course
+from lemopt.strategy.course import Course, Options
 from lemopt.strategy.levels import Level, hierarchy
 from lemopt.strategy.stages import STAGES, descend_sharply
 
@@ -58,25 +56,27 @@ class Multilevel(Optimizer):
         levels = hierarchy(
             Level(phases.mesh, problem, constraints, frozen or {}), phases, coarse_meshes
         )
-        self._course = Course(levels, phases, method, perimeter, tolerance, nucleation)
+        self._course = Course(levels, phases, Options(method, perimeter, tolerance, nucleation))
         self.phases = self._course.optimizer.phases
 
     @property
     def perimeter(self) -> float:
         """The present weight of the interface measure."""
-        return self._course.weight
+        return self._course.penalties.weight
 
     @perimeter.setter
     def perimeter(self, weight: float) -> None:
-        self._course.weight = weight
+        self._course.penalties = replace(self._course.penalties, weight=weight)
 
     @property
     def evaluations(self) -> int:
-        return self._course.evaluations
+        course = self._course
+        on_fitted_mesh = course.optimizer.evaluations if course.counters.sharp_steps else 0
+        return course.evaluations + on_fitted_mesh
 
     @property
     def penalty(self) -> float:  # type: ignore[override]
-        return self.perimeter * self._course.prior.value(self.phases)
+        return self._course.penalties.of_interfaces(self.phases)
 
     @property
     def meshes(self) -> list[fd.MeshGeometry]:
@@ -85,14 +85,15 @@ class Multilevel(Optimizer):
     def advance(self) -> Envelope | None:
         course = self._course
         course.iteration = self.iteration
-        with search() if course.judged_by_noise else nullcontext():
-            if any(stage(course) for stage in ([descend_sharply] if course.sharp else STAGES)):
-                return course.optimizer.phases
-        for doubt in doubts(self.problem, self.phases):
-            warn(doubt)
+        sharp = course.counters.sharp_steps > 0
+        for stage in [descend_sharply] if sharp else STAGES:
+            if stage(course):
+                return course.phases
+        for sentence in self.problem.result_warnings(self.phases):
+            warn(sentence)
         reason = StopReason.parsed(course.optimizer.stop_reason or StopReason.of(Outcome.POLISHED))
         converged = reason.outcome and reason.outcome.converged
-        if course.sharp and not converged:
+        if sharp and not converged:
             return self.stop(StopReason.of(Outcome.FIXED_MESH_ONLY))
         within_noise = course.finished or (course.judged_by_noise and converged)
         return self.stop(StopReason.of(Outcome.NOISE_REACHED) if within_noise else reason)
@@ -109,8 +110,8 @@ class Multilevel(Optimizer):
 
     def _objective(self, phases: Envelope) -> float:
         course = self._course
-        if course.sharp:  # the objective stays the one of the fixed mesh
-            return self.problem.value(phases) + course.weight * course.prior.value(phases)
+        if course.counters.sharp_steps:  # the objective stays the one of the fixed mesh
+            return self.problem.value(phases) + course.penalties.of_interfaces(phases)
         return course.optimizer.problem.value(phases)
 
 
@@ -121,7 +122,7 @@ def course_of(optimizer: Optimizer) -> Course | None:
 def sharp_steps(optimizer: Optimizer) -> int:
     """How many of its last iterations were made on the fitted mesh."""
     course = course_of(optimizer)
-    return course.spent if course and course.sharp else 0
+    return course.counters.sharp_steps if course else 0
 
 
 def measure_afresh(optimizer: Optimizer) -> None:

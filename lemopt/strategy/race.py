@@ -1,33 +1,19 @@
-"""Following several starts side by side, and dropping those that fall behind."""
+"""Descending from several starts side by side, and dropping those that fall behind."""
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
-from operator import attrgetter, itemgetter
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import SolveError
 from lemopt.motion.topology import components
-from lemopt.optimize.constraints import TOLERANCE
 from lemopt.optimize.descent import Descent
-from lemopt.optimize.stalls import TRIAL, hopeless, proposed_value
+from lemopt.optimize.stalls import TRIAL_WINDOWS, hopeless
 from lemopt.strategy.course import Course
+from lemopt.strategy.ranking import Proposal, scored
 from lemopt.strategy.search import TopologySearch
 
-ALIKE = 1e-3  # relative: starts this close in value are taken for one
 CONTACT = 0.3  # the price of two pieces that touch, in interfaces as long as the domain
-
-
-def ranked(course: Course, starts: Iterable[Envelope]) -> list[Envelope]:
-    """The distinct starts, the best first. Those that break the constraints come last."""
-    scored = sorted(((_score(course, start), start) for start in starts), key=itemgetter(0))
-    values = [np.inf] + [value for (_, value), _ in scored]
-    return [
-        start
-        for ((_, value), start), before in zip(scored, values)
-        if np.isfinite(value) and abs(value - before) > ALIKE * abs(value)
-    ]
 
 
 def winner(
@@ -36,41 +22,40 @@ def winner(
     """Descend from each start by `method`, and return the number and the end of the best."""
     branches = [course.branch(start, method) for start in starts]
     running = list(branches)
-    trails: dict[Course, list[float]] = {branch: [] for branch in branches}
-    for _ in range(TRIAL):
-        running = [branch for branch in running if _lap(branch)]
-        judge = min(branches, key=attrgetter("noise"))
-        scores = {branch: _score(judge, branch.optimizer.phases) for branch in branches}
-        best = min(branches, key=scores.__getitem__)
-        for branch in running:
-            trails[branch].append(scores[branch][1])
-        running = [
-            branch
-            for branch in running
-            if not hopeless([value - scores[best][1] for value in trails[branch]], 1)
-        ]
+    scores: dict[Course, list[float]] = {branch: [] for branch in branches}
+    for _ in range(TRIAL_WINDOWS):
+        running = [branch for branch in running if _advance(branch)]
+        # Each branch has its own estimate of the noise. All are scored with the least.
+        judge = min(branches, key=lambda branch: branch.penalties.interface_cost)
+        ends = {branch: _scored(judge, branch.phases) for branch in branches}
+        best = min(branches, key=lambda branch: ends[branch].rank)
+        for branch in list(running):
+            scores[branch].append(ends[branch].score)
+            if hopeless([score - ends[best].score for score in scores[branch]], 1):
+                running.remove(branch)
         if not running:
             break
-    return branches.index(best), best.optimizer.phases
+    return branches.index(best), best.phases
 
 
-def _lap(branch: Course) -> bool:
-    """Take a window of steps and drop useless pieces. Tell whether there is more to gain."""
-    with suppress(SolveError):  # the start is ours, so its failure is not the user's
+def _advance(branch: Course) -> bool:
+    """Take a window of steps and remove useless pieces. Tell whether there is more to gain."""
+    try:
         moving = all(next(branch.optimizer, None) for _ in range(branch.optimizer.window))
         moving |= branch.lower_weight()
         while (search := TopologySearch(branch)).take(search.removal):
             moving = True
-        return moving
-    return False
+    except SolveError:  # that rules out this start, and must not end the run
+        return False
+    return moving
 
 
-def _score(course: Course, phases: Envelope) -> tuple[bool, float]:
-    value = proposed_value(course.optimizer.problem, phases) + course.cost(phases)
-    if course.noise and len(phases) > 2:
-        # An inclusion that clings to a layer saves interface, which is no evidence for it.
-        value += CONTACT * course.noise * _loops(phases)
-    return course.level.bounds.worst(phases) > TOLERANCE, value
+def _scored(course: Course, phases: Envelope) -> Proposal:
+    proposal = scored(course, phases)
+    if course.penalties.interface_cost and len(phases) > 2:
+        contacts = CONTACT * course.penalties.interface_cost * _loops(phases)
+        return proposal._replace(score=proposal.score + contacts)
+    return proposal
 
 
 def _loops(phases: Envelope) -> int:

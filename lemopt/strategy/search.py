@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cached_property
-from operator import attrgetter
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,74 +12,83 @@ from lemopt.errors import SolveError
 from lemopt.motion.topology import Component
 from lemopt.optimize.descent import pace
 from lemopt.optimize.offsets import EXACT, lagrangian
-from lemopt.optimize.stalls import HOPE, TRIAL, hopeless, proposed_value
+from lemopt.optimize.stalls import HOPE, TRIAL_WINDOWS, hopeless, proposed_value
 from lemopt.problems.measures import Perimeter
-from lemopt.problems.pieces import own_nuclei
 from lemopt.strategy import moves
 from lemopt.strategy.course import Course
+from lemopt.strategy.ranking import Proposal, ranked
 
-SPECK = 1e-2  # of the domain: on finer meshes, where solves are dear, no larger piece is tried
-EARLY_GAIN = 0.05  # of the objective: before a stall, a nucleus may only be patching a shape
+# On a finer mesh solves are costly, so only pieces below this share of the domain are tried out.
+SPECK = 1e-2
+# A change of topology must gain this share of the cost of an interface as long as the domain, or if
+# there is no such cost, the second share of the objective. With less, changes go back and forth.
+LEAST_GAIN, LEAST_RELATIVE_GAIN = 0.1, 1e-3
+# Before a stall a nucleus must also gain this share of the objective, since it may only be making
+# up for a shape that has not yet converged.
+EARLY_GAIN = 0.05
 RAGGED = 0.02  # the share of the interface that smoothing must save
 ILLUSION = 20  # times the perimeter's weight: what a filament within single cells seems to gain
 REFITS, RIPPLE = 3, 10  # steps after rounding; what ripples seem to gain, over their price
 MOST_LOSS = 0.03  # of the objective: smoothing that loses more has cut into real members
-PAYOFF = 0.1  # the least worthwhile gain, as the cost of this much interface
-DESIGN_PAYOFF = 1e-3  # relative, for problems with no noise to judge by
-
-
-class Proposal(NamedTuple):
-    score: float  # the objective, and the price of the pieces
-    phases: Envelope
 
 
 class TopologySearch:
-    """Changes to the present iterate of a course. Each returns phases that pay, or None."""
+    """Changes to the present iterate of a course. Each returns phases that gain, or None."""
 
     def __init__(self, course: Course) -> None:
-        self._course, self._optimizer = course, course.optimizer
-        self._phases = course.optimizer.phases
-        self._margin = PAYOFF * course.noise or DESIGN_PAYOFF * abs(self._optimizer.objective)
+        self._course, self._optimizer, self._phases = course, course.optimizer, course.phases
+        self._margin = LEAST_GAIN * course.penalties.interface_cost
+        if not self._margin:
+            self._margin = LEAST_RELATIVE_GAIN * abs(self._optimizer.objective)
 
     def take(self, *changes: Callable[[], Envelope | None]) -> bool:
-        """Go on from the first change that pays, and tell whether there was one."""
-        for change in changes if self._course.nucleation else ():
+        """Go on from the first change that gains, and tell whether there was one."""
+        if not self._course.options.nucleation:
+            return False
+        for change in changes:
             if found := change():
                 self._course.switch(self._optimizer.problem, found)
                 return True
         return False
 
     def removal(self) -> Envelope | None:
-        """Drop a piece that does not pay for itself."""
-        return self._paying(self._removals, 1e-9 * abs(self._present))
+        """Remove a piece that gains less than it costs."""
+        return self._gaining(self._removals, 1e-9 * abs(self._present_score))
 
     def birth(self) -> Envelope | None:
+        """Insert a piece that gains at once."""
         margin = self._margin + EARLY_GAIN * abs(self._optimizer.objective)
-        return self._paying(self._nuclei(margin / 2), margin)
+        return self._gaining(self._nuclei(margin / 2), margin)
 
     def wants_absent_phase(self) -> bool:
-        if self._own_nuclei(False) is not None:  # then births are as good as a new start
+        if self._problems_nuclei is not None:  # then births are as good as a new start
             return False
         least = np.where(self._phases.volumes() > 0, np.inf, 0.0)
-        return bool(self._paying(self._nuclei(least), self._margin))
+        return bool(self._gaining(self._nuclei(least), self._margin))
 
     def simplification(self) -> Envelope | None:
         """A simpler shape, if pieces have become entangled."""
         course = self._course
-        if not course.noise or course.level.constraints or not moves.entangled(self._phases):
+        if not course.penalties.interface_cost or course.level.constraints:
+            return None
+        if not moves.entangled(self._phases):
             return None
         return self._after_trial(moves.simplified(self._phases), self._margin / 3, 4 * HOPE)
 
     def adaptation(self) -> Envelope | None:
-        """A removal, relabelling or nucleus that pays once the other interfaces have adapted."""
-        # A problem's own nuclei have the right phase, so there only necks remain to be questioned.
-        own = self._own_nuclei(True) is not None
-        others = self._ranked([cut] for cut in moves.parted(self._phases)) if own else self._swaps
-        best = sorted([*self._removals[:1], *others[:1], *self._nuclei(0, True)[:2]], key=_SCORE)
+        """A removal, relabelling or nucleus that gains once the other interfaces have adapted."""
+        # A problem's own nuclei have the right phase, so there only necks remain to be tried.
+        if self._problems_nuclei is None:
+            others = self._ranked(moves.relabellings(self._phases, self._pieces))
+        else:
+            others = self._ranked(moves.parted(self._phases))
+        proposals = [*self._removals[:1], *others[:1], *self._nuclei(0, adapted=True)[:2]]
         # If the descent was cut short, any trial would win by its further steps alone.
         handicap = 0.0 if self._optimizer.stop_reason else pace(self._optimizer)
-        ends = (self._after_trial(p.phases, self._margin, handicap=handicap) for p in best)
-        return next(filter(None, ends), None)
+        for proposal in sorted(proposals, key=lambda proposal: proposal.rank):
+            if end := self._after_trial(proposal.phases, self._margin, handicap=handicap):
+                return end
+        return None
 
     def rounding(self) -> Envelope | None:
         """Objects without the thin parts and ripples by which they fit the model's own error."""
@@ -93,11 +100,12 @@ class TopologySearch:
             trial = course.optimizer_from(start)
             trial.iterations = REFITS
             end = trial.run()
-        except SolveError:  # the start is ours, so its failure is not the user's
+        except SolveError:  # a failed trial leaves the run as it was
             return None
-        saved = course.weight * (course.prior.value(self._phases) - course.prior.value(end.phases))
+        penalty = course.penalties.of_interfaces
+        saved = penalty(self._phases) - penalty(end.phases)
         worthwhile = end.objective - self._optimizer.objective < RIPPLE * saved
-        return end.phases if worthwhile and self._fair(end.phases) else None
+        return end.phases if worthwhile and self._is_feasible(end.phases) else None
 
     def shaving(self) -> Envelope | None:
         """Smoother phases, if what they lose is little for the interface that they save."""
@@ -105,85 +113,76 @@ class TopologySearch:
         shaved = course.level.admissible(moves.smoothed(self._phases.redistanced()))
         saved = length - Perimeter().value(shaved)
         loss = proposed_value(self._optimizer.problem, shaved) - self._optimizer.objective
-        allowed = min(ILLUSION * course.weight * saved, MOST_LOSS * abs(self._optimizer.objective))
+        allowed = min(
+            ILLUSION * course.penalties.weight * saved, MOST_LOSS * abs(self._optimizer.objective)
+        )
         ragged = saved > RAGGED * length and loss < allowed
-        return shaved if ragged and self._fair(shaved) else None
+        return shaved if ragged and self._is_feasible(shaved) else None
 
     @cached_property
     def _pieces(self) -> list[Component]:
         return moves.small_pieces(self._phases)
 
     @cached_property
-    def _present(self) -> float:
-        return self._optimizer.objective + self._course.cost(self._phases)
+    def _present_score(self) -> float:
+        return self._optimizer.objective + self._course.penalties.of_pieces(self._phases)
+
+    @cached_property
+    def _violation(self) -> float:
+        """No gain may come from missing the constraints by more than the present phases do."""
+        return max(self._course.level.bounds.worst(self._phases), 10 * EXACT)
 
     @cached_property
     def _removals(self) -> list[Proposal]:
         limit = stack_of(self._phases).grid.volume * (SPECK if self._course.index else 1)
-        return self._ranked(
-            [moves.without(self._phases, piece)] for piece in self._pieces if piece.volume < limit
-        )
+        pieces = [piece for piece in self._pieces if piece.volume < limit]
+        return self._ranked(moves.without(self._phases, piece) for piece in pieces)
 
     @cached_property
-    def _swaps(self) -> list[Proposal]:
-        return self._ranked(
-            [moves.relabelled(self._phases, piece, phase)]
-            for piece in self._pieces
-            for phase in range(len(self._phases))
-            if phase != piece.phase
-        )
-
-    def _own_nuclei(self, adapted: bool) -> Iterable[Envelope] | None:
+    def _problems_nuclei(self) -> Callable[[bool], Iterable[Envelope]] | None:
+        """A problem knows nothing of the constraints, so with any its own nuclei are not used."""
         level = self._course.level
-        return None if level.constraints else own_nuclei(level.problem, self._phases, adapted)
+        if level.constraints or self._course.penalties.guidance.nuclei is None:
+            return None
+        return level.problem.guidance(self._phases).nuclei
 
-    def _nuclei(self, least: float | np.ndarray = 0.0, adapted: bool = False) -> list[Proposal]:
+    def _nuclei(self, least: float | np.ndarray, adapted: bool = False) -> list[Proposal]:
         phases, level = self._phases, self._course.level
-        if (own := self._own_nuclei(adapted)) is not None:
-            return self._ranked([nucleus] for nucleus in own)
+        if self._problems_nuclei is not None:
+            return self._ranked(self._problems_nuclei(adapted))
         try:
             sensitivity = self._optimizer.problem.fraction_derivative(phases)
             sensitivity = lagrangian(sensitivity, phases, level.bounds, level.regions)
-        except NoFunctional:  # then nothing tells where a nucleus would pay
+        except NoFunctional:  # then nothing tells where a nucleus would gain
             return []
-        return self._ranked(moves.nuclei(phases, sensitivity, least))
+        sites = (self._ranked(sizes) for sizes in moves.nuclei(phases, sensitivity, least))
+        return sorted((sizes[0] for sizes in sites if sizes), key=lambda best: best.rank)
 
-    def _paying(self, ranked: list[Proposal], margin: float) -> Envelope | None:
-        return ranked[0].phases if ranked and ranked[0].score < self._present - margin else None
+    def _gaining(self, proposals: list[Proposal], margin: float) -> Envelope | None:
+        if proposals and proposals[0].rank < (False, self._present_score - margin):
+            return proposals[0].phases
+        return None
 
-    def _fair(self, phases: Envelope) -> bool:
-        """No gain may come from bending the constraints."""
-        bounds = self._course.level.bounds
-        return bounds.worst(phases) <= max(bounds.worst(self._phases), 10 * EXACT)
+    def _is_feasible(self, phases: Envelope) -> bool:
+        return self._course.level.bounds.worst(phases) <= self._violation
 
-    def _ranked(self, groups: Iterable[list[Envelope]]) -> list[Proposal]:
-        """The best variant of each group, best first."""
-
-        def scored(phases: Envelope) -> Proposal:
-            phases = self._course.level.admissible(phases)
-            value = proposed_value(self._optimizer.problem, phases)
-            return Proposal(
-                value + self._course.cost(phases) if self._fair(phases) else np.inf, phases
-            )
-
-        return sorted((min(map(scored, group), key=_SCORE) for group in groups), key=_SCORE)
+    def _ranked(self, candidates: Iterable[Envelope]) -> list[Proposal]:
+        return ranked(self._course, candidates, self._violation)
 
     def _after_trial(
         self, start: Envelope, margin: float, hope: float = HOPE, handicap: float = 0.0
     ) -> Envelope | None:
         """Optimize aside. Return the first iterate that gains the margin, and `handicap` a step."""
-        trial, gaps = self._course.optimizer_from(start.redistanced()), []
-        trial.iterations, span = TRIAL * trial.window, (trial.window + 1) // 2
-        with suppress(SolveError):  # the start is ours, so its failure is not the user's
+        course, gaps = self._course, []
+        trial = course.optimizer_from(start.redistanced())
+        trial.iterations, span = TRIAL_WINDOWS * trial.window, (trial.window + 1) // 2
+        with suppress(SolveError):  # a failed trial leaves the run as it was
             for step in trial:
-                self._course.aside += 1
-                goal = self._present - margin - handicap * step.iteration
-                gaps.append(step.objective + self._course.cost(step.phases) - goal)
-                if gaps[-1] < 0 and self._fair(step.phases):
+                course.counters.trial_steps += 1
+                goal = self._present_score - margin - handicap * step.iteration
+                gaps.append(step.objective + course.penalties.of_pieces(step.phases) - goal)
+                if gaps[-1] < 0 and self._is_feasible(step.phases):
                     return step.phases
                 if hopeless(gaps, span, hope):
                     break
         return None
-
-
-_SCORE = attrgetter("score")

@@ -1,22 +1,28 @@
-"""The default strategy. Each iteration is made by the first stage that has something to do."""
+"""The default strategy. Each iteration is made by the first stage that has something to do.
+
+A stage takes the Course, and tells whether it has made the next iterate.
+"""
 
 from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
 
-from lemopt.envelope import stack_of
-from lemopt.errors import SolveError
+from lemopt.errors import SolveError, unheard
 from lemopt.optimize.constraints import TOLERANCE
 from lemopt.optimize.stopping import Outcome, StopReason
-from lemopt.problems.sharp import sharp_twin
 from lemopt.strategy.course import Course
 from lemopt.strategy.moves import smoothed
 from lemopt.strategy.search import TopologySearch
 from lemopt.strategy.start import lacks_a_start, take_best_start
 
-APPROACH = 5  # iterations; in one leap, thin parts would be lost
-ROUND = 2  # windows of iterations between reviews
-SETTLING = 4  # windows in which a start finds its rough shapes
-FLATTERY = 0.005  # relative: with less, steps on the fitted mesh gain too little for their cost
-SHARP_STEPS, CREEP = 20, 1e-4  # at most; they also end with one that gains less than this
+APPROACH = 5  # iterations in which a start meets the constraints; in one, thin parts would be lost
+# A window is the number of iterations over which the optimizer judges its progress.
+REVIEW_WINDOWS = 2  # between searches for a change of topology, each of which costs a few solves
+CORRECTION_WINDOWS = 4  # between corrections of a coarse problem, which need a solve on the finest
+# Steps on the fitted mesh cost several ordinary ones. They are taken if the sharp value differs
+# from the mixed one by more than this share, and end with a step that gains less than the next.
+LEAST_SHARP_GAP, LEAST_SHARP_GAIN = 0.005, 1e-4
+FEWEST_SHARP_STEPS, SHARP_STEPS, SHARP_STEPS_WHILE_INFEASIBLE = 3, 20, 40
 
 
 def find_start(course: Course) -> bool:
@@ -26,58 +32,67 @@ def find_start(course: Course) -> bool:
 
 def meet_constraints(course: Course) -> bool:
     """Come within the constraints in the first few iterations, a step and an offset at a time."""
-    left, level = APPROACH - course.iteration, course.level
-    if left < 1 or level.bounds.worst(course.optimizer.phases) <= TOLERANCE:
+    left = APPROACH - course.iteration
+    if left < 1 or _is_feasible(course):
         return False
-    stepped, optimizer = descend(course), course.optimizer
-    nearer = level.admissible(optimizer.phases, 1 / left)
-    if nearer is not optimizer.phases:
-        optimizer.switch(optimizer.problem, nearer)
-        return True
-    return stepped
+    stepped = descend(course)
+    nearer = course.level.admissible(course.phases, 1 / left)
+    if nearer is course.phases:
+        return stepped
+    course.optimizer.switch(course.optimizer.problem, nearer)
+    return True
 
 
 def review(course: Course) -> bool:
-    """Now and then, lower the weight, and take a change of topology that pays at once."""
+    """Now and then, lower the weight, and take a change of topology that gains at once."""
     window = course.optimizer.window
-    # Early looks come sooner, before other phases bend to stand in for a missing piece.
-    if course.since_review < min(ROUND * window, max(window // 3, course.iteration // 2)):
+    # The first reviews come sooner, before other phases deform to imitate a missing piece.
+    interval = min(REVIEW_WINDOWS * window, max(window // 3, course.iteration // 2))
+    if course.counters.steps_since_review < interval:
         return False
-    course.since_review = 0
+    course.counters.steps_since_review = 0
     course.lower_weight()
     return _quick_change(course)
 
 
-def anchor(course: Course) -> bool:
-    """As the shapes settle, correct the coarse problem for them, or pieces would fit its error."""
-    due = course.spent and course.spent % (SETTLING * course.optimizer.window) == 0
-    coarse = course.guidance.stand_in and course.index + 1 < len(course.levels)
-    if not (due and coarse) or course.spent >= course.allowance() or course.optimizer.stop_reason:
+def correct_coarse_problem(course: Course) -> bool:
+    """Recompute the correction for a coarse mesh's error, and keep it if the objective falls."""
+    optimizer, steps = course.optimizer, course.counters.steps
+    due = steps > 0 and steps % (CORRECTION_WINDOWS * optimizer.window) == 0
+    correctable = course.penalties.guidance.stand_in and course.index + 1 < len(course.levels)
+    if not (due and correctable) or course.steps_left() <= 0 or optimizer.stop_reason:
         return False
-    return course.renew_stand_in()
+    with suppress(SolveError):  # a failed trial leaves the run as it was
+        trial = course.branch(course.phases, anchored=True)
+        trial.optimizer.expect_step(course.spacing / 2)
+        for step in islice(trial.optimizer, optimizer.window):
+            if step.objective <= optimizer.objective:
+                course.adopt(trial)
+                return True
+        course.other_evaluations += trial.evaluations
+    return False
 
 
 def descend(course: Course) -> bool:
-    """Take a step, unless the optimizer has stalled or this mesh has had its share."""
-    if course.spent >= course.allowance() or not next(course.optimizer, None):
+    """Take a step, unless the optimizer has stalled or this mesh has used its budget."""
+    if course.steps_left() <= 0 or not next(course.optimizer, None):
         return False
-    course.spent, course.since_review = course.spent + 1, course.since_review + 1
+    course.count_steps()
     return True
 
 
 def reweigh(course: Course) -> bool:
     """At a stall the fit may justify a lower weight: go on with that."""
-    course.since_review = 0
+    course.counters.steps_since_review = 0
     return course.lower_weight() and (_quick_change(course) or descend(course))
 
 
 def rearrange(course: Course) -> bool:
-    """Try other topologies, each with a short optimization of its own."""
+    """On the coarsest mesh, try other topologies, each with a short optimization of its own."""
     search = TopologySearch(course)
-    if course.index:
+    if course.index > 0 or not course.affords_trials():
         return search.take(search.removal)
-    trials = [search.simplification, search.adaptation]
-    return search.take(search.removal, *trials * course.affords_trials())
+    return search.take(search.removal, search.simplification, search.adaptation)
 
 
 def refine(course: Course) -> bool:
@@ -85,69 +100,93 @@ def refine(course: Course) -> bool:
     if course.index + 1 == len(course.levels):
         return False
     finer = course.levels[course.index + 1]
-    phases = course.optimizer.phases.transferred(finer.mesh)
-    if course.noise:
+    phases = course.phases.transferred(finer.mesh)
+    if course.penalties.interface_cost:
         phases = finer.admissible(smoothed(phases))
-    course.enter(course.index + 1, phases, anchored=bool(course.anchor or course.guidance.stand_in))
-    course.optimizer.expect_step(stack_of(phases).grid.spacing / 4)
+    anchored = course.anchor is not None or course.penalties.guidance.stand_in is not None
+    course.enter(course.index + 1, phases, anchored)
+    course.optimizer.expect_step(course.spacing / 4)
     return True
 
 
 def tidy(course: Course) -> bool:
     """At the end, take off the thin parts whose gain comes from the mesh's or the model's error."""
-    outcome = StopReason.parsed(course.optimizer.stop_reason or "").outcome
-    guidance = course.guidance
+    guidance = course.penalties.guidance
     wanted = course.judged_by_noise and (guidance.piece_cost or not guidance.materials)
-    if course.finished or not wanted or (outcome and not outcome.converged):
+    if course.finished or not wanted or _has_failed(course):
         return False
     search = TopologySearch(course)
     course.finished = search.take(search.rounding if guidance.materials else search.shaving)
     return course.finished
 
 
-def sharpen(course: Course) -> bool:
-    """If cut cells flatter a design, begin its last steps, on the fitted mesh."""
-    problem, phases = course.level.problem, course.optimizer.phases
-    outcome = StopReason.parsed(course.optimizer.stop_reason or "").outcome
-    with suppress(SolveError):  # the mesh is ours, so its failure is not the user's
-        if (not outcome or outcome.converged) and (twin := sharp_twin(problem)):
-            mixed = problem.value(phases)
-            return abs(twin.value(phases) - mixed) > FLATTERY * abs(mixed) and course.sharpen()
-    return False
-
-
-def descend_sharply(course: Course) -> bool:
-    """The only stage once those steps have begun. Unmet constraints get twice as many."""
-    optimizer, before = course.optimizer, course.optimizer.objective
-    met = course.level.bounds.worst(optimizer.phases) <= TOLERANCE
-    with suppress(SolveError):
-        if course.spent < SHARP_STEPS * (2 - met) and next(optimizer, None):
-            course.spent += 1
-            creeping = course.spent > 3 and before - optimizer.objective < CREEP * abs(before)
-            if creeping and met and course.level.bounds.worst(optimizer.phases) <= TOLERANCE:
-                optimizer.stop(StopReason.of(Outcome.FLAT))
+def begin_sharp_steps(course: Course) -> bool:
+    """If the mixing in cut cells changes a design's value, take a step on the fitted mesh."""
+    if course.penalties.guidance.materials is not None or _has_failed(course):
+        return False
+    problem, phases = course.level.problem, course.phases
+    # A problem may fail in any way on a mesh that its author never saw. The outputs report that.
+    with suppress(Exception), unheard():
+        mixed, sharp = problem.value(phases), problem.sharp_value(phases)
+        if sharp is None or abs(sharp - mixed) <= LEAST_SHARP_GAP * abs(mixed):
+            return False
+        trial = course.sharp_optimizer_from(phases)
+        trial.expect_step(course.spacing / 2)
+        trial.tolerance = course.optimizer.tolerance
+        next(trial)  # which only evaluates the start
+        if next(trial, None):
+            course.optimizer, course.finished, course.counters.sharp_steps = trial, True, 1
+            course.penalties = replace(course.penalties, weight=course.options.perimeter or 0.0)
             return True
     return False
 
 
+def descend_sharply(course: Course) -> bool:
+    """The only stage once the steps on the fitted mesh have begun."""
+    optimizer, counters = course.optimizer, course.counters
+    before, was_feasible = optimizer.objective, _is_feasible(course)
+    if counters.sharp_steps >= (SHARP_STEPS if was_feasible else SHARP_STEPS_WHILE_INFEASIBLE):
+        return False
+    try:
+        if not next(optimizer, None):
+            return False
+    except SolveError:  # the last iterate stands
+        return False
+    counters.sharp_steps += 1
+    slow = before - optimizer.objective < LEAST_SHARP_GAIN * abs(before)
+    if slow and counters.sharp_steps > FEWEST_SHARP_STEPS and was_feasible and _is_feasible(course):
+        optimizer.stop(StopReason.of(Outcome.FLAT))
+    return True
+
+
 def _quick_change(course: Course) -> bool:
     search = TopologySearch(course)
-    if course.index:
+    if course.index > 0:
         return search.take(search.removal)
-    # The long first steps leave a tangle, which is cheaper to undo than to converge.
-    settled = course.iteration >= ROUND * course.optimizer.window and course.affords_trials()
-    return search.take(search.removal, *[search.simplification] * settled, search.birth)
+    # The long first steps can entangle pieces, which is cheaper to undo than to converge.
+    if course.iteration >= REVIEW_WINDOWS * course.optimizer.window and course.affords_trials():
+        return search.take(search.removal, search.simplification, search.birth)
+    return search.take(search.removal, search.birth)
+
+
+def _is_feasible(course: Course) -> bool:
+    return course.level.bounds.worst(course.phases) <= TOLERANCE
+
+
+def _has_failed(course: Course) -> bool:
+    outcome = StopReason.parsed(course.optimizer.stop_reason or "").outcome
+    return outcome is not None and not outcome.converged
 
 
 STAGES = (
     find_start,
     meet_constraints,
     review,
-    anchor,
+    correct_coarse_problem,
     descend,
     reweigh,
     rearrange,
     refine,
     tidy,
-    sharpen,
+    begin_sharp_steps,
 )

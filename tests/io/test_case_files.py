@@ -333,6 +333,8 @@ def test_eit_takes_several_recordings_of_a_named_tank(tmp_path):
 def test_a_case_with_no_start_is_checked_where_its_derivative_matters(monkeypatch):
     command = ["check", str(DEMOS / "minimal_partition.toml"), "--set", "mesh.cells=16"]
     assert main(command) == 0
-    right = lemopt.Perimeter._by_values
-    monkeypatch.setattr(lemopt.Perimeter, "_by_values", lambda *given: 2 * right(*given))
+    right = lemopt.Perimeter.cut_cell_derivative
+    monkeypatch.setattr(
+        lemopt.Perimeter, "cut_cell_derivative", lambda *given: fd.assemble(2 * right(*given))
+    )
     assert main(command) == 1

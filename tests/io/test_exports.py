@@ -22,8 +22,7 @@ from lemopt import Envelope
 from lemopt.cli import main
 from lemopt.core.meshes import MeshArrays
 from lemopt.core.orientation import SIDES
-from lemopt.io.paraview import write_with_states
-from lemopt.problems.states import OnCells
+from lemopt.io.paraview import write_with_fields
 
 from commands import PAPER, SMALL, environment, run_case
 from fitted_cases import stack_case
@@ -171,8 +170,8 @@ def test_no_name_takes_the_place_of_another(tmp_path):
     for names in (["steel", "air", "steel"], ["steel", "air"]):
         with pytest.raises(lemopt.InputError, match="3 different names"):
             lemopt.write_paraview(phases, tmp_path, names)
-    state = np.full(phases.mesh.num_cells(), 7.0).view(OnCells)
-    write_with_states(phases, tmp_path, None, {"phase": state})
+    state = np.full(phases.mesh.num_cells(), 7.0)
+    write_with_fields(phases, tmp_path, None, {}, {"phase": state})
     data = meshio.read(tmp_path / "phases_0.vtu").cell_data
     assert set(data["phase"][0]) == {0, 1, 2} and set(data["state_phase"][0]) == {7}
 

@@ -14,8 +14,6 @@ from lemopt.errors import Caveat
 from lemopt.physics.electrodes.fit import visibility
 from lemopt.physics.electrodes.model import ElectrodeModel
 from lemopt.physics.electrodes.roundness import ROUND, compactness
-from lemopt.problems.curvature import jacobian_of
-from lemopt.problems.doubts import doubts
 
 from commands import run_case
 from helpers import FIXTURES, applied, ball, shared_data
@@ -123,7 +121,10 @@ def test_the_short_jacobian_has_the_full_ones_hessian():
     problem = lemopt.ElectrodeFit(tank(32), DRIVEN, of_disc(0.4, DRIVEN), of_disc(1, DRIVEN))
     phases, cells = true_phases(), np.arange(0, 900, 30)
     changes = np.tile([-1.0, 1, 0], (len(cells), 1))
-    short, full = (f(phases, cells, changes) for f in (jacobian_of(problem), problem.jacobian))
+    short, full = (
+        problem.fraction_jacobian(phases)(cells, changes),
+        problem.jacobian(phases, cells, changes),
+    )
     assert short.shape[1] < full.shape[1] / 2
     assert short @ short.T == pytest.approx(full @ full.T, abs=1e-8 * (full**2).sum())
 
@@ -144,7 +145,7 @@ def test_dropped_electrodes_leave_a_blind_side_and_a_warning():
     def seen(kept):
         data = np.where(kept, of_disc(0.01, noise=0.005), np.nan)
         problem = lemopt.ElectrodeFit(tank(32), ADJACENT, data, of_disc(1, noise=0.005))
-        return visibility(problem, true_phases()), doubts(problem, true_phases())
+        return visibility(problem, true_phases()), problem.result_warnings(true_phases())
 
     on_the_left = (np.abs(ADJACENT.drives) + np.abs(ADJACENT.senses))[:, 1:8].any(axis=1)
     (whole, none), (half, (warning,)) = seen(True), seen(~on_the_left)
@@ -163,7 +164,7 @@ def test_dropped_electrodes_leave_a_blind_side_and_a_warning():
 def test_reasons_for_doubt_are_given(protocol, centre, absolute, message):
     reference = None if absolute else of_disc(1, protocol)
     problem = lemopt.ElectrodeFit(tank(32), protocol, of_disc(0.01, protocol), reference)
-    assert message in " ".join(doubts(problem, true_phases(centre)))
+    assert message in " ".join(problem.result_warnings(true_phases(centre)))
 
 
 def on_circle(degrees, radii=(1, 1)):

@@ -3,14 +3,14 @@ import pytest
 
 import lemopt
 from lemopt import Constraint, Envelope, Perimeter, Volume
+from lemopt.core.metric import Blur
 from lemopt.core.simplices import Simplices
 from lemopt.optimize.constraints import Bounds
 from lemopt.optimize.frozen import Frozen
 from lemopt.physics.blending import Blend
-from lemopt.problems.curvature import jacobian_of
-from lemopt.problems.ladder import Ladder
+from lemopt.relaxation.ladder import Ladder
 from lemopt.relaxation.mirror import MirrorDescent
-from lemopt.relaxation.mixing import Blur, Relaxed, mixed
+from lemopt.relaxation.mixing import Relaxed, mixed
 
 from conduction_cases import curved_phases, small_problem
 from helpers import ball, unit_mesh
@@ -23,7 +23,7 @@ def random_mixture(grid, count, seed=0):
 @pytest.mark.parametrize("series", [False, True])
 def test_a_ladder_gives_the_mixtures_that_have_a_coefficient(series):
     values, logs = [2, 30, 0.1, 5], np.random.default_rng(0).uniform(-2.9, 4, 50)
-    fractions, slopes = Ladder(values, series, slack=2).fractions(logs)
+    fractions, slopes = Ladder(values, series).fractions(logs)
     blend = Blend(values)
     sigma = blend(fractions.T) if series else fractions @ values
     by_fractions = np.transpose(blend.by_fractions(fractions.T)) if series else values
@@ -38,7 +38,7 @@ def test_relaxed_derivatives_match_difference_quotients(severity):
     beam = lemopt.Compliance(mesh, [1, 4, 0.01], 0.3, [{2: (0, -1)}], 1)
     here, there = random_mixture(grid, 3), random_mixture(grid, 3, seed=1)
     whole = beam + 3 * Perimeter({(0, 1): 1.5}) - Volume(1)
-    problem = Relaxed(whole, mixed(grid, here), Blur(grid, 0.1)).at(severity)
+    problem = Relaxed(whole, mixed(grid, here)).at(severity)
     behind, ahead = (problem.value(mixed(grid, here + t * (there - here))) for t in (-1e-5, 1e-5))
     slope = np.vdot(problem.fraction_derivative(mixed(grid, here)), there - here)
     assert slope == pytest.approx((ahead - behind) / 2e-5, rel=1e-6)
@@ -48,8 +48,9 @@ def test_the_diffuse_perimeter_is_the_perimeter_of_wide_phases():
     mesh = unit_mesh(2, 32)
     disc = Envelope(mesh, [0, ball(mesh, (0.5, 0.5), 0.3)])
     grid = Simplices.of(mesh)
-    diffuse = Relaxed(Perimeter(), disc, Blur(grid, 0.06)).at(1)
-    assert diffuse.value(disc) == pytest.approx(0.6 * np.pi, rel=0.05)
+    relaxed = mixed(grid, disc._stack.fractions)
+    assert relaxed.relaxed and not disc.relaxed
+    assert Perimeter().value(relaxed) == pytest.approx(0.6 * np.pi, rel=0.05)
 
 
 @pytest.mark.parametrize("half_mix, share", [(None, 1 / 4), (0.1, 0.1)])
@@ -61,7 +62,7 @@ def test_an_even_mixture_of_solid_and_void_acts_as_less_than_half(half_mix, shar
     mesh = unit_mesh(2, 8)
     grid, beam = Simplices.of(mesh), Beam(mesh, [1e-4, 1], 0.3, [{2: (0, -1)}], 1)
     even, solid = mixed(grid, np.full((len(grid.cells), 2), 0.5)), Envelope(mesh, [0, -1])
-    relaxed = Relaxed(beam, even, Blur(grid, 0.1)).at(1)
+    relaxed = Relaxed(beam, even).at(1)
     assert beam.value(solid) / relaxed.value(even) == pytest.approx(share, rel=0.04)
 
 
@@ -90,6 +91,6 @@ def test_the_sketch_gives_the_curvature_of_an_exact_fit(anisotropic):
     problem._aim_at(problem._predicted())
     grid, here = Simplices.of(start.mesh), start._stack.fractions
     change = curved_phases(start.mesh, 3, seed=2)._stack.fractions - here
-    effect = jacobian_of(problem)(start, np.arange(len(here)), change).sum(axis=0)
+    effect = problem.fraction_jacobian(start)(np.arange(len(here)), change).sum(axis=0)
     behind, at, ahead = (problem.value(mixed(grid, here + t * change)) for t in (-1e-4, 0, 1e-4))
     assert effect @ effect == pytest.approx((behind - 2 * at + ahead) / 1e-8, rel=0.02)

@@ -4,8 +4,8 @@ import pytest
 
 import lemopt
 from lemopt import Envelope, Guidance, Volume
+from lemopt.core.metric import RieszMap
 from lemopt.core.simplices import Simplices
-from lemopt.optimize.metric import RieszMap
 from lemopt.physics import kinds
 
 from helpers import ROOT, ball, unit_mesh

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import firedrake as fd
 import numpy as np
 
+from lemopt.core.metric import DEFAULT_METRIC
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import noting_warnings
 from lemopt.io.case import domain
@@ -17,11 +18,11 @@ from lemopt.io.results import Description
 from lemopt.optimize.base import Optimizer
 from lemopt.optimize.gauss_newton import GaussNewton
 from lemopt.optimize.lbfgs import LBFGS
-from lemopt.optimize.metric import DEFAULT_METRIC
 from lemopt.optimize.steepest import SteepestDescent
 from lemopt.problems.base import Problem
+from lemopt.relaxation.imaging import Image
 from lemopt.strategy.levels import coarsenings
-from lemopt.strategy.multilevel import Multilevel
+from lemopt.strategy.multilevel import Multilevel, course_of
 
 METHODS: dict[str, Callable] = {
     "lbfgs": LBFGS,
@@ -34,6 +35,7 @@ class Study:
     """What all kinds read from a case, on a mesh. A kind's `build` then sets the problem."""
 
     problem: Problem
+    _optimizer: Optimizer | None = None
 
     def __init__(self, case: Case, mesh: fd.MeshGeometry) -> None:
         self.case, self.mesh = case, mesh
@@ -76,7 +78,13 @@ class Study:
 
     def optimizer(self) -> Optimizer:
         with blamed_on(self.case.source), noting_warnings(self.description.warnings):
-            return self.optimizer_for(self.problem, self.start)
+            self._optimizer = self.optimizer_for(self.problem, self.start)
+        return self._optimizer
+
+    def start_image(self) -> Image | None:
+        """The image from which the last optimizer has found its start, if it has."""
+        course = course_of(self._optimizer) if self._optimizer else None
+        return course.image if course else None
 
     def optimizer_for(self, problem: Problem, start: Envelope) -> Optimizer:
         settings = self.case["optimizer"]

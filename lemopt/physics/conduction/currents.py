@@ -57,9 +57,11 @@ class Currents:
         net, gross = total(
             self.grid.comm, np.array([self.loads.sum(axis=0), np.abs(self.loads).sum(axis=0)])
         )
-        for index in np.flatnonzero(np.abs(net) >= IMBALANCE * gross)[:1]:
+        for index in range(len(self)):
             if gross[index] == 0:
                 raise InputError(f"Current {index + 1} is zero everywhere. Remove it.")
+            if abs(net[index]) < IMBALANCE * gross[index]:
+                continue
             raise InputError(
                 f"Current {index + 1} does not sum to zero over the boundary: {net[index]:.3g} of "
                 f"{gross[index]:.3g} is left. Check its signs, or subtract its mean."

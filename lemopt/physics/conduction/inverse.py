@@ -12,30 +12,26 @@ from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
 from lemopt.core.aliases import Current, Field, PetscOptions
+from lemopt.core.forms import numbered
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
 from lemopt.derivatives.tape import untaped
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
-from lemopt.geometry.mixture import Mixture
-from lemopt.geometry.stack import Stack
 from lemopt.motion.topology import components
 from lemopt.physics.conduction.currents import Currents
-from lemopt.physics.conduction.measurements import FittedSimulation, Measurements, sampling_matrix
-from lemopt.physics.conduction.unknowns import PULL, Unknowns
+from lemopt.physics.conduction.measurements import Measurements, sampling_matrix
 from lemopt.physics.diffusion import Diffusion
 from lemopt.physics.medium import Medium
-from lemopt.problems.doubts import doubts
-from lemopt.problems.estimates import estimating
+from lemopt.physics.unknowns import WIDEST, Unknowns
+from lemopt.problems.base import overrides
 from lemopt.problems.guidance import Guidance
-from lemopt.problems.ladder import Ladder
-from lemopt.problems.states import States, numbered, states
-from lemopt.problems.stored import measured_since
 
 # The share of the misfit beyond the noise that an interface as long as the domain costs. That
 # misfit is the model's own error, which small spurious pieces could otherwise explain.
 MODEL_ERROR_SHARE = 0.03
 GUESS_ERROR = 2.0  # the factor by which an image may pass the guesses of unknown conductivities
+PULL = 1e-7  # of the data's own size: it holds a phase that the data barely see near its guess
 MODEL_ERROR = 0.005  # of a voltage's spread: no current counts as more exact than this
 POOR_FIT = 1.3  # times the misfit of the noise, which is itself known to about a fifth
 SPECK, MOST_SPECKS = 3e-3, 5  # of the domain; many such pieces imitate another conductivity
@@ -69,8 +65,9 @@ class InverseProblem(Diffusion):
             Currents(grid, currents),
         )
         super().__init__(medium, states, len(currents))
-        self._unknowns = Unknowns(medium, unknown)
         self._guesses = medium.means()
+        self._unknowns = _unknowns(medium, self._guesses, unknown)
+        self._shifts = np.zeros(0)  # log(σ / guess) of the unknowns, as last solved for
         self._measurements, self._options = measurements, solver_options
         if not isinstance(measurements, Measurements):
             raise InputError("Give the data as lemopt.Measurements(points, voltages).")
@@ -91,25 +88,83 @@ class InverseProblem(Diffusion):
         self.value(phases)
         return np.array(self._medium.means())
 
+    def rough_value(self, phases: Envelope) -> float:
+        if not self._unknowns.phases or phases is self._solved or overrides(self, Diffusion.value):
+            return self.value(phases)
+        self._fill(phases)
+        return self._unknowns.estimate(self._solve_with, self._normal_equations)
+
+    def sharp_value(self, phases: Envelope) -> float | None:
+        """None, since a misfit is no design: steps on the fitted mesh would hardly improve it."""
+        return None
+
     def guidance(self, phases: Envelope) -> Guidance:
-        slack = GUESS_ERROR if self._unknowns.phases else 1.0
-        ladder = Ladder(self._guesses, series=bool(self._medium.blend), slack=slack)
-        return replace(super().guidance(phases), materials=ladder)
+        return replace(
+            super().guidance(phases),
+            materials=self._guesses,
+            materials_in_series=bool(self._medium.blend),
+            materials_error=GUESS_ERROR if self._unknowns.phases else 1.0,
+        )
 
-    def _evaluate(self, stack: Stack) -> tuple[float, bool]:
-        unknowns = self._unknowns
-        if unknowns.phases and not isinstance(stack, Mixture):  # which can imitate any of them
-            fit = unknowns.estimate if estimating() else unknowns.fit
-            return fit(self._solve_states, self._normal_equations, self._size), not estimating()
-        if unknowns.phases:
-            unknowns.assign(0 * unknowns.shifts)
-        return self._solve_states(), True
+    def result_fields(self, phases: Envelope) -> dict[str, fd.Function]:
+        self.value(phases)
+        names = ["potential"] if len(self._states) == 1 else ["potential_u", "potential_v"]
+        fields: dict[str, fd.Function] = {}
+        for name, columns in zip(names, self._states):
+            fields |= numbered(name, [self._grid.function(column) for column in columns.T])
+        return fields
 
-    def _normal_equations(self, phases: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        """Gauss–Newton's matrix and the gradient, for the logarithms of some conductivities."""
-        changes = [self._gap_change(self._medium.by_log_conductivity(k)) for k in phases]
-        table = np.array([[self._inner(a, b) for b in [*changes, self._gap]] for a in changes])
-        return table[:, :-1], table[:, -1]
+    def result_warnings(self, phases: Envelope) -> list[str]:
+        data, stack, misfit = self._measurements, stack_of(phases), self.value(phases)
+        expected = self._noise_misfit(np.hypot(data.noise, MODEL_ERROR * data.voltages.std(axis=0)))
+        specks = sum(piece.volume < SPECK * stack.grid.volume for piece in components(stack))
+        if misfit > (POOR_FIT + 10 / np.sqrt(data.voltages.size)) * expected:
+            symptom = f"The fit stays at {np.sqrt(misfit / expected):.2g} times the noise."
+        elif specks > MOST_SPECKS:
+            symptom = f"The result needs {specks} specks to fit the data."
+        else:
+            return []
+        given = [k for k in range(len(phases)) if k not in self._unknowns.phases]
+        mend = "the currents, the points and the number of phases, or refine the mesh."
+        if not any(map(self._medium.number, given)):
+            return [f"{symptom} Check {mend}"]
+        return [
+            f"{symptom} A given conductivity may be wrong: mark its phase with fit = true, or from "
+            f"Python list it in unknown. Otherwise, check {mend}"
+        ]
+
+    def checkpoint_state(self) -> np.ndarray:
+        return self._unknowns.logs
+
+    def restore_checkpoint_state(self, state: np.ndarray) -> None:
+        if len(state) == len(self._guesses):  # or else the run is refused as another problem's
+            self._unknowns.logs, self._solved = state, None
+
+    def _evaluate(self, phases: Envelope) -> float:
+        if not self._unknowns.phases:
+            return self._solve_states()
+        if phases.relaxed:  # a mixture can imitate any conductivity, so none is fitted
+            return self._solve_with(self._unknowns.guesses)
+        return self._unknowns.fit(self._solve_with, self._normal_equations)
+
+    def _solve_with(self, logs: np.ndarray) -> float:
+        """J for these unknowns, with the pull of their guesses."""
+        phases = self._unknowns.phases
+        self._shifts = (logs - self._unknowns.guesses)[phases]
+        self._medium.assign(dict(zip(phases, self._guesses[0] * np.exp(logs[phases]))))
+        return self._solve_states() + self._pull()
+
+    def _pull(self) -> float:
+        return PULL * self._size * float(self._shifts @ self._shifts) / 2
+
+    def _normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
+        """Gauss–Newton's matrix and the gradient, for the logarithms of the unknowns."""
+        matrices = map(self._medium.by_log_conductivity, self._unknowns.phases)
+        changes = [self._gap_change(matrix) for matrix in matrices]
+        hessian = np.array([[self._inner(a, b) for b in changes] for a in changes])
+        gradient = np.array([self._inner(change, self._gap) for change in changes])
+        pull = PULL * self._size
+        return hessian + pull * np.eye(len(changes)), gradient + pull * self._shifts
 
     def _gap_change(self, stiffness: PETSc.Mat) -> np.ndarray:
         """The change of the gap, to first order, for this one of the stiffness matrix."""
@@ -124,8 +179,8 @@ class InverseProblem(Diffusion):
 
     def _arguments_on(self, mesh: fd.MeshGeometry) -> dict[str, Any]:
         conductivities, sources = self._medium.on(mesh)
-        for phase, guess in zip(self._unknowns.phases, self._unknowns.guesses):
-            conductivities[phase] = guess
+        for phase in self._unknowns.phases:
+            conductivities[phase] = self._guesses[phase]
         return {
             "conductivities": conductivities,
             "currents": self._currents.on(mesh),
@@ -135,32 +190,13 @@ class InverseProblem(Diffusion):
             "solver_options": self._options,
         }
 
-    def _doubts(self, phases: Envelope) -> list[str]:
-        data, stack, misfit = self._measurements, stack_of(phases), self.value(phases)
-        expected = self._noise_misfit(np.hypot(data.noise, MODEL_ERROR * data.voltages.std(axis=0)))
-        specks = sum(piece.volume < SPECK * stack.grid.volume for piece in components(stack))
-        if misfit > (POOR_FIT + 10 / np.sqrt(data.voltages.size)) * expected:
-            symptom = f"The fit stays at {np.sqrt(misfit / expected):.2g} times the noise."
-        elif specks > MOST_SPECKS:
-            symptom = f"The result needs {specks} specks to fit the data."
-        else:
-            return []
-        given = [k for k in range(len(phases)) if k not in self._unknowns.phases]
-        mend = "Check the currents, the points and the number of phases, or refine the mesh."
-        if not any(map(self._medium.number, given)):
-            return [f"{symptom} {mend}"]
-        return [
-            f"{symptom} A given conductivity may be wrong: mark its phase with fit = true, or from "
-            f"Python list it in unknown. Otherwise, {mend[0].lower()}{mend[1:]}"
-        ]
-
     def _guesses_pull(self, phases: Envelope) -> float:
         """Fit the unknowns, for a tape that takes them as given."""
         if not self._unknowns.phases:
             return 0.0
         with stop_annotating():
             self.value(untaped(phases))
-        return PULL * self._size * float(self._unknowns.shifts @ self._unknowns.shifts) / 2
+        return self._pull()
 
     def _weight_from(self, phases: Envelope, noise_misfit: float, noise_share: float) -> float:
         misfit = self.value(phases)
@@ -172,21 +208,17 @@ class InverseProblem(Diffusion):
         return self._grid.function(self._surface.scatter(values[:, None])[:, 0])
 
 
-@doubts.register
-def _(problem: InverseProblem, phases: Envelope) -> list[str]:
-    return problem._doubts(phases)
-
-
-@measured_since.register
-def _(problem: InverseProblem) -> int:
-    return 2 if isinstance(problem._measurements, FittedSimulation) else 1
-
-
-@states.register
-def _(problem: InverseProblem, phases: Envelope) -> States:
-    problem.value(phases)
-    names = ["potential"] if len(problem._states) == 1 else ["potential_u", "potential_v"]
-    found: States = {}
-    for name, columns in zip(names, problem._states):
-        found |= numbered(name, list(problem._grid.with_halo(columns).T))
-    return found
+def _unknowns(medium: Medium, guesses: Sequence[float], unknown: Sequence[int]) -> Unknowns:
+    if not set(unknown) <= set(range(len(guesses))):
+        raise InputError(
+            f"Only the phases 0 to {len(guesses) - 1} can be unknown, not {list(unknown)}."
+        )
+    phases = sorted(set(unknown))
+    for phase in phases:
+        if medium.number(phase) is None:
+            raise InputError(
+                f"The conductivity of phase {phase} is a formula or a matrix, and only a number "
+                "can be fitted. Give a number as the first guess."
+            )
+    logs = np.log(np.divide(guesses, guesses[0]))
+    return Unknowns(logs, phases, np.array([logs[phases] - WIDEST, logs[phases] + WIDEST]))

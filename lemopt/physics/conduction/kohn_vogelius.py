@@ -19,6 +19,7 @@ from lemopt.envelope import Envelope
 from lemopt.errors import InputError
 from lemopt.physics.conduction.inverse import InverseProblem
 from lemopt.physics.conduction.measurements import Measurements
+from lemopt.problems.base import unsolved_copy
 
 NOISE_SHARE = 0.2  # of the noise's misfit, for an interface as long as the domain
 
@@ -112,7 +113,10 @@ class KohnVogelius(InverseProblem):
 
     def on(self, mesh: fd.MeshGeometry) -> KohnVogelius:
         first, second = self._sides
-        other = KohnVogelius(mesh, **self._arguments_on(mesh), boundary_a=first, boundary_b=second)
+        other = unsolved_copy(self)
+        KohnVogelius.__init__(
+            other, mesh, **self._arguments_on(mesh), boundary_a=first, boundary_b=second
+        )
         other._rescale(self._scale)
         return other
 

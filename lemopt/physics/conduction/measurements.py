@@ -66,10 +66,6 @@ class Measurements:
         return 1.4826 * np.median(np.abs(np.concatenate(residuals)), axis=0)
 
 
-class FittedSimulation(Measurements):
-    """The call that made these gave others in the release that wrote checkpoints of format 1."""
-
-
 def sampling_matrix(
     points: np.ndarray, surface: Surface, places: Sequence[str] = ()
 ) -> sparse.csr_array:
@@ -164,5 +160,5 @@ def simulate_measurements(
     voltages -= surface.weights @ voltages / surface.weights.sum()
     errors = np.random.default_rng(seed).normal(size=voltages.shape) * np.abs(voltages).max(axis=0)
     errors *= noise * surface.norms(voltages).sum() / surface.norms(errors).sum()
-    kind = FittedSimulation if fitted else Measurements
-    return kind(surface.points, voltages + errors, solver.outflow if medium.sources else None)
+    outflow = solver.outflow if medium.sources else None
+    return Measurements(surface.points, voltages + errors, outflow)

@@ -13,8 +13,7 @@ from lemopt.io.results import Report
 from lemopt.physics.conduction.inverse import InverseProblem
 from lemopt.physics.conduction.voltage_fit import as_voltage_fit
 from lemopt.physics.relaxed_picture import write_image
-from lemopt.problems.base import Problem
-from lemopt.strategy.start import relaxed_image
+from lemopt.relaxation.imaging import image_of
 
 
 class ConductionReport(Report):
@@ -30,12 +29,13 @@ class ConductionReport(Report):
         return {"conductivities": self._problem.conductivities(phases).tolist()}
 
     def sentences(self, summary: dict[str, Any]) -> list[str]:
-        fitted = ", ".join(f"{sigma:.4g}" for sigma in summary.get("conductivities", []))
-        return [f"Conductivities: {fitted}"] * self._fitted
+        if "conductivities" not in summary:
+            return []
+        return ["Conductivities: " + ", ".join(f"{s:.4g}" for s in summary["conductivities"])]
 
     def write(self, folder: Path, phases: Envelope, raster: Raster) -> list[Panel]:
-        def stand_in() -> tuple[Problem, Envelope]:
+        image = self._study.start_image()
+        if image is None:
             like = phases.transferred(self._study.coarsest_mesh())
-            return as_voltage_fit(self._problem, like.mesh, phases), like
-
-        return write_image(folder, relaxed_image(self._problem, stand_in))
+            image = image_of(as_voltage_fit(self._problem, like.mesh, phases), like)
+        return write_image(folder, image)

@@ -15,16 +15,14 @@ from ufl.core.expr import Expr
 from lemopt.core.aliases import Current, Field, PetscOptions
 from lemopt.core.forms import TAPED_SOLVER, Constant
 from lemopt.core.linear import product
+from lemopt.derivatives.cut_cell import Jacobian
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
-from lemopt.geometry.mixture import Mixture
 from lemopt.physics.conduction.currents import NeumannSolver
-from lemopt.physics.conduction.inverse import MODEL_ERROR, InverseProblem
+from lemopt.physics.conduction.inverse import MODEL_ERROR, PULL, InverseProblem
 from lemopt.physics.conduction.measurements import Measurements
 from lemopt.physics.conduction.sketch import Sketch, patch_means
-from lemopt.physics.conduction.unknowns import PULL
-from lemopt.problems.base import Problem
-from lemopt.problems.curvature import Jacobian, jacobian_of
+from lemopt.problems.base import Problem, unsolved_copy
 from lemopt.problems.guidance import Guidance
 
 PRIOR = 100.0  # the χ² that an interface as long as the domain costs
@@ -67,9 +65,10 @@ class VoltageFit(InverseProblem):
         self._solver = NeumannSolver(self._medium, self._currents, solver_options)
         data = measurements.voltages
         variances = measurements.noise**2 + (MODEL_ERROR * data.std(axis=0)) ** 2
-        for index in np.flatnonzero(np.ptp(data, axis=0) == 0)[:1]:
+        if len(constant := np.flatnonzero(np.ptp(data, axis=0) == 0)):
             raise InputError(
-                f"The voltage of current {index + 1} is the same everywhere. Check that column."
+                f"The voltage of current {constant[0] + 1} is the same everywhere. Check that "
+                "column."
             )
         self._weights = 1 / (variances * data.size)
         # The points count through the vertices beside them; what no mesh function fits is constant.
@@ -111,7 +110,12 @@ class VoltageFit(InverseProblem):
         return misfit
 
     def on(self, mesh: fd.MeshGeometry) -> VoltageFit:
-        return VoltageFit(mesh, **self._arguments_on(mesh))
+        other = unsolved_copy(self)
+        VoltageFit.__init__(other, mesh, **self._arguments_on(mesh))
+        return other
+
+    def fraction_jacobian(self, phases: Envelope) -> Jacobian:
+        return partial(self._jacobian, phases)
 
     def perimeter_weight(self, phases: Envelope) -> float:
         data = self._measurements
@@ -127,10 +131,9 @@ class VoltageFit(InverseProblem):
         coarse = self.on(mesh)
         if isinstance(coarse, VoltageFit):  # a subclass may have another, or none
             self.value(phases)
-            coarse._unknowns.shifts = self._unknowns.shifts
-            coarse._unknowns.assign(self._unknowns.shifts)
+            coarse._unknowns.logs = self._unknowns.logs
             coarse._medium.fill(stack_of(phases.transferred(mesh)).fractions)
-            coarse._solve_states()
+            coarse._solve_with(self._unknowns.logs)
             coarse._aim_at(self._measurements.voltages + coarse._predicted() - self._predicted())
         return coarse
 
@@ -172,7 +175,7 @@ class VoltageFit(InverseProblem):
         self.value(phases)
         if self._sketch is None or self._sketch[0] is not phases:
             scales, unknown = np.sqrt(self._weights), self._unknowns.phases
-            unknown = [] if isinstance(stack_of(phases), Mixture) else unknown
+            unknown = [] if phases.relaxed else unknown
             by_unknowns = [
                 self._patches.T @ self._gap_change(self._medium.by_log_conductivity(k)) * scales
                 for k in unknown
@@ -191,8 +194,3 @@ def as_voltage_fit(problem: InverseProblem, mesh: fd.MeshGeometry, near: Envelop
     """The same data on this mesh, with a Jacobian, and if possible without the mesh's error."""
     corrected = problem._stand_in(near, mesh) if isinstance(problem, VoltageFit) else None
     return corrected or VoltageFit(mesh, **InverseProblem._arguments_on(problem, mesh))
-
-
-@jacobian_of.register
-def _(problem: VoltageFit) -> Jacobian:
-    return problem._jacobian

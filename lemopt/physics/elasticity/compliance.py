@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 
 from lemopt.core.aliases import ByTags, PetscOptions, Tags
 from lemopt.core.fields import as_field, mixture
-from lemopt.core.forms import TAPED_SOLVER, Assembler, Constant, transplanted
+from lemopt.core.forms import TAPED_SOLVER, Assembler, Constant, function_of, numbered, transplanted
 from lemopt.core.linear import LinearSolver
 from lemopt.core.parallel import anywhere, largest, total
 from lemopt.core.simplices import Simplices
@@ -26,12 +26,10 @@ from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_of, stack_on
 from lemopt.errors import InputError
 from lemopt.physics.boundary_parts import HOLD, Parts
-from lemopt.physics.combs import PIECE_COST, comb_weight
+from lemopt.physics.design_guidance import PIECE_COST, design_perimeter_weight
 from lemopt.physics.elasticity.supports import Supports, require_no_rigid_motion, rigid_modes
-from lemopt.problems.base import Problem
+from lemopt.problems.base import Problem, unsolved_copy
 from lemopt.problems.guidance import Guidance
-from lemopt.problems.sharp import own_twin, sharp_twin
-from lemopt.problems.states import OnCells, States, numbered, states
 
 # High, because a traction often ends within a facet.
 TRACTION_DEGREE = {2: 40, 3: 10}
@@ -167,7 +165,9 @@ class Compliance(Problem):
         loads = [
             {tags: transplanted(g, mesh) for tags, g in case.items()} for case in self._tractions
         ]
-        return Compliance(
+        other = unsolved_copy(self)
+        Compliance.__init__(
+            other,
             mesh,
             *self._material,
             loads,
@@ -175,9 +175,10 @@ class Compliance(Problem):
             supports=self._supports.on(mesh),
             **self._keywords,
         )
+        return other
 
     def perimeter_weight(self, phases: Envelope) -> float:
-        return comb_weight(self._grid, self.value(phases))
+        return design_perimeter_weight(self._grid, self.value(phases))
 
     def guidance(self, phases: Envelope) -> Guidance:
         """Material stays under the loads: that which is there, or else the stiffest."""
@@ -192,6 +193,27 @@ class Compliance(Problem):
         present = total(grid.comm, present) * solid * (np.count_nonzero(stack.volumes) > 1)
         phase = int(np.lexsort((moduli, present))[-1])
         return replace(guidance, frozen={phase: grid.function(0.5 - loaded)})
+
+    def result_fields(self, phases: Envelope) -> dict[str, fd.Function]:
+        """Stresses are 3 × 3, with the normal one that plane strain needs."""
+        grid, displacements = self._grid, self.displacements(phases)
+        lame, shear = (stack_of(phases).fractions @ self._lame).T[:, :, None, None]
+        normal_axes = np.diag([1, 1, grid.dim == 3 or not self._keywords["plane_stress"]])
+        stresses, von_mises = [], []
+        for u in displacements:
+            slopes = u.dat.data_ro_with_halos[grid.cells].transpose(0, 2, 1) @ grid.gradients
+            slopes = np.pad(slopes, ((0, 0), (0, 3 - grid.dim), (0, 3 - grid.dim)))
+            sigma = lame * _trace(slopes) * normal_axes + shear * (
+                slopes + slopes.transpose(0, 2, 1)
+            )
+            deviator = sigma - _trace(sigma) * np.eye(3) / 3
+            stresses.append(function_of(grid, sigma, on_cells=True))
+            von_mises.append(grid.cell_function(np.sqrt(1.5 * (deviator**2).sum(axis=(1, 2)))))
+        return (
+            numbered("displacement", displacements)
+            | numbered("stress", stresses)
+            | numbered("von_mises", von_mises)
+        )
 
     def _bilinear_form(self, lame: Sequence[Expr]) -> ufl.Form:
         space = self._grid.vector_space
@@ -231,31 +253,6 @@ def forces(problem: Compliance) -> np.ndarray:
 def held(problem: Compliance) -> np.ndarray:
     """The displacements that vanish, as owned vertices × axes."""
     return problem._held[: problem._grid.owned]
-
-
-sharp_twin.register(Compliance, own_twin)
-
-
-@states.register
-def _(problem: Compliance, phases: Envelope) -> States:
-    """Stresses are 3 × 3, with the normal one that plane strain needs."""
-    grid = problem._grid
-    moved = [grid.nodal(u, grid.vector_space) for u in problem.displacements(phases)]
-    lame, shear = (stack_of(phases).fractions @ problem._lame).T[:, :, None, None]
-    pressed = np.diag([1, 1, grid.dim == 3 or not problem._keywords["plane_stress"]])
-    stresses, mises = [], []
-    for u in moved:
-        slopes = u[grid.cells].transpose(0, 2, 1) @ grid.gradients
-        slopes = np.pad(slopes, ((0, 0), *[(0, 3 - grid.dim)] * 2))
-        sigma = lame * _trace(slopes) * pressed + shear * (slopes + slopes.transpose(0, 2, 1))
-        deviator = sigma - _trace(sigma) * np.eye(3) / 3
-        stresses.append(sigma.view(OnCells))
-        mises.append(np.sqrt(1.5 * (deviator**2).sum(axis=(1, 2))).view(OnCells))
-    return (
-        numbered("displacement", moved)
-        | numbered("stress", stresses)
-        | numbered("von_mises", mises)
-    )
 
 
 def _columns(fields: Sequence[fd.Function]) -> np.ndarray:

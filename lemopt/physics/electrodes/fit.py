@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import firedrake as fd
@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
 from lemopt.core.aliases import PetscOptions
-from lemopt.core.forms import Constant
+from lemopt.core.forms import Constant, numbered
+from lemopt.derivatives.cut_cell import Jacobian
 from lemopt.derivatives.tape import untaped
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_of, stack_on
-from lemopt.geometry.mixture import Mixture
 from lemopt.physics.blending import Blend
 from lemopt.physics.diffusion import diffusion_terms
 from lemopt.physics.electrodes import taped
@@ -27,21 +27,15 @@ from lemopt.physics.electrodes.contrasts import CLASSES, SPREAD, Contrasts
 from lemopt.physics.electrodes.driven import Driven
 from lemopt.physics.electrodes.instrument import Instrument
 from lemopt.physics.electrodes.layout import Electrodes
-from lemopt.physics.electrodes.probes import Probes, speckiness
+from lemopt.physics.electrodes.probes import Probes, speck_weights
 from lemopt.physics.electrodes.protocol import Protocol
 from lemopt.physics.electrodes.roundness import compactness, off_the_wall
 from lemopt.physics.electrodes.target import Target
 from lemopt.physics.electrodes.visibility import Visibility
-from lemopt.problems.base import Problem
-from lemopt.problems.curvature import Jacobian, jacobian_of
-from lemopt.problems.doubts import doubts
-from lemopt.problems.estimates import estimating, searching
+from lemopt.problems.base import overrides
 from lemopt.problems.guidance import Guidance
-from lemopt.problems.ladder import Ladder
 from lemopt.problems.least_squares import LeastSquares
-from lemopt.problems.pieces import own_nuclei, shape_prior, surcharges
-from lemopt.problems.states import States, numbered, states
-from lemopt.problems.stored import measured_since, remembered, remind
+from lemopt.relaxation.imaging import Image, image_of
 from lemopt.strategy.start import first_guess
 
 PRIOR = 40.0  # the χ² that an interface as long as the domain costs
@@ -49,8 +43,6 @@ MODEL_ERROR_SHARE = 0.1  # and its share of the misfit beyond the noise
 PIECE_COST = 0.4  # small pieces near the wall would otherwise explain faults of electrodes
 DEPTH_ERROR = 0.08  # × the gains' falloff²: the share of the change that ghosts explain in 3D
 POOR_FIT, WELL_ABOVE = 0.9, 3.0  # the share of the change explained; the misfit over the noise
-# The relative gain at which a fit of the contrasts ends: by default, in a search, for an estimate.
-EXACT, CLOSE, ROUGH = 1e-11, 1e-5, 1e-2
 
 
 class ElectrodeFit(LeastSquares):
@@ -68,6 +60,7 @@ class ElectrodeFit(LeastSquares):
     """
 
     _solved: Envelope | None
+    _image: Image | None  # from which `start` was rounded
 
     @no_annotations
     def __init__(
@@ -93,12 +86,13 @@ class ElectrodeFit(LeastSquares):
 
     def start(self) -> Envelope:
         """Phases rounded from a relaxed image of the data."""
-        return off_the_wall(first_guess(self, _empty(self)))
+        start, self._image = first_guess(self, _empty(self))
+        return off_the_wall(start)
 
     def conductivities(self, phases: Envelope) -> np.ndarray:
         """The conductivity of each phase at the time of the reference, unknown ones as fitted."""
         self.residuals(phases)
-        return self._conductivities()
+        return self._conductivities.copy()
 
     def explained(self, phases: Envelope) -> float:
         """The share of the weighted change from the empty body that these phases account for."""
@@ -112,21 +106,25 @@ class ElectrodeFit(LeastSquares):
     @no_annotations
     def residuals(self, phases: Envelope) -> np.ndarray:
         if phases is not self._solved or self._model.user is not self:
-            contrasts = self._contrasts
-            stack = stack_on(phases, self._model.grid, len(contrasts.logs) + 1)
-            self._solved, last = None, contrasts.logs
-            if isinstance(stack, Mixture) or not len(contrasts.unknown):
-                contrasts.logs = contrasts.guesses  # a mixture can imitate any contrast
-                self._solve(stack.fractions, fitting=False)
-                contrasts.logs = last
-            elif estimating():
-                rough = self._fit_contrasts(stack.fractions, ROUGH)
-                contrasts.logs = last
-                return rough
+            contrasts, fractions = self._contrasts, self._fractions(phases)
+            if phases.relaxed or not contrasts.phases:  # a mixture can imitate any contrast
+                self._solve(fractions, contrasts.guesses)
             else:
-                self._fit_contrasts(stack.fractions, CLOSE if searching() else EXACT)
-            self._solved, self._last_value = phases, self._residuals @ self._residuals / 2
+                contrasts.fit(
+                    partial(self._solve, fractions), partial(self._normal_equations, fractions)
+                )
+            self._solved = phases
         return self._residuals
+
+    @no_annotations
+    def rough_value(self, phases: Envelope) -> float:
+        changed = overrides(self, LeastSquares.value) or overrides(self, ElectrodeFit.residuals)
+        if changed or phases is self._solved or not self._contrasts.phases:
+            return self.value(phases)
+        fractions = self._fractions(phases)
+        return self._contrasts.estimate(
+            partial(self._solve, fractions), partial(self._normal_equations, fractions)
+        )
 
     def jacobian(self, phases: Envelope, cells: np.ndarray, changes: np.ndarray) -> np.ndarray:
         amounts, taken_up = self._amounts(phases, cells, changes), self._taken_up()
@@ -135,6 +133,13 @@ class ElectrodeFit(LeastSquares):
         )
         rows = np.pad(rows, ((0, 0), (0, len(taken_up) - len(self._target))))
         return rows - rows @ taken_up @ taken_up.T
+
+    def fraction_jacobian(self, phases: Envelope) -> Jacobian:
+        """With fewer columns than `jacobian` has, if at least half the readings are redundant."""
+        redundant = 2 * self._target.noise.freedom <= len(self._target)
+        if redundant and not overrides(self, ElectrodeFit.jacobian):
+            return partial(self._short_jacobian, phases)
+        return partial(self.jacobian, phases)
 
     def fraction_derivative(self, phases: Envelope) -> np.ndarray:
         model, fractions = self._model, stack_of(phases).fractions
@@ -156,7 +161,7 @@ class ElectrodeFit(LeastSquares):
 
     def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
         prior = self.residuals(untaped(phases))[len(self._target) + 1 :]
-        sigma = Blend(self._conductivities(), Constant)(phases.fractions)
+        sigma = Blend(self._conductivities, Constant)(phases.fractions)
 
         def misfit(resistance: np.ndarray) -> Any:
             residuals = self._target.at_best_drift(self._target.predicted(resistance))[0]
@@ -170,25 +175,58 @@ class ElectrodeFit(LeastSquares):
         return price / grid.length ** (grid.dim - 1)
 
     def guidance(self, phases: Envelope) -> Guidance:
-        ladder = Ladder(list(self._contrasts.guessed_ratios), series=True)
         guidance, grid = super().guidance(phases), self._model.grid
-        price = guidance.perimeter_weight * grid.length ** (grid.dim - 1)
-        # What a ghost can explain of the model's own error, where that outweighs the noise.
-        ghost = MODEL_ERROR_SHARE * max(self._beyond_noise(phases) - self._target.noise_misfit, 0)
-        ghost += DEPTH_ERROR * self._instrument.gains.falloff**2 * self._target.empty_misfit
+        interface_cost = guidance.perimeter_weight * grid.length ** (grid.dim - 1)
+        # An object must explain more than an artefact could explain of the model's own error.
+        model_error = max(self._beyond_noise(phases) - self._target.noise_misfit, 0)
+        depth_error = self._instrument.gains.falloff**2 * self._target.empty_misfit
+        artefact = MODEL_ERROR_SHARE * model_error + DEPTH_ERROR * depth_error
         return replace(
-            guidance, piece_cost=PIECE_COST + ghost / (price or np.inf), materials=ladder
+            guidance,
+            regularizer=compactness(len(phases)),
+            piece_cost=PIECE_COST + artefact / (interface_cost or np.inf),
+            piece_weights=speck_weights,
+            nuclei=lambda adapted: _probes(self, phases).nuclei(adapted),
+            materials=np.exp(self._contrasts.guesses).tolist(),
+            materials_in_series=True,
         )
+
+    def result_fields(self, phases: Envelope) -> dict[str, fd.Function]:
+        """The potential of each injection."""
+        self.residuals(phases)
+        drives = self._target.protocol.drives
+        firsts = np.sort(np.unique(drives, axis=0, return_index=True)[1])
+        potentials = drives[firsts] @ self._model.potentials.T
+        return numbered("potential", [self._model.grid.function(u) for u in potentials])
+
+    def result_warnings(self, phases: Envelope) -> list[str]:
+        found = visibility(self, phases).doubts()
+        if fits_poorly(self, phases):
+            found.append(
+                f"The fit is poor: it explains only {max(self.explained(phases), 0):.0%} of a "
+                "change that is well above the noise. Check the tank's shape, the electrodes' "
+                "places and contacts, and any conductivities that are given."
+            )
+        if self._instrument.absolute:
+            found.append(
+                "With no reference the result cannot be trusted: gains, depth and misplaced "
+                "electrodes look like objects. Record the empty tank as a reference."
+            )
+        return found
+
+    def checkpoint_state(self) -> np.ndarray:
+        return self._contrasts.logs[1:]
+
+    def restore_checkpoint_state(self, state: np.ndarray) -> None:
+        self._contrasts.logs, self._solved = np.append(0, state), None
 
     def _beyond_noise(self, phases: Envelope) -> float:
         return max(self.value(phases) - self._target.noise_misfit, 0)
 
     def _aim_at(self, data: ArrayLike) -> None:
         self._target = Target(self._instrument, data)
-        self._solved, self._last_value = None, np.inf
-
-    def _conductivities(self) -> np.ndarray:
-        return self.background * self._contrasts.ratios
+        self._image = None
+        self._solved = None
 
     def _amounts(self, phases: Envelope, cells: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """The column by which the cells' ∇u·∇v change the prediction."""
@@ -199,7 +237,9 @@ class ElectrodeFit(LeastSquares):
 
     def _taken_up(self) -> np.ndarray:
         """The drift and the unknown contrasts follow the shape, and take up these residuals."""
-        return np.linalg.qr(np.vstack([self._by_drift, self._by_contrasts[self._following]]).T)[0]
+        slopes = self._by_contrasts
+        following = slopes[self._contrasts.free] if len(slopes) else slopes
+        return np.linalg.qr(np.vstack([self._by_drift, following]).T)[0]
 
     def _short_jacobian(
         self, phases: Envelope, cells: np.ndarray, changes: np.ndarray
@@ -214,41 +254,35 @@ class ElectrodeFit(LeastSquares):
         residuals = self.residuals(phases)
         return self._drift * self._target.by_resistance(residuals)
 
-    def _solve(self, fractions: np.ndarray, fitting: bool = True) -> None:
-        self.evaluations += 1
-        contrasts, model, deviation = self._contrasts, self._model, np.sqrt(self._target.variance)
-        self._blend = Blend(self._conductivities())
-        resistance = model.solve(self._blend(fractions.T), self._instrument.impedances)
-        model.user, predicted = self, self._target.predicted(resistance)
-        data, self._drift = self._target.at_best_drift(predicted)
-        self._residuals = np.append(data, deviation * contrasts.priors())
-        count = len(contrasts.unknown)
-        self._by_drift = np.pad(self._target.by_drift(predicted, self._drift), ((0, 0), (0, count)))
-        self._by_contrasts = np.eye(count, len(self._residuals), len(data)) * deviation / SPREAD
-        self._following = contrasts.free & fitting
-        for row, index in zip(self._by_contrasts, contrasts.unknown[: count * fitting]):
-            change = model.by_conductivity(self._blend.by_log_conductivity(fractions.T, index + 1))
-            row[: len(predicted)] = self._drift * self._target.change(change)
+    def _fractions(self, phases: Envelope) -> np.ndarray:
+        return stack_on(phases, self._model.grid, len(self._contrasts.logs)).fractions
 
-    def _fit_contrasts(self, fractions: np.ndarray, tolerance: float) -> np.ndarray:
-        """Gauss–Newton. Return the residuals, scaled to what one more step promises."""
-        contrasts = self._contrasts
-        self._solve(fractions)
-        for _ in range(30):
-            basis, slopes = np.linalg.qr(self._by_drift.T)[0], self._by_contrasts
-            step, gain = contrasts.newton(self._residuals, slopes - slopes @ basis @ basis.T)
-            before, logs = self._residuals @ self._residuals / 2, contrasts.logs
-            hopeless = tolerance == ROUGH and before - gain > (1 - ROUGH) * self._last_value
-            if hopeless or gain <= tolerance * before:
-                return self._residuals * np.sqrt(1 - gain / (before or 1))
-            for share in (1, 0.3, 0.1, 0):
-                contrasts.logs = contrasts.moved(logs, share * step)
-                self._solve(fractions)
-                if self._residuals @ self._residuals / 2 < before:
-                    break
-            if not share:
-                break
-        return self._residuals
+    def _solve(self, fractions: np.ndarray, logs: np.ndarray) -> float:
+        """Set the residuals for these contrasts, and their derivatives by what else is fitted."""
+        self.evaluations += 1
+        contrasts, model, target = self._contrasts, self._model, self._target
+        self._solved, self._conductivities = None, self.background * np.exp(logs)
+        self._blend = Blend(self._conductivities)
+        resistance = model.solve(self._blend(fractions.T), self._instrument.impedances)
+        model.user, predicted = self, target.predicted(resistance)
+        data, self._drift = target.at_best_drift(predicted)
+        deviation, count = np.sqrt(target.variance), len(contrasts.phases)
+        self._residuals = np.append(data, deviation * contrasts.prior(logs))
+        self._by_drift = np.pad(target.by_drift(predicted, self._drift), ((0, 0), (0, count)))
+        self._by_contrasts = np.zeros((0, len(self._residuals)))  # until a fit asks for them
+        return float(self._residuals @ self._residuals / 2)
+
+    def _normal_equations(self, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For the logarithms of the unknown contrasts, with the drift eliminated."""
+        target, phases = self._target, self._contrasts.phases
+        slopes = np.eye(len(phases), len(self._residuals), len(target) + 1)
+        slopes *= np.sqrt(target.variance) / SPREAD
+        for row, phase in zip(slopes, phases):
+            by_sigma = self._blend.by_log_conductivity(fractions.T, phase)
+            row[: len(target)] = self._drift * target.change(self._model.by_conductivity(by_sigma))
+        self._by_contrasts, basis = slopes, np.linalg.qr(self._by_drift.T)[0]
+        slopes = slopes - slopes @ basis @ basis.T
+        return slopes @ slopes.T, slopes @ self._residuals
 
 
 def refitted(problem: ElectrodeFit, readings: ArrayLike) -> ElectrodeFit:
@@ -263,6 +297,11 @@ def _detached(problem: ElectrodeFit) -> ElectrodeFit:
     other = copy(problem)
     other._contrasts, other._solved = copy(problem._contrasts), None
     return other
+
+
+def relaxed_image(problem: ElectrodeFit) -> Image | None:
+    """The image that gave the problem its start, or else a new one."""
+    return problem._image or image_of(problem, _empty(problem))
 
 
 def require_usable(problem: ElectrodeFit, readings: ArrayLike) -> None:
@@ -282,76 +321,14 @@ def fits_poorly(problem: ElectrodeFit, phases: Envelope) -> bool:
 
 @lru_cache(maxsize=1)
 def visibility(problem: ElectrodeFit, phases: Envelope) -> Visibility:
-    in_empty = Probes(_detached(problem), _empty(problem), problem._contrasts.guessed_ratios)
+    in_empty = Probes(_detached(problem), _empty(problem), np.exp(problem._contrasts.guesses))
     return Visibility.of(_probes(problem, phases), in_empty)
 
 
 def _empty(problem: ElectrodeFit) -> Envelope:
-    return Envelope.from_shapes(problem.electrodes.mesh, [None] * len(problem._contrasts.logs))
+    return Envelope.from_shapes(problem.electrodes.mesh, [None] * len(problem._contrasts.logs[1:]))
 
 
 @lru_cache(maxsize=1)
 def _probes(problem: ElectrodeFit, phases: Envelope) -> Probes:
     return Probes(problem, phases, problem.conductivities(phases) / problem.background)
-
-
-@shape_prior.register
-def _(problem: ElectrodeFit) -> Problem:
-    return compactness(1 + len(problem._contrasts.logs))
-
-
-@surcharges.register
-def _(problem: ElectrodeFit, volumes: np.ndarray) -> float:
-    return float(speckiness(volumes, volumes.max(initial=0)).sum())
-
-
-@own_nuclei.register
-def _(problem: ElectrodeFit, phases: Envelope, adapted: bool) -> Iterable[Envelope]:
-    return _probes(problem, phases).nuclei(adapted)
-
-
-@doubts.register
-def _(problem: ElectrodeFit, phases: Envelope) -> list[str]:
-    found = visibility(problem, phases).doubts()
-    if fits_poorly(problem, phases):
-        found.append(
-            f"The fit is poor: it explains only {max(problem.explained(phases), 0):.0%} of a "
-            "change that is well above the noise. Check the tank's shape, the electrodes' places "
-            "and contacts, and any conductivities that are given."
-        )
-    if problem._instrument.absolute:
-        found.append(
-            "With no reference the result cannot be trusted: gains, depth and misplaced electrodes "
-            "look like objects. Record the empty tank as a reference."
-        )
-    return found
-
-
-@jacobian_of.register
-def _(problem: ElectrodeFit) -> Jacobian:
-    plain = type(problem).jacobian is ElectrodeFit.jacobian
-    redundant = 2 * problem._target.noise.freedom <= len(problem._target)
-    return problem._short_jacobian if plain and redundant else problem.jacobian
-
-
-@states.register
-def _(problem: ElectrodeFit, phases: Envelope) -> States:
-    problem.residuals(phases)
-    drives = problem._target.protocol.drives
-    firsts = np.sort(np.unique(drives, axis=0, return_index=True)[1])
-    return numbered("potential", list(drives[firsts] @ problem._model.potentials.T))
-
-
-@measured_since.register
-def _(problem: ElectrodeFit) -> int:
-    return 2
-
-
-@remembered.register
-def _(problem: ElectrodeFit) -> np.ndarray:
-    return problem._contrasts.logs
-
-
-@remind.register
-def _(problem: ElectrodeFit, memory: Any) -> None:
-    problem._contrasts.logs, problem._solved = memory, None

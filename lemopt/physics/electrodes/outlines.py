@@ -52,7 +52,8 @@ class Outline:
         points, sides = plane_points(positions, "positions")[:, None], np.diff(self._closed)
         shares = np.clip(((points - self._closed[:-1]) / sides).real, 0, 1)
         distances = np.abs(self._closed[:-1] + shares * sides - points)
-        for index in np.flatnonzero(distances.min(axis=1) > OFF_OUTLINE * self.radius)[:1]:
+        if (astray := distances.min(axis=1) > OFF_OUTLINE * self.radius).any():
+            index = astray.argmax()
             raise InputError(
                 f"Electrode {index + 1} is {distances[index].min():.3g} from the outline. Give "
                 "both in the same unit and frame."
@@ -75,7 +76,8 @@ class Outline:
         order = np.argsort(centres % self.length)
         starts = (centres % self.length)[order] - width / 2
         ends = np.column_stack([starts + width, np.append(starts[1:], starts[0] + self.length)])
-        for index in np.flatnonzero(~(ends[:, 1] > ends[:, 0]) | (width <= 0))[:1]:
+        if (overlapping := ~(ends[:, 1] > ends[:, 0]) | (width <= 0)).any():
+            index = overlapping.argmax()
             raise InputError(
                 f"Electrodes {order[index] + 1} and {np.roll(order, -1)[index] + 1} overlap at a "
                 f"width of {width:g}. Check their places, and give all lengths in one unit."

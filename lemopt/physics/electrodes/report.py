@@ -17,12 +17,11 @@ from lemopt.io.images import Raster
 from lemopt.io.plots import Panel, Picture, write_animation
 from lemopt.io.results import Report
 from lemopt.physics.electrodes import panels
-from lemopt.physics.electrodes.fit import ElectrodeFit, compared, visibility
+from lemopt.physics.electrodes.fit import ElectrodeFit, compared, relaxed_image, visibility
 from lemopt.physics.electrodes.objects import object_rows
 from lemopt.physics.electrodes.series import Series
 from lemopt.physics.electrodes.visibility import SMALL
 from lemopt.physics.relaxed_picture import write_image
-from lemopt.strategy.start import relaxed_image
 
 MOST_LISTED = 12  # objects, in what the command prints
 
@@ -61,24 +60,24 @@ class TankReport(Report):
             f"{size:.3g}, conductivity {self._to_si * sigma:.3g}"
             for phase, *centre, size, sigma in self._objects[:MOST_LISTED]
         ]
-        blind = f"A small object could hide in {summary['blind_percent']:.0f} % of the tank."
-        return [
+        lines = [
             f"Objects: {', '.join(counts)}",
             *listed,
             f"They explain {summary['explained_percent']:.1f} % of the change; the readings are "
             f"fitted to {summary['misfit_percent']:.2f} %.",
-            *[blind] * (summary["blind_percent"] >= 1),
         ]
+        if (blind := summary["blind_percent"]) >= 1:
+            lines.append(f"A small object could hide in {blind:.0f} % of the tank.")
+        return lines
 
     def write(self, folder: Path, phases: Envelope, raster: Raster) -> list[Panel]:
         problem = self._problem
         self._write_objects(folder, phases)
-        (picture,), seen = Picture.of([phases]), visibility(problem, phases)
-        readings = partial(panels.draw_readings, compared(problem, phases))
-        image = relaxed_image(problem, lambda: (problem, phases))
-        shaded = partial(panels.draw_blind_spots, seen, picture, raster)
-        imaged = write_image(folder, image, self._to_si * problem.background)
-        return [*imaged, *[shaded] * (picture.labels.ndim == 2), readings]
+        drawn = write_image(folder, relaxed_image(problem), self._to_si * problem.background)
+        if phases.mesh.geometric_dimension == 2:
+            (picture,), seen = Picture.of([phases]), visibility(problem, phases)
+            drawn.append(partial(panels.draw_blind_spots, seen, picture, raster))
+        return [*drawn, partial(panels.draw_readings, compared(problem, phases))]
 
     def labels(self, labels: np.ndarray) -> np.ndarray:
         """Outside is 0, as in the Kuopio challenge's images."""
@@ -103,7 +102,7 @@ class TankReport(Report):
         def write() -> None:
             target = nullcontext(folder / OBJECTS) if append else replacing(folder / OBJECTS)
             with target as path, path.open("a" if append else "w", newline="") as file:
-                csv.writer(file, lineterminator="\n").writerows([header] * (not append) + rows)
+                csv.writer(file, lineterminator="\n").writerows(rows if append else [header, *rows])
 
         on_rank(phases.mesh.comm, write)
 

@@ -12,7 +12,6 @@ from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.motion.topology import insert
 from lemopt.physics.electrodes.objects import object_cells
 from lemopt.problems.base import Problem
-from lemopt.problems.curvature import Curvature, curvature
 from lemopt.problems.measures import Perimeter
 
 ROUND, EXCESS = 0.4, 4.0  # the weights of a ball's surface, and of what an object has beyond it
@@ -35,16 +34,13 @@ def off_the_wall(phases: Envelope) -> Envelope:
 class BallSurfaces(Problem):
     """Σ the surface of a ball as large as each object. Those at the wall would gain by it."""
 
+    is_geometric = True
+
     def value(self, phases: Envelope) -> float:
         return _surfaces(phases)[0]
 
     def fraction_derivative(self, phases: Envelope) -> np.ndarray:
         return _surfaces(phases)[1]
-
-
-@curvature.register
-def _(problem: BallSurfaces, phases: Envelope) -> Curvature:
-    return np.zeros_like
 
 
 @lru_cache(maxsize=1)

@@ -5,17 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from lemopt.envelope import Envelope, stack_of
+from lemopt.envelope import Envelope
 from lemopt.errors import unheard, warn
-from lemopt.motion.topology import components
 from lemopt.optimize.base import Optimizer
 from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.physics.electrodes.fit import ElectrodeFit, fits_poorly, refitted
 from lemopt.physics.electrodes.objects import object_rows
-from lemopt.problems.estimates import search
-from lemopt.problems.pieces import shape_prior
 from lemopt.strategy.following import followed
 from lemopt.strategy.multilevel import course_of
+from lemopt.strategy.penalties import Penalties
 
 USUAL, SURPRISING = 1.2, 2.0  # times the best frame's score, which varies with noise and place
 FLAWS = {
@@ -53,7 +51,7 @@ class Series(Optimizer):
                     warn(f"{text} in {len(found)} frames, first in {', '.join(found[:10])}.")
             return self.stop(StopReason.of(Outcome.SERIES_DONE))
         self.problem, self._unfinished = refitted(self.problem, self._frames[index]), False
-        with search(), unheard():  # the doubts of single frames would be repeated a hundred times
+        with unheard():  # the warnings of single frames would be repeated a hundred times
             phases = self._tracked() if index else self._searched(self.phases)
         self.findings.append(
             {
@@ -78,19 +76,18 @@ class Series(Optimizer):
         optimizer = self._search(self.problem, self.phases)
         course = course_of(optimizer)
         near = followed(course, USUAL * self._best) if course else self._ended(optimizer)
-        price = self._price(near)
-        if (score := self._score(near, price)) <= SURPRISING * self._best:
+        if (score := self._score(near, near)) <= SURPRISING * self._best:
             self._best = min(self._best, score)
             return near
         fresh = self._searched(self.problem.start())
-        if self._best < self._score(near, self._price(fresh)):
+        if self._best < self._score(near, fresh):
             return fresh
         self._best = score
         return near
 
     def _searched(self, start: Envelope) -> Envelope:
         phases = self._ended(self._search(self.problem, start))
-        self._best = self._score(phases, self._price(phases))
+        self._best = self._score(phases, phases)
         return phases
 
     def _ended(self, optimizer: Optimizer) -> Envelope:
@@ -99,13 +96,7 @@ class Series(Optimizer):
         self._unfinished |= cut_short or bool(reason.unmet)
         return phases
 
-    def _price(self, phases: Envelope) -> float:
-        grid = stack_of(phases).grid
-        return self.problem.perimeter_weight(phases) * grid.length ** (grid.dim - 1)
-
-    def _score(self, phases: Envelope, price: float) -> float:
-        grid, piece = stack_of(phases).grid, self.problem.guidance(phases).piece_cost
-        interfaces = shape_prior(self.problem).value(phases) / grid.length ** (grid.dim - 1)
-        return self.problem.value(phases) + price * (
-            interfaces + piece * (len(components(stack_of(phases))) - 1)
-        )
+    def _score(self, phases: Envelope, judged_near: Envelope) -> float:
+        """The misfit with the penalties that the problem asks for near other phases."""
+        penalties = Penalties.of(self.problem.guidance(judged_near), judged_near)
+        return penalties.regularized(self.problem).value(phases) + penalties.of_pieces(phases)

@@ -14,7 +14,7 @@ TWINS, APART = 0.995, 0.7  # the likeness of two places' readings; their least d
 @dataclass(frozen=True, eq=False)
 class Visibility:
     places: np.ndarray  # on a lattice, in phase 0
-    hidden: np.ndarray  # the radius of the largest ball there that would not pay for itself
+    hidden: np.ndarray  # the radius of the largest ball there that would go undetected
     radius: float  # of a ball as large as the domain
     twins: np.ndarray  # pairs of places, far apart, that the readings cannot tell apart
 

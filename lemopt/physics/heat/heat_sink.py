@@ -18,14 +18,13 @@ from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope
 from lemopt.errors import InputError, suggestion
 from lemopt.physics.boundary_parts import HOLD, Parts
-from lemopt.physics.combs import PIECE_COST, comb_weight
+from lemopt.physics.design_guidance import PIECE_COST, design_perimeter_weight
 from lemopt.physics.diffusion import Diffusion
 from lemopt.physics.heat.cooling import Cooling
 from lemopt.physics.heat.kind import OBJECTIVES
 from lemopt.physics.medium import Medium
+from lemopt.problems.base import unsolved_copy
 from lemopt.problems.guidance import Guidance
-from lemopt.problems.sharp import own_twin, sharp_twin
-from lemopt.problems.states import States, states
 
 
 class HeatSink(Diffusion):
@@ -87,7 +86,9 @@ class HeatSink(Diffusion):
 
     def on(self, mesh: fd.MeshGeometry) -> HeatSink:
         conductivities, sources = self._medium.on(mesh)
-        return HeatSink(
+        other = unsolved_copy(self)
+        HeatSink.__init__(
+            other,
             mesh,
             conductivities,
             sources or [],
@@ -95,15 +96,19 @@ class HeatSink(Diffusion):
             objective=self._objective,
             solver_options=self._options,
         )
+        return other
 
     def perimeter_weight(self, phases: Envelope) -> float:
         """From ∫ k∇T·∇p, the part of J that conduction makes: it ignores T's zero point."""
         self._solve_all(phases)
         flows = product(self._medium.stiffness.matrix(), self._states[0])
-        return comb_weight(self._grid, abs(self._grid.dot(self._adjoints[0], flows)))
+        return design_perimeter_weight(self._grid, abs(self._grid.dot(self._adjoints[0], flows)))
 
     def guidance(self, phases: Envelope) -> Guidance:
         return replace(super().guidance(phases), piece_cost=PIECE_COST)
+
+    def result_fields(self, phases: Envelope) -> dict[str, fd.Function]:
+        return {"temperature": self.temperature(phases)}
 
     def _solve_states(self) -> float:
         grid, heating = self._grid, np.asarray(self._medium.source_load())
@@ -124,18 +129,13 @@ class HeatSink(Diffusion):
 
     def _s1_terms(self) -> list[Expr]:
         """Those of diffusion, and for the mean its own integrand: (T / |D|) I."""
-        mean = self._fields[0][0][0] / Constant(self._grid.volume) * fd.Identity(self._grid.dim)
-        return super()._s1_terms() + [mean] * self._by_mean
+        terms = super()._s1_terms()
+        if self._by_mean:
+            ((t, _),) = self._fields
+            terms.append(t[0] / Constant(self._grid.volume) * fd.Identity(self._grid.dim))
+        return terms
 
     def _by_source(self) -> Expr:
         """The compliance holds f itself, so in S0 and S1 it meets T − p in place of −p."""
         ((t, p),) = self._fields
         return -p[0] if self._by_mean else t[0] - p[0]
-
-
-sharp_twin.register(HeatSink, own_twin)
-
-
-@states.register
-def _(problem: HeatSink, phases: Envelope) -> States:
-    return {"temperature": problem._grid.nodal(problem.temperature(phases))}

@@ -66,5 +66,17 @@ class RieszMap:
         return np.ascontiguousarray(np.moveaxis(solved.reshape(columns.shape), 0, -2))
 
 
+class Blur:
+    """(1 − width² Δ)⁻¹, from the integrals against the hat functions to a vertex array."""
+
+    def __init__(self, grid: Simplices, width: float) -> None:
+        self._grid, self.width = grid, width
+        self._riesz = RieszMap.of(Metric((width / grid.length) ** 2, 1.0), grid)
+
+    def __call__(self, loads: np.ndarray) -> np.ndarray:
+        grid = self._grid
+        return grid.with_halo(self._riesz(loads[: grid.owned]) / grid.volume)
+
+
 def _solvers(grid: Simplices) -> dict[tuple[Metric, bytes], RieszMap]:
     return {}

@@ -1,31 +1,25 @@
 """Phases in the order of one coefficient, and the mixtures that give any value between them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
 
 
-class Ladder(tuple):
-    """A coefficient's value in each phase. Only neighbours in its order mix.
+class Ladder:
+    """A coefficient's value in each phase. Only phases that are neighbours in its order mix.
 
-    With `series`, values above that of phase 0 mix harmonically. A value may pass the lowest and
-    the highest by the factor `slack`, for phases whose own is only a guess.
+    With `series`, values above that of phase 0 mix harmonically.
     """
 
-    order: np.ndarray
-    logs: np.ndarray  # in that order
-    limits: tuple[float, float]
-    _powers: np.ndarray  # of the coefficient, which are linear in the fractions, for each rung
+    def __init__(self, values: Sequence[float], series: bool = False) -> None:
+        self.values = np.array(values, dtype=float)
+        self.order = np.argsort(self.values)
+        self.logs = np.log(self.values)[self.order]  # in that order
+        # For each pair of neighbours, the power of the coefficient that is linear in the fractions
+        self._powers = np.where(series & (self.logs[:-1] >= np.log(self.values[0])), -1.0, 1.0)
 
-    def __new__(cls, values: Sequence[float], series: bool = False, slack: float = 1.0) -> Ladder:
-        ladder = super().__new__(cls, map(float, values))
-        ladder.order = np.argsort(values)
-        logs = ladder.logs = np.log(values)[ladder.order]
-        ladder.limits = logs[0] - np.log(slack), logs[-1] + np.log(slack)
-        ladder._powers = np.where(series & (logs[:-1] >= np.log(values[0])), -1.0, 1.0)
-        return ladder
+    def __len__(self) -> int:
+        return len(self.values)
 
     @property
     def distinct(self) -> bool:
