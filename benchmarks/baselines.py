@@ -10,9 +10,9 @@ import numpy as np
 from petsc4py import PETSc
 
 import lemopt
-from lemopt.core.linear import one_thread
-from lemopt.io.case import domain
-from lemopt.io.case.reader import read_case
+from lemopt.case import domain
+from lemopt.case.reader import read_case
+from lemopt.linear.solver import one_thread
 from lemopt.physics import kinds
 from lemopt.physics.conduction.study import finer_mesh
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import firedrake as fd
 
 import lemopt
-from lemopt.io.case.reader import read_case
-from lemopt.io.case.study import build_study
+from lemopt.case.reader import read_case
+from lemopt.case.study import build_study
 from lemopt.physics import kinds
 
 DEMOS = Path(__file__).resolve().parents[1] / "demos"

@@ -13,10 +13,10 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 
-from lemopt.io.case.reader import checked_case
-from lemopt.io.case.study import build_study
+from lemopt.case.reader import checked_case
+from lemopt.case.study import build_study
 from lemopt.physics import kinds
-from lemopt.physics.electrodes.objects import object_rows
+from lemopt.physics.electrodes.fit.objects import object_rows
 
 ADJACENT = {"count": 16, "protocol": "adjacent", "ordering": "pyeit"}
 

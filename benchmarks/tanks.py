@@ -19,7 +19,7 @@ from scipy import ndimage
 from scipy.io import loadmat
 
 import lemopt
-from lemopt.physics.electrodes.score import challenge_score
+from lemopt.physics.electrodes.report.score import challenge_score
 
 RADIUS, WIDTH = 0.115, 0.115 * np.pi / 32
 

@@ -15,12 +15,13 @@ from pathlib import Path
 from typing import Any
 
 import lemopt
+from lemopt.case.kind import Case
+from lemopt.case.reader import read_case
 from lemopt.core.installation import import_with_firedrake, naming_kernel_faults
 from lemopt.core.process import importing, return_memory, reuse_memory, when_compiling
 from lemopt.errors import Caveat, InputError, SetupError, SolveError
-from lemopt.io.case.reader import Case, read_case
-from lemopt.io.folder import export_format, require_usable
 from lemopt.physics import kinds
+from lemopt.results.folder import export_format, require_usable
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 
@@ -113,11 +114,11 @@ def _parser() -> argparse.ArgumentParser:
 
 def _load_firedrake(arguments: argparse.Namespace) -> None:
     if not arguments.own_process:
-        import_with_firedrake("lemopt.io.case.study")
+        import_with_firedrake("lemopt.case.study")
         return
     reuse_memory()
     with importing():
-        import_with_firedrake("lemopt.io.case.study")
+        import_with_firedrake("lemopt.case.study")
     when_compiling(lambda: _say("Compiling kernels, which later runs reuse.", sys.stderr))
 
 
@@ -128,7 +129,7 @@ def _case(arguments: argparse.Namespace) -> dict[Path, Case]:
 def _check(arguments: argparse.Namespace, began: float) -> int:
     case = read_case(arguments.case, kinds(), arguments.set)
     _load_firedrake(arguments)
-    from lemopt.io.case.study import build_study
+    from lemopt.case.study import build_study
 
     study = build_study(case)
     if (phases := study.telling_phases()) is not study.start:
@@ -143,7 +144,7 @@ def _check(arguments: argparse.Namespace, began: float) -> int:
 def _export(arguments: argparse.Namespace, began: float) -> int:
     export_format(arguments.to)
     _load_firedrake(arguments)
-    from lemopt.io.exports import export_result
+    from lemopt.results.exports import export_result
 
     export_result(arguments.result, arguments.to, arguments.phase)
     _say(f"Wrote {arguments.to}")
@@ -159,10 +160,10 @@ def _optimize(
     for folder in cases:
         require_usable(folder, arguments.resume, arguments.overwrite)
     _load_firedrake(arguments)
-    from lemopt.io.case.study import build_study
-    from lemopt.io.checkpoint import stored_identity
-    from lemopt.io.runner import Run
+    from lemopt.case.study import build_study
     from lemopt.optimize.stopping import StopReason
+    from lemopt.results.checkpoint import stored_identity
+    from lemopt.results.runner import Run
 
     if arguments.resume:
         cases = {f: replace(case, resumed=stored_identity(f)) for f, case in cases.items()}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from importlib import import_module
 from itertools import combinations
 
 import firedrake as fd
@@ -89,10 +88,12 @@ class Envelope:
         return f"<Envelope of {len(self)} phases on {self._stack.grid.cell_count} cells>"
 
     def _repr_png_(self) -> bytes | None:
-        """For notebooks. Drawing belongs to a higher layer, so it is looked up when needed."""
+        """For notebooks."""
         if self.mesh.comm.size > 1:  # one rank alone cannot draw
             return None
-        return import_module("lemopt.io.plots").png_of(self)
+        from lemopt.rendering import png_of  # late, since matplotlib is slow to load
+
+        return png_of(self._stack)
 
     @property
     def mesh(self) -> fd.MeshGeometry:

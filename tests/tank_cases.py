@@ -6,7 +6,7 @@ import numpy as np
 
 import lemopt
 from lemopt import Electrodes, Envelope, Protocol
-from lemopt.physics.electrodes.objects import object_rows
+from lemopt.physics.electrodes.fit.objects import object_rows
 
 from helpers import ball
 

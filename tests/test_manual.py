@@ -6,8 +6,8 @@ import tomllib
 import pytest
 
 import lemopt
-from lemopt.io.case import schema
-from lemopt.io.case.reader import checked_case
+from lemopt.case import schema
+from lemopt.case.reader import checked_case
 from lemopt.physics import kinds
 
 from helpers import ROOT

@@ -5,8 +5,8 @@ import re
 
 import pytest
 
+from lemopt.case.reader import read_case
 from lemopt.cli import main
-from lemopt.io.case.reader import read_case
 from lemopt.physics import kinds
 
 import released

@@ -10,7 +10,6 @@ from lemopt.core.simplices import Simplices
 from lemopt.derivatives.leaks import AMPLIFICATION, ROUNDING
 from lemopt.derivatives.tape import Recording
 from lemopt.envelope import Envelope, envelope_of, stack_of
-from lemopt.geometry.mixture import Mixture
 
 STEPS = (1e-3, 1e-2, 1e-4)  # a kink, or noise in the values, may spoil any one quotient
 AGREEMENT = 1e-3  # of the typical slope
@@ -94,4 +93,4 @@ def _remixed(phases: Envelope, exponents: np.ndarray) -> Envelope:
     stack = stack_of(phases)
     shares = stack.fractions * np.exp(exponents)
     fractions = shares / shares.sum(axis=1, keepdims=True)
-    return envelope_of(Mixture(stack.grid, fractions, stack.values))
+    return envelope_of(stack.with_fractions(fractions))

@@ -18,11 +18,11 @@ from pyadjoint.enlisting import Enlist
 from ufl.algorithms import extract_coefficients
 from ufl.domain import extract_domains
 
-from lemopt.core.residuals import checking_residual
 from lemopt.derivatives.equations import Equation, SolverEquation
 from lemopt.derivatives.observing import replaced, substituted
 from lemopt.derivatives.values import temporarily, values_of
 from lemopt.errors import InputError
+from lemopt.linear.residuals import checking_residual
 
 PROJECTION_TOLERANCE = 1e-8  # Firedrake's default
 

@@ -80,9 +80,7 @@ def for_solving(stack: Stack) -> Stack:
     fitting = Fitting(stack, SOLVING_SNAP if stack.grid.dim == 2 else MULTIGRID_SNAP)
     grid = Simplices.of(fitting.mesh)
     values = grid.with_halo(fitting.carried(stack.values))
-    sharp = Stack(grid, values)
-    sharp.fractions = np.eye(stack.count)[fitting.phases]
-    return sharp
+    return Stack(grid, values).with_fractions(np.eye(stack.count)[fitting.phases])
 
 
 def pulled_back(mesh: fd.MeshGeometry, by_points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

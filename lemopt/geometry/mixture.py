@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from lemopt.core.metric import Blur
 from lemopt.core.simplices import Simplices
 from lemopt.geometry.stack import Stack
+from lemopt.linear.metric import Blur
 
 # The width over which mixtures are blurred. A wider blur loses thin members, and a narrower one
 # lets checkerboards through.

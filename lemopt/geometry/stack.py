@@ -98,6 +98,12 @@ class Stack:
     def volumes(self) -> np.ndarray:
         return total(self.grid.comm, self.grid.volumes @ self.fractions)
 
+    def with_fractions(self, fractions: np.ndarray) -> Stack:
+        """The same functions, with other fractions than those that they cut from the cells."""
+        other = self.with_values(self.values)
+        other.fractions = fractions
+        return other
+
     def parts(self) -> cutting.Parts:
         """Split this rank's cells into simplices that each lie within one phase."""
         corners = self.grid.dim + 1

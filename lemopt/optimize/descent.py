@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from lemopt.core.aliases import Shape
-from lemopt.core.metric import Metric, RieszMap
 from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import reach
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, SolveError
+from lemopt.linear.metric import Metric, RieszMap
 from lemopt.motion.rebuilding import has_junctions
 from lemopt.optimize import stalls
 from lemopt.optimize.base import Optimizer

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from lemopt.core.aliases import Shape
-from lemopt.core.metric import DEFAULT_METRIC, Metric
 from lemopt.core.simplices import reach
 from lemopt.envelope import Envelope
+from lemopt.linear.metric import DEFAULT_METRIC, Metric
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
 from lemopt.optimize.direction import products

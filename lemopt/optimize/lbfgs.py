@@ -8,9 +8,9 @@ import numpy as np
 from scipy.linalg import blas
 
 from lemopt.core.aliases import Shape
-from lemopt.core.metric import DEFAULT_METRIC, Metric
 from lemopt.core.parallel import total
 from lemopt.envelope import Envelope
+from lemopt.linear.metric import DEFAULT_METRIC, Metric
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
 from lemopt.problems.base import Problem

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 
 from lemopt.core.aliases import Shape
-from lemopt.core.metric import PAPER_METRIC, Metric
 from lemopt.envelope import Envelope
+from lemopt.linear.metric import PAPER_METRIC, Metric
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
 from lemopt.problems.base import Problem

@@ -3,11 +3,15 @@
 from importlib import import_module
 from pkgutil import iter_modules
 
-from lemopt.io.case.kind import Kind
+from lemopt.case.kind import Kind
 
 
 def kinds() -> dict[str, Kind]:
     """The KIND in each folder's kind.py, by its name in case files. Firedrake is not imported."""
-    folders = [module.name for module in iter_modules(__path__) if module.ispkg]
-    found = [import_module(f"{__name__}.{folder}.kind").KIND for folder in folders]
-    return {kind.name: kind for kind in found}
+    found = {}
+    for module in iter_modules(__path__):
+        if module.ispkg:
+            package = f"{__name__}.{module.name}"
+            kind = import_module(f"{package}.kind").KIND
+            kind.package, found[kind.name] = package, kind
+    return found

@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.colors import LogNorm
 
 from lemopt.core.parallel import on_rank
-from lemopt.io.atomic import replacing
-from lemopt.io.folder import IMAGE
-from lemopt.io.images import Raster
-from lemopt.io.plots import Panel
+from lemopt.core.raster import Raster
+from lemopt.formats.atomic import replacing
 from lemopt.relaxation.imaging import Image
+from lemopt.results.folder import IMAGE
+from lemopt.results.plots import Panel
 
 
 def write_image(folder: Path, image: Image | None, background: float = 0.0) -> list[Panel]:

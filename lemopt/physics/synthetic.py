@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from lemopt.io.case import values as v
-from lemopt.io.case.consistency import has_truth
-from lemopt.io.case.reader import Case
-from lemopt.io.case.values import KeyedError, Keys, Settings
+from lemopt.case import values as v
+from lemopt.case.consistency import has_truth
+from lemopt.case.kind import Case
+from lemopt.case.values import KeyedError, Keys, Settings
 
 SYNTHETIC_KEYS: Keys = {"noise": (v.within(0, 1), 0.0), "seed": (v.whole(0), 0)}
 

@@ -6,11 +6,11 @@ from itertools import combinations
 
 import numpy as np
 
-from lemopt.core.metric import Blur
 from lemopt.core.parallel import largest
 from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.geometry.mixture import blur_width
 from lemopt.geometry.starts import from_seeds, scattered
+from lemopt.linear.metric import Blur
 from lemopt.optimize.constraints import Bounds, Constraint
 from lemopt.optimize.frozen import Frozen
 from lemopt.problems.base import Problem

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # which loads its optimizers only for the runs that use them
 
-from lemopt.core.metric import Blur
 from lemopt.core.parallel import total
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope
 from lemopt.errors import SolveError
+from lemopt.linear.metric import Blur
 from lemopt.optimize.constraints import Bounds
 from lemopt.optimize.frozen import Frozen
 from lemopt.problems.base import Problem

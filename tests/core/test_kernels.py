@@ -28,10 +28,10 @@ def analyse_a_grid():
     line = sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(30, 30))
     pattern, points = sparse.kron(line, line).tocsr(), np.indices((30, 30), float).reshape(2, -1)
     kinds, order = np.zeros(900, np.int8), np.empty(900, np.int32)
-    factor = kernel("core/cholesky.c", "analyse")(
+    factor = kernel("linear/cholesky.c", "analyse")(
         900, pattern.indptr, pattern.indices, 2, points.T.copy(), kinds, order
     )
-    kernel("core/cholesky.c", "release")(factor)
+    kernel("linear/cholesky.c", "release")(factor)
 
 
 def split_a_cell_among_many_phases():

@@ -9,13 +9,13 @@ import pytest
 
 import lemopt
 from lemopt import InputError, Protocol
+from lemopt.case.reader import read_case
+from lemopt.case.study import build_study
 from lemopt.errors import Caveat
-from lemopt.io.case.reader import read_case
-from lemopt.io.case.study import build_study
 from lemopt.physics import kinds
-from lemopt.physics.electrodes.fit import compared, refitted
-from lemopt.physics.electrodes.model import ElectrodeModel
-from lemopt.physics.electrodes.protocol import at_driven_electrodes
+from lemopt.physics.electrodes.fit.misfit import compared, refitted
+from lemopt.physics.electrodes.model.protocol import at_driven_electrodes
+from lemopt.physics.electrodes.model.solver import ElectrodeModel
 
 from commands import run_case
 from helpers import ball, shared_data

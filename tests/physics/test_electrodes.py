@@ -6,8 +6,8 @@ import pytest
 
 import lemopt
 from lemopt import Electrodes, Envelope, InputError, Protocol
-from lemopt.physics.electrodes.model import ElectrodeModel
-from lemopt.physics.electrodes.score import challenge_score
+from lemopt.physics.electrodes.model.solver import ElectrodeModel
+from lemopt.physics.electrodes.report.score import challenge_score
 
 from conduction_cases import curved_phases
 from helpers import ball, rate, unit_mesh

@@ -11,9 +11,9 @@ import lemopt
 from lemopt import Electrodes, InputError, Protocol
 from lemopt.core.simplices import Simplices
 from lemopt.errors import Caveat
-from lemopt.physics.electrodes.fit import visibility
-from lemopt.physics.electrodes.model import ElectrodeModel
-from lemopt.physics.electrodes.roundness import ROUND, compactness
+from lemopt.physics.electrodes.fit.misfit import visibility
+from lemopt.physics.electrodes.fit.roundness import ROUND, compactness
+from lemopt.physics.electrodes.model.solver import ElectrodeModel
 
 from commands import run_case
 from helpers import FIXTURES, applied, ball, shared_data

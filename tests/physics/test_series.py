@@ -7,8 +7,8 @@ import pytest
 from PIL import Image
 
 from lemopt.cli import main
-from lemopt.io.folder import clear
-from lemopt.physics.electrodes.series import Series
+from lemopt.physics.electrodes.fit.series import Series
+from lemopt.results.folder import clear
 
 from commands import run_case
 from tank_cases import CASE, of_disc

@@ -3,8 +3,8 @@ import pytest
 
 import lemopt
 from lemopt import Constraint, Envelope, Perimeter, Volume
-from lemopt.core.metric import Blur
 from lemopt.core.simplices import Simplices
+from lemopt.linear.metric import Blur
 from lemopt.optimize.constraints import Bounds
 from lemopt.optimize.frozen import Frozen
 from lemopt.physics.blending import Blend

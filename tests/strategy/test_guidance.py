@@ -4,8 +4,8 @@ import pytest
 
 import lemopt
 from lemopt import Envelope, Guidance, Volume
-from lemopt.core.metric import RieszMap
 from lemopt.core.simplices import Simplices
+from lemopt.linear.metric import RieszMap
 from lemopt.physics import kinds
 
 from helpers import ROOT, ball, unit_mesh
@@ -60,7 +60,9 @@ def test_a_mesh_has_one_riesz_map_for_each_metric():
 
 
 def test_the_shared_layers_name_no_kind():
-    sources = [*(ROOT / "lemopt" / "io").rglob("*.py"), ROOT / "lemopt" / "cli.py"]
+    sources = [ROOT / "lemopt" / "cli.py"]
+    for layer in ("case", "formats", "results"):
+        sources += (ROOT / "lemopt" / layer).glob("*.py")
     assert len(sources) > 10
     quoted = re.compile("|".join(f'"{name}"' for name in kinds()))
     assert [path.name for path in sources if quoted.search(path.read_text())] == []

@@ -9,12 +9,12 @@ import firedrake as fd
 import numpy as np
 from scipy import sparse
 
+from lemopt.case.expressions import COORDINATES
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
 from lemopt.errors import InputError, warn
-from lemopt.io.expressions import COORDINATES
-from lemopt.io.tables import Table
-from lemopt.io.units import UNITS
+from lemopt.formats.tables import Table
+from lemopt.formats.units import UNITS
 from lemopt.physics.conduction.measurements import Measurements, sampling_matrix
 
 _INDEX = "[1-9][0-9]*"

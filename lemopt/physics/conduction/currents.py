@@ -11,12 +11,12 @@ from ufl.core.expr import Expr
 from lemopt.core.aliases import Current, Field, PetscOptions
 from lemopt.core.fields import as_field
 from lemopt.core.forms import Assembler, transplanted
-from lemopt.core.linear import LinearSolver
 from lemopt.core.parallel import total
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
 from lemopt.core.tags import boundary_tags
 from lemopt.errors import InputError
+from lemopt.linear.solver import LinearSolver
 from lemopt.physics.medium import Medium, compiled_once
 
 # High, because the paper's currents change sign within a cell.

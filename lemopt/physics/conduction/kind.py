@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from lemopt.io.case import values as v
-from lemopt.io.case.kind import Kind
-from lemopt.io.case.values import REQUIRED, KeyedError, Keys, PerBoundary, Settings
-from lemopt.io.memory import Demand
+from lemopt.case import values as v
+from lemopt.case.kind import Kind
+from lemopt.case.memory import Demand
+from lemopt.case.values import REQUIRED, KeyedError, Keys, PerBoundary, Settings
 from lemopt.physics.synthetic import SYNTHETIC_KEYS, require_data
 
 DATA_FINENESS = {2: 2, 3: 1.5}  # of a built-in shape's mesh for synthetic data, along each axis

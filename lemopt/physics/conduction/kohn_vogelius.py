@@ -12,11 +12,11 @@ from ufl.core.expr import Expr
 
 from lemopt.core.aliases import Current, Field, PetscOptions, Tags
 from lemopt.core.forms import TAPED_SOLVER, Assembler, Constant
-from lemopt.core.linear import LinearSolver, product
 from lemopt.core.parallel import anywhere, total
 from lemopt.core.tags import all_boundary_tags, boundary_tags, boundary_vertices
 from lemopt.envelope import Envelope
 from lemopt.errors import InputError
+from lemopt.linear.solver import LinearSolver, product
 from lemopt.physics.conduction.inverse import InverseProblem
 from lemopt.physics.conduction.measurements import Measurements
 from lemopt.problems.base import unsolved_copy

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from lemopt.case.study import Study
 from lemopt.core.aliases import Field
+from lemopt.core.raster import Raster
 from lemopt.envelope import Envelope
-from lemopt.io.case.study import Study
-from lemopt.io.images import Raster
-from lemopt.io.plots import Panel
-from lemopt.io.results import Report
 from lemopt.physics.conduction.inverse import InverseProblem
 from lemopt.physics.conduction.voltage_fit import as_voltage_fit
 from lemopt.physics.relaxed_picture import write_image
 from lemopt.relaxation.imaging import image_of
+from lemopt.results.plots import Panel
+from lemopt.results.summary import Report
 
 
 class ConductionReport(Report):

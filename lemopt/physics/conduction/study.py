@@ -4,13 +4,13 @@ from typing import Any
 
 import firedrake as fd
 
+from lemopt.case import domain
+from lemopt.case.kind import Case
+from lemopt.case.study import Study
+from lemopt.case.values import KeyedError, at
 from lemopt.core.meshes import refined
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
-from lemopt.io.case import domain
-from lemopt.io.case.reader import Case
-from lemopt.io.case.study import Study
-from lemopt.io.case.values import KeyedError, at
 from lemopt.physics.conduction.boundary_data import read_boundary_data
 from lemopt.physics.conduction.currents import paper_currents
 from lemopt.physics.conduction.inverse import InverseProblem

@@ -17,7 +17,6 @@ from ufl.core.expr import Expr
 from lemopt.core.aliases import ByTags, PetscOptions, Tags
 from lemopt.core.fields import as_field, mixture
 from lemopt.core.forms import TAPED_SOLVER, Assembler, Constant, function_of, numbered, transplanted
-from lemopt.core.linear import LinearSolver
 from lemopt.core.parallel import anywhere, largest, total
 from lemopt.core.simplices import Simplices
 from lemopt.core.stiffness import Stiffness
@@ -25,6 +24,7 @@ from lemopt.core.tags import boundary_tags, boundary_vertices
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_of, stack_on
 from lemopt.errors import InputError
+from lemopt.linear.solver import LinearSolver
 from lemopt.physics.boundary_parts import HOLD, Parts
 from lemopt.physics.design_guidance import PIECE_COST, design_perimeter_weight
 from lemopt.physics.elasticity.supports import Supports, require_no_rigid_motion, rigid_modes

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from lemopt.io.case import values as v
-from lemopt.io.case.kind import Kind
-from lemopt.io.case.values import REQUIRED, KeyedError, Keys, Settings
-from lemopt.io.memory import Demand
+from lemopt.case import values as v
+from lemopt.case.kind import Kind
+from lemopt.case.memory import Demand
+from lemopt.case.values import REQUIRED, KeyedError, Keys, Settings
 
 AXES = ["x", "y", "z"]
 SUPPORT_KEYS: Keys = {

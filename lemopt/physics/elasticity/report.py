@@ -8,9 +8,9 @@ import numpy as np
 
 from lemopt.core.parallel import joined
 from lemopt.core.simplices import Simplices
-from lemopt.io.plots import Picture
-from lemopt.io.results import Report
 from lemopt.physics.elasticity.compliance import VOID, Compliance, forces, held
+from lemopt.rendering import Picture
+from lemopt.results.summary import Report
 
 GAP = {2: 0.1, 3: 0.35}  # between marks, as a share of the domain's size
 ARROW = 0.25  # the longest, likewise

@@ -4,11 +4,11 @@ from functools import reduce
 
 import firedrake as fd
 
+from lemopt.case import domain
+from lemopt.case.kind import Case
+from lemopt.case.study import Study
+from lemopt.case.values import at
 from lemopt.core.tags import boundary_tags
-from lemopt.io.case import domain
-from lemopt.io.case.reader import Case
-from lemopt.io.case.study import Study
-from lemopt.io.case.values import at
 from lemopt.physics.elasticity.compliance import Compliance
 from lemopt.physics.elasticity.report import StructureReport
 

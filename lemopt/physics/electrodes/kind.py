@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from lemopt.case import values as v
+from lemopt.case.kind import Case, Command, Kind
+from lemopt.case.memory import Demand
+from lemopt.case.reader import checked_case
+from lemopt.case.values import REQUIRED, KeyedError, Keys, Settings
 from lemopt.errors import InputError, warn
-from lemopt.io.case import values as v
-from lemopt.io.case.kind import Command, Kind
-from lemopt.io.case.reader import Case, checked_case
-from lemopt.io.case.values import REQUIRED, KeyedError, Keys, Settings
-from lemopt.io.memory import Demand
-from lemopt.io.units import UNITS
+from lemopt.formats.units import UNITS
 from lemopt.physics.electrodes.sources import Unstated, source
 from lemopt.physics.synthetic import SYNTHETIC_KEYS, require_data
 

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 from typing import Any
 
+from lemopt.case import values as v
 from lemopt.errors import InputError
-from lemopt.io.case import values as v
 
 MOST_FRAMES = 1_000_000
 

@@ -6,26 +6,26 @@ from typing import Any
 
 import numpy as np
 
+from lemopt.case import domain
+from lemopt.case.kind import Case
+from lemopt.case.study import Study
+from lemopt.case.values import KeyedError, at
 from lemopt.core.simplices import Simplices
 from lemopt.errors import InputError, warn
-from lemopt.io.case import domain
-from lemopt.io.case.reader import Case
-from lemopt.io.case.study import Study
-from lemopt.io.case.values import KeyedError, at
-from lemopt.io.units import UNITS
+from lemopt.formats.units import UNITS
 from lemopt.optimize.base import Optimizer
-from lemopt.physics.electrodes.contrasts import CLASSES
-from lemopt.physics.electrodes.driven import Driven
-from lemopt.physics.electrodes.files.arrays import VoltagesAlone
-from lemopt.physics.electrodes.files.readings import aligned, read_recording
-from lemopt.physics.electrodes.files.recording import Request
-from lemopt.physics.electrodes.fit import ElectrodeFit, require_usable
+from lemopt.physics.electrodes.fit.contrasts import CLASSES
+from lemopt.physics.electrodes.fit.misfit import ElectrodeFit, require_usable
+from lemopt.physics.electrodes.fit.series import Series
+from lemopt.physics.electrodes.instrument.driven import Driven
+from lemopt.physics.electrodes.instrument.signals import without_blanks
 from lemopt.physics.electrodes.kind import has_default_phases
-from lemopt.physics.electrodes.model import simulate_readings
-from lemopt.physics.electrodes.protocol import Protocol, at_driven_electrodes
-from lemopt.physics.electrodes.report import SeriesReport, TankReport
-from lemopt.physics.electrodes.series import Series
-from lemopt.physics.electrodes.signals import without_blanks
+from lemopt.physics.electrodes.model.protocol import Protocol, at_driven_electrodes
+from lemopt.physics.electrodes.model.solver import simulate_readings
+from lemopt.physics.electrodes.recordings.arrays import VoltagesAlone
+from lemopt.physics.electrodes.recordings.readings import aligned, read_recording
+from lemopt.physics.electrodes.recordings.recording import Request
+from lemopt.physics.electrodes.report.reports import SeriesReport, TankReport
 from lemopt.physics.electrodes.tanks import case_electrodes
 from lemopt.physics.synthetic import fits_the_truth
 

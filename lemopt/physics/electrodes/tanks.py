@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from lemopt.case import domain
+from lemopt.case.kind import Case
+from lemopt.case.values import at
 from lemopt.core.meshes import refined
 from lemopt.errors import InputError, warn
-from lemopt.io.case import domain
-from lemopt.io.case.reader import Case
-from lemopt.io.case.values import at
-from lemopt.io.tables import Table
-from lemopt.io.units import UNITS
-from lemopt.physics.electrodes.layout import Electrodes
-from lemopt.physics.electrodes.outlines import Outline
+from lemopt.formats.tables import Table
+from lemopt.formats.units import UNITS
+from lemopt.physics.electrodes.model.layout import Electrodes
+from lemopt.physics.electrodes.model.outlines import Outline
 
 _disc = lru_cache(maxsize=1)(Electrodes.on_disc)  # several recordings share one tank
 

@@ -12,11 +12,11 @@ from ufl.core.expr import Expr
 
 from lemopt.core.aliases import Field, PetscOptions
 from lemopt.core.forms import TAPED_SOLVER, Assembler, Constant, is_uniform, uniform_value
-from lemopt.core.linear import LinearSolver, product
 from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope
 from lemopt.errors import InputError, suggestion
+from lemopt.linear.solver import LinearSolver, product
 from lemopt.physics.boundary_parts import HOLD, Parts
 from lemopt.physics.design_guidance import PIECE_COST, design_perimeter_weight
 from lemopt.physics.diffusion import Diffusion

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from lemopt.io.case import values as v
-from lemopt.io.case.kind import Kind
-from lemopt.io.case.values import REQUIRED, Keys, Settings
-from lemopt.io.memory import Demand
+from lemopt.case import values as v
+from lemopt.case.kind import Kind
+from lemopt.case.memory import Demand
+from lemopt.case.values import REQUIRED, Keys, Settings
 
 OBJECTIVES = ("mean-temperature", "thermal-compliance")
 PART_KEYS: Keys = {

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from lemopt.case import domain
+from lemopt.case.kind import Case
+from lemopt.case.study import Study
+from lemopt.case.values import at
 from lemopt.core.parallel import largest
 from lemopt.envelope import Envelope
-from lemopt.io.case import domain
-from lemopt.io.case.reader import Case
-from lemopt.io.case.study import Study
-from lemopt.io.case.values import at
-from lemopt.io.results import Report
 from lemopt.physics.heat.heat_sink import HeatSink
+from lemopt.results.summary import Report
 
 
 def build(case: Case) -> Study:

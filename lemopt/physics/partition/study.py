@@ -1,8 +1,8 @@
 """From a case to a partition problem."""
 
-from lemopt.io.case import domain
-from lemopt.io.case.reader import Case
-from lemopt.io.case.study import Study
+from lemopt.case import domain
+from lemopt.case.kind import Case
+from lemopt.case.study import Study
 from lemopt.problems.measures import Perimeter
 
 

@@ -1,0 +1,167 @@
+"""Checks between the keys of a case that need no mesh, and the defaults that follow from them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from lemopt.case.expressions import COORDINATES, Expression
+from lemopt.case.kind import Kind
+from lemopt.case.machine import this_machine
+from lemopt.case.memory import require_memory
+from lemopt.case.schema import DIMENSIONS
+from lemopt.case.values import Boundaries, KeyedError, PerAxis, PerBoundary, Settings, at, expect
+from lemopt.errors import InputError, suggestion
+from lemopt.limits import MAX_CELLS, MAX_PHASES
+from lemopt.sides import SIDES
+
+
+def complete(settings: Settings, kind: Kind) -> None:
+    if not 2 <= len(settings["phases"]) <= MAX_PHASES:
+        raise KeyedError(
+            ("phases",), f"Give 2 to {MAX_PHASES} [[phases]], not {len(settings['phases'])}."
+        )
+    _phases(settings)
+    _optimizer(settings["optimizer"], kind)
+    kind.complete(settings)
+    with at("mesh"):
+        _mesh(settings["mesh"])
+    if settings["mesh"]["shape"]:
+        dim = DIMENSIONS[settings["mesh"]["shape"]]
+        require_dimension(settings, dim)
+        _sides(settings, SIDES[dim])
+        with at("mesh", "cells"):
+            require_room(settings, kind, dim, _cell_count(settings["mesh"]))
+
+
+def require_dimension(settings: Settings, dim: int) -> None:
+    for keys, value in _entries(settings):
+        if isinstance(value, Expression) and (lacking := value.names & set(COORDINATES[dim:])):
+            raise KeyedError(
+                keys, f"The formula uses {lacking.pop()}, which a {dim}D mesh lacks. Use x and y."
+            )
+        if isinstance(value, PerAxis) and len(value) != dim:
+            raise KeyedError(keys, f"A {dim}D mesh needs {dim} entries here, not {len(value)}.")
+
+
+def require_cell_count(count: float) -> None:
+    if count > MAX_CELLS:
+        raise InputError(
+            f"That makes {count:.3g} cells; the limit is {MAX_CELLS:,}. Use fewer cells."
+        )
+
+
+def require_room(settings: Settings, kind: Kind, dim: int, cells: float) -> None:
+    """`cells` are counted after any refinement."""
+    method = settings["solver"].get("pc_type")
+    factorized = None if method is None else method in ("lu", "cholesky")
+    in_blocks = settings["mesh"]["shape"] not in (None, "disc")
+    demand = replace(kind.demand(settings, dim), factorized=factorized, in_blocks=in_blocks)
+    require_memory(dim, cells, demand, this_machine())
+
+
+def has_truth(settings: Settings) -> bool:
+    return any(phase["truth"] for phase in settings["phases"])
+
+
+def _entries(value: Any, keys: tuple = ()) -> Iterator[tuple[tuple, Any]]:
+    yield keys, value
+    if isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _entries(item, (*keys, key))
+
+
+def _mesh(mesh: Settings) -> None:
+    if (mesh["shape"] is None) == (mesh["file"] is None):
+        raise InputError('Give either a shape, as in shape = "square", or a file.')
+    allowed = [] if mesh["file"] else ["cells", "radius" if mesh["shape"] == "disc" else "size"]
+    for key in ("cells", "size", "radius"):
+        if mesh[key] is not None and key not in allowed:
+            raise KeyedError(
+                (key,), f"A {mesh['shape'] or 'mesh from a file'} has no {key}. Remove the key."
+            )
+    if mesh["file"]:
+        return
+    if mesh["cells"] is None:
+        raise KeyedError(("cells",), "This key is missing. Give the number of cells across.")
+    dim = DIMENSIONS[mesh["shape"]]
+    for key in ("cells", "size"):
+        with at(key):
+            counts = (1,) if mesh["shape"] == "disc" else (1, dim)
+            expect(
+                len(mesh[key] or [1]) in counts,
+                " or ".join(map(str, counts)) + " numbers",
+                mesh[key],
+            )
+    if mesh["shape"] != "disc":
+        size = mesh["size"] = (mesh["size"] or [1.0]) * (dim // len(mesh["size"] or [1]))
+        if len(mesh["cells"]) == 1:  # along x; the cells keep their shape
+            mesh["cells"] = [
+                max(1, round(min(mesh["cells"][0] * side / size[0], 1e18))) for side in size
+            ]
+    else:
+        mesh["radius"] = mesh["radius"] or 1.0
+    with at("cells"):
+        require_cell_count(_cell_count(mesh))
+
+
+def _cell_count(mesh: Settings) -> float:
+    dim = DIMENSIONS[mesh["shape"]]
+    boxes = math.prod(mesh["cells"]) ** (dim // len(mesh["cells"])) * 2 ** (dim * mesh["refine"])
+    # A disc's triangles are about equilateral.
+    return boxes * (math.pi / math.sqrt(3) if mesh["shape"] == "disc" else math.factorial(dim))
+
+
+def _phases(settings: Settings) -> None:
+    phases, start = settings["phases"], settings["start"]
+    for key in ("start", "truth"):
+        if phases[0][key]:
+            raise KeyedError(
+                ("phases", 0, key), "Phase 0 fills what the others leave. Remove the key."
+            )
+    for index, phase in enumerate(phases):
+        phase["name"] = phase["name"] or str(index)
+        if phase["name"] in [other["name"] for other in phases[:index]]:
+            raise KeyedError(
+                ("phases", index, "name"), "An earlier phase has this name. Change one."
+            )
+        if phase["volume"] and (phase["min_volume"] or phase["max_volume"]):
+            raise KeyedError(
+                ("phases", index, "volume"), "Give volume, or its limits, but not both."
+            )
+    given = [key for key, value in start.items() if value is not None]
+    if len(given) + any(phase["start"] for phase in phases) > 1:
+        raise KeyedError(("start",), "Give one kind of start: one key here, or the phases' own.")
+    for key, count in (("seeds", len(phases)), ("tags", len(phases) - 1)):
+        if start[key] and len(start[key]) != count:
+            raise KeyedError(("start", key), f"Expected {count} entries for {len(phases)} phases.")
+
+
+def _optimizer(optimizer: Settings, kind: Kind) -> None:
+    paper = optimizer["method"] == "paper"
+    if optimizer["method"] not in kind.methods:
+        raise KeyedError(
+            ("optimizer", "method"),
+            f'This method is not for kind = "{kind.name}". Use "{kind.methods[0]}".',
+        )
+    for key in ("perimeter", "nucleation", "coarse_to_fine"):
+        if paper and optimizer[key]:
+            raise KeyedError(
+                ("optimizer", key),
+                'The paper\'s method has none. Remove the key, or use "steepest-descent".',
+            )
+    for key in ("nucleation", "coarse_to_fine"):
+        optimizer[key] = not paper if optimizer[key] is None else optimizer[key]
+    if optimizer["iterations"] is None:
+        optimizer["iterations"] = 300 if paper else 1000
+
+
+def _sides(settings: Settings, sides: dict[str, int]) -> None:
+    known = [*sides, *map(str, sides.values())]
+    for keys, tags in _entries(settings):
+        for tag in tags if isinstance(tags, Boundaries | PerBoundary) else ():
+            if str(tag).lower() not in known:
+                raise KeyedError(
+                    keys,
+                    f"The mesh has no boundary tag {tag!r}. {suggestion(str(tag), known)}",
+                )

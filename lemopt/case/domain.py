@@ -1,0 +1,149 @@
+"""The meshes, phases and constraints that a case describes."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from lemopt.case.consistency import require_cell_count, require_dimension, require_room
+from lemopt.case.kind import Case
+from lemopt.case.values import KeyedError, at
+from lemopt.core.boxes import box_mesh
+from lemopt.core.meshes import disc_mesh, refined
+from lemopt.core.parallel import on_every_rank
+from lemopt.core.simplices import Simplices
+from lemopt.envelope import Envelope, envelope_of, stack_of
+from lemopt.errors import InputError
+from lemopt.formats.arrays import read_image
+from lemopt.formats.gmsh import read_mesh
+from lemopt.optimize.constraints import TOLERANCE, Constraint
+from lemopt.problems.measures import Volume
+from lemopt.results.checkpoint import load
+from lemopt.strategy.levels import COARSEST_CELLS
+
+
+def case_mesh(case: Case) -> fd.MeshGeometry:
+    settings = case["mesh"]
+    if not settings["file"]:
+        return built_in(case, 1)
+    with at("mesh", "file"):
+        mesh = read_mesh(settings["file"])
+        grid = Simplices.of(mesh)
+    cells = grid.cell_count * 2 ** (grid.dim * settings["refine"])
+    with at("mesh", "refine" if settings["refine"] else "file"):
+        require_cell_count(cells)
+        on_every_rank(mesh.comm, lambda: require_room(case.settings, case.kind, grid.dim, cells))
+    require_dimension(case.settings, grid.dim)
+    return refined(mesh, settings["refine"])
+
+
+def built_in(case: Case, factor: float) -> fd.MeshGeometry:
+    settings = case["mesh"]
+    cells = [
+        max(1, int(np.ceil(count * 2 ** settings["refine"] * factor)))
+        for count in settings["cells"]
+    ]
+    return (
+        disc_mesh(cells[0], settings["radius"])
+        if settings["shape"] == "disc"
+        else box_mesh(cells, settings["size"])
+    )
+
+
+def coarse_meshes(case: Case, mesh: fd.MeshGeometry) -> Iterator[fd.MeshGeometry] | None:
+    """Coarsest first; None leaves it to the optimizer to coarsen a mesh from a file."""
+    if case["mesh"]["file"]:
+        return None
+    grid = Simplices.of(mesh)
+    halvings = int(np.log2(grid.cell_count / COARSEST_CELLS[grid.dim]) // grid.dim)
+    return (built_in(case, 0.5**level) for level in range(halvings, 0, -1))
+
+
+def fields(value: Any, mesh: fd.MeshGeometry) -> Any:
+    """Build the formulas in nested lists and tables."""
+    if isinstance(value, dict):
+        return {key: fields(item, mesh) for key, item in value.items()}
+    if isinstance(value, list):
+        return [fields(item, mesh) for item in value]
+    return None if value is None else value.at(mesh)
+
+
+def per_phase(case: Case, key: str, mesh: fd.MeshGeometry) -> list[Any]:
+    built = []
+    for index, phase in enumerate(case["phases"]):
+        with at("phases", index, key):
+            built.append(fields(phase[key], mesh))
+    return built
+
+
+def shaped(case: Case, key: str, mesh: fd.MeshGeometry) -> Envelope:
+    shapes = per_phase(case, key, mesh)[1:]
+    with at("phases", "*", key):
+        phases = Envelope.from_shapes(mesh, shapes)
+    for index, (shape, volume) in enumerate(zip(shapes, phases.volumes()[1:]), start=1):
+        if shape is not None and volume == 0:
+            raise KeyedError(
+                ("phases", index, key),
+                "The phase is empty. It lies where its formula is negative and no later phase "
+                "covers it: check the formula's sign, or refine the mesh.",
+            )
+    return phases
+
+
+def has_start(case: Case) -> bool:
+    return any(case["start"].values()) or any(phase["start"] for phase in case["phases"])
+
+
+def start_phases(case: Case, mesh: fd.MeshGeometry) -> Envelope:
+    key = next((key for key, value in case["start"].items() if value), None)
+    if key is None:
+        return shaped(case, "start", mesh)
+    value, count = case["start"][key], len(case["phases"])
+    with at("start", key):
+        if key == "seeds":
+            return Envelope.from_seeds(mesh, value)
+        if key == "tags":
+            return Envelope.from_cell_tags(mesh, value)
+        stack = stack_of(
+            load(value, mesh)
+            if key == "result"
+            else Envelope.from_image(mesh, read_image(value, count))
+        )
+        if stack.count > count:
+            raise InputError(
+                f"It has phases up to number {stack.count - 1}, but the case has {count} phases."
+            )
+    absent = stack.values.max(axis=1, keepdims=True) + stack.grid.length * np.arange(
+        1, count - stack.count + 1
+    )
+    return envelope_of(stack.with_values(np.hstack([stack.values, absent])))
+
+
+def volume_constraints(case: Case, mesh: fd.MeshGeometry) -> list[Constraint]:
+    whole = Simplices.of(mesh).volume
+    constraints = list(_volume_constraints(case, whole))
+    least = sum(c.equals or c.at_least or 0 for c in constraints)
+    limits = [c.at_most if c.equals is None else c.equals for c in constraints]
+    most = sum(whole if limit is None else limit for limit in limits) + whole * (
+        len(case["phases"]) - len(limits)
+    )
+    if least > (1 + TOLERANCE) * whole or most < (1 - TOLERANCE) * whole:
+        raise KeyedError(
+            ("phases",),
+            "The volume constraints cannot be met: they need "
+            f"{least if least > whole else most:.6g} in all, and the mesh "
+            f'has {whole:.6g}. Shares of that are written as "total / 3".',
+        )
+    return constraints
+
+
+def _volume_constraints(case: Case, whole: float) -> Iterator[Constraint]:
+    for index, phase in enumerate(case["phases"]):
+        with at("phases", index):
+            keys = {"equals": "volume", "at_least": "min_volume", "at_most": "max_volume"}
+            bounds = {bound: phase[key](total=whole) for bound, key in keys.items() if phase[key]}
+            if min(bounds.values(), default=0) < 0:
+                raise InputError("A volume cannot be negative.")
+            if bounds:
+                yield Constraint(Volume(index), **bounds, name=f"volume of phase {phase['name']}")

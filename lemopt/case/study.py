@@ -1,0 +1,115 @@
+"""From a checked case to a problem, a start and an optimizer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from importlib import import_module
+
+import firedrake as fd
+import numpy as np
+
+from lemopt.case import domain
+from lemopt.case.consistency import has_truth
+from lemopt.case.kind import Case
+from lemopt.case.reader import blamed_on
+from lemopt.envelope import Envelope, stack_of
+from lemopt.errors import noting_warnings
+from lemopt.linear.metric import DEFAULT_METRIC
+from lemopt.optimize.base import Optimizer
+from lemopt.optimize.gauss_newton import GaussNewton
+from lemopt.optimize.lbfgs import LBFGS
+from lemopt.optimize.steepest import SteepestDescent
+from lemopt.problems.base import Problem
+from lemopt.relaxation.imaging import Image
+from lemopt.results.summary import Description
+from lemopt.strategy.levels import coarsenings
+from lemopt.strategy.multilevel import Multilevel, course_of
+
+METHODS: dict[str, Callable] = {
+    "lbfgs": LBFGS,
+    "gauss-newton": GaussNewton,
+    "steepest-descent": partial(SteepestDescent, metric=DEFAULT_METRIC, derivative="cut-cell"),
+}
+
+
+class Study:
+    """What all kinds read from a case, on a mesh. A kind's `build` then sets the problem."""
+
+    problem: Problem
+    _optimizer: Optimizer | None = None
+
+    def __init__(self, case: Case, mesh: fd.MeshGeometry) -> None:
+        self.case, self.mesh = case, mesh
+        self.coarse_to_fine: bool = case["optimizer"]["coarse_to_fine"]
+        shapes = domain.per_phase(case, "frozen", mesh)
+        self.frozen = {phase: shape for phase, shape in enumerate(shapes) if shape}
+        constraints = domain.volume_constraints(case, mesh)
+        self.start = domain.start_phases(case, mesh)
+        self.description = Description(
+            names=[phase["name"] for phase in case["phases"]],
+            truth=domain.shaped(case, "truth", mesh) if has_truth(case.settings) else None,
+            settings=case.plain(),
+            identity=case.identity(),
+            constraints=constraints,
+        )
+
+    @cached_property
+    def coarse_meshes(self) -> list[fd.MeshGeometry] | None:
+        meshes = domain.coarse_meshes(self.case, self.mesh)
+        return None if meshes is None else list(meshes)
+
+    def coarsest_mesh(self) -> fd.MeshGeometry:
+        """Those in between are not made for this."""
+        meshes = vars(self).get("coarse_meshes") or domain.coarse_meshes(self.case, self.mesh)
+        return next(iter(meshes or list(coarsenings(self.mesh))[::-1]), self.mesh)
+
+    def telling_phases(self) -> Envelope:
+        """The start, or balls if it has no interface: then any derivative would pass a check."""
+        stack = stack_of(self.start)
+        if stack.has_interface:
+            return self.start
+        grid, balls = stack.grid, []
+        for turn in np.exp(1j * (1 + 2 * np.pi * np.arange(1, stack.count) / stack.count)):
+            offset = 0.22 * grid.length * np.array([turn.real, turn.imag, 0.1])[: grid.dim]
+            distances = np.linalg.norm(grid.points - grid.bounds.mean(axis=0) - offset, axis=1)
+            _, centre, _ = grid.peak(-distances, distances)  # which lies within any domain
+            radius = max(0.17 * grid.length, grid.spacing)
+            balls.append(grid.function(np.linalg.norm(grid.points - centre, axis=1) - radius))
+        return Envelope.from_shapes(self.mesh, balls)
+
+    def optimizer(self) -> Optimizer:
+        with blamed_on(self.case.source), noting_warnings(self.description.warnings):
+            self._optimizer = self.optimizer_for(self.problem, self.start)
+        return self._optimizer
+
+    def start_image(self) -> Image | None:
+        """The image from which the last optimizer has found its start, if it has."""
+        course = course_of(self._optimizer) if self._optimizer else None
+        return course.image if course else None
+
+    def optimizer_for(self, problem: Problem, start: Envelope) -> Optimizer:
+        settings = self.case["optimizer"]
+        options = {
+            key: settings[key] for key in ("iterations", "tolerance") if settings[key] is not None
+        }
+        options |= {"constraints": self.description.constraints, "frozen": self.frozen}
+        if settings["method"] == "paper":
+            return SteepestDescent(problem, start, **options)
+        return Multilevel(
+            problem,
+            start,
+            perimeter=settings["perimeter"],
+            nucleation=settings["nucleation"],
+            coarse_meshes=self.coarse_meshes if self.coarse_to_fine else [],
+            method=METHODS[settings["method"]],
+            **options,
+        )
+
+
+def build_study(case: Case) -> Study:
+    noted = list(case.warnings)
+    with blamed_on(case.source), noting_warnings(noted):
+        study = import_module(f"{case.kind.package}.study").build(case)
+    study.description.warnings = noted
+    return study

@@ -1,1 +1,0 @@
-"""Case files: their keys, their checks, and the studies that they describe."""

@@ -1,0 +1,1 @@
+"""Linear solvers, with their options, their checks and their kernels."""

@@ -1,0 +1,297 @@
+"""Linear solves with many right-hand sides and one factorization or preconditioner."""
+
+import ctypes
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from lemopt.core.aliases import PetscOptions
+from lemopt.core.parallel import anywhere
+from lemopt.core.simplices import Simplices
+from lemopt.errors import InputError, SolveError
+from lemopt.linear.cholesky import Cholesky
+from lemopt.linear.petsc_options import SolverOptions
+from lemopt.linear.residuals import FACTORIZATIONS, SINGULAR, require_small_residuals
+
+# Above this many unknowns in 3D, a factorization takes more memory and time than multigrid.
+DIRECT_LIMIT_3D = 60_000
+
+
+class LinearSolver:
+    """Solves A x = b for the columns of b, with x given on the `fixed` rows.
+
+    Arrays hold this rank's owned rows. `options` are PETSc's, and override the defaults.
+    """
+
+    def __init__(
+        self,
+        grid: Simplices,
+        fixed: np.ndarray | None = None,
+        *,
+        symmetric: bool = True,
+        options: PetscOptions | None = None,
+        rigid_modes: np.ndarray | None = None,
+    ) -> None:
+        self._grid = grid
+        self._fixed = (
+            np.zeros(0, PETSc.IntType)
+            if fixed is None
+            else np.flatnonzero(fixed).astype(PETSc.IntType)
+        )
+        self._symmetric = symmetric
+        self._options = SolverOptions(options, grid)
+        self._rigid_modes = rigid_modes
+        self._matrix: PETSc.Mat | None = None
+        self._cholesky: Cholesky | None = None
+        self._direct_limit = np.inf  # in vertices
+        self._ksp = PETSc.KSP().create(grid.comm)
+
+    def update(self, matrix: PETSc.Mat) -> None:
+        """Take the matrix's present values. Its pattern is analysed only the first time."""
+        first, self._whole = self._matrix is None, matrix
+        if first and not self._cholesky:
+            self._cholesky = self._own_factors(matrix)
+        if self._cholesky:
+            if not self._cholesky.factorize(matrix.getValuesCSR()[2]):
+                raise SolveError(f"A linear solve failed (factorization). {SINGULAR}")
+            self._ksp.setOperators(matrix)  # only for the check of residuals
+            return
+        if self._matrix is None:
+            self._matrix = matrix.copy()
+            self._matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        else:
+            matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        # A diagonal of the matrix's own size keeps the conditioning independent of units.
+        with _vectors(matrix) as (entries, _):
+            diagonal = matrix.getDiagonal(entries).sum() / matrix.getSize()[0]
+        self._matrix.zeroRowsColumns(self._fixed + matrix.getOwnershipRange()[0], diagonal)
+        if self._symmetric:
+            self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._ksp.setOperators(self._matrix)
+        if first:
+            self._configure(self._matrix)
+        with one_thread(), self._explained(), self._options.inserted():
+            if first:
+                self._ksp.setFromOptions()
+            self._ksp.setUp()
+
+    @property
+    def iterative(self) -> bool:
+        return self._matrix is not None and self._ksp.getType() not in ("preonly", "none")
+
+    def solve(
+        self,
+        loads: np.ndarray,
+        *,
+        given: np.ndarray | None = None,
+        transpose: bool = False,
+        guess: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Return the solution that is `given`, or zero, on the fixed rows.
+
+        Only Krylov methods use `guess`.
+        """
+        transpose &= not self._symmetric
+        if given is not None:
+            lift = np.zeros(loads.shape, order="F")
+            lift[self._fixed] = given[self._fixed]
+            loads = loads - product(self._whole, lift)
+        solution = self._unchecked(loads, transpose, guess)
+        if anywhere(self._grid.comm, not np.isfinite(solution.sum())):
+            raise SolveError("A linear solve gave NaN. Check the coefficients and the loads.")
+        if not self.iterative:
+            self._verify_direct(loads, solution, transpose)
+        if given is not None:
+            solution[self._fixed] = given[self._fixed]
+        return solution
+
+    def _unchecked(
+        self, loads: np.ndarray, transpose: bool, guess: np.ndarray | None = None
+    ) -> np.ndarray:
+        if self._cholesky:
+            return self._cholesky.solve(loads)
+        return self._by_petsc(loads, transpose, guess)
+
+    def _own_factors(self, matrix: PETSc.Mat) -> Cholesky | None:
+        grid, unknowns = self._grid, matrix.getSize()[0]
+        large = grid.dim == 3 and unknowns > DIRECT_LIMIT_3D
+        if self._options.given or not self._symmetric or large:
+            return None
+        points = np.repeat(grid.points[: grid.owned], unknowns // grid.vertex_count, axis=0)
+        if factors := Cholesky.of(matrix, self._fixed, points):
+            self._ksp.setType("preonly")
+            self._ksp.pc.setType("cholesky")
+        return factors
+
+    def _by_petsc(self, loads: np.ndarray, transpose: bool, guess: np.ndarray | None) -> np.ndarray:
+        loads, iterative = np.array(loads, order="F"), self.iterative
+        solution = (
+            np.zeros_like(loads) if guess is None or not iterative else np.array(guess, order="F")
+        )
+        loads[self._fixed] = solution[self._fixed] = 0
+        with self._explained(), self._options.inserted():
+            if iterative or transpose:
+                self._solve_columns(loads, solution, transpose, iterative)
+            else:
+                with _dense(self._matrix, loads) as right, _dense(self._matrix, solution) as left:
+                    self._ksp.matSolve(right, left)
+                self._require_converged()
+        self._options.name_unused(self._direct_limit)
+        solution[self._fixed] = 0
+        return solution
+
+    def _solve_columns(
+        self, loads: np.ndarray, solution: np.ndarray, transpose: bool, iterative: bool
+    ) -> None:
+        self._ksp.setInitialGuessNonzero(iterative)
+        with _vectors(self._matrix) as (left, right):
+            for load, column in zip(loads.T, solution.T):
+                right.array[:], left.array[:] = load, column
+                if right.norm() == 0:
+                    left.set(0)
+                (self._ksp.solveTranspose if transpose else self._ksp.solve)(right, left)
+                self._require_converged()
+                column[:] = left.array_r
+                if iterative:  # each column has its own reason to stop
+                    column[self._fixed] = 0
+                    self._verify(load[:, None], column[:, None], transpose)
+
+    def _verify_direct(self, loads: np.ndarray, solution: np.ndarray, transpose: bool) -> None:
+        if self._options.given:
+            self._verify(loads, solution, transpose)
+        else:
+            # The default factors are exact unless the matrix is singular: one mixture tells.
+            weights = np.exp(-np.arange(loads.shape[1]) / loads.shape[1])[:, None]
+            self._verify(loads @ weights, solution @ weights, transpose)
+
+    def _verify(self, loads: np.ndarray, solution: np.ndarray, transpose: bool) -> None:
+        loads, residuals = loads.copy(), loads - product(self._whole, solution, transpose)
+        loads[self._fixed] = residuals[self._fixed] = 0
+        asked = "ksp_rtol" in self._options.defaults | self._options.given
+        rtol = self._ksp.rtol if asked else 0.0
+        direct = not self.iterative and self._ksp.pc.getType() in FACTORIZATIONS
+        again = partial(self._unchecked, transpose=transpose) if direct else None
+        require_small_residuals(self._grid.comm, self._ksp, rtol, loads, solution, residuals, again)
+
+    def _configure(self, matrix: PETSc.Mat) -> None:
+        unknowns = matrix.getSize()[0]
+        chosen = self._options.given.keys() & {"pc_type", "pc_factor_mat_solver_type"}
+        if self._grid.dim == 3 and not chosen:
+            self._direct_limit = DIRECT_LIMIT_3D * self._grid.vertex_count / unknowns
+        self._options.defaults = self._defaults(unknowns)
+        self._ksp.setOptionsPrefix(self._options.prefix)
+        if self._rigid_modes is not None:
+            modes = [matrix.createVecRight() for _ in self._rigid_modes]
+            for index, (mode, values) in enumerate(zip(modes, self._rigid_modes)):
+                mode.array[:] = values
+                for earlier in modes[:index]:
+                    mode.axpy(-mode.dot(earlier), earlier)
+                mode.normalize()
+            matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=modes, comm=self._grid.comm))
+
+    def _defaults(self, unknowns: int) -> dict[str, Any]:
+        grid, given = self._grid, self._options.given
+        large = grid.vertex_count > self._direct_limit
+        method = given.get("pc_type", "gamg" if large else "cholesky")
+        if method not in ("lu", "cholesky"):
+            return {
+                "ksp_type": "cg" if self._symmetric else "gmres",
+                "ksp_rtol": 1e-9,
+                "ksp_max_it": 1000,
+                "pc_type": "gamg",
+                "pc_gamg_reuse_interpolation": False,
+            }
+        cholesky = self._symmetric and method != "lu"
+        direct = {"ksp_type": "preonly", "pc_type": "cholesky" if cholesky else "lu"}
+        if "pc_factor_mat_solver_type" in given:
+            return direct
+        if cholesky and grid.comm.size == 1:
+            package = "cholmod" if PETSc.Sys.hasExternalPackage("cholmod") else "petsc"
+            metis = grid.dim == 3 and PETSc.Sys.hasExternalPackage("metis")
+            ordering = "metisnd" if metis else "nd"
+            return direct | {
+                "pc_factor_mat_solver_type": package,
+                "pc_factor_mat_ordering_type": ordering,
+            }
+        return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+
+    def _require_converged(self) -> None:
+        reason = self._ksp.getConvergedReason()
+        if reason < 0 or anywhere(self._grid.comm, self._ksp.pc.getFailedReason()):
+            names = {
+                code: name
+                for name, code in vars(PETSc.KSP.ConvergedReason).items()
+                if name.isupper()
+            }
+            raise SolveError(
+                f"A linear solve failed ({names[reason] if reason < 0 else 'factorization'}). "
+                "Check that the problem is well posed, or change the solver options."
+            )
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except PETSc.Error as error:
+            detail = str(error).splitlines()[-1].split("] ", 1)[-1]
+            given = self._options.given
+            if given and error.ierr in (56, 62, 63, 86, 92):  # unknown or unsupported
+                raise InputError(f"PETSc refuses the solver options {given}: {detail}") from None
+            raise SolveError(f"A linear solve failed: {detail}") from None
+
+
+def product(matrix: PETSc.Mat, columns: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """Multiply the columns of an array of owned rows by a square matrix."""
+    result = np.empty(columns.shape, order="F")
+    with _vectors(matrix) as (right, left):
+        for source, target in zip(columns.T, result.T):
+            right.array[:] = source
+            (matrix.multTranspose if transpose else matrix.mult)(right, left)
+            target[:] = left.array_r
+    return result
+
+
+@contextmanager
+def _vectors(like: PETSc.Mat) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
+    """Two work vectors. Under MPI, Python's garbage collector does not free PETSc's objects."""
+    vectors = like.createVecs()
+    try:
+        yield vectors
+    finally:
+        for vector in vectors:
+            vector.destroy()
+
+
+@contextmanager
+def _dense(like: PETSc.Mat, columns: np.ndarray) -> Iterator[PETSc.Mat]:
+    """View a column-major array as a PETSc matrix."""
+    sizes = (like.getSizes()[0], (PETSc.DECIDE, columns.shape[1]))
+    matrix = PETSc.Mat().createDense(sizes, array=columns.ravel(order="F"), comm=like.comm)
+    try:
+        yield matrix
+    finally:
+        matrix.destroy()
+
+
+@cache
+def _openmp_levels() -> tuple[Callable[[], int], Callable[[int], Any]]:
+    with suppress(OSError, AttributeError):
+        library = ctypes.CDLL("libgomp.so.1")
+        return library.omp_get_max_active_levels, library.omp_set_max_active_levels
+    return (lambda: 0), (lambda levels: None)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """CHOLMOD starts four threads whatever OMP_NUM_THREADS says, which slows it threefold."""
+    current, set_levels = _openmp_levels()
+    before = current()
+    set_levels(0)
+    try:
+        yield
+    finally:
+        set_levels(before)

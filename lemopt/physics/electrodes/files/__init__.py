@@ -1,1 +1,0 @@
-"""Recordings as instruments and their users save them."""

@@ -1,0 +1,1 @@
+"""The misfit of the readings, its priors, and time series."""

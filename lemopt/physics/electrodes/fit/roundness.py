@@ -1,0 +1,55 @@
+"""A prior that asks objects to be compact, and hardly to be small.
+
+A plain perimeter shrinks what the electrodes barely see, yet lets thin shapes imitate two objects.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from lemopt.core.parallel import anywhere
+from lemopt.envelope import Envelope, envelope_of, stack_of
+from lemopt.motion.topology import insert
+from lemopt.physics.electrodes.fit.objects import object_cells
+from lemopt.problems.base import Problem
+from lemopt.problems.measures import Perimeter
+
+ROUND, EXCESS = 0.4, 4.0  # the weights of a ball's surface, and of what an object has beyond it
+
+
+def compactness(count: int) -> Problem:
+    """For this many phases. Where two objects touch, each has its own surface."""
+    objects = 1.0 * (np.arange(count) > 0)
+    return EXCESS * Perimeter(objects + objects[:, None]) - (EXCESS - ROUND) * BallSurfaces()
+
+
+def off_the_wall(phases: Envelope) -> Envelope:
+    """An object at the wall has no reason to become round, so a start keeps clear of it."""
+    stack = stack_of(phases)
+    grid = stack.grid
+    level = np.where(grid.on_boundary, -grid.vertex_sizes, np.inf)
+    return envelope_of(stack.with_values(insert(stack, 0, level)))
+
+
+class BallSurfaces(Problem):
+    """Σ the surface of a ball as large as each object. Those at the wall would gain by it."""
+
+    is_geometric = True
+
+    def value(self, phases: Envelope) -> float:
+        return _surfaces(phases)[0]
+
+    def fraction_derivative(self, phases: Envelope) -> np.ndarray:
+        return _surfaces(phases)[1]
+
+
+@lru_cache(maxsize=1)
+def _surfaces(phases: Envelope) -> tuple[float, np.ndarray]:
+    grid = stack_of(phases).grid
+    surfaces, slopes = 0.0, np.zeros((len(grid.cells), len(phases)))
+    for piece, cells, size in object_cells(phases):
+        if not anywhere(grid.comm, piece.vertices & grid.on_boundary):
+            radius = grid.ball_radius(size)
+            surfaces += grid.dim * size / radius
+            slopes[cells, piece.phase] = (grid.dim - 1) / radius * grid.volumes[cells]
+    return surfaces, slopes

@@ -1,0 +1,102 @@
+"""A time series of recordings, as an optimizer whose every iteration is a frame."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from lemopt.envelope import Envelope
+from lemopt.errors import unheard, warn
+from lemopt.optimize.base import Optimizer
+from lemopt.optimize.stopping import Outcome, StopReason
+from lemopt.physics.electrodes.fit.misfit import ElectrodeFit, fits_poorly, refitted
+from lemopt.physics.electrodes.fit.objects import object_rows
+from lemopt.strategy.following import followed
+from lemopt.strategy.multilevel import course_of
+from lemopt.strategy.penalties import Penalties
+
+USUAL, SURPRISING = 1.2, 2.0  # times the best frame's score, which varies with noise and place
+FLAWS = {
+    "poor": "The fit is poor",
+    "unfinished": "The search reached the iteration limit, stuck or missed its constraints",
+}
+
+
+class Series(Optimizer):
+    """Each frame starts from the last. If it then fits clearly worse, it is also found afresh.
+
+    `search(problem, phases)` makes the optimizer that one recording would get. `findings` has
+    an entry for each frame that is done.
+    """
+
+    problem: ElectrodeFit
+
+    def __init__(
+        self,
+        problem: ElectrodeFit,
+        phases: Envelope,
+        frames: Mapping[int, np.ndarray],
+        search: Callable[[ElectrodeFit, Envelope], Optimizer],
+    ) -> None:
+        super().__init__(problem, phases, iterations=len(frames) + 1)
+        self._frames, self._numbers, self._search = list(frames.values()), list(frames), search
+        self.findings: list[dict[str, Any]] = []
+        self._unfinished = False  # of the present frame
+        self._best = np.inf  # the least score since the last full search
+
+    def advance(self) -> Envelope | None:
+        if (index := len(self.findings)) == len(self._frames):
+            for flaw, text in FLAWS.items():
+                if found := [str(frame["frame"]) for frame in self.findings if frame[flaw]]:
+                    warn(f"{text} in {len(found)} frames, first in {', '.join(found[:10])}.")
+            return self.stop(StopReason.of(Outcome.SERIES_DONE))
+        self.problem, self._unfinished = refitted(self.problem, self._frames[index]), False
+        with unheard():  # the warnings of single frames would be repeated a hundred times
+            phases = self._tracked() if index else self._searched(self.phases)
+        self.findings.append(
+            {
+                "frame": self._numbers[index],
+                "objects": object_rows(phases, self.problem.conductivities(phases)),
+                "explained_percent": 100 * self.problem.explained(phases),
+                "poor": bool(fits_poorly(self.problem, phases)),
+                "unfinished": self._unfinished,
+            }
+        )
+        return phases
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"findings": self.findings, "best": self._best}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self.findings, self._best = state["findings"], state["best"]
+        self.problem = refitted(self.problem, self._frames[max(len(self.findings) - 1, 0)])
+
+    def _tracked(self) -> Envelope:
+        optimizer = self._search(self.problem, self.phases)
+        course = course_of(optimizer)
+        near = followed(course, USUAL * self._best) if course else self._ended(optimizer)
+        if (score := self._score(near, near)) <= SURPRISING * self._best:
+            self._best = min(self._best, score)
+            return near
+        fresh = self._searched(self.problem.start())
+        if self._best < self._score(near, fresh):
+            return fresh
+        self._best = score
+        return near
+
+    def _searched(self, start: Envelope) -> Envelope:
+        phases = self._ended(self._search(self.problem, start))
+        self._best = self._score(phases, phases)
+        return phases
+
+    def _ended(self, optimizer: Optimizer) -> Envelope:
+        phases, reason = optimizer.run().phases, StopReason.parsed(optimizer.stop_reason or "")
+        cut_short = reason.outcome in (Outcome.ITERATION_LIMIT, Outcome.STUCK)
+        self._unfinished |= cut_short or bool(reason.unmet)
+        return phases
+
+    def _score(self, phases: Envelope, judged_near: Envelope) -> float:
+        """The misfit with the penalties that the problem asks for near other phases."""
+        penalties = Penalties.of(self.problem.guidance(judged_near), judged_near)
+        return penalties.regularized(self.problem).value(phases) + penalties.of_pieces(phases)

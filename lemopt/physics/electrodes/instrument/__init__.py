@@ -1,0 +1,1 @@
+"""What a recording shows of the instrument: contacts, gains, noise and faults."""

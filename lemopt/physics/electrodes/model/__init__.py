@@ -1,0 +1,1 @@
+"""The tank, its electrodes and protocol, and the complete electrode model."""

@@ -1,0 +1,89 @@
+"""Where the electrodes are."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lemopt.core.aliases import Tag
+from lemopt.core.meshes import disc_arrays
+from lemopt.core.parallel import joined, on_rank
+from lemopt.core.simplices import Simplices
+from lemopt.core.tags import boundary_facets, boundary_tags
+from lemopt.errors import InputError
+from lemopt.physics.electrodes.model.outlines import Outline, graded
+
+
+class Electrodes:
+    """Electrodes on a mesh: electrode k is the part of the boundary with the tag `tags[k]`."""
+
+    def __init__(self, mesh: fd.MeshGeometry, tags: Sequence[Tag]) -> None:
+        self.mesh = mesh
+        self.tags = boundary_tags(mesh, tags)
+        if len(self.tags) != len(tags) or len(tags) < 2:
+            raise InputError(
+                f"Give two or more electrodes, each with a tag of its own, not {list(tags)}."
+            )
+
+    def __len__(self) -> int:
+        return len(self.tags)
+
+    def centres(self) -> np.ndarray:
+        """The mean position of each electrode's vertices."""
+        grid = Simplices.of(self.mesh)
+        return np.array(
+            [
+                joined(grid.comm, grid.points[boundary_facets(grid, tag)]).mean(axis=(0, 1))
+                for tag in self.tags
+            ]
+        )
+
+    @staticmethod
+    def on_disc(
+        radius: float,
+        count: int,
+        width: float,
+        *,
+        first_angle: float = 90.0,
+        clockwise: bool = False,
+        cells: int = 64,
+    ) -> Electrodes:
+        """Mesh a disc, `cells` across, with vertices crowded at the edges of its electrodes.
+
+        `width` is measured along the rim. The first electrode is centred at `first_angle`, in
+        degrees counter-clockwise from the x axis.
+        """
+        if not (radius > 0 and count >= 2 and 0 < width < 2 * np.pi * radius / count):
+            raise InputError(
+                f"{count} electrodes of width {width:g} do not fit on a disc of radius {radius:g}. "
+                "Give the radius and the width in the same unit."
+            )
+        pitch, span = 2 * np.pi / count, width / radius
+        on, off = (max(3, round(arc * cells)) for arc in (span, pitch - span))
+        period = np.concatenate([span * graded(on), span + (pitch - span) * graded(off)])
+        rim = (
+            np.radians(first_angle)
+            - span / 2
+            + (pitch * np.arange(count)[:, None] + period).ravel()
+        )
+        arrays, edges = on_rank(fd.COMM_WORLD, lambda: disc_arrays(radius, rim, 2 * radius / cells))
+        edges = edges.reshape(count, on + off, 2)
+        arrays.facets = {k + 1: edges[-k if clockwise else k, :on] for k in range(count)}
+        arrays.facets[count + 1] = edges[:, on:].reshape(-1, 2)
+        return Electrodes(arrays.build(), range(1, count + 1))
+
+    @staticmethod
+    def on_outline(
+        outline: ArrayLike | None, positions: ArrayLike, width: float, *, cells: int = 64
+    ) -> Electrodes:
+        """Mesh a polygon, about `cells` across, with an electrode nearest to each position.
+
+        Both are rows of x and y. With no outline, it is a smooth curve through the positions.
+        """
+        polygon = Outline.through(positions) if outline is None else Outline(outline)
+        centres = polygon.nearest(positions)
+        arrays = on_rank(fd.COMM_WORLD, lambda: polygon.meshed(centres, width, cells))
+        return Electrodes(arrays.build(), range(1, len(centres) + 1))

@@ -1,0 +1,159 @@
+"""The complete electrode model: from conductivities and contact impedances to readings."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import ArrayLike
+from pyadjoint import no_annotations
+
+from lemopt.core.aliases import PetscOptions
+from lemopt.core.forms import Assembler
+from lemopt.core.parallel import total
+from lemopt.core.simplices import Simplices
+from lemopt.core.tags import boundary_facets, facet_indicator_rows
+from lemopt.envelope import Envelope, stack_of
+from lemopt.errors import InputError
+from lemopt.geometry.fitting import for_solving
+from lemopt.geometry.stack import measure
+from lemopt.linear.solver import LinearSolver
+from lemopt.physics.blending import Blend
+from lemopt.physics.electrodes.model.layout import Electrodes
+from lemopt.physics.electrodes.model.protocol import Protocol
+
+
+class ElectrodeModel:
+    """−div(σ∇u) = 0, with u + z_l σ∂u/∂n = U_l on electrode l and no current elsewhere.
+
+    One factorization and a solve for each electrode give the resistance matrix Z, with U = Z I,
+    and the potentials of unit currents, from which all its derivatives follow.
+    """
+
+    def __init__(self, electrodes: Electrodes, options: PetscOptions | None = None) -> None:
+        grid = self.grid = Simplices.of(electrodes.mesh)
+        trial, test = fd.TrialFunction(grid.space), fd.TestFunction(grid.space)
+        self._sigma = fd.Function(grid.cell_space)
+        self._admittance = fd.Function(fd.FunctionSpace(grid.mesh, "HDiv Trace", 0))
+        self._matrix = Assembler(
+            self._sigma * fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx
+            + self._admittance * trial * test * fd.ds
+        )
+        self._solver = LinearSolver(grid, options=options)
+        self._rows = [
+            facet_indicator_rows(self._admittance.function_space(), tag) for tag in electrodes.tags
+        ]
+        self._facets = [boundary_facets(grid, tag) for tag in electrodes.tags]
+        self._sizes = [measure(grid.points[facets]) for facets in self._facets]
+        loads = [
+            np.bincount(facets.ravel(), np.repeat(sizes, grid.dim), len(grid.points)) / grid.dim
+            for facets, sizes in zip(self._facets, self._sizes)
+        ]
+        self._loads = grid.halo.combine(np.column_stack(loads))[: grid.owned]
+        self.areas = total(grid.comm, self._loads.sum(axis=0))
+        self._responses: np.ndarray | None = None
+        self.user: object = None  # whoever the last solve was for, if several share the model
+
+    def solve(self, sigma: np.ndarray | float, impedances: np.ndarray) -> np.ndarray:
+        """Return Z for a conductivity in each cell and an impedance for each electrode."""
+        self._sigma.dat.data_wo[:] = sigma
+        self._impedances, self.user = impedances, None
+        admittances = self._admittance.dat.data_with_halos
+        for rows, impedance in zip(self._rows, impedances):
+            admittances[rows] = 1 / impedance
+        self._solver.update(self._matrix.matrix())
+        loads = self._loads / impedances
+        self._responses = self._solver.solve(loads, guess=self._responses)
+        coupling = total(self.grid.comm, loads.T @ self._responses)
+        self.resistance = resistance_matrix(
+            np.diag(self.areas / impedances) - (coupling + coupling.T) / 2
+        )
+        self.potentials = self.grid.with_halo(self._responses @ self.resistance)
+        return self.resistance
+
+    def gradients(self, cells: np.ndarray | slice) -> np.ndarray:
+        """∇ of the unit potentials, as (cells, d, electrodes): ∂Z/∂σ_cell = −|cell| GᵀG."""
+        return (
+            self.grid.gradients[cells].transpose(0, 2, 1) @ self.potentials[self.grid.cells[cells]]
+        )
+
+    def densities(self, protocol: Protocol, cells: np.ndarray) -> np.ndarray:
+        """∇u·∇v as cells × readings, where u takes a reading's currents and v its pattern."""
+        first, *others = (
+            (part @ protocol.drives.T) * (part @ protocol.senses.T)
+            for part in self.gradients(cells).transpose(1, 0, 2)
+        )
+        return sum(others, first)
+
+    def by_conductivity(self, change: np.ndarray) -> np.ndarray:
+        """The change of Z, to first order, for a change of σ in each cell."""
+        cells = np.flatnonzero(change)
+        gradients = self.gradients(cells)
+        weighted = gradients * (change * self.grid.volumes)[cells, None, None]
+        return -total(self.grid.comm, np.tensordot(weighted, gradients, ([0, 1], [0, 1])))
+
+    def by_impedances(self) -> np.ndarray:
+        """∂Z/∂log z_l = ∫ (u − U_l)⊗(u − U_l) / z_l over electrode l, stacked."""
+        dim, parts = self.grid.dim, []
+        for index, (facets, sizes) in enumerate(zip(self._facets, self._sizes)):
+            drops = (self.potentials[facets] - self.resistance[index]) * np.sqrt(sizes)[
+                :, None, None
+            ]
+            rows = np.concatenate([*drops.transpose(1, 0, 2), drops.sum(axis=1)])
+            parts.append(rows.T @ rows / (dim * (dim + 1) * self._impedances[index]))
+        return total(self.grid.comm, np.array(parts))
+
+
+def resistance_matrix(admittance: np.ndarray) -> np.ndarray:
+    """Invert on the currents and voltages that sum to zero."""
+    count = len(admittance)
+    shift = np.trace(admittance) / count**2
+    return np.linalg.inv(admittance + shift) - 1 / (shift * count**2)
+
+
+def checked_values(values: ArrayLike, count: int, what: str) -> np.ndarray:
+    """Return one positive number for each of `count` things."""
+    try:
+        array = np.array(np.broadcast_to(np.asarray(values, dtype=float), count))
+    except (TypeError, ValueError):
+        raise InputError(f"Expected {count} numbers as {what}, but got {values!r}.") from None
+    if not np.all((array > 0) & np.isfinite(array)):
+        raise InputError(f"The {what} must be positive, but are {array.tolist()}.")
+    return array
+
+
+def require_same_count(electrodes: Electrodes, protocol: Protocol) -> None:
+    if protocol.drives.shape[1] != len(electrodes):
+        raise InputError(
+            f"The protocol is for {protocol.drives.shape[1]} electrodes, but the tank has "
+            f"{len(electrodes)}."
+        )
+
+
+@no_annotations
+def simulate_readings(
+    truth: Envelope,
+    conductivities: Sequence[float],
+    electrodes: Electrodes,
+    protocol: Protocol,
+    impedances: ArrayLike,
+    *,
+    noise: float = 0.0,
+    seed: int = 0,
+    fitted: bool = True,
+    solver_options: PetscOptions | None = None,
+) -> np.ndarray:
+    """Return the protocol's readings, each with Gaussian noise of `noise` times its size.
+
+    They come from the mesh fitted to the truth; or unless `fitted`, from the electrodes' own.
+    """
+    require_same_count(electrodes, protocol)
+    stack = stack_of(truth.transferred(electrodes.mesh))
+    if fitted:
+        stack = for_solving(stack)
+        electrodes = Electrodes(stack.grid.mesh, electrodes.tags)
+    sigma = Blend(checked_values(conductivities, len(truth), "conductivities"))(stack.fractions.T)
+    model = ElectrodeModel(electrodes, solver_options)
+    readings = protocol.readings(
+        model.solve(sigma, checked_values(impedances, len(electrodes), "contact impedances"))
+    )
+    return readings * (1 + noise * np.random.default_rng(seed).normal(size=len(readings)))

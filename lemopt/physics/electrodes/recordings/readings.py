@@ -1,0 +1,113 @@
+"""Reading a recording from any of its formats, and matching one recording to another."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from lemopt.errors import InputError, warn
+from lemopt.formats.arrays import read_array
+from lemopt.physics.electrodes.instrument.signals import phase_turn
+from lemopt.physics.electrodes.model.protocol import Protocol
+from lemopt.physics.electrodes.recordings.arrays import arranged
+from lemopt.physics.electrodes.recordings.columns import read_columns
+from lemopt.physics.electrodes.recordings.recording import Recording, Request
+from lemopt.physics.electrodes.recordings.sciospec import read_sciospec
+from lemopt.physics.electrodes.recordings.variables import read_matlab
+from lemopt.physics.electrodes.sources import Unstated
+
+VOLTS, AMPERES = Unstated("V"), Unstated("A")
+
+
+def read_readings(
+    path: str | Path,
+    count: int,
+    *,
+    protocol: Protocol | None = None,
+    first_electrode: int | None = None,
+    voltage_unit: str = VOLTS,
+    current_unit: str = AMPERES,
+    variable: str | None = None,
+    column: int | str | None = None,
+) -> tuple[Protocol, np.ndarray]:
+    """Return the protocol and the readings, in amperes and volts, for `count` electrodes.
+
+    Voltages alone need `protocol`. A file's own units count first. `variable` chooses in a .mat
+    file, and `column` in a table, by name or from 1. Several frames come as rows.
+    """
+    request = Request(
+        Path(path),
+        count,
+        [protocol] if protocol else [],
+        first_electrode,
+        voltage_unit,
+        current_unit,
+        variable=variable,
+        column=column,
+    )
+    recording = read_recording(request, [request.path])
+    frames = (recording.frames * phase_turn(recording.frames[0])).real
+    return recording.protocol, frames if len(frames) > 1 else frames[0]
+
+
+def read_recording(request: Request, paths: Sequence[Path]) -> Recording:
+    """The frames of all these files, in the first one's protocol."""
+    first, *others = (_read(replace(request, path=path)) for path in paths)
+    if request.protocols and not any(_covers(p, first.protocol) for p in request.protocols):
+        warn(f"{paths[0]} has a protocol of its own, which counts. Remove the other one.")
+    frames = [aligned(other.protocol, other.frames, first.protocol) for other in others]
+    return Recording(first.protocol, np.vstack([first.frames, *frames]))
+
+
+def _read(request: Request) -> Recording:
+    readers = {".mat": read_matlab, ".eit": read_sciospec, ".npy": _read_numpy}
+    return readers.get(request.path.suffix.lower(), read_columns)(request)
+
+
+def _read_numpy(request: Request) -> Recording:
+    request.refuse("variable", "injections", "measurements", "column")
+    voltages = read_array(request.path, allow_complex=True) * request.factor("voltage")
+    return arranged(request, voltages, request.protocols)
+
+
+def _covers(named: Protocol, own: Protocol) -> bool:
+    """Tell whether a named protocol at least drives as a file's own does."""
+    named_drives, own_drives = (set(_normalized(p.drives)[0]) for p in (named, own))
+    return own_drives <= named_drives
+
+
+def aligned(protocol: Protocol, readings: np.ndarray, wanted: Protocol) -> np.ndarray:
+    """Return the readings, or rows of them, in another protocol; NaN where absent."""
+    if np.array_equal([protocol.drives, protocol.senses], [wanted.drives, wanted.senses]):
+        return readings
+    (keys, factors), (wanted_keys, wanted_factors) = _identified(protocol), _identified(wanted)
+    row_of = {key: row for row, key in enumerate(keys)}
+    rows = np.array([row_of.get(key, -1) for key in wanted_keys])
+    if np.count_nonzero(rows >= 0) < min(len(protocol), len(wanted)) / 2:
+        raise InputError(
+            "The recordings share few of their readings. Record all with one "
+            "protocol, and number the electrodes alike."
+        )
+    return np.where(rows < 0, np.nan, (readings / factors)[..., rows]) * wanted_factors
+
+
+def _identified(protocol: Protocol) -> tuple[list[tuple[bytes, bytes, int]], np.ndarray]:
+    """A key for each reading that ignores sign and size, and the factor that was taken out."""
+    (drives, currents), (senses, weights) = map(_normalized, (protocol.drives, protocol.senses))
+    # A protocol may repeat a reading, each time with errors of its own, so repeats are numbered.
+    keys, seen = [], Counter[tuple[bytes, bytes]]()
+    for pair in zip(drives, senses):
+        keys.append((*pair, seen[pair]))
+        seen[pair] += 1
+    return keys, currents * weights
+
+
+def _normalized(patterns: np.ndarray) -> tuple[list[bytes], np.ndarray]:
+    """Each pattern in whole percent of its first large entry, and that entry."""
+    sizes = np.abs(patterns)
+    first_large = (sizes > 0.9 * sizes.max(axis=1, keepdims=True)).argmax(axis=1)
+    leading = patterns[np.arange(len(patterns)), first_large]
+    percent = np.round(100 * patterns / leading[:, None]).astype(int)
+    return [row.tobytes() for row in percent], leading

@@ -1,0 +1,140 @@
+"""Drawing a stack's phases with their sharp interfaces, in 2D and 3D."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from io import BytesIO
+from itertools import product
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap, to_rgba_array
+from matplotlib.figure import Figure
+
+from lemopt.core.parallel import joined
+from lemopt.core.raster import Raster
+from lemopt.core.surface import Surface
+from lemopt.core.tags import boundary_facets
+from lemopt.geometry import cutting
+from lemopt.geometry.stack import Stack
+
+COLOURS = to_rgba_array(
+    [
+        "#f1eee6",
+        "#6fa8d6",
+        "#d9622b",
+        "#4a9b6e",
+        "#8a6bb1",
+        "#e3b53c",
+        *colormaps["tab20"](range(20)),
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Picture:
+    """All that it takes to draw some phases, gathered on every rank."""
+
+    bounds: np.ndarray
+    labels: np.ndarray
+    outline: np.ndarray
+    interfaces: np.ndarray
+    pairs: np.ndarray
+    voids: Sequence[int]
+    skin: tuple[np.ndarray, np.ndarray]  # in 3D beside voids: the boundary's pieces, their phases
+
+    @staticmethod
+    def of(stack: Stack, voids: Sequence[int] = ()) -> "Picture":
+        grid, pieces, surface = stack.grid, stack.pieces, Surface.of(stack.grid)
+        return Picture(
+            grid.bounds,
+            grid.shared(Raster).labels(stack.values),
+            surface.points[surface.facets],
+            joined(grid.comm, pieces.points),
+            joined(grid.comm, pieces.phases),
+            voids,
+            _skin(stack, voids),
+        )
+
+    @property
+    def colours(self) -> np.ndarray:
+        """Beside a void, which is white, no material has the pale colour of a background."""
+        if not self.voids:
+            return COLOURS
+        solid = np.cumsum(~np.isin(np.arange(len(COLOURS)), self.voids))
+        return np.where(np.diff(solid, prepend=0)[:, None], COLOURS[solid % len(COLOURS)], 1.0)
+
+    def draw(self, axes: Any) -> None:
+        (self._draw_plane if self.labels.ndim == 2 else self._draw_space)(axes)
+
+    def _draw_plane(self, axes: Any) -> None:
+        shades = np.ma.masked_less(np.where(self.labels < 0, -1, self.labels % len(COLOURS)), 0)
+        axes.imshow(
+            shades,
+            ListedColormap(self.colours),
+            vmin=-0.5,
+            vmax=len(COLOURS) - 0.5,
+            extent=self.bounds.T.ravel(),
+            interpolation="nearest",
+        )
+        rim = (0.6, "#999") if self.voids else (1.0, "#222")
+        for lines, width, colour in ((self.interfaces, 1.4, "#222"), (self.outline, *rim)):
+            axes.add_collection(
+                LineCollection(
+                    list(lines), colors=colour, linewidths=width, capstyle="round", clip_on=False
+                )
+            )
+        axes.set_axis_off()
+
+    def _draw_space(self, axes: Any) -> None:
+        from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+        corners = np.array(list(product(*self.bounds.T)))
+        for first, second in product(corners, corners):
+            if np.count_nonzero(first != second) == 1 and tuple(first) < tuple(second):
+                axes.plot(*np.transpose([first, second]), color="#999", linewidth=0.6)
+        triangles, colours = self._structure() if self.voids else self._inclusions()
+        if len(triangles):
+            normals = np.cross(*(triangles[:, 1:] - triangles[:, :1]).transpose(1, 0, 2))
+            light = np.abs(normals @ [0.4, -0.5, 0.77]) / (np.linalg.norm(normals, axis=1) + 1e-300)
+            colours[:, :3] *= 0.55 + 0.45 * light[:, None]
+            axes.add_collection3d(
+                Poly3DCollection(triangles, facecolors=colours, linewidths=0, antialiased=False)
+            )
+        axes.set(**dict(zip(("xlim", "ylim", "zlim"), self.bounds.T)))
+        axes.set_box_aspect(self.bounds[1] - self.bounds[0], zoom=1.15)
+        axes.view_init(16, -62)
+        for artist in (*axes.lines, *axes.collections):  # a long box is wider than its axes
+            artist.set_clip_on(False)
+        axes.set_axis_off()
+
+    def _inclusions(self) -> tuple[np.ndarray, np.ndarray]:
+        colours = COLOURS[self.pairs[:, 1] % len(COLOURS)]
+        colours[:, 3] = np.where(self.pairs[:, 1] == self.pairs.max(initial=0), 1, 0.55)
+        return self.interfaces, colours
+
+    def _structure(self) -> tuple[np.ndarray, np.ndarray]:
+        empty = np.isin(self.pairs, self.voids)
+        exposed = empty[:, 0] != empty[:, 1]
+        phases = np.append(self.pairs[exposed][~empty[exposed]], self.skin[1])
+        triangles = np.concatenate([self.interfaces[exposed], self.skin[0]])
+        return triangles, self.colours[phases % len(COLOURS)]
+
+
+def _skin(stack: Stack, voids: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    grid = stack.grid
+    if grid.dim == 2 or not voids:
+        return np.zeros((0, 3, 3)), np.zeros(0, dtype=int)
+    facets = boundary_facets(grid)
+    parts = cutting.parts(stack.values[facets], stack.tolerances)
+    solid = ~np.isin(parts.phases, voids)
+    triangles = parts.corners[solid] @ grid.points[facets[parts.owners[solid]]]
+    return joined(grid.comm, triangles), joined(grid.comm, parts.phases[solid])
+
+
+def png_of(stack: Stack) -> bytes:
+    figure, image = Figure((3.6, 3.6), dpi=100), BytesIO()
+    Picture.of(stack).draw(figure.add_subplot(projection="3d" if stack.grid.dim == 3 else None))
+    figure.savefig(image, format="png", bbox_inches="tight")
+    return image.getvalue()

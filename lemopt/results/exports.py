@@ -1,0 +1,172 @@
+"""Sharp shapes for other programs: meshes, outlines and surfaces."""
+
+import json
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+from lemopt.formats.msh_writer import LONGEST_GROUP_NAME, Group, write_msh
+from lemopt.formats.stl import write_stl
+from lemopt.formats.vtu import write_vtu
+from lemopt.core.meshes import outer_facets
+from lemopt.core.orientation import normals, oriented, outward_sides
+from lemopt.core.parallel import on_rank
+from lemopt.core.tags import tag_names
+from lemopt.envelope import Envelope, stack_of
+from lemopt.errors import InputError, suggestion, warn
+from lemopt.geometry.fitting import interface_tag, tagged_facets
+from lemopt.geometry.splitting import SOLVING_SNAP, Split
+from lemopt.formats.atomic import replacing
+from lemopt.results.checkpoint import load
+from lemopt.formats.drawings import write_dxf, write_svg
+from lemopt.results.folder import SUMMARY, export_format
+from lemopt.results.paraview import printable, written_names
+
+SINGLE = 32 * np.finfo(np.float32).eps  # of a coordinate: STL cannot keep closer points apart
+STL_SNAP = 0.05  # in cells: the farthest that a cut is moved to keep points apart
+
+
+@dataclass
+class Whole:
+    """The fitted mesh on one rank, with right-handed cells."""
+
+    points: np.ndarray
+    cells: np.ndarray
+    phases: np.ndarray
+    facets: dict[int, np.ndarray]
+
+    def boundary(self, phase: int) -> np.ndarray:
+        """A phase's facets. An edge has it on the left, and a triangle turns about the way out."""
+        cells = self.cells[self.phases == phase]
+        return outward_sides(outer_facets(cells)[0], cells)[0]
+
+
+def export(
+    phases: Envelope,
+    path: str | Path,
+    *,
+    phase: int | str | None = None,
+    names: Sequence[str] | None = None,
+) -> None:
+    """Write the sharp phases, or one of them by number or name, in the format of the suffix.
+
+    .msh and .vtu hold the fitted mesh with its tags, .svg and .dxf the closed outlines in 2D,
+    and .stl the surface of one phase in 3D.
+    """
+    stack, path = stack_of(phases), Path(path)
+    grid, suffix = stack.grid, export_format(path, stack.grid.dim)
+    names = written_names(names, stack.count)
+    single = SINGLE * np.abs(grid.bounds).max() / grid.spacing
+    split = Split(stack, min(single, STL_SNAP) if suffix == ".stl" else SOLVING_SNAP)
+    present = split.present
+    chosen = _chosen(present, names, phase, suffix)
+    whole = _gathered(split, list(chosen), tagged_facets(split) if suffix == ".msh" else {})
+    labels = {tag: printable(name) for name, tag in tag_names(grid.mesh, "boundary").items()}
+    interfaces = {
+        interface_tag(grid, k, j): _interface_name(names, k, j)
+        for k, j in combinations(np.flatnonzero(present).tolist(), 2)
+    }
+
+    def write() -> list[str]:
+        assert whole is not None
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if suffix == ".stl":
+            return write_stl(path, whole.points[whole.boundary(*chosen)], grid.spacing)
+        if suffix == ".msh":
+            return write_msh(path, whole.points, _groups(whole, chosen, labels, interfaces))
+        if suffix == ".vtu":
+            data = {"phase": whole.phases, "tag": whole.phases + 1}
+            write_vtu(path, whole.points, whole.cells, {}, data, "zlib")
+        else:
+            shapes = {k: (name, whole.points, whole.boundary(k)) for k, name in chosen.items()}
+            (write_svg if suffix == ".svg" else write_dxf)(path, shapes, grid.bounds)
+        return []
+
+    try:
+        doubts = on_rank(grid.comm, write)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}. Choose another.") from None
+    for doubt in doubts:
+        warn(doubt)
+
+
+def export_result(folder: Path, path: Path, phase: str | None) -> None:
+    """Export a results folder, with the names that its phases had."""
+    names = None
+    with suppress(OSError, ValueError, KeyError, TypeError):  # the summary comes only at the end
+        summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
+        names = summary.get("names") or [p["name"] for p in summary["settings"]["phases"]]
+    export(load(folder), path, phase=phase, names=names)
+
+
+def _chosen(
+    present: np.ndarray, names: list[str], phase: int | str | None, suffix: str
+) -> dict[int, str]:
+    listed = ", ".join(
+        f"{k}" if name == f"{k}" else f"{k} ({name})" for k, name in enumerate(names)
+    )
+    if phase is None:
+        if suffix == ".stl":
+            raise InputError(f"An STL file holds one phase. Choose it from: {listed}.")
+        return {k: name for k, name in enumerate(names) if present[k]}
+    numbers = {name: k for k, name in enumerate(names)} | {str(k): k for k in range(len(names))}
+    if (number := numbers.get(printable(str(phase)))) is None:
+        mend = (
+            f"Choose from: {listed}." if str(phase).isdecimal() else suggestion(str(phase), names)
+        )
+        raise InputError(f"There is no phase {phase!r}. {mend}")
+    if not present[number]:
+        raise InputError(f"Phase {phase} is empty, so there is nothing to write. Choose another.")
+    return {number: names[number]}
+
+
+def _gathered(split: Split, phases: list[int], tagged: dict[int, np.ndarray]) -> Whole | None:
+    """These phases' part of the mesh, on the first rank."""
+    kept, numbers = np.isin(split.phases, phases), split.numbers
+    facets = {tag: numbers[rows] for tag, rows in tagged.items()}
+    cells = numbers[split.cells[kept]]
+    parts = split.stack.grid.comm.gather((numbers, split.points, cells, split.phases[kept], facets))
+    if parts is None:
+        return None
+    numbers, points, cells, labels = (np.concatenate([p[i] for p in parts]) for i in range(4))
+    places = np.empty((numbers.max() + 1, points.shape[1]))
+    places[numbers] = points
+    used = np.unique(cells)
+    index = np.full(len(places), -1)
+    index[used] = np.arange(len(used))
+    whole = Whole(places[used], index[cells], labels.astype(np.int32), {})
+    for tag in sorted({tag for part in parts for tag in part[4]}):
+        rows = np.concatenate([part[4][tag] for part in parts if tag in part[4]])
+        rows = np.unique(np.sort(index[rows], axis=1), axis=0)
+        whole.facets[tag] = rows[rows[:, 0] >= 0]
+    return whole
+
+
+def _groups(
+    whole: Whole, phases: dict[int, str], boundaries: dict[int, str], interfaces: dict[int, str]
+) -> list[Group]:
+    """Gmsh's physical groups, each with one orientation."""
+    dim = whole.points.shape[1]
+    by_phase = whole.cells[np.argsort(whole.phases, kind="stable")]
+    groups = []
+    for tag, facets in whole.facets.items():
+        # A facet with a cell on each side faces out of the one with the lower phase.
+        sides, inner = outward_sides(facets, by_phase)
+        if inner.any() and tag not in interfaces:
+            sides = oriented(whole.points, sides, outward=~inner)
+        if len(sides):
+            groups.append(Group(dim - 1, tag, interfaces.get(tag) or boundaries.get(tag), sides))
+    groups += [
+        Group(dim, k + 1, name, whole.cells[whole.phases == k]) for k, name in phases.items()
+    ]
+    return groups
+
+
+def _interface_name(names: list[str], first: int, second: int) -> str:
+    name = f"{names[first]} | {names[second]}"
+    return name if len(name.encode()) <= LONGEST_GROUP_NAME else f"{first} | {second}"

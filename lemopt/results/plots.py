@@ -1,0 +1,118 @@
+"""Label images, and the pictures of a run."""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from io import BytesIO
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap, to_rgba_array
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from lemopt.core.raster import Raster
+from lemopt.rendering import COLOURS, Picture
+from lemopt.core.parallel import joined
+from lemopt.core.surface import Surface
+from lemopt.core.tags import boundary_facets
+from lemopt.envelope import Envelope, stack_of
+from lemopt.geometry import cutting
+from lemopt.geometry.stack import Stack
+from lemopt.formats.atomic import replacing
+
+Panel = Callable[[Any], None]  # draws on plane axes, on one rank
+Curves = dict[str, list[tuple[int, float]]]  # iterations and objectives, by their label
+
+
+def label_image(phases: Envelope, pixels: int | None = None) -> np.ndarray:
+    """Phase numbers at the pixel centres of the mesh's bounding box, and −1 outside the mesh.
+
+    Row 0 is on top; in 3D the first axis runs up z. There are 256 pixels a side in 2D, 64 in 3D.
+    """
+    stack = stack_of(phases)
+    raster = Raster(stack.grid, pixels) if pixels else stack.grid.shared(Raster)
+    return raster.labels(stack.values)
+
+
+def plot(phases: Envelope, axes: Any = None) -> Any:
+    """Draw the phases on matplotlib axes, which must be 3D ones for a 3D mesh, and return these."""
+    picture = Picture.of(stack_of(phases))
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = pyplot.figure().add_subplot(projection="3d" if picture.labels.ndim == 3 else None)
+    picture.draw(axes)
+    return axes
+
+
+def write_animation(path: Path, frames: Iterable[np.ndarray], inside: np.ndarray) -> None:
+    """From label images; in 3D, from their middle slices."""
+    from PIL import Image
+
+    def drawn(labels: np.ndarray) -> Image.Image:
+        shades = np.where(inside, 1 + labels % len(COLOURS), 0).astype(np.uint8)
+        image = Image.fromarray(shades[len(shades) // 2] if shades.ndim == 3 else shades)
+        image.putpalette([255] * 3 + (255 * COLOURS[:, :3]).astype(int).ravel().tolist())
+        return image
+
+    images = map(drawn, frames)
+    with replacing(path) as draft:
+        next(images).save(draft, save_all=True, append_images=images, duration=100, loop=0)
+
+
+def curves(history: list[dict[str, Any]], sharp_steps: int) -> Curves:
+    """One for each mesh. The last steps lower another objective, so this one may rise there."""
+    found: Curves = {}
+    for left, row in zip(range(len(history), 0, -1), history):
+        label = "steps on the fitted mesh" if left <= sharp_steps else f"{row['cells']:,} cells"
+        found.setdefault(label, []).append((row["iteration"], row["objective"]))
+    return found
+
+
+def write_overview(
+    path: Path,
+    pictures: Mapping[str, Picture],
+    history: Curves,
+    names: Sequence[str],
+    draw: Callable[[Any, Picture, str], None],
+    panels: Sequence[Panel] = (),
+) -> None:
+    """Draw the titled pictures side by side, then the panels and the convergence curve."""
+    count = len(pictures) + len(panels) + 1
+    rows = 1 + (count > 5)
+    columns = -(-count // rows)
+    figure = Figure((3.3 * columns, 3.7 * rows), dpi=110)
+    margins = {"bottom": 0.2 / rows, "top": 1 - 0.13 / rows, "left": 0.02 + 0.05 * (rows - 1)}
+    figure.subplots_adjust(**margins, right=0.98, wspace=0.28, hspace=0.35)
+    for index, (title, picture) in enumerate(pictures.items(), start=1):
+        axes = figure.add_subplot(
+            rows, columns, index, projection="3d" if picture.labels.ndim == 3 else None
+        )
+        draw(axes, picture, title)
+    for index, panel in enumerate(panels, start=len(pictures) + 1):
+        panel(figure.add_subplot(rows, columns, index))
+    axes = figure.add_subplot(rows, columns, count, title="objective", xlabel="iteration")
+    for label, points in history.items():
+        axes.plot(*zip(*points), marker="." if len(points) < 30 else "", label=label)
+    objectives = [objective for points in history.values() for _, objective in points]
+    axes.set_yscale("log" if 0 < 10 * min(objectives) < max(objectives) else "linear")
+    axes.legend(frameon=False, fontsize=8)
+    patches = [
+        Patch(
+            facecolor=picture.colours[k % len(COLOURS)],
+            edgecolor="#222",
+            label=f"phase {k}" + (f": {name[:40]}" if name != str(k) else ""),
+        )
+        for k, name in enumerate(names[:24])
+    ]
+    legend = figure.legend(handles=patches, loc="lower left", ncols=8, frameon=False, fontsize=9)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    with replacing(path) as draft, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+        figure.savefig(draft)
