@@ -61,15 +61,23 @@ class LinearForm:
 class Equation:
     """`lhs == rhs` as `fd.solve` takes it, with that function's keywords as `options`.
 
+    `adjoint_options` are keywords for the adjoint's solver, in place of those of the state's.
     Each solve makes a new solver, so that a long tape does not hold many factorizations.
     All methods use the present values of the Functions and Constants in the forms.
     """
 
-    def __init__(self, lhs: Any, rhs: Any, u: fd.Function, bcs: Sequence, options: dict) -> None:
+    def __init__(
+        self,
+        lhs: Any,
+        rhs: Any,
+        u: fd.Function,
+        bcs: Sequence,
+        options: dict,
+        adjoint_options: dict,
+    ) -> None:
         _require_differentiable(lhs, bcs)
         self.lhs, self.rhs, self.u, self.bcs = lhs, rhs, u, list(bcs)
-        self.options = dict(options)
-        self._adjoint_options = self.options.pop("adj_kwargs", {})
+        self.options, self._adjoint_options = options, adjoint_options
         self.linear = len(lhs.arguments()) == 2
         residual = fd.action(lhs, u) if self.linear else lhs
         if rhs != 0:
@@ -99,8 +107,7 @@ class Equation:
     def with_degree(self, degree: int) -> "Equation":
         """The same equation, with this quadrature degree in the integrals that state none."""
         options = self.options | {"form_compiler_parameters": self._with_degree(degree)}
-        options["adj_kwargs"] = self._adjoint_options
-        return Equation(self.lhs, self.rhs, self.u, self.bcs, options)
+        return Equation(self.lhs, self.rhs, self.u, self.bcs, options, self._adjoint_options)
 
     def reset(self) -> None:
         """Forget what was kept from one solve to the next."""
@@ -207,7 +214,7 @@ class SolverEquation(Equation):
     Replays use the same object. A matrix is kept for as long as its coefficients stay the same.
     """
 
-    def __init__(self, solver: Any, problem: Any, options: dict) -> None:
+    def __init__(self, solver: Any, problem: Any, options: dict, adjoint_options: dict) -> None:
         if problem.restrict:
             raise InputError(
                 "The tape cannot follow a solver whose problem has restrict=True. Leave that out, "
@@ -215,7 +222,9 @@ class SolverEquation(Equation):
             )
         names = ("J", "Jp", "form_compiler_parameters")
         of_problem = {name: getattr(problem, name) for name in names}
-        super().__init__(problem.F, 0, problem.u, problem.bcs, options | of_problem)
+        super().__init__(
+            problem.F, 0, problem.u, problem.bcs, options | of_problem, adjoint_options
+        )
         self.linear = problem.is_linear
         self._solver, self._problem, self._solver_options = solver, problem, options
         self._adjoint_solvers: dict[Any, fd.LinearVariationalSolver] = {}
@@ -229,7 +238,8 @@ class SolverEquation(Equation):
     def with_degree(self, degree: int) -> "SolverEquation":
         problem, options = copy(self._problem), self._solver_options
         problem.form_compiler_parameters = self._with_degree(degree)
-        return SolverEquation(type(self._solver)(problem, **options), problem, options)
+        solver = type(self._solver)(problem, **options)
+        return SolverEquation(solver, problem, options, self._adjoint_options)
 
     def reset(self) -> None:
         for solver in self._assembled_for:

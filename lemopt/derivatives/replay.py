@@ -30,10 +30,11 @@ from lemopt.errors import InputError, SolveError, warn
 
 MOVES = (0.2, 0.02, 0.002)  # in cells: how far the phases move for the check of the value
 WRONG_ADJOINT = (
-    "The cause was not found. Each solve must satisfy its equation: a nonlinear one needs more "
-    "than snes_type ksponly, callbacks must not change it, and in a LinearVariationalProblem the "
-    "old value needs a Function of its own. Assign to whole Functions, not to subsets. Where an "
-    "integrand is no polynomial, state its degree, as in dx(degree=4)."
+    "The cause was not found. Each solve must satisfy its equation: ksp_type preonly needs an "
+    "exact preconditioner, a nonlinear equation needs more than snes_type ksponly, callbacks must "
+    "not change it, and in a LinearVariationalProblem the old value needs a Function of its own. "
+    "Assign to whole Functions, not to subsets. Where an integrand is no polynomial, state its "
+    "degree, as in dx(degree=4)."
 )
 
 

@@ -14,7 +14,6 @@ import numpy as np
 import pyadjoint
 import ufl
 from firedrake.projection import BasicProjector
-from pyadjoint.enlisting import Enlist
 from ufl.algorithms import extract_coefficients
 from ufl.domain import extract_domains
 
@@ -30,11 +29,14 @@ PROJECTION_TOLERANCE = 1e-8  # Firedrake's default
 class Solve(pyadjoint.Block):
     """One solve. It is replayed by putting the tape's values into the user's own Functions."""
 
-    pop_kwargs_keys = ["adj_kwargs"]
+    # Firedrake's keywords for the tape. Those of the second line have no effect here: there are no
+    # second derivatives, and a replay solves as the call did.
+    pop_kwargs_keys = ["adj_kwargs", "adj_cb", "adj_bdy_cb"]
+    pop_kwargs_keys += ["adj2_cb", "adj2_bdy_cb", "adj_args", "forward_args", "forward_kwargs"]
 
-    def __init__(self, equation: Equation, ad_block_tag: str | None = None) -> None:
-        super().__init__(ad_block_tag=ad_block_tag)
-        self.equation = equation
+    def __init__(self, equation: Equation, keywords: dict) -> None:
+        super().__init__()
+        self.equation, self._keywords = equation, keywords
         self.boundary_values = [boundary_value(condition) for condition in equation.bcs]
         self._boundary_data = list(map(_as_function, equation.bcs, self.boundary_values))
         forms = equation.forms()
@@ -66,11 +68,16 @@ class Solve(pyadjoint.Block):
             return {}
         state = equation.u, values_of(self.get_outputs()[0].saved_output)
         with temporarily([*self._with_values(inputs), state]):
-            equation.solve_adjoint(load)
+            multiplier = equation.solve_adjoint(load)
+            if callback := self._keywords.get("adj_cb"):
+                callback(multiplier.copy(deepcopy=True))
             derivatives = {index: equation.derivative(item) for index, item in wanted.items()}
             by_identity = {id(item): derivatives[index] for index, item in wanted.items()}
             if any(id(data) in by_identity for data in self._boundary_data):
-                self._add_reactions(equation.reactions(load), by_identity)
+                reactions = equation.reactions(load)
+                if callback := self._keywords.get("adj_bdy_cb"):
+                    callback(reactions.riesz_representation("l2").copy(deepcopy=True))
+                self._add_reactions(reactions, by_identity)
         return derivatives
 
     def evaluate_adj_component(
@@ -96,7 +103,8 @@ class FunctionSolve(Solve):
     """`fd.solve(a == L, u)`, `fd.solve(F == 0, u)` or `fd.solve(A, u, b)`."""
 
     def __init__(self, first: Any, u: fd.Function, third: Any = None, **options: Any) -> None:
-        tag, bcs = options.pop("ad_block_tag", None), options.pop("bcs", None)
+        options.pop("ad_block_tag", None)
+        keywords, bcs = self.pop_kwargs(options), options.pop("bcs", None)
         if isinstance(first, ufl.classes.Equation):
             lhs, rhs, bcs = first.lhs, first.rhs, third or bcs
         else:
@@ -104,7 +112,10 @@ class FunctionSolve(Solve):
             options["Jp"] = _form_of(options.pop("P", None))
         if len(lhs.arguments()) == 2:
             lhs, rhs = _with_old_values([lhs, rhs], u)
-        super().__init__(Equation(lhs, rhs, u, Enlist(bcs or []), options), tag)
+        if bcs and not isinstance(bcs, list | tuple):
+            bcs = [bcs]
+        equation = Equation(lhs, rhs, u, bcs or [], options, keywords.get("adj_kwargs", {}))
+        super().__init__(equation, keywords)
 
 
 class Projection(FunctionSolve):
@@ -132,9 +143,10 @@ def taping_solves() -> Iterator[None]:
                     "The tape cannot differentiate a solve with bounds. Put a penalty into the "
                     "equation instead, such as 1e4 * fd.max_value(u - upper, 0) * v * dx."
                 )
+            keywords = Solve.pop_kwargs(options)
             if solver not in equations:
-                equations[solver] = _equation_of(solver)
-            block = Solve(equations[solver])
+                equations[solver] = _equation_of(solver, keywords.get("adj_kwargs", {}))
+            block = Solve(equations[solver], keywords)
             pyadjoint.get_working_tape().add_block(block)
         with pyadjoint.stop_annotating(), checking_residual(solver.snes):
             result = original(solver, **options)
@@ -187,7 +199,7 @@ def _part_for(condition: fd.DirichletBC, field: Any) -> Any:
     return field
 
 
-def _equation_of(solver: Any) -> SolverEquation:
+def _equation_of(solver: Any, adjoint_options: dict) -> SolverEquation:
     problem, options = solver._problem, solver._ad_kwargs
     if isinstance(solver, fd.LinearSolver):  # its matrix is fixed: replays need one from the form
         problem = fd.LinearVariationalProblem(
@@ -200,7 +212,7 @@ def _equation_of(solver: Any) -> SolverEquation:
             constant_jacobian=True,
         )
         solver = fd.LinearVariationalSolver(problem, **options)
-    return SolverEquation(solver, problem, options)
+    return SolverEquation(solver, problem, options, adjoint_options)
 
 
 def _form_of(matrix: Any) -> ufl.Form | None:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from lemopt.core.parallel import total
-from lemopt.errors import SolveError
+from lemopt.errors import SolveError, warn
 
 SMALL_RESIDUAL = 1e-5  # of the load; a smaller one is never an error
 AT_ABSOLUTE_TOLERANCE = 1e-3  # the same, where ksp_atol ended the iteration
@@ -18,6 +18,7 @@ UNCERTAIN = 0.02  # of the solution; if the matrix is singular, refinement chang
 LOOSE = 1e-6  # a ksp_rtol above this is the user's choice of a rough solution
 INNER_RESIDUAL = 1e-2  # what a preconditioner that holds solvers of its own may leave
 FACTORIZATIONS = ("lu", "cholesky")
+NESTED = ("fieldsplit", "python", "ksp")  # the preconditioners that hold solvers
 SINGULAR = (
     "The matrix is singular or nearly so. Check that every part of the mesh is held, and lower the "
     "contrast between the phases."
@@ -80,6 +81,7 @@ def checking_residual(snes: PETSc.SNES) -> Iterator[None]:
     """Check the solve that a Firedrake solver makes within this. Newton's method checks itself.
 
     For a linear problem, PETSc solves A step = A guess − load, and subtracts the step.
+    A solve that is inexact by the user's choice, as with a lumped mass, gets only a warning.
     """
     if snes.getType() != "ksponly":
         yield
@@ -112,13 +114,24 @@ def checking_residual(snes: PETSc.SNES) -> Iterator[None]:
     if iterates:
         rtol = ksp.rtol
     else:
-        rtol = INNER_RESIDUAL if method in ("fieldsplit", "python", "ksp") else 0.0
+        rtol = INNER_RESIDUAL if method in NESTED else 0.0
     direct = not iterates and method in FACTORIZATIONS
+    exact = not iterates and method in FACTORIZATIONS + NESTED
+    reasons = PETSc.KSP.ConvergedReason
+    cut_short = ksp.getConvergedReason() in (reasons.CONVERGED_ITS, reasons.CONVERGED_ATOL)
     for arrays in solved:
         loads, solutions, residuals = (array[:, None] for array in arrays)
-        require_small_residuals(
-            comm, ksp, rtol, loads, solutions, residuals, solve_directly if direct else None
-        )
+        try:
+            require_small_residuals(
+                comm, ksp, rtol, loads, solutions, residuals, solve_directly if direct else None
+            )
+        except SolveError:
+            if exact or not cut_short:
+                raise
+            warn(
+                f"A linear solve with ksp_type {ksp.getType()} and pc_type {method} does not "
+                f"satisfy its equation, so derivatives may be inexact. {_advice(ksp)}"
+            )
 
 
 def _norms(comm: MPI.Comm, columns: np.ndarray) -> np.ndarray:

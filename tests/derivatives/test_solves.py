@@ -27,6 +27,8 @@ SOURCE, FLUX = TEST * fd.dx, (X - 0.5) * TEST * fd.ds
 CONSTANTS = fd.VectorSpaceBasis(constant=True, comm=MESH.comm)
 KRYLOV = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-12, "ksp_gmres_restart": 200}
 
+JACOBI = {"ksp_type": "preonly", "pc_type": "jacobi"}
+
 
 def slow(function):
     return pytest.param(function, marks=pytest.mark.slow)
@@ -464,7 +466,6 @@ def test_an_error_of_quadrature_is_confirmed_and_only_warns():
     [
         ({"bcs": None}, "singular"),
         ({"bcs": None, "nullspace": CONSTANTS}, "a load that balances"),
-        ({"solver_parameters": {"ksp_type": "preonly", "pc_type": "jacobi"}}, "Nothing tested"),
     ],
 )
 def test_a_solve_that_misses_its_equation_is_an_error(options, advice):
@@ -479,12 +480,68 @@ def test_an_adjoint_with_no_solution_is_an_error():
         problem.fraction_derivative(START)
 
 
-def test_an_adjoint_may_have_its_own_solver_and_is_checked_by_itself():
-    rough = {"solver_parameters": {"ksp_type": "preonly", "pc_type": "jacobi"}}
-    problem = lemopt.TapedProblem(lambda phases: energy(state(phases, adj_kwargs=rough)))
-    assert problem.value(START) == pytest.approx(energy(state(START)))
-    with pytest.raises(lemopt.SolveError, match="pc_type jacobi"):
-        problem.fraction_derivative(START)
+def lumped_mass(phases):
+    u, lumping = fd.Function(V), JACOBI | {"pc_jacobi_type": "rowsum"}
+    load = state(phases) * TEST * fd.dx
+    fd.solve(TRIAL * TEST * fd.dx == load, u, solver_parameters=lumping)
+    return energy(u)
+
+
+def rough_first_guess(phases):
+    u = state(phases, solver_parameters=JACOBI)
+    fd.solve(stiffness(phases) == SOURCE, u, bcs=WALL)
+    return energy(u)
+
+
+@pytest.mark.parametrize("function", [lumped_mass, rough_first_guess])
+def test_a_solve_that_is_inexact_by_choice_only_warns(function):
+    with pytest.warns(UserWarning, match="pc_type jacobi does not satisfy.*Nothing tested"):
+        assert_right(function)
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        JACOBI,
+        JACOBI | {"ksp_type": "cg", "ksp_max_it": 3, "ksp_convergence_test": "skip"},
+        JACOBI | {"ksp_type": "cg", "ksp_atol": 1e-3},
+    ],
+)
+def test_an_inexact_solve_has_the_value_of_a_plain_call(parameters):
+    def function(phases):
+        return energy(state(phases, solver_parameters=parameters))
+
+    with pytest.warns(UserWarning, match="does not satisfy its equation"):
+        assert lemopt.TapedProblem(function).value(START) == pytest.approx(function(START))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda phases: energy(state(phases, solver_parameters=JACOBI)),
+        lambda phases: energy(state(phases, adj_kwargs={"solver_parameters": JACOBI})),
+        lambda phases: by_a_solver(phases, adj_kwargs={"solver_parameters": JACOBI}),
+    ],
+)
+def test_an_inexact_state_or_adjoint_that_spoils_the_slope_is_refused(function):
+    warning = pytest.warns(UserWarning, match="pc_type jacobi does not satisfy")
+    with warning, pytest.raises(lemopt.InputError, match="gives a slope of .* preonly needs"):
+        lemopt.TapedProblem(function).fraction_derivative(START)
+
+
+def test_firedrakes_keywords_for_the_tape_are_taken():
+    adjoints, reactions = [], []
+    keywords = {"adj_cb": adjoints.append, "adj_bdy_cb": reactions.append, "adj_args": []}
+    keywords |= {"adj2_cb": print, "adj2_bdy_cb": print, "forward_args": [], "forward_kwargs": {}}
+
+    def mean(phases):
+        wall = fd.DirichletBC(V, state(phases), 1)
+        return fd.assemble(state(phases, bcs=wall, **keywords) * fd.dx)
+
+    lemopt.TapedProblem(mean).fraction_derivative(START)
+    # The adjoint's load is the state's, and the reactions balance it.
+    assert adjoints[-1].dat.data_ro == pytest.approx(state(START).dat.data_ro)
+    assert reactions[-1].dat.data_ro.sum() == pytest.approx(1)
 
 
 @pytest.mark.slow
@@ -508,3 +565,4 @@ if __name__ == "__main__":
     test_a_wrong_slope_is_refused_before_the_first_step()
     test_kinks_and_noise_raise_no_alarm(loosely(1e-5))
     test_an_adjoint_with_no_solution_is_an_error()
+    test_a_solve_that_is_inexact_by_choice_only_warns(lumped_mass)
