@@ -1,5 +1,5 @@
-import gc
 import warnings
+import weakref
 
 import firedrake as fd
 import numpy as np
@@ -87,16 +87,23 @@ def test_the_stiffest_section_is_a_disc_and_the_run_resumes(tmp_path):
 
 
 def test_new_meshes_compile_nothing_and_are_freed(monkeypatch):
-    problem, phases = TapedProblem(rigidity, fitted=True), disc(8)
+    meshes = []
+
+    def watched(phases):
+        meshes.append(weakref.ref(phases.mesh))
+        return rigidity(phases)
+
+    problem, phases = TapedProblem(watched, fitted=True), disc(8)
     problem.cut_cell_derivative(phases)
+    meshes.clear()  # Firedrake's caches may hold the meshes that it compiled for
     drift = phases._stack.grid.function(np.full(phases._stack.grid.points.shape, 0.02))
     monkeypatch.setattr(fitting, "LITTER", 0)
     monkeypatch.setattr(compilation, "make_so", lambda *_, **__: pytest.fail("compiled again"))
-    counts = []
     for _ in range(4):
         problem.cut_cell_derivative(phases := phases.transported(drift))
-        counts.append(sum(type(item) is fd.MeshGeometry for item in gc.get_objects()))
-    assert counts[-1] <= counts[1]
+    # The last mesh is in use, and the one before it was when the garbage was last collected.
+    alive = [mesh() is not None for mesh in meshes]
+    assert alive[:2] == [False, False] and alive[3:] == [True]
 
 
 def test_what_the_tape_misses_is_refused():
