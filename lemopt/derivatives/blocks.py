@@ -12,20 +12,14 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 import ufl
-from firedrake.adjoint_utils.blocks import (
-    AssembleBlock,
-    FunctionAssignBlock,
-    FunctionMergeBlock,
-    MeshOutputBlock,
-)
-from firedrake.adjoint_utils.blocks.function import CofunctionAssignBlock
-from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms.analysis import extract_type
 
+from lemopt.core.internals import taping
+from lemopt.core.internals.taping import Variable
 from lemopt.core.parallel import total
 from lemopt.derivatives.equations import LinearForm
 from lemopt.derivatives.solves import Solve
-from lemopt.derivatives.values import temporarily, values_of
+from lemopt.derivatives.values import saved_values, temporarily, values_of
 
 FIELDS = (fd.Function, fd.Cofunction)
 # The kinds of input that a replay takes as fixed:
@@ -47,29 +41,26 @@ class Entry:
 class FullTape(pyadjoint.Tape):
     """Shares no variable with another tape, and runs each block with the values that it saw."""
 
-    def __init__(self, controls: list[BlockVariable]) -> None:
+    def __init__(self, controls: list[Variable]) -> None:
         super().__init__()
         self.entries: list[Entry] = []
-        self._borrowed: dict[BlockVariable, BlockVariable] = {}  # our copies of others' variables
+        self._borrowed: dict[Variable, Variable] = {}  # our copies of others' variables
         self._own = set(controls)
         self._open: list[pyadjoint.Block] = []  # a block gets its outputs after it is added
 
     def add_block(self, block: pyadjoint.Block) -> int:
         self._own.update(variable for earlier in self._open for variable in earlier.get_outputs())
         self._open = [earlier for earlier in self._open if not earlier.get_outputs()] + [block]
-        dependencies = block.get_dependencies()
-        if isinstance(block, FunctionMergeBlock | MeshOutputBlock):
-            self._own.add(dependencies[0])  # an output that its block has yet to list
-        if isinstance(block, CofunctionAssignBlock):  # its output may refer to another tape's value
-            block.get_outputs()[0].checkpoint = None
-        dependencies[:] = map(self._ours, dependencies)
+        self._own.update(taping.unlisted_outputs(block))
+        taping.drop_shared_checkpoint(block)
+        taping.replace_dependencies(block, self._ours)
         self.entries.append(_entry(block))
         return super().add_block(block)
 
     def give_back(self) -> None:
         """Return to Functions and Constants the variables that they came with."""
         for variable in reversed(self._borrowed):
-            variable.output.block_variable = variable
+            taping.make_current(variable)
 
     def forward(self) -> None:
         try:
@@ -79,11 +70,11 @@ class FullTape(pyadjoint.Tape):
         finally:
             self.reset_blocks()
 
-    def backward(self, result: BlockVariable, controls: list[pyadjoint.Control]) -> None:
+    def backward(self, result: Variable, controls: list[pyadjoint.Control]) -> None:
         self.reset_variables()
         result.adj_value = pyadjoint.AdjFloat(1.0)
         try:
-            with self.marked_control_dependents(controls):
+            with taping.marking_dependents(self, controls):
                 for entry in reversed(self.entries):
                     with temporarily(entry.constants):
                         _evaluate_adjoint(entry.block)
@@ -96,14 +87,14 @@ class FullTape(pyadjoint.Tape):
         for block in self.get_blocks():
             if isinstance(block, Solve):
                 block.equation = renewed(block.equation)
-            elif isinstance(block, AssembleBlock) and isinstance(block.form, ufl.Form):
+            elif isinstance(form := taping.assembled_form(block), ufl.Form):
                 integrals = [
                     part.reconstruct(metadata={"quadrature_degree": degree} | part.metadata())
-                    for part in block.form.integrals()
+                    for part in form.integrals()
                 ]
-                block.form = ufl.Form(integrals)
+                taping.set_assembled_form(block, ufl.Form(integrals))
 
-    def descendants(self, variables: Iterable[BlockVariable]) -> set[BlockVariable]:
+    def descendants(self, variables: Iterable[Variable]) -> set[Variable]:
         """These variables, and all that are computed from them."""
         reached = set(variables)
         for block in self.get_blocks():
@@ -111,7 +102,7 @@ class FullTape(pyadjoint.Tape):
                 reached.update(block.get_outputs())
         return reached
 
-    def leading_to(self, result: BlockVariable) -> list[int]:
+    def leading_to(self, result: Variable) -> list[int]:
         """The numbers of the blocks that the result depends on."""
         needed, numbers = {result}, []
         for number, entry in reversed(list(enumerate(self.entries))):
@@ -120,15 +111,13 @@ class FullTape(pyadjoint.Tape):
                 numbers.append(number)
         return numbers[::-1]
 
-    def sources(self, numbers: list[int]) -> list[BlockVariable]:
+    def sources(self, numbers: list[int]) -> list[Variable]:
         """The variables that these blocks use and that no block made."""
         made = {variable for block in self.get_blocks() for variable in block.get_outputs()}
         used = (variable for n in numbers for variable in _causes(self.entries[n].block))
         return [variable for variable in dict.fromkeys(used) if variable not in made]
 
-    def inputs(
-        self, numbers: list[int], controls: list[BlockVariable]
-    ) -> list[tuple[str, np.ndarray]]:
+    def inputs(self, numbers: list[int], controls: list[Variable]) -> list[tuple[str, np.ndarray]]:
         """The kinds and values of all that these blocks take as given."""
         found = []
         for variable in self.sources(numbers):
@@ -143,7 +132,7 @@ class FullTape(pyadjoint.Tape):
             found.append((CONSTANT, np.sort(np.concatenate([[], *constants]))))
         return found
 
-    def _ours(self, variable: BlockVariable) -> BlockVariable:
+    def _ours(self, variable: Variable) -> Variable:
         """Another tape's variable may hold an old value, or change when that tape is replayed."""
         holder = variable.output
         variable = self._borrowed.get(variable, variable)
@@ -163,13 +152,9 @@ class FullTape(pyadjoint.Tape):
 
 def forms_of(block: pyadjoint.Block) -> list:
     """The forms and expressions that a block holds."""
-    held = block.equation.forms() if isinstance(block, Solve) else _attributes(block)
+    held = block.equation.forms() if isinstance(block, Solve) else taping.held_by(block)
     kinds = (ufl.BaseForm, ufl.classes.Operator)
     return [item for item in held if isinstance(item, kinds) and not isinstance(item, FIELDS)]
-
-
-def _attributes(block: pyadjoint.Block) -> list:
-    return list(getattr(block, "__dict__", {}).values())  # some blocks have only slots
 
 
 def _entry(block: pyadjoint.Block) -> Entry:
@@ -187,7 +172,7 @@ def _entry(block: pyadjoint.Block) -> Entry:
     )
 
 
-def _causes(block: pyadjoint.Block) -> list[BlockVariable]:
+def _causes(block: pyadjoint.Block) -> list[Variable]:
     """A block's dependencies, less a solver's first guess."""
     guess = block.equation.u if isinstance(block, Solve) else None
     return [variable for variable in block.get_dependencies() if variable.output is not guess]
@@ -200,14 +185,11 @@ def _evaluate_adjoint(block: pyadjoint.Block) -> None:
         if field.adj_value is not None:
             number.add_adj_output(total(field.output.comm, values_of(field.adj_value).sum()))
     elif _adds_loads(block):  # UFL cannot transpose the derivative of a Cofunction
-        test, inputs = block.get_outputs()[0].adj_value, block.get_dependencies()
+        test, form = block.get_outputs()[0].adj_value, LinearForm(taping.assembled_form(block))
         if test is not None:
-            saved = [(v.output, v.saved_output) for v in inputs]
-            with temporarily((f, values_of(then)) for f, then in saved if hasattr(f, "dat")):
-                for variable in inputs:
-                    if variable.is_control_dependent:
-                        derivative = LinearForm(block.form).derivative(variable.output, test)
-                        variable.add_adj_output(derivative)
+            with temporarily(saved_values(block)):
+                for variable in filter(taping.is_marked, block.get_dependencies()):
+                    variable.add_adj_output(form.derivative(variable.output, test))
     else:
         block.evaluate_adj(markings=True)
 
@@ -215,17 +197,12 @@ def _evaluate_adjoint(block: pyadjoint.Block) -> None:
 def _spreads_a_number(block: pyadjoint.Block) -> bool:
     """Tell whether the block assigns one number to all nodes of a Function."""
     return (
-        isinstance(block, FunctionAssignBlock)
-        and block.expr is None
-        and isinstance(block.get_dependencies()[0].output, float)
+        isinstance(taping.assigned_object(block), float)
         and block.get_outputs()[0].output.ufl_element().family() != "Real"
     )
 
 
 def _adds_loads(block: pyadjoint.Block) -> bool:
     """Tell whether the block assembles a weighted sum with Cofunctions in it."""
-    return (
-        isinstance(block, AssembleBlock)
-        and isinstance(block.form, ufl.FormSum | fd.Cofunction)
-        and isinstance(block.get_outputs()[0].output, fd.Cofunction)
-    )
+    is_sum = isinstance(taping.assembled_form(block), ufl.FormSum | fd.Cofunction)
+    return is_sum and isinstance(block.get_outputs()[0].output, fd.Cofunction)

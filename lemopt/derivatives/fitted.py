@@ -1,8 +1,8 @@
 """Functions of the fitted mesh. Their derivative is that of its vertices, which follow φ."""
 
 from collections import deque
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -10,9 +10,10 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 
-from lemopt.core.parallel import total
+from lemopt.core.internals import patches
+from lemopt.core.parallel import anywhere, total
+from lemopt.core.tags import has_tag
 from lemopt.derivatives import cut_cell
-from lemopt.derivatives.absent import allowing_absence
 from lemopt.derivatives.blocks import FIELD
 from lemopt.derivatives.following import follow, following_vertices
 from lemopt.derivatives.leaks import LEAKS, ROUNDING, input_changes
@@ -20,12 +21,13 @@ from lemopt.derivatives.replay import OffTape, Replay, report
 from lemopt.derivatives.slopes import compare_slope, smooth_field
 from lemopt.derivatives.tape import Recording, TapedPhases, untaped
 from lemopt.envelope import Envelope, stack_of
-from lemopt.errors import SolveError
-from lemopt.geometry.fitting import Fitting, collect_litter, pulled_back
+from lemopt.errors import InputError, SolveError
+from lemopt.geometry.fitting import PAIR_BASE, Fitting, collect_litter, pulled_back
 from lemopt.geometry.splitting import SOLVING_SNAP
 from lemopt.motion.rebuilding import NUDGE
 
 OFF_KINK = 1e-3  # of the usual nudge
+EMPTY_SUBMESH = "A Submesh has no cells: its phase or interface is absent."
 MESH_OFF_TAPE = (
     "Something in it may depend on the mesh off the tape: a Function that is filled "
     "through .dat or from another mesh, a value at a point, a cell's diameter, or a mesh of its "
@@ -69,6 +71,28 @@ def on_fitted_mesh(function: Callable[[Any], Any], phases: Any) -> Any:
         made.append(fitted)
     with following_vertices(), allowing_absence():
         return function(fitted)
+
+
+@contextmanager
+def allowing_absence() -> Iterator[None]:
+    """Phases and interfaces come and go, which Firedrake would take for mistakes."""
+    with (
+        patches.hiding_empty_subdomains(digits=len(str(PAIR_BASE**2))),
+        patches.watching_facet_tags(_require_right_measure),
+        patches.refusing_empty_submeshes(EMPTY_SUBMESH),
+    ):
+        yield
+
+
+def _require_right_measure(mesh: Any, tag: Any, exterior: bool, count: int) -> None:
+    """An integral over an interface that is present must find some of its facets."""
+    is_interface = isinstance(tag, int) and tag > PAIR_BASE**2
+    if is_interface and not anywhere(mesh.comm, count) and anywhere(mesh.comm, has_tag(mesh, tag)):
+        place, right = ("inside", "dS") if exterior else ("around", "ds")
+        raise InputError(
+            f"The interface with the tag {tag} lies {place} this mesh. Integrate over it with "
+            f"{right}({tag})."
+        )
 
 
 class FittedRecording(Recording):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from importlib import import_module
 from typing import Any
 
 import firedrake as fd
@@ -13,10 +12,10 @@ from ufl.algorithms import expand_derivatives, extract_type
 from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
+from lemopt.core.internals import facet_tags, node_numbers, parent_of, parent_vertices, patches
 from lemopt.core.parallel import Halo
-from lemopt.core.pieced import plex_vertices
 from lemopt.core.tags import allow_tags
-from lemopt.derivatives.observing import replaced
+from lemopt.derivatives.solves import interpolated_on
 
 LinearMap = Callable[[np.ndarray], np.ndarray]  # to owned rows
 
@@ -67,53 +66,36 @@ def follow(
 @contextmanager
 def following_vertices() -> Iterator[None]:
     """Within this, interpolated formulas, Dirichlet data and submeshes follow the vertices."""
-
-    def interpolation(original: Callable, form: Any, expr: Any, *rest: Any, **options: Any) -> None:
-        original(form, _through_points(expr), *rest, **options)
-
-    def condition(original: Callable, bc: Any, V: Any, g: Any, sub_domain: Any) -> None:
-        data = fd.as_tensor(g) if isinstance(g, list | tuple) else g
-        varying = (ufl.classes.GeometricQuantity, ufl.Coefficient)
-        formula = isinstance(data, Expr) and not isinstance(data, fd.Function)
-        if pyadjoint.annotate_tape() and formula and extract_type(data, varying):
-            g = fd.Function(V.collapse() if V.parent else V).interpolate(data)
-        original(bc, V, g, sub_domain)
-
-    def make_mesh(original: Callable, *arguments: Any, **options: Any) -> fd.MeshGeometry:
-        mesh = original(*arguments, **options)
-        if mesh.submesh_parent is not None:
-            _follow_parent(mesh)
-            allow_tags(mesh, mesh.submesh_parent.exterior_facets.unique_markers)
-        return mesh
-
-    with replaced(
-        (fd.Interpolate, "__init__", interpolation),
-        (fd.DirichletBC, "__init__", condition),
-        (import_module("firedrake.mesh"), "Mesh", make_mesh),
+    with (
+        patches.rewriting_interpolations(_through_points),
+        patches.rewriting_conditions(_taped_data),
+        patches.watching_submeshes(_follow_parent),
     ):
         yield
 
 
-def parent_vertices(submesh: fd.MeshGeometry) -> np.ndarray:
-    """For each owned vertex of a submesh, its row among the parent's, halo included."""
-    parent = submesh.submesh_parent
-    rows = np.zeros(parent.topology_dm.getChart()[1], dtype=int)
-    rows[plex_vertices(parent)] = np.arange(len(parent.coordinates.dat.data_ro_with_halos))
-    own = plex_vertices(submesh)[: len(submesh.coordinates.dat.data_ro)]
-    return rows[submesh.topology_dm.getSubpointIS().indices[own]]
-
-
 def _follow_parent(submesh: fd.MeshGeometry) -> None:
-    parent, rows = submesh.submesh_parent, parent_vertices(submesh)
-    space = parent.coordinates.function_space()
-    halo = Halo(parent.comm, space.dof_dset.lgmap.block_indices, space.node_set.size)
+    parent, rows = parent_of(submesh), parent_vertices(submesh)
+    numbers, owned = node_numbers(parent.coordinates.function_space())
+    halo = Halo(parent.comm, numbers, owned)
 
     def transpose(loads: np.ndarray) -> np.ndarray:
-        whole = np.zeros((space.node_set.total_size, loads.shape[1]))
+        whole = np.zeros((len(numbers), loads.shape[1]))
         whole[rows] = loads
-        return halo.combine(whole)[: space.node_set.size]
+        return halo.combine(whole)[:owned]
 
     follow(submesh, parent, lambda points: points[rows], transpose)
+    allow_tags(submesh, facet_tags(parent))
+
+
+def _taped_data(space: fd.FunctionSpace, value: Any) -> Any:
+    """Dirichlet data that are a formula of x or of Functions, as a Function on the tape."""
+    data = fd.as_tensor(value) if isinstance(value, list | tuple) else value
+    varying = (ufl.classes.GeometricQuantity, ufl.Coefficient)
+    formula = isinstance(data, Expr) and not isinstance(data, fd.Function)
+    if pyadjoint.annotate_tape() and formula and extract_type(data, varying):
+        return interpolated_on(space, data)
+    return value
 
 
 def _through_points(field: Any) -> Any:

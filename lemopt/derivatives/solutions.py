@@ -7,8 +7,8 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from lemopt.core.forms import cg1
+from lemopt.core.internals import parent_of, parent_vertices
 from lemopt.core.simplices import Simplices
-from lemopt.derivatives.following import parent_vertices
 from lemopt.derivatives.replay import Replay
 from lemopt.geometry.fitting import fitted_stack, split_vertices
 
@@ -27,7 +27,7 @@ def solved_fields(replay: Replay) -> dict[str, np.ndarray]:
 
 def _at_vertices(state: fd.Function, grid: Simplices) -> np.ndarray | None:
     mesh, shape = state.function_space().mesh(), state.ufl_shape
-    parent = mesh.submesh_parent or mesh
+    parent = parent_of(mesh) or mesh
     foreign = parent is not grid.mesh and fitted_stack(parent) is None
     if foreign or state.ufl_element().family() in ("Real", "HDiv Trace"):
         return None

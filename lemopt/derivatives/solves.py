@@ -5,21 +5,19 @@ and they drop the preconditioning form and the form compiler's parameters.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from importlib import import_module
+from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import pyadjoint
 import ufl
-from firedrake.projection import BasicProjector
 from ufl.algorithms import extract_coefficients
 from ufl.domain import extract_domains
 
+from lemopt.core.internals import patches
+from lemopt.core.internals.taping import arguments_of, boundary_value, constrained_part, system_of
 from lemopt.derivatives.equations import Equation, SolverEquation
-from lemopt.derivatives.observing import replaced, substituted
-from lemopt.derivatives.values import temporarily, values_of
+from lemopt.derivatives.values import saved_values, temporarily, values_of
 from lemopt.errors import InputError
 from lemopt.linear.residuals import checking_residual
 
@@ -56,7 +54,7 @@ class Solve(pyadjoint.Block):
         self.equation.reset()
 
     def recompute_component(self, inputs: list, *_: Any) -> fd.Function:
-        with temporarily(self._with_values(inputs)):
+        with temporarily(saved_values(self)):
             self.equation.solve()
             return self.equation.u.copy(deepcopy=True)
 
@@ -67,7 +65,7 @@ class Solve(pyadjoint.Block):
         if not wanted:
             return {}
         state = equation.u, values_of(self.get_outputs()[0].saved_output)
-        with temporarily([*self._with_values(inputs), state]):
+        with temporarily([*saved_values(self), state]):
             multiplier = equation.solve_adjoint(load)
             if callback := self._keywords.get("adj_cb"):
                 callback(multiplier.copy(deepcopy=True))
@@ -85,15 +83,11 @@ class Solve(pyadjoint.Block):
     ) -> Any:
         return prepared.get(index)
 
-    def _with_values(self, inputs: list) -> list[tuple[Any, np.ndarray]]:
-        pairs = zip(self.get_dependencies(), inputs)
-        return [(v.output, values_of(saved)) for v, saved in pairs if hasattr(saved, "dat")]
-
     def _add_reactions(self, reactions: fd.Cofunction, derivatives: dict[int, Any]) -> None:
         """Where two conditions share a node, the later one holds, and gets its reaction."""
         for condition, data in reversed(list(zip(self.equation.bcs, self._boundary_data))):
             if id(data) in derivatives:
-                rows = _part_for(condition, reactions).dat.data_ro
+                rows = constrained_part(condition, reactions).dat.data_ro
                 nodes = condition.nodes[condition.nodes < len(rows)]
                 derivatives[id(data)].dat.data[nodes] += rows[nodes]
             condition.zero(reactions)
@@ -154,32 +148,13 @@ def taping_solves() -> Iterator[None]:
             block.add_output(block.equation.u.create_block_variable())
         return result
 
-    def project(original: Callable, projector: BasicProjector) -> fd.Function:
-        if not pyadjoint.annotate_tape():
-            return original(projector)
-        names = ("bcs", "solver_parameters", "form_compiler_parameters")
-        options = {name: getattr(projector, name) for name in names}
-        return projector.target.project(projector.source, **options)
-
-    with ExitStack() as stack:
-        for module, name, block_class in (
-            ("solving", "SolveVarFormBlock", FunctionSolve),
-            ("solving", "SolveLinearSystemBlock", FunctionSolve),
-            ("projection", "ProjectBlock", Projection),
-            ("function", "ProjectBlock", Projection),
-        ):
-            owner = import_module(f"firedrake.adjoint_utils.{module}")
-            stack.enter_context(substituted(owner, name, block_class))
-        with replaced(
-            (fd.NonlinearVariationalSolver, "solve", solve), (BasicProjector, "project", project)
-        ):
-            yield
+    with patches.recording_with(FunctionSolve, Projection), patches.solving_through(solve):
+        yield
 
 
-def boundary_value(condition: fd.DirichletBC) -> ufl.classes.Expr:
-    """The value that the user gave a condition, as UFL."""
-    value = condition._original_arg
-    return fd.as_tensor(value) if isinstance(value, list | tuple | np.ndarray) else fd.as_ufl(value)
+def interpolated_on(space: fd.FunctionSpace, value: ufl.classes.Expr) -> fd.Function:
+    """The space may be a part of a mixed one, or a component."""
+    return fd.Function(space.collapse() if space.parent else space).interpolate(value)
 
 
 def _as_function(condition: fd.DirichletBC, value: ufl.classes.Expr) -> fd.Function | None:
@@ -188,27 +163,20 @@ def _as_function(condition: fd.DirichletBC, value: ufl.classes.Expr) -> fd.Funct
         return value
     if not extract_coefficients(value):
         return None
-    space = condition.function_space()
-    return fd.Function(space.collapse() if space.parent else space).interpolate(value)
-
-
-def _part_for(condition: fd.DirichletBC, field: Any) -> Any:
-    """The field or component that a condition on a subspace applies to."""
-    for index in condition._indices:
-        field = field.sub(index)
-    return field
+    return interpolated_on(condition.function_space(), value)
 
 
 def _equation_of(solver: Any, adjoint_options: dict) -> SolverEquation:
-    problem, options = solver._problem, solver._ad_kwargs
+    problem, options = arguments_of(solver)
     if isinstance(solver, fd.LinearSolver):  # its matrix is fixed: replays need one from the form
+        matrix, preconditioner, u, load = system_of(solver)
         problem = fd.LinearVariationalProblem(
-            _form_of(solver.A),
-            solver.b,
-            solver.x,
-            solver.A.bcs,
-            aP=None if solver.P is solver.A else _form_of(solver.P),
-            form_compiler_parameters=solver.A.form_compiler_parameters,
+            _form_of(matrix),
+            load,
+            u,
+            matrix.bcs,
+            aP=None if preconditioner is matrix else _form_of(preconditioner),
+            form_compiler_parameters=matrix.form_compiler_parameters,
             constant_jacobian=True,
         )
         solver = fd.LinearVariationalSolver(problem, **options)

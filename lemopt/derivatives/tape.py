@@ -14,8 +14,9 @@ from ufl.domain import extract_domains
 
 from lemopt.core.aliases import Field
 from lemopt.core.fields import mixture
+from lemopt.core.internals import patches
+from lemopt.core.internals.taping import new_variables, variable_of
 from lemopt.derivatives.blocks import FullTape, forms_of
-from lemopt.derivatives.observing import observing
 from lemopt.derivatives.solves import Solve, taping_solves
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, SolveError
@@ -111,9 +112,17 @@ class Recording:
             taped, shift = TapedPhases(phases), fd.Function(self.grid.vector_space)
         self._shift = pyadjoint.Control(shift)
         self._fractions = [pyadjoint.Control(fraction) for fraction in taped.fractions]
-        self._variables = [control.block_variable for control in (self._shift, *self._fractions)]
+        self._variables = [variable_of(control) for control in (self._shift, *self._fractions)]
         self._tape = FullTape(self._variables)
-        with self._on_own_tape(), observing() as self._seen:
+        # What the function does in Python, where the tape does not look:
+        self._comparisons: list[bool] = []
+        self._read_constants: list[fd.Constant] = []
+        with (
+            self._on_own_tape(),
+            patches.watching_comparisons(self._comparisons.append),
+            patches.watching_constants(self._read_constants.append),
+            patches.updating_by_assignment(),
+        ):
             pyadjoint.continue_annotation()
             try:
                 mesh.coordinates.assign(mesh.coordinates + shift)
@@ -121,7 +130,7 @@ class Recording:
             finally:
                 self._tape.give_back()
         _require_taped(result, self._dependent_on_phases())
-        self._result = result.block_variable
+        self._result = variable_of(result)
         self._needed = self._tape.leading_to(self._result)
         if _fixing_degree.get():
             with self._on_own_tape():
@@ -159,7 +168,7 @@ class Recording:
 
     def path(self) -> tuple:
         """The same for two calls that took the same branches."""
-        return self._seen.comparisons, self._needed, list(map(type, self._tape.get_blocks()))
+        return self._comparisons, self._needed, list(map(type, self._tape.get_blocks()))
 
     def may_branch(self) -> bool:
         """Tell whether the function compared numbers, or computed one for Python's use alone."""
@@ -167,7 +176,7 @@ class Recording:
         used = {self._result}.union(*(block.get_dependencies() for block in blocks))
         made = {out for block in blocks if block.tag != VOLUME for out in block.get_outputs()}
         unused = (made - used) & self._dependent_on_phases()
-        return bool(self._seen.comparisons) or any(isinstance(v.output, float) for v in unused)
+        return bool(self._comparisons) or any(isinstance(v.output, float) for v in unused)
 
     def inputs(self) -> list[tuple[str, np.ndarray]]:
         """The kinds and values of all that a replay takes as given."""
@@ -178,7 +187,7 @@ class Recording:
         written = {id(v.output) for block in self._tape.get_blocks() for v in block.get_outputs()}
         holders = [v.output for v in self._tape.sources(self._needed) if v not in self._variables]
         holders += [holder for n in self._needed for holder, _ in self._tape.entries[n].constants]
-        holders += self._seen.constants
+        holders += self._read_constants
         return [
             holder
             for key, holder in {id(holder): holder for holder in holders}.items()
@@ -215,7 +224,7 @@ class Recording:
         return max((solve.tolerance() for solve in solves), default=0.0)
 
     def _dependent_on_phases(self) -> set:
-        return self._tape.descendants(control.block_variable for control in self._fractions)
+        return self._tape.descendants(map(variable_of, self._fractions))
 
     def _derivatives(self, controls: list[pyadjoint.Control]) -> list[np.ndarray]:
         with self._on_own_tape():
@@ -231,14 +240,15 @@ class Recording:
     def _on_own_tape(self) -> Iterator[None]:
         """Work on our tape, and leave the user's tape and mesh as they were."""
         mesh = self.grid.mesh
-        variables = mesh.block_variable, mesh.coordinates.block_variable
         points = np.array(mesh.coordinates.dat.data_ro_with_halos)
         annotating = pyadjoint.annotate_tape()
         pyadjoint.pause_annotation()
         try:
-            with pyadjoint.set_working_tape(self._tape), taping_solves():
-                mesh.coordinates.create_block_variable()
-                mesh.create_block_variable()
+            with (
+                pyadjoint.set_working_tape(self._tape),
+                taping_solves(),
+                new_variables(mesh.coordinates, mesh),
+            ):
                 yield
         except fd.ConvergenceError as error:
             raise SolveError(f"A solve in the taped function failed: {error}") from error
@@ -246,7 +256,6 @@ class Recording:
             raise SolveError(f"A number in the taped function is not finite: {error}.") from error
         finally:
             mesh.coordinates.dat.data_wo_with_halos[:] = points
-            mesh.block_variable, mesh.coordinates.block_variable = variables
             (pyadjoint.continue_annotation if annotating else pyadjoint.pause_annotation)()
 
 
@@ -256,7 +265,7 @@ def _require_taped(result: Any, reached: set) -> None:
             f"The function returned a {type(result).__name__}, which is not on the tape. It must "
             f"return an assembled number. {NUMBER_ADVICE}"
         )
-    if result.block_variable not in reached:
+    if variable_of(result) not in reached:
         raise InputError(
             "The function's result does not depend on the phases, as far as the tape can see. "
             f"{FIELD_ADVICE} Does an assembled number carry the dependence? {NUMBER_ADVICE} "

@@ -6,6 +6,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
 
 
 def values_of(holder: Any) -> np.ndarray:
@@ -19,6 +20,12 @@ def set_values(holder: Any, values: np.ndarray) -> None:
         end = start + part.data_ro.size
         part.data[...] = values[start:end].reshape(part.data_ro.shape)
         start = end
+
+
+def saved_values(block: pyadjoint.Block) -> list[tuple[Any, np.ndarray]]:
+    """Each holder that a block depends on, with the values that the tape has for it there."""
+    variables = (v for v in block.get_dependencies() if hasattr(v.output, "dat"))
+    return [(variable.output, values_of(variable.saved_output)) for variable in variables]
 
 
 @contextmanager

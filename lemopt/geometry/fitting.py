@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
-from lemopt.core.internals import facet_tags
+from lemopt.core.internals import attach, attached, facet_tags
 from lemopt.core.pieced import pieced_mesh
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import allow_tags, name_tags, tag_names, tagged_sides
@@ -68,7 +68,7 @@ class Fitting:
         tags = [interface_tag(grid, *pair) for pair in combinations(range(stack.count), 2)]
         absent = set(tags).difference(*grid.comm.allgather(list(facets)))
         allow_tags(self.mesh, sorted(absent), (np.flatnonzero(~present) + 1).tolist())
-        self.mesh._lemopt_fitted = split, self.vertices
+        attach(self.mesh, "fitted", (split, self.vertices))
 
     def carried(self, values: np.ndarray) -> np.ndarray:
         """Interpolate the columns of a vertex array of the fixed mesh."""
@@ -85,7 +85,7 @@ def for_solving(stack: Stack) -> Stack:
 
 def pulled_back(mesh: fd.MeshGeometry, by_points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From ∂J/∂points of a fitted mesh, return those of the fixed mesh and ∂J/∂φ."""
-    split, vertices = mesh._lemopt_fitted
+    split, vertices = attached(mesh, "fitted")
     loads = np.zeros_like(split.points)
     loads[vertices] = by_points
     return split.pulled_back(loads)
@@ -93,12 +93,13 @@ def pulled_back(mesh: fd.MeshGeometry, by_points: np.ndarray) -> tuple[np.ndarra
 
 def split_vertices(mesh: fd.MeshGeometry) -> np.ndarray:
     """Which vertex of the Split each owned vertex of a fitted mesh is."""
-    return mesh._lemopt_fitted[1]
+    return attached(mesh, "fitted")[1]
 
 
 def fitted_stack(mesh: fd.MeshGeometry) -> Stack | None:
     """The stack that a mesh was fitted to, if any."""
-    return mesh._lemopt_fitted[0].stack if hasattr(mesh, "_lemopt_fitted") else None
+    fitted = attached(mesh, "fitted")
+    return None if fitted is None else fitted[0].stack
 
 
 def collect_litter(grid: Simplices) -> None:

@@ -1,5 +1,7 @@
 """What is wrong with an installation is named as such."""
 
+import ast
+import inspect
 import re
 import sys
 import warnings
@@ -9,13 +11,14 @@ import firedrake as fd
 import numpy as np
 import petsctools
 import pytest
-from firedrake.adjoint_utils import blocks
+from firedrake.adjoint_utils import solving
 from firedrake.mesh import _Facets
 
 import lemopt
 from lemopt.cli import main
 from lemopt.core import internals
 from lemopt.core.installation import import_with_firedrake, naming_kernel_faults
+from lemopt.core.internals import patches, support, taping
 from lemopt.core.meshes import disc_mesh
 from lemopt.errors import TESTED_FIREDRAKE, SetupError, release
 
@@ -39,7 +42,7 @@ def test_the_tested_firedrake_is_the_one_that_is_built():
     "version, count", [("2026.4.1", 0), ("2026.10.3", 0), ("", 0), ("2027.4.dev0+g1a2b", 1)]
 )
 def test_a_newer_firedrake_gets_one_warning(version, count, monkeypatch):
-    monkeypatch.setattr(internals, "firedrake_version", lambda: version)
+    monkeypatch.setattr(support, "firedrake_version", lambda: version)
     with warnings.catch_warnings(record=True, action="always") as caught:
         for name in ("Envelope", "LBFGS"):
             lemopt.__getattr__(name)
@@ -49,23 +52,24 @@ def test_a_newer_firedrake_gets_one_warning(version, count, monkeypatch):
 
 @pytest.mark.parametrize("scalar, words", [(np.complex128, "complex"), (np.float32, "float32")])
 def test_a_petsc_with_other_scalars_is_refused(scalar, words, monkeypatch, capsys):
-    monkeypatch.setattr(internals, "PETSc", SimpleNamespace(ScalarType=scalar))
+    monkeypatch.setattr(support, "PETSc", SimpleNamespace(ScalarType=scalar))
     assert main(["check", str(PAPER)]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert "PETSc was built for" in line and words in line
 
 
-@pytest.mark.parametrize("owner, name", [(_Facets, "subset"), (blocks, "GenericSolveBlock")])
+@pytest.mark.parametrize("owner, name", [(_Facets, "subset"), (solving, "SolveVarFormBlock")])
 def test_a_listed_internal_that_is_missing_names_the_version(owner, name, monkeypatch):
     monkeypatch.delattr(owner, name)
     with pytest.raises(SetupError, match=rf"{name} is missing. Use Firedrake 2026\.10"):
         lemopt.__getattr__("TapedProblem")
 
 
-def test_a_missing_attribute_of_instances_names_the_version(monkeypatch):
-    monkeypatch.setitem(internals.ATTRIBUTES, "firedrake.bcs", ("_renamed",))
-    with pytest.raises(SetupError, match=r"no _renamed. Use Firedrake 2026\.10"):
-        lemopt.__getattr__("TapedProblem")
+def test_a_missing_attribute_of_instances_names_the_version():
+    condition = fd.DirichletBC(fd.FunctionSpace(fd.UnitSquareMesh(1, 1), "CG", 1), 0, 1)
+    del condition._original_arg
+    with pytest.raises(SetupError, match=r"_original_arg.*Use Firedrake 2026\.10"):
+        taping.boundary_value(condition)
 
 
 def test_a_wrapped_internal_that_is_missing_names_the_version(monkeypatch):
@@ -76,6 +80,103 @@ def test_a_wrapped_internal_that_is_missing_names_the_version(monkeypatch):
     monkeypatch.delattr(sys.modules["firedrake.mesh"], "plex_from_cell_list")
     with pytest.raises(SetupError, match=r"plex_from_cell_list.*Use Firedrake 2026\.10"):
         disc_mesh(4)
+
+
+LIBRARIES = {"firedrake", "pyadjoint", "pyop2", "tsfc", "loopy", "finat"}
+PUBLIC_MODULES = {"firedrake", "firedrake.adjoint", "pyadjoint"}
+# Attributes and submodules that are internal though their names do not show it.
+UNDOCUMENTED = (
+    {"adjoint_utils", "cython", "op2"}
+    | {"block_variable", "is_control_dependent", "marked_control_dependents"}
+    | {"cell_set", "cell_subset", "dof_dset", "node_set", "exterior_facets", "interior_facets"}
+    | {"cell_closure", "sfBC", "submesh_parent", "topology", "unique_markers"}
+)
+
+
+def own_attributes(trees):
+    """The names that lemopt's classes define, or that their methods set on `self`."""
+    names = {"_replace", "_asdict", "_fields"}  # of named tuples
+    for tree in trees:
+        for owner in (node for node in ast.walk(tree) if isinstance(node, ast.ClassDef)):
+            for node in ast.walk(owner):
+                match node:
+                    case ast.FunctionDef(name) | ast.Name(name, ast.Store()):
+                        names.add(name)
+                    case ast.Attribute(ast.Name("self"), name, ast.Store()):
+                        names.add(name)
+    return names
+
+
+def uses_of_internals(tree, own):
+    """Yield the line and the name of each. Types are unknown, so attributes go by their names."""
+
+    def is_internal_module(name):
+        return name.partition(".")[0] in LIBRARIES and name not in PUBLIC_MODULES
+
+    def is_internal_attribute(name):
+        private = name.startswith("_") and not name.startswith(("__", "_lemopt_"))
+        return name in UNDOCUMENTED or (private and name not in own)
+
+    def is_from_a_library(node):
+        return ast.unparse(node).partition(".")[0] in LIBRARIES | {"fd"}
+
+    for node in ast.walk(tree):
+        found = []
+        match node:
+            case ast.Import(aliases):
+                found = [alias.name for alias in aliases if is_internal_module(alias.name)]
+            case ast.ImportFrom(str(module)) if is_internal_module(module):
+                found = [module]
+            case ast.ImportFrom(module, aliases) if module in PUBLIC_MODULES:
+                found = [alias.name for alias in aliases if is_internal_attribute(alias.name)]
+            case ast.Call(ast.Name("import_module"), [ast.Constant(module)]):
+                found = [module] if is_internal_module(module) else []
+            case ast.Call(ast.Name("setattr"), [owner, *_]) if is_from_a_library(owner):
+                found = [ast.unparse(owner)]
+            case ast.Call(ast.Name("getattr" | "hasattr" | "setattr"), [_, ast.Constant(name), *_]):
+                found = [name] if is_internal_attribute(name) else []
+            case ast.Attribute(_, name, ast.Store()) if is_from_a_library(node):
+                found = [name]
+            case ast.Attribute(_, name) if is_internal_attribute(name):
+                found = [name]
+        yield from ((node.lineno, name) for name in found)
+
+
+def test_only_one_package_uses_internals():
+    source = ROOT / "lemopt"
+    paths = [path for path in source.rglob("*.py") if path.parent != source / "core" / "internals"]
+    trees = {path.relative_to(source): ast.parse(path.read_text()) for path in paths}
+    assert len(trees) > 100
+    own = own_attributes(trees.values())
+    found = [
+        f"{path}:{line} uses {name}"
+        for path, tree in trees.items()
+        for line, name in uses_of_internals(tree, own)
+    ]
+    assert not found, "Move these into lemopt/core/internals/."
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "import pyop2",
+        "from firedrake.mesh import Mesh",
+        "from firedrake import op2",
+        "import_module('firedrake.cython')",
+        "solver._problem",
+        "getattr(condition, '_indices', ())",
+        "mesh.exterior_facets",
+        "fd.Function.assign = mine",
+        "setattr(fd.Function, name, mine)",
+    ],
+)
+def test_the_search_for_internals_finds_each_kind(code):
+    assert list(uses_of_internals(ast.parse(code), own=set()))
+
+
+def test_each_listed_internal_is_used():
+    text = inspect.getsource(patches) + inspect.getsource(taping)
+    assert [name for name in support.NAMES if re.split("[:.]", name)[-1] not in text] == []
 
 
 def test_other_errors_are_not_blamed_on_the_installation(tmp_path):

@@ -1,0 +1,202 @@
+"""Changes to Firedrake and pyadjoint. Each holds only within its `with` statement."""
+
+import logging
+import operator
+import re
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from importlib import import_module
+from typing import Any
+
+import firedrake as fd
+from firedrake.cython import dmcommon
+from firedrake.mesh import _Facets
+from firedrake.projection import BasicProjector
+from pyadjoint import AdjFloat, annotate_tape
+
+from lemopt.core.internals.meshes import parent_of
+from lemopt.errors import SolveError
+
+COMPARISONS = ("__lt__", "__le__", "__gt__", "__ge__")
+UPDATES = (
+    (fd.Function, "__iadd__", operator.add),
+    (fd.Function, "__isub__", operator.sub),
+    (fd.Function, "__imul__", operator.mul),
+    (fd.Function, "__itruediv__", operator.truediv),
+    (fd.Cofunction, "__iadd__", operator.add),
+    (fd.Cofunction, "__isub__", operator.sub),
+    (fd.Cofunction, "__imul__", lambda cofunction, factor: factor * cofunction),
+)
+
+
+@contextmanager
+def recording_with(solve_block: type, projection_block: type) -> Iterator[None]:
+    """Have `fd.solve`, `project` and Projectors record these blocks in place of Firedrake's."""
+
+    def project(original: Callable, projector: BasicProjector) -> fd.Function:
+        if not annotate_tape():
+            return original(projector)
+        names = ("bcs", "solver_parameters", "form_compiler_parameters")
+        options = {name: getattr(projector, name) for name in names}
+        return projector.target.project(projector.source, **options)
+
+    with ExitStack() as stack:
+        for module, name, block in (
+            ("solving", "SolveVarFormBlock", solve_block),
+            ("solving", "SolveLinearSystemBlock", solve_block),
+            ("projection", "ProjectBlock", projection_block),
+            ("function", "ProjectBlock", projection_block),
+        ):
+            owner = import_module(f"firedrake.adjoint_utils.{module}")
+            stack.enter_context(_substituted(owner, name, block))
+        with _routed((BasicProjector, "project", project)):
+            yield
+
+
+def solving_through(solve: Callable) -> AbstractContextManager:
+    """Have every solver call `solve(original, solver, **keywords)` in place of its own method."""
+    return _routed((fd.NonlinearVariationalSolver, "solve", solve))
+
+
+def watching_comparisons(tell: Callable[[bool], None]) -> AbstractContextManager:
+    """Tell the outcome of each comparison of a taped number."""
+
+    def compare(original: Callable, number: float, other: Any) -> Any:
+        outcome = original(number, other)
+        if outcome is not NotImplemented:
+            tell(outcome)
+        return outcome
+
+    return _routed(*((AdjFloat, name, compare) for name in COMPARISONS))
+
+
+def watching_constants(tell: Callable[[fd.Constant], None]) -> AbstractContextManager:
+    """Tell of each Constant whose value is read, and keep assignments to Constants off the tape.
+
+    Firedrake can neither annotate t + dt or a tuple, nor differentiate through a Constant.
+    """
+
+    def read(original: Callable, constant: fd.Constant, *arguments: Any) -> Any:
+        tell(constant)
+        return original(constant, *arguments)
+
+    def assign(original: Callable, constant: fd.Constant, value: Any, **options: Any) -> Any:
+        if isinstance(value, fd.Constant):
+            tell(value)
+        return original(constant, value, **options | {"annotate": False})
+
+    return _routed(
+        (fd.Constant, "evaluate", read),
+        (fd.Constant, "values", read),
+        (fd.Constant, "assign", assign),
+    )
+
+
+def updating_by_assignment() -> AbstractContextManager:
+    """Firedrake annotates f += g after the fact, and so takes the new f for the old one."""
+
+    def updating(combine: Callable) -> Callable:
+        def update(original: Callable, target: Any, other: Any) -> Any:
+            if annotate_tape():
+                return target.assign(combine(target, other))
+            return original(target, other)
+
+        return update
+
+    return _routed(*((owner, name, updating(combine)) for owner, name, combine in UPDATES))
+
+
+def rewriting_interpolations(rewrite: Callable[[Any], Any]) -> AbstractContextManager:
+    """Have each interpolation take `rewrite(expression)` for its expression."""
+
+    def make(original: Callable, form: Any, expr: Any, *rest: Any, **options: Any) -> None:
+        original(form, rewrite(expr), *rest, **options)
+
+    return _routed((fd.Interpolate, "__init__", make))
+
+
+def rewriting_conditions(rewrite: Callable[[Any, Any], Any]) -> AbstractContextManager:
+    """Have each DirichletBC take `rewrite(space, value)` for its value."""
+
+    def make(original: Callable, condition: Any, V: Any, g: Any, sub_domain: Any) -> None:
+        original(condition, V, rewrite(V, g), sub_domain)
+
+    return _routed((fd.DirichletBC, "__init__", make))
+
+
+def watching_submeshes(made: Callable[[fd.MeshGeometry], None]) -> AbstractContextManager:
+    """Call `made` with each new Submesh."""
+
+    def make(original: Callable, *arguments: Any, **options: Any) -> fd.MeshGeometry:
+        mesh = original(*arguments, **options)
+        if parent_of(mesh) is not None:
+            made(mesh)
+        return mesh
+
+    return _routed((import_module("firedrake.mesh"), "Mesh", make))
+
+
+def refusing_empty_submeshes(message: str) -> AbstractContextManager:
+    """Raise a SolveError for a Submesh with no cells, in place of Firedrake's obscure one."""
+
+    def create(original: Callable, *arguments: Any, **options: Any) -> Any:
+        try:
+            return original(*arguments, **options)
+        except RuntimeError as failure:
+            if "subplex dim" not in str(failure):
+                raise
+            raise SolveError(message) from None
+
+    return _routed((dmcommon, "submesh_create", create))
+
+
+def watching_facet_tags(tell: Callable[[Any, Any, bool, int], None]) -> AbstractContextManager:
+    """Call `tell(topology, tag, exterior, count)` for each tag that an integral over facets has.
+
+    `count` is the number of this rank's facets of the integral's kind that have the tag.
+    """
+
+    def subset(original: Callable, facets: _Facets, tag: Any) -> Any:
+        found = original(facets, tag)
+        tell(facets.mesh, tag, facets.kind == "exterior", found.size)
+        return found
+
+    return _routed((_Facets, "subset", subset))
+
+
+@contextmanager
+def hiding_empty_subdomains(digits: int) -> Iterator[None]:
+    """Drop Firedrake's warning that no facet has a tag, for tags of at least so many digits."""
+
+    def is_shown(record: logging.LogRecord) -> bool:
+        return not re.search(rf"\d{{{digits}}}.* is empty", record.getMessage())
+
+    logger = logging.getLogger("firedrake")
+    logger.addFilter(is_shown)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_shown)
+
+
+@contextmanager
+def _routed(*changes: tuple[Any, str, Callable]) -> Iterator[None]:
+    """Route the named function of each owner through another, which is given the original first."""
+    with ExitStack() as stack:
+        for owner, name, change in changes:
+            stack.enter_context(_substituted(owner, name, _method(change, getattr(owner, name))))
+        yield
+
+
+@contextmanager
+def _substituted(owner: Any, name: str, value: Any) -> Iterator[None]:
+    original = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, original)
+
+
+def _method(change: Callable, original: Callable) -> Callable:
+    return lambda *arguments, **keywords: change(original, *arguments, **keywords)

@@ -1,0 +1,122 @@
+"""What the tape reads of Firedrake's blocks, solvers and boundary conditions."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+import ufl
+from firedrake.adjoint_utils.blocks import (
+    AssembleBlock,
+    FunctionAssignBlock,
+    FunctionMergeBlock,
+    MeshOutputBlock,
+)
+from firedrake.adjoint_utils.blocks.function import CofunctionAssignBlock
+from pyadjoint.block_variable import BlockVariable as Variable  # one value of a taped object
+
+from lemopt.core.internals.support import internal
+
+
+@internal()
+def variable_of(item: pyadjoint.Control | pyadjoint.AdjFloat) -> Variable:
+    return item.block_variable
+
+
+def make_current(variable: Variable) -> None:
+    """Have the next block that uses the variable's Function or Constant depend on this variable."""
+    variable.output.block_variable = variable
+
+
+@contextmanager
+def new_variables(*holders: Any) -> Iterator[None]:
+    """Within this, no block depends on the variables that these objects have on other tapes."""
+    before = list(map(variable_of, holders))
+    try:
+        for holder in holders:
+            holder.create_block_variable()
+        yield
+    finally:
+        for holder, variable in zip(holders, before):
+            holder.block_variable = variable
+
+
+@internal()
+def marking_dependents(tape: pyadjoint.Tape, controls: list) -> AbstractContextManager:
+    """Within this, blocks are differentiated only by the variables that depend on the controls."""
+    return tape.marked_control_dependents(controls)
+
+
+@internal()
+def is_marked(variable: Variable) -> bool:
+    return variable.is_control_dependent
+
+
+def replace_dependencies(block: pyadjoint.Block, change: Callable[[Variable], Variable]) -> None:
+    dependencies = block.get_dependencies()  # the block's own list, not a copy
+    dependencies[:] = map(change, dependencies)
+
+
+def unlisted_outputs(block: pyadjoint.Block) -> list[Variable]:
+    """The outputs that a block has among its dependencies when it is put on the tape."""
+    if isinstance(block, FunctionMergeBlock | MeshOutputBlock):
+        return [block.get_dependencies()[0]]
+    return []
+
+
+def drop_shared_checkpoint(block: pyadjoint.Block) -> None:
+    """An assigned Cofunction shares the saved value of its source, which may be another tape's."""
+    if isinstance(block, CofunctionAssignBlock):
+        block.get_outputs()[0].checkpoint = None
+
+
+def held_by(block: pyadjoint.Block) -> list:
+    """The values of a block's attributes, among which are its forms and expressions."""
+    return list(getattr(block, "__dict__", {}).values())  # some blocks have only slots
+
+
+@internal()
+def assembled_form(block: pyadjoint.Block) -> ufl.BaseForm | None:
+    """The form, if the block is one of `fd.assemble`."""
+    return block.form if isinstance(block, AssembleBlock) else None
+
+
+def set_assembled_form(block: AssembleBlock, form: ufl.Form) -> None:
+    block.form = form
+
+
+@internal()
+def assigned_object(block: pyadjoint.Block) -> Any:
+    """The `a` of `Function.assign(a)`, if the block is that and `a` is no expression."""
+    if isinstance(block, FunctionAssignBlock) and block.expr is None:
+        return block.get_dependencies()[0].output
+    return None
+
+
+@internal()
+def arguments_of(solver: fd.NonlinearVariationalSolver) -> tuple[Any, dict]:
+    """The problem and the keywords that a solver was made with."""
+    return solver._problem, solver._ad_kwargs
+
+
+@internal()
+def system_of(solver: fd.LinearSolver) -> tuple[Any, Any, fd.Function, fd.Cofunction]:
+    """The matrix, the preconditioner's, and the solver's own solution and load."""
+    return solver.A, solver.P, solver.x, solver.b
+
+
+@internal()
+def boundary_value(condition: fd.DirichletBC) -> ufl.classes.Expr:
+    """The value that the user gave a condition, as UFL."""
+    value = condition._original_arg
+    return fd.as_tensor(value) if isinstance(value, list | tuple | np.ndarray) else fd.as_ufl(value)
+
+
+@internal()
+def constrained_part(condition: fd.DirichletBC, field: Any) -> Any:
+    """The field or component that a condition on a subspace applies to."""
+    for index in condition._indices:
+        field = field.sub(index)
+    return field
