@@ -53,8 +53,6 @@ class Guidance:
         from an image of that coefficient.
     materials_in_series
         Whether values above that of phase 0 mix harmonically within a cell, not arithmetically.
-    materials_error
-        The factor by which the values may be wrong, if they are only guesses.
     """
 
     perimeter_weight: float = 0.0
@@ -67,7 +65,6 @@ class Guidance:
     half_mix: float | None = None
     materials: Sequence[float] | None = None
     materials_in_series: bool = False
-    materials_error: float = 1.0
 
     def __post_init__(self) -> None:
         if not self.piece_cost >= 0:
@@ -76,8 +73,6 @@ class Guidance:
             raise InputError(f"half_mix must lie between 0 and 1, but is {self.half_mix}.")
         if self.materials is not None and not all(0 < m < float("inf") for m in self.materials):
             raise InputError(f"The materials must be positive, but are {list(self.materials)}.")
-        if not self.materials_error >= 1:
-            raise InputError(f"materials_error must be 1 or more, but is {self.materials_error}.")
 
 
 def combined(parts: Sequence[tuple[float, Guidance]], stand_in: StandIn | None) -> Guidance:

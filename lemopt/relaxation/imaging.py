@@ -48,23 +48,17 @@ def image_of(problem: Problem, like: Envelope, frozen: Frozen | None = None) -> 
     if not ladder.distinct or not scale:
         return None
     misfit = WeightedSum([(weight / scale, term) for weight, term in terms])
-    imaging = Imaging(misfit, grid, ladder, frozen or Frozen(grid, None), guidance.materials_error)
+    imaging = Imaging(misfit, grid, ladder, frozen or Frozen(grid, None))
     return Image(grid, imaging.minimum(), ladder)
 
 
 class Imaging:
-    """Minimizes J + weight × the total variation of the coefficient's logarithm.
+    """Minimizes J + weight × the total variation of the coefficient's logarithm."""
 
-    The coefficient may pass the phases' range by the factor `slack`.
-    """
-
-    def __init__(
-        self, problem: Problem, grid: Simplices, ladder: Ladder, frozen: Frozen, slack: float
-    ) -> None:
+    def __init__(self, problem: Problem, grid: Simplices, ladder: Ladder, frozen: Frozen) -> None:
         self._problem, self._grid, self._ladder, self._frozen = problem, grid, ladder, frozen
         self._lattice, self._base = Lattice(grid), np.log(ladder.values[0])
-        lowest, highest = ladder.logs[[0, -1]] - self._base
-        self._limits = lowest - np.log(slack), highest + np.log(slack)
+        self._limits = tuple(ladder.logs[[0, -1]] - self._base)
         self._free = grid.cell_means(1.0 * frozen.pinned) < 0.99
         self._fixed = grid.cell_means(self._filled(np.zeros(len(grid.points))))
 

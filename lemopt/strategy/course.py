@@ -62,7 +62,6 @@ class Course:
         self.given = given.transferred(levels[0].mesh)
         self.counters = Counters()
         self.iteration = 0  # of the whole run
-        self.finished = False  # then pieces may still be removed, but no mixed step is taken
         self.anchor: Envelope | None = None  # the phases at which the coarse problem was corrected
         self.image: Image | None = None  # from which the start of a misfit was rounded
         self.other_evaluations = 0  # of problems that no level holds
@@ -138,7 +137,7 @@ class Course:
     def switch(self, problem: Problem, phases: Envelope | None = None) -> None:
         """Change the objective or the topology. On the coarsest mesh, that gets steps to settle."""
         self.optimizer.switch(problem, phases)
-        if self.index == 0 and not self.finished:
+        if self.index == 0:
             self.counters.extra_steps += int(max(self.optimizer.window - self.steps_left(), 0))
 
     def lower_weight(self) -> bool:
@@ -153,8 +152,6 @@ class Course:
         return True
 
     def step_budget(self) -> float:
-        if self.finished:
-            return 0
         if len(self.levels) == 1 or not self.judged_by_noise:
             return np.inf
         coarsest = Simplices.of(self.levels[0].mesh)
@@ -162,8 +159,6 @@ class Course:
         return min(max(budget, FEWEST_STEPS), MOST_STEPS[coarsest.dim])
 
     def steps_left(self) -> float:
-        if self.finished:
-            return 0
         return self.step_budget() + self.counters.extra_steps - self.counters.steps
 
     def affords_trials(self) -> bool:
@@ -176,7 +171,6 @@ class Course:
             "counters": vars(self.counters).copy(),
             "weights": [self.penalties.weight, self.penalties.interface_cost],
             "piece_cost": self.penalties.guidance.piece_cost,
-            "finished": self.finished,
             "anchor": self.anchor,
             "inner": self.optimizer.state(),
         }
@@ -186,7 +180,7 @@ class Course:
         # Which coarser meshes a problem can move to may have changed since the state was stored.
         self.index = [level.mesh for level in self.levels].index(phases.mesh)
         self.counters = Counters(**state["counters"])
-        self.finished, self.anchor = state["finished"], state["anchor"]
+        self.anchor = state.get("anchor")
         self._set_level(self._anchored_level(self.anchor), phases)
         guidance, (weight, interface_cost) = self.penalties.guidance, state["weights"]
         guidance = replace(guidance, piece_cost=state.get("piece_cost", guidance.piece_cost))
@@ -233,4 +227,4 @@ def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
         return state
     _, steps, since_review, trial_steps = state["counters"]
     counters = Counters(steps, 0, since_review, trial_steps, steps if state.get("sharp") else 0)
-    return {"finished": False, "anchor": None} | state | {"counters": vars(counters)}
+    return state | {"counters": vars(counters)}

@@ -1,7 +1,6 @@
 """Proposals that change the topology of the phases. The caller keeps those that gain."""
 
 from collections.abc import Iterator
-from itertools import islice
 
 import numpy as np
 
@@ -17,7 +16,6 @@ RADIUS = 0.06  # of the largest nucleus, as a share of the domain's size
 NEAR, BLUR = 0.06, 0.12  # how close pieces are joined, and how far layers are smoothed
 SITES = 3  # tried for each phase: the first-order gain misjudges sites near electrodes
 SCRAP = 0.005  # the share of the domain below which a piece does not survive simplifying
-THIN = 0.025  # the half-width of a spike or a neck, as a share of the domain's size
 SMALL = 0.1  # the share of the domain up to which a piece is questioned
 
 
@@ -90,32 +88,6 @@ def smoothed(phases: Envelope) -> Envelope:
     return envelope_of(
         stack.with_values(blurred + stack.grid.blurred(stack.values - blurred, width))
     )
-
-
-def rounded(phases: Envelope, thin: float = THIN) -> Envelope:
-    """Smooth the pieces, and cut off their thin parts. Those that are small throughout stay."""
-    stack = stack_of(phases)
-    grid, reach = stack.grid, thin * stack.grid.length
-    inward = reach * (np.arange(stack.count) > 0)
-    cores = stack.with_values(phase_distances(stack) + inward)
-    distances = phase_distances(cores) - inward
-    blurred = grid.blurred(distances, 1.5 * THIN * grid.length)
-    result = stack.with_values(
-        blurred + grid.blurred(distances - blurred, 1.5 * THIN * grid.length)
-    )
-    for piece in topology.components(stack):
-        if piece.phase and not anywhere(grid.comm, piece.vertices & (result.lowest == piece.phase)):
-            result = stack.with_values(
-                topology.insert(result, piece.phase, _ellipsoid(grid, piece))
-            )
-    return envelope_of(result)
-
-
-def parted(phases: Envelope) -> list[Envelope]:
-    """The phases with a neck cut, if they have one."""
-    count = len(topology.components(stack_of(phases)))
-    cuts = (rounded(phases, thin) for thin in (THIN, NEAR))
-    return list(islice((cut for cut in cuts if len(topology.components(stack_of(cut))) > count), 1))
 
 
 def entangled(phases: Envelope) -> bool:

@@ -95,7 +95,7 @@ class Multilevel(Optimizer):
         converged = reason.outcome and reason.outcome.converged
         if sharp and not converged:
             return self.stop(StopReason.of(Outcome.FIXED_MESH_ONLY))
-        within_noise = course.finished or (course.judged_by_noise and converged)
+        within_noise = converged and (sharp or course.judged_by_noise)
         return self.stop(StopReason.of(Outcome.NOISE_REACHED) if within_noise else reason)
 
     def stop(self, reason: str) -> Any:

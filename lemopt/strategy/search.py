@@ -12,8 +12,7 @@ from lemopt.errors import SolveError
 from lemopt.motion.topology import Component
 from lemopt.optimize.descent import pace
 from lemopt.optimize.offsets import EXACT, lagrangian
-from lemopt.optimize.stalls import HOPE, TRIAL_WINDOWS, hopeless, proposed_value
-from lemopt.problems.measures import Perimeter
+from lemopt.optimize.stalls import HOPE, TRIAL_WINDOWS, hopeless
 from lemopt.strategy import moves
 from lemopt.strategy.course import Course
 from lemopt.strategy.ranking import Proposal, ranked
@@ -26,10 +25,6 @@ LEAST_GAIN, LEAST_RELATIVE_GAIN = 0.1, 1e-3
 # Before a stall a nucleus must also gain this share of the objective, since it may only be making
 # up for a shape that has not yet converged.
 EARLY_GAIN = 0.05
-RAGGED = 0.02  # the share of the interface that smoothing must save
-ILLUSION = 20  # times the perimeter's weight: what a filament within single cells seems to gain
-REFITS, RIPPLE = 3, 10  # steps after rounding; what ripples seem to gain, over their price
-MOST_LOSS = 0.03  # of the objective: smoothing that loses more has cut into real members
 
 
 class TopologySearch:
@@ -77,47 +72,16 @@ class TopologySearch:
 
     def adaptation(self) -> Envelope | None:
         """A removal, relabelling or nucleus that gains once the other interfaces have adapted."""
-        # A problem's own nuclei have the right phase, so there only necks remain to be tried.
-        if self._problems_nuclei is None:
-            others = self._ranked(moves.relabellings(self._phases, self._pieces))
-        else:
-            others = self._ranked(moves.parted(self._phases))
-        proposals = [*self._removals[:1], *others[:1], *self._nuclei(0, adapted=True)[:2]]
+        relabellings = []
+        if self._problems_nuclei is None:  # which have the right phase already
+            relabellings = self._ranked(moves.relabellings(self._phases, self._pieces))
+        proposals = [*self._removals[:1], *relabellings[:1], *self._nuclei(0, adapted=True)[:2]]
         # If the descent was cut short, any trial would win by its further steps alone.
         handicap = 0.0 if self._optimizer.stop_reason else pace(self._optimizer)
         for proposal in sorted(proposals, key=lambda proposal: proposal.rank):
             if end := self._after_trial(proposal.phases, self._margin, handicap=handicap):
                 return end
         return None
-
-    def rounding(self) -> Envelope | None:
-        """Objects without the thin parts and ripples by which they fit the model's own error."""
-        course, length = self._course, Perimeter().value(self._phases)
-        start = course.level.admissible(moves.rounded(self._phases))
-        if length - Perimeter().value(start) < RAGGED * length:
-            return None
-        try:
-            trial = course.optimizer_from(start)
-            trial.iterations = REFITS
-            end = trial.run()
-        except SolveError:  # a failed trial leaves the run as it was
-            return None
-        penalty = course.penalties.of_interfaces
-        saved = penalty(self._phases) - penalty(end.phases)
-        worthwhile = end.objective - self._optimizer.objective < RIPPLE * saved
-        return end.phases if worthwhile and self._is_feasible(end.phases) else None
-
-    def shaving(self) -> Envelope | None:
-        """Smoother phases, if what they lose is little for the interface that they save."""
-        course, length = self._course, Perimeter().value(self._phases)
-        shaved = course.level.admissible(moves.smoothed(self._phases.redistanced()))
-        saved = length - Perimeter().value(shaved)
-        loss = proposed_value(self._optimizer.problem, shaved) - self._optimizer.objective
-        allowed = min(
-            ILLUSION * course.penalties.weight * saved, MOST_LOSS * abs(self._optimizer.objective)
-        )
-        ragged = saved > RAGGED * length and loss < allowed
-        return shaved if ragged and self._is_feasible(shaved) else None
 
     @cached_property
     def _pieces(self) -> list[Component]:

@@ -109,17 +109,6 @@ def refine(course: Course) -> bool:
     return True
 
 
-def tidy(course: Course) -> bool:
-    """At the end, take off the thin parts whose gain comes from the mesh's or the model's error."""
-    guidance = course.penalties.guidance
-    wanted = course.judged_by_noise and (guidance.piece_cost or not guidance.materials)
-    if course.finished or not wanted or _has_failed(course):
-        return False
-    search = TopologySearch(course)
-    course.finished = search.take(search.rounding if guidance.materials else search.shaving)
-    return course.finished
-
-
 def begin_sharp_steps(course: Course) -> bool:
     """If the mixing in cut cells changes a design's value, take a step on the fitted mesh."""
     if course.penalties.guidance.materials is not None or _has_failed(course):
@@ -135,7 +124,7 @@ def begin_sharp_steps(course: Course) -> bool:
         trial.tolerance = course.optimizer.tolerance
         next(trial)  # which only evaluates the start
         if next(trial, None):
-            course.optimizer, course.finished, course.counters.sharp_steps = trial, True, 1
+            course.optimizer, course.counters.sharp_steps = trial, 1
             course.penalties = replace(course.penalties, weight=course.options.perimeter or 0.0)
             return True
     return False
@@ -187,6 +176,5 @@ STAGES = (
     reweigh,
     rearrange,
     refine,
-    tidy,
     begin_sharp_steps,
 )

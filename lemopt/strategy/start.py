@@ -8,14 +8,12 @@ from lemopt.derivatives.tape import NoFunctional
 from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import warn
 from lemopt.motion.rebuilding import rebuilt
-from lemopt.motion.topology import components
 from lemopt.optimize.constraints import TOLERANCE
 from lemopt.optimize.gauss_newton import GaussNewton
 from lemopt.problems.base import Problem
 from lemopt.relaxation.designs import relaxed_designs
 from lemopt.relaxation.imaging import Image, image_of
 from lemopt.relaxation.rounding import outlined, spotted, thresholded
-from lemopt.strategy import moves
 from lemopt.strategy.course import Course, Options
 from lemopt.strategy.levels import Level
 from lemopt.strategy.race import winner
@@ -23,7 +21,6 @@ from lemopt.strategy.ranking import ranked
 from lemopt.strategy.search import TopologySearch
 
 FINALISTS = 3  # of the random starts, which are raced; each costs a short optimization
-ROUNDS = 3  # of races, while a simpler reading of the winner beats it
 ALIKE = 1e-3  # relative: starts this close in value are taken for one
 
 
@@ -61,14 +58,10 @@ def take_best_start(course: Course) -> bool:
         return False
     if given:
         starts.append(course.phases)
-    method = GaussNewton if course.level.problem.fraction_jacobian(course.phases) else None
-    for number in range(ROUNDS):
-        course.enter(0, starts[0], anchored=True)
-        if len(starts) == 1:
-            return True
-        index, best = winner(course, starts, method)
-        starts = [best, *(_rereadings(course, best) if index or not number else [])]
     course.enter(0, starts[0], anchored=True)
+    if len(starts) > 1:
+        method = GaussNewton if course.level.problem.fraction_jacobian(course.phases) else None
+        course.enter(0, winner(course, starts, method), anchored=True)
     return True
 
 
@@ -83,26 +76,6 @@ def _relaxed_starts(course: Course) -> list[Envelope]:
         return _distinct(course, [outlined(image)])
     # A mixture of two phases fits as well as the phase between them, so only a race can tell.
     return _distinct(course, spotted(image)) + _distinct(course, thresholded(image))[:1]
-
-
-def _rereadings(course: Course, phases: Envelope) -> list[Envelope]:
-    """Simpler phases that look alike: a dent in a layer may be imitating an inclusion."""
-    image, stack = course.image, stack_of(phases)
-    if image is None or not image.ladder.between:
-        return []
-    logs = stack.grid.vertex_means(stack.fractions @ np.log(image.ladder.values))
-    *_, reread = spotted(Image(stack.grid, logs, image.ladder))
-    entangled = moves.entangled(phases)
-    found = [moves.simplified(phases)] if entangled else []
-    if entangled or _census(reread) != _census(phases):
-        found.append(reread)
-    if len(_census(reread)) > len(_census(phases)):  # the new piece may make an old one needless
-        found += [moves.without(reread, piece) for piece in moves.small_pieces(reread)[:1]]
-    return _distinct(course, found)
-
-
-def _census(phases: Envelope) -> list[int]:
-    return sorted(piece.phase for piece in components(stack_of(phases)))
 
 
 def _distinct(course: Course, candidates: Iterable[Envelope]) -> list[Envelope]:

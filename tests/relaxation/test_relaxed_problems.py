@@ -45,7 +45,7 @@ def test_relaxed_derivatives_match_difference_quotients(severity):
 
 
 def test_the_diffuse_perimeter_is_the_perimeter_of_wide_phases():
-    mesh = unit_mesh(2, 32)
+    mesh = unit_mesh(2, 160, regular=True)  # on which the blur is two cells wide
     disc = Envelope(mesh, [0, ball(mesh, (0.5, 0.5), 0.3)])
     grid = Simplices.of(mesh)
     relaxed = mixed(grid, disc._stack.fractions)

@@ -30,7 +30,6 @@ from lemopt.problems.guidance import Guidance
 # The share of the misfit beyond the noise that an interface as long as the domain costs. That
 # misfit is the model's own error, which small spurious pieces could otherwise explain.
 MODEL_ERROR_SHARE = 0.03
-GUESS_ERROR = 2.0  # the factor by which an image may pass the guesses of unknown conductivities
 PULL = 1e-7  # of the data's own size: it holds a phase that the data barely see near its guess
 MODEL_ERROR = 0.005  # of a voltage's spread: no current counts as more exact than this
 POOR_FIT = 1.3  # times the misfit of the noise, which is itself known to about a fifth
@@ -103,7 +102,6 @@ class InverseProblem(Diffusion):
             super().guidance(phases),
             materials=self._guesses,
             materials_in_series=bool(self._medium.blend),
-            materials_error=GUESS_ERROR if self._unknowns.phases else 1.0,
         )
 
     def result_fields(self, phases: Envelope) -> dict[str, fd.Function]:

@@ -24,7 +24,7 @@ from lemopt.physics.blending import Blend
 from lemopt.physics.diffusion import diffusion_terms
 from lemopt.physics.electrodes.fit.contrasts import CLASSES, SPREAD, Contrasts
 from lemopt.physics.electrodes.fit.probes import Probes, speck_weights
-from lemopt.physics.electrodes.fit.roundness import compactness, off_the_wall
+from lemopt.physics.electrodes.fit.roundness import compactness
 from lemopt.physics.electrodes.fit.target import Target
 from lemopt.physics.electrodes.fit.visibility import Visibility
 from lemopt.physics.electrodes.instrument.driven import Driven
@@ -87,7 +87,7 @@ class ElectrodeFit(LeastSquares):
     def start(self) -> Envelope:
         """Phases rounded from a relaxed image of the data."""
         start, self._image = first_guess(self, _empty(self))
-        return off_the_wall(start)
+        return start
 
     def conductivities(self, phases: Envelope) -> np.ndarray:
         """The conductivity of each phase at the time of the reference, unknown ones as fitted."""

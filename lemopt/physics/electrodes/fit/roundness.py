@@ -8,8 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from lemopt.core.parallel import anywhere
-from lemopt.envelope import Envelope, envelope_of, stack_of
-from lemopt.motion.topology import insert
+from lemopt.envelope import Envelope, stack_of
 from lemopt.physics.electrodes.fit.objects import object_cells
 from lemopt.problems.base import Problem
 from lemopt.problems.measures import Perimeter
@@ -21,14 +20,6 @@ def compactness(count: int) -> Problem:
     """For this many phases. Where two objects touch, each has its own surface."""
     objects = 1.0 * (np.arange(count) > 0)
     return EXCESS * Perimeter(objects + objects[:, None]) - (EXCESS - ROUND) * BallSurfaces()
-
-
-def off_the_wall(phases: Envelope) -> Envelope:
-    """An object at the wall has no reason to become round, so a start keeps clear of it."""
-    stack = stack_of(phases)
-    grid = stack.grid
-    level = np.where(grid.on_boundary, -grid.vertex_sizes, np.inf)
-    return envelope_of(stack.with_values(insert(stack, 0, level)))
 
 
 class BallSurfaces(Problem):
