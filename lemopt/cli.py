@@ -180,7 +180,8 @@ def _optimize(
         if job.signal:
             _say("Add --resume to carry on.")
             return 128 + job.signal
-        status |= StopReason.parsed(summary["stop_reason"]).infeasible
+        if StopReason.parsed(summary["stop_reason"]).infeasible:
+            status = 1
         began = time.monotonic()
     return status
 
@@ -197,8 +198,13 @@ def _report(folder: Path, summary: dict[str, Any], findings: Sequence[str]) -> s
     return "\n".join([*lines, *findings, f"Results are in {folder}"])
 
 
+def _is_first_rank() -> bool:
+    """By what the launcher says, since MPI may not be loaded yet."""
+    return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+
+
 def _say(text: str, stream: Any = None) -> None:
-    if all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES):
+    if _is_first_rank():
         print(text, file=stream or sys.stdout, flush=True)
 
 
@@ -213,7 +219,7 @@ def _fail(message: str, status: int) -> int:
                 mpi.COMM_WORLD.Abort(status)
             time.sleep(0.01)
     _say(f"lemopt: {message}", sys.stderr)
-    if mpi is None and any(os.environ.get(name, "0") != "0" for name in _RANK_VARIABLES):
+    if mpi is None and not _is_first_rank():
         # mpiexec ends all ranks when one exits: give rank 0 the time to speak, and speak if it has
         # not.
         time.sleep(5)

@@ -29,11 +29,12 @@ class Caveat(UserWarning):
 
 
 _notebooks: list[list[str]] = []
-_deaf = ContextVar("deaf", default=False)
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 def warn(sentence: str) -> None:
-    if _deaf.get():
+    if (held := _held.get()) is not None:
+        held.append(sentence)
         return
     note(sentence)
     warnings.warn(sentence, Caveat, stacklevel=3)
@@ -57,12 +58,14 @@ def noting_warnings(notebook: list[str]) -> Iterator[None]:
 
 
 @contextmanager
-def unheard() -> Iterator[None]:
-    token = _deaf.set(True)
+def unheard() -> Iterator[list[str]]:
+    """Hold back what `warn` is given. It goes only into the list that this yields."""
+    held: list[str] = []
+    token = _held.set(held)
     try:
-        yield
+        yield held
     finally:
-        _deaf.reset(token)
+        _held.reset(token)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

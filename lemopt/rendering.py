@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from io import BytesIO
-from itertools import product
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, to_rgba_array
 from matplotlib.figure import Figure
 
+from lemopt.core.orientation import normals
 from lemopt.core.parallel import joined
 from lemopt.core.raster import Raster
 from lemopt.core.surface import Surface
@@ -62,8 +63,13 @@ class Picture:
         """Beside a void, which is white, no material has the pale colour of a background."""
         if not self.voids:
             return COLOURS
-        solid = np.cumsum(~np.isin(np.arange(len(COLOURS)), self.voids))
-        return np.where(np.diff(solid, prepend=0)[:, None], COLOURS[solid % len(COLOURS)], 1.0)
+        solid = ~np.isin(np.arange(len(COLOURS)), self.voids)
+        return np.where(solid[:, None], COLOURS[np.cumsum(solid) % len(COLOURS)], 1.0)
+
+    @property
+    def projection(self) -> str | None:
+        """What matplotlib calls the axes that `draw` needs."""
+        return "3d" if self.labels.ndim == 3 else None
 
     def draw(self, axes: Any) -> None:
         (self._draw_plane if self.labels.ndim == 2 else self._draw_space)(axes)
@@ -91,13 +97,13 @@ class Picture:
         from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
         corners = np.array(list(product(*self.bounds.T)))
-        for first, second in product(corners, corners):
-            if np.count_nonzero(first != second) == 1 and tuple(first) < tuple(second):
+        for first, second in combinations(corners, 2):
+            if np.count_nonzero(first != second) == 1:  # an edge of the bounding box
                 axes.plot(*np.transpose([first, second]), color="#999", linewidth=0.6)
         triangles, colours = self._structure() if self.voids else self._inclusions()
         if len(triangles):
-            normals = np.cross(*(triangles[:, 1:] - triangles[:, :1]).transpose(1, 0, 2))
-            light = np.abs(normals @ [0.4, -0.5, 0.77]) / (np.linalg.norm(normals, axis=1) + 1e-300)
+            facing = normals(triangles)
+            light = np.abs(facing @ [0.4, -0.5, 0.77]) / (np.linalg.norm(facing, axis=1) + 1e-300)
             colours[:, :3] *= 0.55 + 0.45 * light[:, None]
             axes.add_collection3d(
                 Poly3DCollection(triangles, facecolors=colours, linewidths=0, antialiased=False)
@@ -135,6 +141,7 @@ def _skin(stack: Stack, voids: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
 
 def png_of(stack: Stack) -> bytes:
     figure, image = Figure((3.6, 3.6), dpi=100), BytesIO()
-    Picture.of(stack).draw(figure.add_subplot(projection="3d" if stack.grid.dim == 3 else None))
+    picture = Picture.of(stack)
+    picture.draw(figure.add_subplot(projection=picture.projection))
     figure.savefig(image, format="png", bbox_inches="tight")
     return image.getvalue()

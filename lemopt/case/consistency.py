@@ -85,31 +85,29 @@ def _mesh(mesh: Settings) -> None:
     if mesh["cells"] is None:
         raise KeyedError(("cells",), "This key is missing. Give the number of cells across.")
     dim = DIMENSIONS[mesh["shape"]]
+    counts = (1,) if mesh["shape"] == "disc" else (1, dim)
     for key in ("cells", "size"):
         with at(key):
-            counts = (1,) if mesh["shape"] == "disc" else (1, dim)
-            expect(
-                len(mesh[key] or [1]) in counts,
-                " or ".join(map(str, counts)) + " numbers",
-                mesh[key],
-            )
-    if mesh["shape"] != "disc":
-        size = mesh["size"] = (mesh["size"] or [1.0]) * (dim // len(mesh["size"] or [1]))
-        if len(mesh["cells"]) == 1:  # along x; the cells keep their shape
-            mesh["cells"] = [
-                max(1, round(min(mesh["cells"][0] * side / size[0], 1e18))) for side in size
-            ]
-    else:
+            wanted = " or ".join(map(str, counts)) + " numbers"
+            expect(mesh[key] is None or len(mesh[key]) in counts, wanted, mesh[key])
+    if mesh["shape"] == "disc":
         mesh["radius"] = mesh["radius"] or 1.0
+    else:
+        size = mesh["size"] or [1.0]
+        size = mesh["size"] = size * dim if len(size) == 1 else size
+        if len(mesh["cells"]) == 1:  # along x; the cells keep their shape
+            along = [mesh["cells"][0] * side / size[0] for side in size]
+            mesh["cells"] = [max(1, round(min(count, 1e18))) for count in along]  # never infinite
     with at("cells"):
         require_cell_count(_cell_count(mesh))
 
 
 def _cell_count(mesh: Settings) -> float:
     dim = DIMENSIONS[mesh["shape"]]
-    boxes = math.prod(mesh["cells"]) ** (dim // len(mesh["cells"])) * 2 ** (dim * mesh["refine"])
-    # A disc's triangles are about equilateral.
-    return boxes * (math.pi / math.sqrt(3) if mesh["shape"] == "disc" else math.factorial(dim))
+    refinement = 2 ** (dim * mesh["refine"])
+    if mesh["shape"] == "disc":  # its triangles are about equilateral
+        return mesh["cells"][0] ** 2 * refinement * (math.pi / math.sqrt(3))
+    return math.prod(mesh["cells"]) * refinement * math.factorial(dim)
 
 
 def _phases(settings: Settings) -> None:
@@ -159,9 +157,10 @@ def _optimizer(optimizer: Settings, kind: Kind) -> None:
 def _sides(settings: Settings, sides: dict[str, int]) -> None:
     known = [*sides, *map(str, sides.values())]
     for keys, tags in _entries(settings):
-        for tag in tags if isinstance(tags, Boundaries | PerBoundary) else ():
+        if not isinstance(tags, Boundaries | PerBoundary):
+            continue
+        for tag in tags:
             if str(tag).lower() not in known:
                 raise KeyedError(
-                    keys,
-                    f"The mesh has no boundary tag {tag!r}. {suggestion(str(tag), known)}",
+                    keys, f"The mesh has no boundary tag {tag!r}. {suggestion(str(tag), known)}"
                 )

@@ -1,6 +1,5 @@
 """The meshes, phases and constraints that a case describes."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import firedrake as fd
@@ -44,20 +43,16 @@ def built_in(case: Case, factor: float) -> fd.MeshGeometry:
         max(1, int(np.ceil(count * 2 ** settings["refine"] * factor)))
         for count in settings["cells"]
     ]
-    return (
-        disc_mesh(cells[0], settings["radius"])
-        if settings["shape"] == "disc"
-        else box_mesh(cells, settings["size"])
-    )
+    if settings["shape"] == "disc":
+        return disc_mesh(cells[0], settings["radius"])
+    return box_mesh(cells, settings["size"])
 
 
-def coarse_meshes(case: Case, mesh: fd.MeshGeometry) -> Iterator[fd.MeshGeometry] | None:
-    """Coarsest first; None leaves it to the optimizer to coarsen a mesh from a file."""
-    if case["mesh"]["file"]:
-        return None
+def coarse_factors(mesh: fd.MeshGeometry) -> list[float]:
+    """Those for which `built_in` makes the coarser meshes, coarsest first."""
     grid = Simplices.of(mesh)
     halvings = int(np.log2(grid.cell_count / COARSEST_CELLS[grid.dim]) // grid.dim)
-    return (built_in(case, 0.5**level) for level in range(halvings, 0, -1))
+    return [0.5**level for level in range(halvings, 0, -1)]
 
 
 def fields(value: Any, mesh: fd.MeshGeometry) -> Any:
@@ -114,20 +109,26 @@ def start_phases(case: Case, mesh: fd.MeshGeometry) -> Envelope:
             raise InputError(
                 f"It has phases up to number {stack.count - 1}, but the case has {count} phases."
             )
-    absent = stack.values.max(axis=1, keepdims=True) + stack.grid.length * np.arange(
-        1, count - stack.count + 1
-    )
+    # The phases that it lacks get functions that are nowhere lowest, each at a height of its own.
+    heights = stack.grid.length * np.arange(1, count - stack.count + 1)
+    absent = stack.values.max(axis=1, keepdims=True) + heights
     return envelope_of(stack.with_values(np.hstack([stack.values, absent])))
 
 
 def volume_constraints(case: Case, mesh: fd.MeshGeometry) -> list[Constraint]:
     whole = Simplices.of(mesh).volume
-    constraints = list(_volume_constraints(case, whole))
-    least = sum(c.equals or c.at_least or 0 for c in constraints)
-    limits = [c.at_most if c.equals is None else c.equals for c in constraints]
-    most = sum(whole if limit is None else limit for limit in limits) + whole * (
-        len(case["phases"]) - len(limits)
-    )
+    keys = {"equals": "volume", "at_least": "min_volume", "at_most": "max_volume"}
+    constraints, least, most = [], 0.0, 0.0
+    for index, phase in enumerate(case["phases"]):
+        with at("phases", index):
+            bounds = {bound: phase[key](total=whole) for bound, key in keys.items() if phase[key]}
+            if min(bounds.values(), default=0) < 0:
+                raise InputError("A volume cannot be negative.")
+            if bounds:
+                name = f"volume of phase {phase['name']}"
+                constraints.append(Constraint(Volume(index), **bounds, name=name))
+        least += bounds.get("equals", bounds.get("at_least", 0))
+        most += bounds.get("equals", bounds.get("at_most", whole))
     if least > (1 + TOLERANCE) * whole or most < (1 - TOLERANCE) * whole:
         raise KeyedError(
             ("phases",),
@@ -136,14 +137,3 @@ def volume_constraints(case: Case, mesh: fd.MeshGeometry) -> list[Constraint]:
             f'has {whole:.6g}. Shares of that are written as "total / 3".',
         )
     return constraints
-
-
-def _volume_constraints(case: Case, whole: float) -> Iterator[Constraint]:
-    for index, phase in enumerate(case["phases"]):
-        with at("phases", index):
-            keys = {"equals": "volume", "at_least": "min_volume", "at_most": "max_volume"}
-            bounds = {bound: phase[key](total=whole) for bound, key in keys.items() if phase[key]}
-            if min(bounds.values(), default=0) < 0:
-                raise InputError("A volume cannot be negative.")
-            if bounds:
-                yield Constraint(Volume(index), **bounds, name=f"volume of phase {phase['name']}")

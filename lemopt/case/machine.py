@@ -29,22 +29,22 @@ class Machine:
 def this_machine(root: Path = Path("/")) -> Machine:
     sizes = dict(re.findall(r"(\w+): +(\d+) kB", _text(root / "proc/meminfo")))
     swap = 1024 * int(sizes.get("SwapTotal", 0))
-    # Systems without that file, such as macOS, add swap as it is needed.
-    memory = 1024 * int(sizes["MemTotal"]) + swap if "MemTotal" in sizes else _with_growing_swap()
+    if "MemTotal" in sizes:
+        memory = 1024 * int(sizes["MemTotal"]) + swap
+    else:  # systems without that file, such as macOS, add swap as it is needed
+        memory = 2 * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     ranks = _count(_RANKS)
+    # Where no launcher tells, each rank may have a machine to itself.
+    nodes = _count(("SLURM_STEP_NUM_NODES",), default=ranks)
     return Machine(
         memory,
         min(_group_limits(root, swap), default=math.inf),
         math.inf if address_space == resource.RLIM_INFINITY else address_space,
         ranks,
-        _count(_LOCAL_RANKS, default=_ranks_per_slurm_node(ranks)),
+        _count(_LOCAL_RANKS, default=max(1, ranks // nodes)),
         _count(_RANK, default=0),
     )
-
-
-def _with_growing_swap() -> float:
-    return 2 * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 def _group_limits(root: Path, swap: int) -> Iterator[float]:
@@ -59,11 +59,6 @@ def _group_limits(root: Path, swap: int) -> Iterator[float]:
             elif "memory" in kinds.split(","):
                 yield _size(mount / "memory" / level / "memory.limit_in_bytes") + swap
                 yield _size(mount / "memory" / level / "memory.memsw.limit_in_bytes")
-
-
-def _ranks_per_slurm_node(ranks: int) -> int:
-    """Where no launcher tells, each rank may have a machine to itself."""
-    return max(1, ranks // _count(("SLURM_STEP_NUM_NODES",), default=ranks))
 
 
 def _count(variables: tuple[str, ...], default: int = 1) -> int:

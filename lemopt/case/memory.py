@@ -50,7 +50,7 @@ def needed(dim: int, cells: float, demand: Demand) -> float:
         return vertices * (matrix + copies * STATE * demand.states * demand.unknowns)
 
     phases, fine = PHASE * demand.phases, demand.synthetic * cells
-    again = demand.sharp * (cells * CONFIRMING[dim] + equations(cells, copies=1))
+    again = cells * CONFIRMING[dim] + equations(cells, copies=1) if demand.sharp else 0
     return max(
         cells * (OPTIMIZING[dim] + phases) + demand.matrices * equations(cells, copies=2) + again,
         cells * WAITING[dim] + fine * (SIMULATING[dim] + phases) + equations(fine, copies=1),
@@ -61,7 +61,7 @@ def require_memory(dim: int, cells: float, demand: Demand, machine: Machine) -> 
     """Refuse a mesh that cannot fit, and warn of one that may not."""
     share = needed(dim, cells, demand) / machine.ranks
     makes_all = machine.rank == 0 and not demand.in_blocks
-    whole = UNDISTRIBUTED[dim] * cells * max(1, demand.synthetic) * makes_all
+    whole = UNDISTRIBUTED[dim] * cells * max(1, demand.synthetic) if makes_all else 0
     here = machine.local_ranks * PROCESS + max(machine.local_ranks * share, whole)
     where = " on this machine" if machine.local_ranks < machine.ranks else ""
     limits = [

@@ -70,12 +70,8 @@ def case_schema(kind: Kind, folder: Path) -> Check:
 
 def missing_kind(raw: dict[str, Any], names: Iterable[str]) -> InputError:
     """Name the likely cause when a case does not say its kind."""
-    v.table(
-        dict.fromkeys(
-            ["mesh", "phases", "start", "problem", "optimizer", "solver"],
-            (lambda value: value, None),
-        )
-    )(raw)
+    sections = ["mesh", "phases", "start", "problem", "optimizer", "solver"]
+    v.require_known(raw, sections)  # a misspelled [problem] is likelier than a missing one
     return v.KeyedError(
         ("problem", "kind"),
         f"This key is missing. Add it under [problem], as one of: {', '.join(names)}.",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cache, partial
 from importlib import import_module
 
 import firedrake as fd
@@ -41,6 +41,7 @@ class Study:
 
     def __init__(self, case: Case, mesh: fd.MeshGeometry) -> None:
         self.case, self.mesh = case, mesh
+        self._built_in = cache(partial(domain.built_in, case))
         self.coarse_to_fine: bool = case["optimizer"]["coarse_to_fine"]
         shapes = domain.per_phase(case, "frozen", mesh)
         self.frozen = {phase: shape for phase, shape in enumerate(shapes) if shape}
@@ -54,15 +55,18 @@ class Study:
             constraints=constraints,
         )
 
-    @cached_property
     def coarse_meshes(self) -> list[fd.MeshGeometry] | None:
-        meshes = domain.coarse_meshes(self.case, self.mesh)
-        return None if meshes is None else list(meshes)
+        """Coarsest first; None leaves it to the optimizer to coarsen a mesh from a file."""
+        if self.case["mesh"]["file"]:
+            return None
+        return [self._built_in(factor) for factor in domain.coarse_factors(self.mesh)]
 
     def coarsest_mesh(self) -> fd.MeshGeometry:
-        """Those in between are not made for this."""
-        meshes = vars(self).get("coarse_meshes") or domain.coarse_meshes(self.case, self.mesh)
-        return next(iter(meshes or list(coarsenings(self.mesh))[::-1]), self.mesh)
+        """Built-in meshes in between are not made for this."""
+        if self.case["mesh"]["file"]:
+            return [self.mesh, *coarsenings(self.mesh)][-1]
+        factors = domain.coarse_factors(self.mesh)
+        return self._built_in(factors[0]) if factors else self.mesh
 
     def telling_phases(self) -> Envelope:
         """The start, or balls if it has no interface: then any derivative would pass a check."""
@@ -70,6 +74,7 @@ class Study:
         if stack.has_interface:
             return self.start
         grid, balls = stack.grid, []
+        # The balls stand around the middle, off any axis of symmetry that could hide an error.
         for turn in np.exp(1j * (1 + 2 * np.pi * np.arange(1, stack.count) / stack.count)):
             offset = 0.22 * grid.length * np.array([turn.real, turn.imag, 0.1])[: grid.dim]
             distances = np.linalg.norm(grid.points - grid.bounds.mean(axis=0) - offset, axis=1)
@@ -101,7 +106,7 @@ class Study:
             start,
             perimeter=settings["perimeter"],
             nucleation=settings["nucleation"],
-            coarse_meshes=self.coarse_meshes if self.coarse_to_fine else [],
+            coarse_meshes=self.coarse_meshes() if self.coarse_to_fine else [],
             method=METHODS[settings["method"]],
             **options,
         )

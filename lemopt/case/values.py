@@ -1,7 +1,7 @@
 """Checks of single values. Each returns its value, or raises an InputError."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -91,11 +91,9 @@ def text(value: Any) -> str:
 
 
 def label(value: Any) -> str:
-    return expect(
-        text(value).replace("\u200d", "").replace("\xa0", "").isprintable() and len(value) <= 200,
-        "one line of at most 200 characters",
-        value,
-    )
+    # Python counts neither emoji's joiner nor the no-break space as printable.
+    printable = text(value).replace("\u200d", "").replace("\xa0", "").isprintable()
+    return expect(printable and len(value) <= 200, "one line of at most 200 characters", value)
 
 
 def choice(*choices: str) -> Check:
@@ -125,10 +123,9 @@ def each(check: Check, single: bool = False) -> Check:
     def check_list(values: Any) -> list:
         if single and not isinstance(values, list):
             return [check(values)]
+        expect(isinstance(values, list) and values, "a list", values)
         checked = []
-        for index, value in enumerate(
-            expect(isinstance(values, list) and values, "a list", values)
-        ):
+        for index, value in enumerate(values):
             with at(index):
                 checked.append(check(value))
         return checked
@@ -136,11 +133,15 @@ def each(check: Check, single: bool = False) -> Check:
     return check_list
 
 
+def require_known(given: Collection[str], keys: Collection[str]) -> None:
+    for key in given:
+        if key not in keys:
+            raise KeyedError((key,), f"This key is not known here. {suggestion(key, keys)}")
+
+
 def table(keys: Keys) -> Check:
     def check_table(values: Any) -> dict[str, Any]:
-        for key in expect(isinstance(values, dict), "a table of keys", values):
-            if key not in keys:
-                raise KeyedError((key,), f"This key is not known here. {suggestion(key, keys)}")
+        require_known(expect(isinstance(values, dict), "a table of keys", values), keys)
         checked = {}
         for key, (check, default) in keys.items():
             with at(key):
@@ -157,9 +158,8 @@ def mapping(check: Check) -> Check:
     """A table with keys of the user's choice."""
 
     def check_mapping(values: Any) -> dict[str, Any]:
-        return table(
-            dict.fromkeys(expect(isinstance(values, dict), "a table", values), (check, None))
-        )(values)
+        expect(isinstance(values, dict), "a table", values)
+        return table(dict.fromkeys(values, (check, None)))(values)
 
     return check_mapping
 

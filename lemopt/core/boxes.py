@@ -30,7 +30,8 @@ def box_mesh(cells: Sequence[int], size: Sequence[float]) -> fd.MeshGeometry:
         simplices = (firsts[:, None, None] + offsets).reshape(-1, dim + 1)
         facets = {}
         for tag in range(2 * dim):
-            on_side = (nodes[:, tag // 2] == counts[tag // 2] * (tag % 2))[simplices]
+            axis, is_upper = divmod(tag, 2)
+            on_side = (nodes[:, axis] == (counts[axis] if is_upper else 0))[simplices]
             touching = on_side.sum(axis=1) == dim
             facets[tag + 1] = simplices[touching][on_side[touching]].reshape(-1, dim)
         rim = ((nodes == lower) | (nodes == upper)).any(axis=1)

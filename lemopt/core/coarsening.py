@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from itertools import combinations
-from math import factorial
 
 import firedrake as fd
 import numpy as np
@@ -15,21 +14,23 @@ from lemopt.core.sampling import INSIDE, located
 from lemopt.core.simplices import Simplices, barycentric_gradients
 
 SHARP_ANGLE = np.radians(25)  # a bend of the boundary that must stay
-VOLUME_TOLERANCE = 0.02
+VOLUME_TOLERANCE = 0.02  # more lets coarser meshes through, whose optimum is further off
+# In fine cells: kept vertices are at least this far apart, which about doubles the edges.
+SPACING = 1.56
 
 
-def coarsened(mesh: fd.MeshGeometry, factor: float = 2.0) -> fd.MeshGeometry | None:
-    """Return a mesh with edges about `factor` times as long, and the same boundary tags.
+def coarsened(mesh: fd.MeshGeometry) -> fd.MeshGeometry | None:
+    """Return a mesh with edges about twice as long, and the same boundary tags.
 
     It thins out the vertices, corners last, and triangulates those left. The result is None if
     that loses the domain's shape or a tag, as it does when the domain has thin parts.
     """
     fine = MeshArrays.of(Simplices.of(mesh))
-    coarse = on_rank(mesh.comm, lambda: _coarse_arrays(fine, factor))
+    coarse = on_rank(mesh.comm, lambda: _coarse_arrays(fine))
     return None if coarse is None else coarse.build(mesh.comm)
 
 
-def _coarse_arrays(fine: MeshArrays, factor: float) -> MeshArrays | None:
+def _coarse_arrays(fine: MeshArrays) -> MeshArrays | None:
     dim = fine.points.shape[1]
     determinants, gradients = barycentric_gradients(fine.points[fine.cells])
     determinants = np.abs(determinants)
@@ -38,7 +39,7 @@ def _coarse_arrays(fine: MeshArrays, factor: float) -> MeshArrays | None:
     facets, owners = outer_facets(fine.cells)
     tags = _facet_tags(fine, facets)
     ranks = _feature_ranks(fine, facets, owners, tags)
-    kept = _thinned(fine.points, ranks, 0.78 * factor * sizes)
+    kept = _thinned(fine.points, ranks, SPACING * sizes)
     if len(kept) < 4 * (dim + 1):
         return None
     points, inner = fine.points[kept], ranks[kept] == 0
@@ -48,15 +49,12 @@ def _coarse_arrays(fine: MeshArrays, factor: float) -> MeshArrays | None:
     cells = Delaunay(points).simplices
     coarse_determinants = np.abs(barycentric_gradients(points[cells])[0])
     inside = located(fine.points, fine.cells, gradients, points[cells].mean(axis=1))[2] >= INSIDE
-    flat = coarse_determinants < 1e-6 * (factor * sizes[kept][cells].mean(axis=1)) ** dim
-    cells, volume = (
-        cells[inside & ~flat],
-        coarse_determinants[inside & ~flat].sum() / factorial(dim),
-    )
+    flat = coarse_determinants < 1e-6 * (2 * sizes[kept][cells].mean(axis=1)) ** dim
+    cells, coarse_determinants = cells[inside & ~flat], coarse_determinants[inside & ~flat]
     outer = outer_facets(cells)[0]
     nearest = Neighbours(fine.points[facets].mean(axis=1)).nearest(points[outer].mean(axis=1))[1]
     tagged = {tag: outer[flags[nearest]] for tag, flags in tags.items()}
-    faithful = abs(volume * factorial(dim) / determinants.sum() - 1) < VOLUME_TOLERANCE
+    faithful = abs(coarse_determinants.sum() / determinants.sum() - 1) < VOLUME_TOLERANCE
     whole = len(np.unique(cells)) == len(points) and not inner[outer].any()
     if not (faithful and whole and all(map(len, tagged.values()))):
         return None
@@ -91,7 +89,8 @@ def _feature_ranks(
     ranks = np.zeros(len(fine.points), dtype=int)
     ranks[facets] = 1
     ranks[creases > 0] = 3
-    ranks[(creases == 2) & (dim == 3)] = 2
+    if dim == 3:
+        ranks[creases == 2] = 2
     return ranks
 
 

@@ -1,19 +1,16 @@
 """Where the cells of a whole mesh overlap, or touch without sharing a facet."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from lemopt.core.grouping import linked
 from lemopt.core.neighbours import Neighbours
 
 GAP = 1e-4  # of a cell's height: faces that are nearer than this touch
 _ROUNDING = 1e-9
-_BATCH = 5000  # cells
+_BATCH = 5000  # cells; more at a time take more memory, and fewer more time
 
 
 @dataclass(frozen=True)
@@ -63,13 +60,12 @@ def find_contacts(points: np.ndarray, cells: np.ndarray) -> Contacts:
     foreign = pairs[:, 0] != pairs[:, 1]
 
     joined = twins // corners
-    graph = sparse.coo_array((np.ones(len(joined)), tuple(joined.T)), shape=(len(cells),) * 2)
     return Contacts(
         joined,
         np.concatenate([joined[folded], crowded // corners, pairs[foreign & is_behind]]),
         pairs[foreign & ~is_behind],
         facets[probed[foreign & ~is_behind]],
-        connected_components(graph, directed=False)[1],
+        linked(len(cells), *joined.T),
     )
 
 
@@ -83,27 +79,18 @@ def _containing(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Every pair of a probe and a cell that holds it."""
     found = [np.zeros((2, 0), dtype=int)]
-    for batch, rows, near in _candidates(points, cells, probes):
-        corners = points[cells[batch]]
-        inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-        shares = np.einsum("px,pxv->pv", probes[near] - corners[rows, 0], inverses[rows])
-        inside = (shares.min(axis=1) > -_ROUNDING) & (shares.sum(axis=1) < 1 + _ROUNDING)
-        found.append(np.array([near[inside], batch[rows[inside]]]))
-    hits, hosts = np.concatenate(found, axis=1)
-    return hits, hosts
-
-
-def _candidates(
-    points: np.ndarray, cells: np.ndarray, probes: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield some cells, and pairs of a row among them and a probe within a ball around it."""
     tree = Neighbours(probes)
     for start in range(0, len(cells), _BATCH):
         corners = points[cells[start : start + _BATCH]]
         centres = corners.mean(axis=1)
         radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
-        lists: Any = tree.around(centres, radii)  # a list for each centre
+        lists = tree.around(centres, radii)  # for each cell, the probes in a ball around it
         counts = np.fromiter(map(len, lists), int)
-        batch = np.flatnonzero(counts)
-        rows = np.repeat(np.arange(len(batch)), counts[batch])
-        yield start + batch, rows, np.fromiter(chain.from_iterable(lists), int)
+        near, batch = np.fromiter(chain.from_iterable(lists), int), np.flatnonzero(counts)
+        corners, rows = corners[batch], np.repeat(np.arange(len(batch)), counts[batch])
+        inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        shares = np.einsum("px,pxv->pv", probes[near] - corners[rows, 0], inverses[rows])
+        inside = (shares.min(axis=1) > -_ROUNDING) & (shares.sum(axis=1) < 1 + _ROUNDING)
+        found.append(np.array([near[inside], start + batch[rows[inside]]]))
+    hits, hosts = np.concatenate(found, axis=1)
+    return hits, hosts

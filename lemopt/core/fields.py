@@ -13,7 +13,9 @@ from lemopt.errors import InputError
 
 def members_of(shape: Shape | None) -> list[float | Expr]:
     """The fields whose negative sets make up a shape."""
-    return list(shape) if isinstance(shape, list | tuple) else [] if shape is None else [shape]
+    if shape is None:
+        return []
+    return list(shape) if isinstance(shape, list | tuple) else [shape]
 
 
 def level_of(grid: Simplices, shape: Shape | None) -> np.ndarray | None:

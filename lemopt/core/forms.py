@@ -59,8 +59,8 @@ def cell_means(grid: Simplices, field: Expr, degree: int = 4) -> np.ndarray:
     shape = field.ufl_shape
     if is_uniform(field):
         return np.broadcast_to(uniform_value(field), (len(grid.cells), *shape))
-    space = fd.TensorFunctionSpace(grid.mesh, "DG", 0, shape=shape) if shape else grid.cell_space
-    form = fd.inner(field, fd.TestFunction(space)) * volume_measure(grid.mesh, degree)
+    test = fd.TestFunction(_space(grid.mesh, "DG", 0, shape))
+    form = fd.inner(field, test) * volume_measure(grid.mesh, degree)
     return (Assembler(form).array().T / grid.volumes).T
 
 
@@ -99,11 +99,8 @@ def fixed_in_space(field: Expr, mesh: fd.MeshGeometry) -> Expr:
 
 def function_of(grid: Simplices, values: np.ndarray, on_cells: bool = False) -> fd.Function:
     """A vertex array of any shape as a CG1 Function, or a cell array as a DG0 one."""
-    element, shape = ("DG", 0) if on_cells else ("CG", 1), values.shape[1:]
-    if shape:
-        function = fd.Function(fd.TensorFunctionSpace(grid.mesh, *element, shape=shape))
-    else:
-        function = fd.Function(fd.FunctionSpace(grid.mesh, *element))
+    family, degree = ("DG", 0) if on_cells else ("CG", 1)
+    function = fd.Function(_space(grid.mesh, family, degree, values.shape[1:]))
     owned = function.dat.data_wo
     owned[:] = values[: len(values) if on_cells else grid.owned].reshape(owned.shape)
     return function
@@ -117,6 +114,12 @@ def numbered(name: str, fields: Sequence[fd.Function]) -> dict[str, fd.Function]
 
 
 def cg1(mesh: fd.MeshGeometry, shape: tuple[int, ...]) -> fd.FunctionSpace:
+    return _space(mesh, "CG", 1, shape)
+
+
+def _space(
+    mesh: fd.MeshGeometry, family: str, degree: int, shape: tuple[int, ...]
+) -> fd.FunctionSpace:
     if shape:
-        return fd.TensorFunctionSpace(mesh, "CG", 1, shape=shape)
-    return fd.FunctionSpace(mesh, "CG", 1)
+        return fd.TensorFunctionSpace(mesh, family, degree, shape=shape)
+    return fd.FunctionSpace(mesh, family, degree)

@@ -8,13 +8,15 @@ import numpy as np
 from mpi4py import MPI
 from scipy.spatial import Delaunay
 
+from lemopt.core.grouping import equal_rows
 from lemopt.core.internals import plex_on_first_rank
 from lemopt.core.parallel import joined, on_every_rank
 from lemopt.core.pieced import mark
-from lemopt.core.sampling import whole_mesh
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import all_boundary_tags, boundary_facets, name_tags, tag_names
 from lemopt.sides import SIDES
+
+RING_GROWTH = 1.3  # of cells from ring to ring; more saves vertices, but makes obtuse triangles
 
 
 @dataclass
@@ -35,7 +37,9 @@ class MeshArrays:
             tag: joined(grid.comm, grid.numbers[boundary_facets(grid, tag)])
             for tag in all_boundary_tags(grid.mesh)
         }
-        return MeshArrays(*whole_mesh(grid), facets, {}, tag_names(grid.mesh, "boundary"))
+        points = joined(grid.comm, grid.points[: grid.owned])
+        cells = joined(grid.comm, grid.numbers[grid.cells])
+        return MeshArrays(points, cells, facets, {}, tag_names(grid.mesh, "boundary"))
 
     def build(self, comm: MPI.Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
         """Make the distributed Firedrake mesh from rank 0's arrays."""
@@ -51,9 +55,8 @@ def outer_facets(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the facets that only one cell has, and that cell."""
     sides = list(combinations(range(cells.shape[1]), cells.shape[1] - 1))
     facets = np.sort(cells[:, sides], axis=2).reshape(-1, cells.shape[1] - 1)
-    order = np.lexsort(facets.T)
-    repeated = np.all(facets[order[1:]] == facets[order[:-1]], axis=1)
-    single = order[~(np.append(repeated, False) | np.insert(repeated, 0, False))]
+    numbers, firsts = equal_rows(facets)
+    single = firsts[np.bincount(numbers) == 1]
     return facets[single], single // len(sides)
 
 
@@ -65,7 +68,7 @@ def disc_arrays(radius: float, rim: np.ndarray, spacing: float) -> tuple[MeshArr
     rings = [np.exp(1j * rim)]
     size, depth = 2 * np.pi / len(rim), 0.0
     while True:
-        size = min(1.3 * size, spacing / radius)
+        size = min(RING_GROWTH * size, spacing / radius)
         depth += size * np.sqrt(3) / 2
         if depth > 1 - size / 2:
             break

@@ -23,7 +23,8 @@ class Neighbours:
         """Return distances and indices. Beyond `within`, the index is the number of points."""
         return self._tree.query(points + self._shift, count, distance_upper_bound=within)
 
-    def around(self, point: np.ndarray, radius: float) -> list[int]:
+    def around(self, point: np.ndarray, radius: float | np.ndarray) -> Any:
+        """A list of the indices within a ball; or for several balls, one list for each."""
         return self._tree.query_ball_point(point + self._shift, radius)
 
     def pairs(self, radius: float) -> np.ndarray:

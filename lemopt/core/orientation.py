@@ -1,8 +1,8 @@
 """Which way facets face: an edge to its right, and a triangle to where it turns anticlockwise."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+
+from lemopt.core.grouping import equal_rows, linked
 
 # By the number of corners: the sides of a right-handed simplex, each facing outward.
 SIDES = {3: [[1, 2], [2, 0], [0, 1]], 4: [[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]]}
@@ -25,8 +25,8 @@ def outward_sides(facets: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np
     near = cells[np.isin(cells, facets).sum(axis=1) >= dim]
     sides = near[:, SIDES[dim + 1]].reshape(-1, dim)
     both = np.sort(np.concatenate([sides, facets]), axis=1)
-    _, firsts, numbers = np.unique(both, axis=0, return_index=True, return_inverse=True)
-    of_sides, of_facets = np.split(numbers.ravel(), [len(sides)])
+    numbers, firsts = equal_rows(both)
+    of_sides, of_facets = np.split(numbers, [len(sides)])
     cell_counts = np.bincount(of_sides, minlength=len(firsts))[of_facets]
     found = cell_counts > 0
     return sides[firsts[of_facets[found]]], cell_counts[found] == 2
@@ -64,14 +64,13 @@ def _sheets(facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     else:
         ridges = facets[:, SIDES[3]].reshape(-1, 2)
         forward = ridges[:, 0] < ridges[:, 1]
-    _, numbers, uses = np.unique(np.sort(ridges), axis=0, return_inverse=True, return_counts=True)
-    order = np.argsort(numbers.ravel())
+    numbers = equal_rows(np.sort(ridges))[0]
+    order, uses = np.argsort(numbers), np.bincount(numbers)
     pairs = order[np.repeat(uses == 2, uses)].reshape(-1, 2)
     (first, second), disagree = pairs.T // dim, forward[pairs[:, 0]] == forward[pairs[:, 1]]
     # Node i of a graph is facet i as it is, and node count + i is that facet turned. Links join
     # nodes that agree, so each sheet gives two components, one for each way that it can face.
     starts = np.append(first, first + count)
     ends = np.append(second + count * disagree, second + count * ~disagree)
-    links = sparse.coo_array((np.ones(len(starts)), (starts, ends)), (2 * count, 2 * count))
-    as_given, as_turned = connected_components(links, directed=False)[1].reshape(2, count)
+    as_given, as_turned = linked(2 * count, starts, ends).reshape(2, count)
     return np.minimum(as_given, as_turned), as_turned < as_given

@@ -8,6 +8,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from lemopt.errors import unheard, warn
+
 T = TypeVar("T")
 
 
@@ -27,6 +29,11 @@ def largest(comm: MPI.Comm, local: np.ndarray, empty: float = 0.0) -> float:
     return float(np.max(comm.allgather(own)) if comm.size > 1 else own)
 
 
+def smallest(comm: MPI.Comm, local: np.ndarray) -> float:
+    """Return the smallest entry on any rank, or infinity if there is none."""
+    return -largest(comm, -local, -np.inf)
+
+
 def anywhere(comm: MPI.Comm, flags: Any) -> bool:
     """Tell whether any entry is true on any rank."""
     own = bool(np.asarray(flags).any())
@@ -39,16 +46,19 @@ def joined(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
 
 
 def on_rank(comm: MPI.Comm, task: Callable[[], T], rank: int = 0) -> T:
-    """Run `task` on one rank; every rank gets its result, or raises its error."""
+    """Run `task` on one rank; every rank gives its warnings, and gets its result or its error."""
     if comm.size == 1:
         return task()
-    outcome: Any = None
-    if comm.rank == rank:
+    result: Any = None
+    failure = None
+    with unheard() as doubts:
         try:
-            outcome = (task(), None)
+            result = task() if comm.rank == rank else None
         except Exception as error:
-            outcome = (None, error)
-    result, failure = comm.bcast(outcome, root=rank)
+            failure = error
+    result, failure, doubts = comm.bcast((result, failure, doubts), root=rank)
+    for doubt in doubts:
+        warn(doubt)
     if failure is not None:
         raise failure
     return result
@@ -61,8 +71,8 @@ def on_every_rank(comm: MPI.Comm, task: Callable[[], Any]) -> None:
         task()
     except Exception as error:
         failure = error
-    for found in filter(None, comm.allgather(failure)):
-        raise found
+    if failures := [found for found in comm.allgather(failure) if found is not None]:
+        raise failures[0]
 
 
 class Halo:

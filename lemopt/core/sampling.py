@@ -27,6 +27,7 @@ class Samples:
                 found = _nearest(grid, on_boundary, points[outside])
                 cells[outside], weights[outside], depths[outside] = found
         self.depths = _deepest(comm, depths)  # −1 is a cell beyond the boundary
+        # Of the ranks that hold a point equally deep, the last one gives its value.
         ranks = np.where(depths == self.depths, comm.rank, -1.0)
         self._own = np.flatnonzero(
             (_deepest(comm, ranks) == comm.rank) & (self.inside | extrapolate)
@@ -82,6 +83,7 @@ def located(
     results = np.zeros(count, np.int64), np.zeros((count, dim + 1)), np.full(count, -np.inf)
     if not len(cells):
         return results
+    # The points are sorted into cubic bins, and each cell tests those in the bins that it meets.
     lower = vertices.min(axis=0)
     extent = vertices.max(axis=0) - lower
     side = float(np.prod(extent) / min(len(cells), count + 1)) ** (1 / dim)
@@ -102,19 +104,15 @@ def located(
     return results
 
 
-def whole_mesh(grid: Simplices) -> tuple[np.ndarray, np.ndarray]:
-    """Give every rank all points and cells, in the global numbering."""
-    return joined(grid.comm, grid.points[: grid.owned]), joined(grid.comm, grid.numbers[grid.cells])
-
-
 def _nearest(
     grid: Simplices, on_boundary: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For points outside, the cell at the boundary that they lie least beyond."""
     rim = np.flatnonzero(on_boundary[grid.cells].any(axis=1))
-    rim = rim if len(rim) else np.arange(1)
+    rim = rim if len(rim) else np.arange(1)  # any cell will do: another rank has a nearer one
     centres = grid.points[grid.cells[rim]].mean(axis=1)
-    near = Neighbours(centres).nearest(points, list(range(1, min(8 * grid.dim, len(rim)) + 1)))[1]
+    candidates = min(8 * grid.dim, len(rim))  # more cost time, and fewer may miss a stretched cell
+    near = Neighbours(centres).nearest(points, list(range(1, candidates + 1)))[1]
     weights = np.einsum("pcvx,pcx->pcv", grid.gradients[rim[near]], points[:, None] - centres[near])
     weights += 1 / (grid.dim + 1)
     best = np.arange(len(points)), weights.min(axis=2).argmax(axis=1)
@@ -122,6 +120,6 @@ def _nearest(
 
 
 def _deepest(comm: MPI.Comm, depths: np.ndarray) -> np.ndarray:
-    if comm.size > 1:
-        comm.Allreduce(MPI.IN_PLACE, depths := depths.copy(), MPI.MAX)
-    return depths
+    deepest = np.empty_like(depths)
+    comm.Allreduce(depths, deepest, MPI.MAX)
+    return deepest

@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 
 from lemopt.core.aliases import Field
 from lemopt.core.internals import facet_neighbours, node_numbers
-from lemopt.core.parallel import Halo, anywhere, joined, largest, total
+from lemopt.core.parallel import Halo, anywhere, joined, largest, smallest, total
 from lemopt.core.pointwise import evaluated
 from lemopt.core.sparse import Rows
 from lemopt.errors import InputError
@@ -74,17 +74,13 @@ class Simplices:
         return fd.VectorFunctionSpace(self.mesh, "CG", 1)
 
     @cached_property
-    def _dual_space(self) -> fd.FunctionSpace:
-        return self.vector_space.dual()
-
-    @cached_property
     def cell_space(self) -> fd.FunctionSpace:
         return fd.FunctionSpace(self.mesh, "DG", 0)
 
     @cached_property
     def bounds(self) -> np.ndarray:
         """The lower and the upper corner of the bounding box."""
-        lower = [-largest(self.comm, -axis, -np.inf) for axis in self.points.T]
+        lower = [smallest(self.comm, axis) for axis in self.points.T]
         return np.array([lower, [largest(self.comm, axis, -np.inf) for axis in self.points.T]])
 
     @cached_property
@@ -166,17 +162,23 @@ class Simplices:
     def cell_means(self, vertex_values: np.ndarray) -> np.ndarray:
         return (self.incidence.T @ vertex_values) / (self.dim + 1)
 
-    def patch_minimum(self, cell_values: np.ndarray) -> np.ndarray:
-        """The least entry of a cell array among the cells around each vertex."""
+    def patch_minimum(
+        self, cell_values: np.ndarray, cells: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """The least value among those of the `cells` that lie around each vertex; or infinity."""
         least = np.full(len(self.points), np.inf)
-        for corner in self.cells.T:
+        for corner in self.cells[cells].T:
             np.minimum.at(least, corner, cell_values)
         return self.halo.combine(least, MPI.MIN)
 
     def vertices_of(self, cells: np.ndarray) -> np.ndarray:
         """Flag the vertices of some cells, given by number or by flag."""
+        return self.flagged(self.cells[cells])
+
+    def flagged(self, vertices: np.ndarray) -> np.ndarray:
+        """Flag the vertices that any rank lists."""
         flags = np.zeros(len(self.points))
-        flags[self.cells[cells]] = 1
+        flags[vertices] = 1
         return self.halo.combine(flags) > 0
 
     def widened(self, flags: np.ndarray, layers: int = 1) -> np.ndarray:
@@ -252,7 +254,7 @@ class Simplices:
 
     def cofunction(self, values: np.ndarray) -> fd.Cofunction:
         """Return a vertex array of vectors as a linear functional on CG1 velocities."""
-        cofunction = fd.Cofunction(self._dual_space)
+        cofunction = fd.Cofunction(self.vector_space.dual())
         cofunction.dat.data_wo[:] = values[: self.owned]
         return cofunction
 

@@ -1,4 +1,4 @@
-"""Sparse products with a few columns, for which SciPy's loops are several times slower."""
+"""Sparse products with a few columns, for which SciPy's loops are up to twice as slow."""
 
 from __future__ import annotations
 
@@ -40,7 +40,10 @@ class Rows:
 
 
 def along(vectors: np.ndarray, gradients: np.ndarray, scale: float) -> np.ndarray:
-    """Scaled directional derivatives, from (points, d) and (points, d, functions)."""
+    """Scaled directional derivatives, from (points, d) and (points, d, functions).
+
+    np.einsum takes three times as long, and transport calls this for each term of each substep.
+    """
     result = np.empty((len(vectors), gradients.shape[2]))
     arrays = (np.ascontiguousarray(array, dtype=float) for array in (vectors, gradients))
     kernel("core/sparse.c", "along")(*gradients.shape, float(scale), *arrays, result)

@@ -12,6 +12,7 @@ from lemopt.core.simplices import Simplices
 from lemopt.core.tags import boundary_facets
 
 SMOOTHING = 1e-3  # enough to bridge gaps between samples, too little to bias them
+# Where the boundary bends more, a fit may kink. With less, it would kink on smooth curves too.
 CREASE = np.radians(12)
 CREASE_STIFFNESS = {2: 1e-3, 3: 0.2}  # a free edge would let any harmonic function in
 
@@ -74,6 +75,7 @@ class Surface:
     def locate(self, points: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """Return the matrix that evaluates vertex values nearest the points, and the distances."""
         tree = Neighbours(self.points[self.facets].mean(axis=1))
+        # More candidates cost time, and fewer may miss a long facet among short ones.
         near = tree.nearest(points, min(12, len(self.facets)))[1]
         corners = self.points[self.facets[near]]
         weights = np.einsum(

@@ -91,10 +91,8 @@ def facet_indicator_rows(space: fd.FunctionSpace, tag: int) -> np.ndarray:
 
 def boundary_vertices(grid: Simplices, tags: tuple[int, ...]) -> np.ndarray:
     """Flag the vertices on the tagged parts of the boundary."""
-    flags = np.zeros(len(grid.points))
-    for tag in tags:
-        flags[boundary_facets(grid, tag)] = 1
-    return grid.halo.combine(flags) > 0
+    none = np.zeros((0, grid.dim), dtype=int)
+    return grid.flagged(np.vstack([none, *(boundary_facets(grid, tag) for tag in tags)]))
 
 
 def has_tag(mesh: fd.MeshGeometry, tag: int) -> bool:
@@ -120,6 +118,7 @@ def _as_list(tags: Tags | None) -> list:
 
 
 def _number(tag: Tag, names: dict[str, int]) -> int | None:
+    """A name counts first as it is spelled, then in any case, and then as a number."""
     if isinstance(tag, str):
         folded = {name.casefold(): number for name, number in names.items()}
         return names.get(tag, folded.get(tag.casefold(), int(tag) if tag.isdecimal() else None))

@@ -15,7 +15,8 @@ def read_array(path: Path, allow_complex: bool = False) -> np.ndarray:
         array = np.load(path, allow_pickle=False)
     except (ValueError, EOFError, OSError, MemoryError):
         array = None
-    if not isinstance(array, np.ndarray) or array.dtype.kind not in "biuf" + "c" * allow_complex:
+    kinds = "biufc" if allow_complex else "biuf"
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in kinds:
         raise InputError(f"{path} is not an array of real numbers. Save one with numpy.save.")
     return array
 

@@ -8,6 +8,7 @@ from scipy import ndimage
 from lemopt.errors import InputError
 
 # Differences of colour count in the channel that differs most, as shares of the picture's range.
+# Larger values put up with more noise and blur, but lose more faint colours and small regions.
 ALIKE = 0.1  # nearer shades are one colour, unless a lossless picture has solid areas of each
 CALM = 0.04  # across the 3 × 3 pixels around one that is within a region
 RINGING = 0.3  # what JPEG and resampling may add beside an edge
@@ -84,8 +85,10 @@ class FlatColours:
             for where in (..., self._flat, self._calm)
         )
         # The far tail of a blur has flat pixels too, but few.
-        solid = np.flatnonzero((2 * flat > everywhere) & (not self._noisy))
-        colours = solid[np.argsort(-flat[solid])][: count + 1].tolist() or [everywhere.argmax()]
+        solid = np.flatnonzero(2 * flat > everywhere)
+        colours = solid[np.argsort(-flat[solid])][: count + 1].tolist()
+        if self._noisy or not colours:
+            colours = [everywhere.argmax()]
         open_shades = (calm > 0) & (self._nearest(colours)[1] > ALIKE)
         while open_shades.any() and len(colours) <= count:
             shade = int(np.where(open_shades, calm, 0).argmax())
@@ -122,7 +125,7 @@ class FlatColours:
         distances = self._nearest(colours)[1][self._shades]
         strays = strays & (distances > ALIKE)
         # A lone dot counts where nothing was smoothed around it.
-        lone = strays & ~ndimage.maximum_filter(self._sloping, 3) & (not self._noisy)
+        lone = False if self._noisy else strays & ~ndimage.maximum_filter(self._sloping, 3)
         # A line has a crest. Where three blurred regions meet, there are only slopes.
         crests = strays & ~self._sloping
         strays = _without_specks(ndimage.binary_propagation(crests, _EIGHT, strays)) | lone

@@ -18,14 +18,10 @@ from lemopt.limits import MAX_MESH_BYTES
 
 def read_mesh(path: str | Path) -> fd.MeshGeometry:
     """Read a Gmsh file. lemopt then takes its physical groups by name as well as by number."""
-    arrays, doubts = on_rank(fd.COMM_WORLD, lambda: read_arrays(Path(path)))
-    for doubt in doubts:
-        warn(doubt)
-    return arrays.build()
+    return on_rank(fd.COMM_WORLD, lambda: read_arrays(Path(path))).build()
 
 
-def read_arrays(path: Path) -> tuple[MeshArrays, list[str]]:
-    """Return the mesh, and the warnings that every rank should give."""
+def read_arrays(path: Path) -> MeshArrays:
     require_file(path, MAX_MESH_BYTES)
     content = parse(narrowed(path.read_bytes()), path)
     dim = max((dim for dim, _, _ in content.blocks), default=0)
@@ -40,9 +36,9 @@ def read_arrays(path: Path) -> tuple[MeshArrays, list[str]]:
         np.sort(listed, axis=1), axis=0, return_index=True, return_inverse=True
     )
     points = _checked_points(points, cells, path)
-    names, doubts = _names(content, dim, path)
+    names = _names(content, dim, path)
     if any(names) and not regions and not boundaries:
-        doubts.append(
+        warn(
             f"{path} names physical groups, but no element is in any: Gmsh's Mesh.SaveAll drops "
             "them in format 2.2. Save it without SaveAll, or in format 4.1."
         )
@@ -53,7 +49,8 @@ def read_arrays(path: Path) -> tuple[MeshArrays, list[str]]:
         {tag: np.unique(index.ravel()[rows]) for tag, rows in regions.items()},
         *names,
     )
-    return arrays, doubts + require_joined(arrays, listed_entities[first], path)
+    require_joined(arrays, listed_entities[first], path)
+    return arrays
 
 
 def _require_all_partitions(content: Content, dim: int, path: Path) -> None:
@@ -117,11 +114,11 @@ def _checked_points(points: np.ndarray, cells: np.ndarray, path: Path) -> np.nda
     return np.ascontiguousarray(points[:, :dim])
 
 
-def _names(content: Content, dim: int, path: Path) -> tuple[list[dict[str, int]], list[str]]:
-    """Return the tags by name, of the boundaries and of the regions, and any warning."""
-    text, doubts = decoded(b"\n".join(content.names.values()), path)
+def _names(content: Content, dim: int, path: Path) -> list[dict[str, int]]:
+    """Return the tags by name, of the boundaries and of the regions."""
+    text = decoded(b"\n".join(content.names.values()), path)
     named = list(zip(content.names, text.split("\n")))
     return [
         {name: tag for (of, tag), name in named if of == wanted and name}
         for wanted in (dim - 1, dim)
-    ], doubts
+    ]

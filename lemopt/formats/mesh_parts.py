@@ -6,11 +6,11 @@ import numpy as np
 
 from lemopt.core.contacts import Contacts, find_contacts
 from lemopt.core.meshes import MeshArrays
-from lemopt.errors import InputError
+from lemopt.errors import InputError, warn
 
 
-def require_joined(mesh: MeshArrays, entities: np.ndarray, path: Path) -> list[str]:
-    """Return warnings for what could be meant. `entities` has each cell's number in Gmsh."""
+def require_joined(mesh: MeshArrays, entities: np.ndarray, path: Path) -> None:
+    """Only warn of what could be meant. `entities` has each cell's number in Gmsh."""
     contacts = find_contacts(mesh.points, mesh.cells)
     kind = "Surface" if mesh.points.shape[1] == 2 else "Volume"
     mend = (
@@ -38,16 +38,16 @@ def require_joined(mesh: MeshArrays, entities: np.ndarray, path: Path) -> list[s
     # What is left lies within one body. Within one entity too, it was cut on purpose.
     doubtful = (np.ptp(entities[pairs], axis=1) > 0) | (entities[pairs[:, 0]] == 0)
     if not doubtful.any():
-        return []
+        return
     if len(forgotten := pairs[_forgotten(mesh, contacts)]):
         raise InputError(
             f"{described(forgotten[0], 'touch')} but are not joined. {mend} If that is a crack, "
             "put its faces in a physical group."
         )
-    return [
+    warn(
         f"{described(pairs[doubtful][0], 'touch')} but are not joined there, which is taken as a "
         f"crack. If it is none: {mend[0].lower()}{mend[1:]}"
-    ]
+    )
 
 
 def _forgotten(mesh: MeshArrays, contacts: Contacts) -> np.ndarray:
@@ -55,7 +55,7 @@ def _forgotten(mesh: MeshArrays, contacts: Contacts) -> np.ndarray:
     regions = np.zeros(len(mesh.cells), dtype=int)  # a number for each combination of groups
     for cells in mesh.regions.values():
         regions[cells] = regions.max() + 1 + np.unique(regions[cells], return_inverse=True)[1]
-    touching, joined = (
+    touching, joined = (  # a number for each unordered pair of regions
         np.sort(regions[pairs], axis=1) @ [regions.max() + 1, 1]
         for pairs in (contacts.touching, contacts.joined)
     )

@@ -187,7 +187,9 @@ class _Parser:
             stream.take("i", 3)
             count, width = second, 1 + tag_count + corners
         else:
-            width, start = 3 + stream.binary + tag_count + corners, 0 if stream.binary else 1
+            # Each element has a head of its own. Take all that repeat this one, but for its number.
+            before_tags, start = (4, 0) if stream.binary else (3, 1)
+            width = before_tags + tag_count + corners
             ahead = stream.peek("i", min(left, 1024) * width)
             heads = ahead[: len(ahead) // width * width].reshape(-1, width)[:, start:3]
             count = max(1, int(np.cumprod((heads == head[start:]).all(axis=1)).sum()))

@@ -6,6 +6,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 
+from lemopt.errors import warn
 from lemopt.formats.atomic import replacing
 from lemopt.formats.vtu import CELL_TYPES, in_space
 
@@ -22,10 +23,8 @@ class Group:
     elements: np.ndarray
 
 
-def write_msh(path: Path, points: np.ndarray, groups: list[Group]) -> list[str]:
-    """Return any warnings."""
-    dim = points.shape[1]
-    names, doubts = _group_names(groups, dim)
+def write_msh(path: Path, points: np.ndarray, groups: list[Group]) -> None:
+    names = _group_names(groups, points.shape[1])
     tags = [np.full(len(group.elements), group.tag, dtype=np.int32) for group in groups]
     mesh = meshio.Mesh(
         in_space(points),
@@ -35,16 +34,14 @@ def write_msh(path: Path, points: np.ndarray, groups: list[Group]) -> list[str]:
     )
     with replacing(path) as draft:
         meshio.gmsh.write(draft, mesh, "2.2", binary=False)
-    return doubts
 
 
-def _group_names(groups: list[Group], dim: int) -> tuple[dict[str, Group], list[str]]:
-    """Give the groups names that Gmsh can read, and warnings for those that had to be altered.
+def _group_names(groups: list[Group], dim: int) -> dict[str, Group]:
+    """Give the groups names that Gmsh can read, and warn of those that had to be altered.
 
     meshio has one table for the names of all dimensions, so they must all differ.
     """
     named: dict[str, Group] = {}
-    doubts = []
     for group in groups:
         # A name stands between double quotes, and some readers let a backslash escape the last.
         wanted = " ".join((group.name or "").replace('"', "'").split()).rstrip("\\")
@@ -58,9 +55,9 @@ def _group_names(groups: list[Group], dim: int) -> tuple[dict[str, Group], list[
             beginning = wanted.encode()[: LONGEST_GROUP_NAME - len(ending)]
             name = beginning.decode(errors="ignore") + ending
         if name != wanted:
-            doubts.append(
+            warn(
                 f"Gmsh's names must differ and have at most {LONGEST_GROUP_NAME} bytes, so the "
                 f"group {group.name!r} is written as {name!r}."
             )
         named[name] = group
-    return named, doubts
+    return named

@@ -16,9 +16,8 @@ def read_picture(path: Path, count: int) -> np.ndarray:
     """Number a picture's colours, darkest first, for a case of `count` phases."""
     try:
         with Image.open(path) as picture:
-            lossy = picture.format in _LOSSY_FORMATS or "jpeg" in str(
-                picture.info.get("compression")
-            )
+            compression = str(picture.info.get("compression"))  # a TIFF may hold a JPEG
+            lossy = picture.format in _LOSSY_FORMATS or "jpeg" in compression
             stored, alpha = _channels(ImageOps.exif_transpose(picture))
     except (OSError, ValueError, SyntaxError, Image.DecompressionBombError):
         raise InputError(

@@ -5,15 +5,15 @@ from pathlib import Path
 import numpy as np
 
 from lemopt.core.orientation import normals
-from lemopt.errors import InputError
+from lemopt.errors import InputError, warn
 from lemopt.formats.atomic import replacing
 
 STL_ROUNDING = 0.01  # the most that rounding may change: a vertex in cells, the volume as a share
 STL_TRIANGLE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attributes", "<u2")])
 
 
-def write_stl(path: Path, exact: np.ndarray, spacing: float) -> list[str]:
-    """Write triangles, given by their corners, and return any warnings.
+def write_stl(path: Path, exact: np.ndarray, spacing: float) -> None:
+    """Write triangles, given by their corners.
 
     Readers know vertices by their single-precision places, so those that coincide are joined.
     """
@@ -40,8 +40,7 @@ def write_stl(path: Path, exact: np.ndarray, spacing: float) -> list[str]:
         draft.write_bytes(header + records.tobytes())
     edges = np.sort(np.stack([triangles, np.roll(triangles, 1, axis=1)], axis=2).reshape(-1, 2))
     if np.unique(edges, axis=0, return_counts=True)[1].max() > 2:
-        return [f"{path} is closed, but touches itself along an edge, which some slicers refuse."]
-    return []
+        warn(f"{path} is closed, but touches itself along an edge, which some slicers refuse.")
 
 
 def _volume(triangles: np.ndarray) -> float:

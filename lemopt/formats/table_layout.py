@@ -13,7 +13,7 @@ from lemopt.errors import InputError, warn
 from lemopt.formats.units import is_physical, plain_unit, surely_units
 
 SEPARATORS = ("\t", ";", "|", " ", ",")  # the comma comes last, since it may mark decimals
-HEADER_WITHIN = 200  # lines
+HEADER_WITHIN = 200  # lines; more allows a longer preamble, but slows the reading of wide tables
 LONGEST_TITLE = 200  # characters; longer cells are not searched for units, which would be slow
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([ed][+-]?[0-9]+)?")
@@ -180,7 +180,7 @@ def _layout_of_rows(path: Path, lines: list[str], known: Collection[str]) -> Lay
             "numbers as in -1.5e-3, or check that it is the right file."
         )
     above = [index for index in range(first) if lines[index].strip(" \t,;")]
-    for distance, index in enumerate(reversed(above)):
+    for distance, index in enumerate(reversed(above)):  # the header may stand above its units
         line = lines[index]
         titles, units = _titles_and_units(line, separator)
         is_units_row = distance == 0 and len(above) > 1 and surely_units(titles)

@@ -34,30 +34,28 @@ def require_file(path: Path, limit: int) -> None:
 def read_text(path: Path, limit: int) -> str:
     """Return a file's text with plain line ends."""
     require_file(path, limit)
-    text, doubts = decoded(path.read_bytes(), path)
+    text = decoded(path.read_bytes(), path)
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as plain text or CSV.")
-    for doubt in doubts:
-        warn(doubt)
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
-def decoded(raw: bytes, path: Path) -> tuple[str, list[str]]:
-    """Return the text, and a warning if its letters are a guess."""
+def decoded(raw: bytes, path: Path) -> str:
+    """Warn if the letters are a guess."""
     try:
-        return raw.decode(_encoding(raw)), []
+        return raw.decode(_encoding(raw))
     except UnicodeDecodeError:
         # Digits and keys are the same in all Windows code pages; only names could differ.
         text = raw.decode("cp1252", errors="replace")
-    if not (match := _FOREIGN.search(text)):
-        return text, []
-    before = re.split(r"[\s\"',;]", text[max(0, match.start() - 20) : match.start()])[-1]
-    after = re.split(r"[\s\"',;]", text[match.end() : match.end() + 20])[0]
-    return text, [
-        f"{path} is not UTF-8, so it was read as Western Windows text (cp1252), which gives "
-        f"{before + match[0] + after!r}. Letters of other alphabets come out garbled. Save the "
-        "file as UTF-8."
-    ]
+    if "\0" not in text and (match := _FOREIGN.search(text)):  # a binary file has no letters
+        before = re.split(r"[\s\"',;]", text[max(0, match.start() - 20) : match.start()])[-1]
+        after = re.split(r"[\s\"',;]", text[match.end() : match.end() + 20])[0]
+        warn(
+            f"{path} is not UTF-8, so it was read as Western Windows text (cp1252), which gives "
+            f"{before + match[0] + after!r}. Letters of other alphabets come out garbled. Save the "
+            "file as UTF-8."
+        )
+    return text
 
 
 def narrowed(raw: bytes) -> bytes:
@@ -70,6 +68,7 @@ def _encoding(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
+    # With no mark, UTF-16 shows by the zero in every other byte of ASCII text.
     even, odd = raw[0:400:2], raw[1:400:2]
     if 2 * odd.count(0) > len(odd) and not even.count(0) > len(even) // 4:
         return "utf-16-le"

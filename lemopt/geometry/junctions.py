@@ -4,16 +4,17 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from lemopt.core.grouping import linked
 from lemopt.core.neighbours import Neighbours
 from lemopt.core.parallel import joined
 from lemopt.geometry.stack import Stack
 
 # Points closer than this share of the mesh spacing are one point.
 COINCIDENT = 1e-9
-ANGLE_REACH = 5  # cells along an interface that its direction at a junction is fitted to
+# Cells along an interface that its direction at a junction is fitted to. Fewer follow the mesh's
+# noise, and more the interface's curvature.
+ANGLE_REACH = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +56,8 @@ def find_junctions(stack: Stack) -> list[Junction]:
     normals = joined(grid.comm, pieces.normals[piece])
     gradients = joined(grid.comm, stack.cell_gradients(pieces.cells[piece]))
     sizes = joined(grid.comm, grid.vertex_sizes[grid.cells[pieces.cells[piece]]].mean(axis=1))
-    lines = [
-        joined(grid.comm, part)
-        for part in (pieces.points, pieces.normals, pieces.phases)
-        if grid.dim == 2
-    ]
+    if grid.dim == 2:
+        lines = [joined(grid.comm, part) for part in (pieces.points, pieces.normals, pieces.phases)]
     junctions = []
     for members in _clusters(points, radius):
         phases = np.unique(pairs[members])
@@ -107,9 +105,7 @@ def find_triple_lines(stack: Stack) -> list[tuple[np.ndarray, tuple[int, ...]]]:
 def _clusters(points: np.ndarray, radius: float) -> list[np.ndarray]:
     if not len(points):
         return []
-    close = Neighbours(points).pairs(radius)
-    graph = sparse.coo_array((np.ones(len(close)), tuple(close.T)), (len(points), len(points)))
-    labels = connected_components(graph, directed=False)[1]
+    labels = linked(len(points), *Neighbours(points).pairs(radius).T)
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
 
 

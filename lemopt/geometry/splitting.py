@@ -6,13 +6,14 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
+from lemopt.core.grouping import equal_rows
 from lemopt.core.parallel import anywhere, joined, total
 from lemopt.core.simplices import Simplices, barycentric_gradients
 from lemopt.geometry import cutting
 from lemopt.geometry.stack import Stack
 
 FLAT = 1e-14  # a cell this much flatter than its parent has a volume that rounding could upset
-SLACK_GROWTH = 8
+SLACK_GROWTH = 8  # for each new attempt; more needs fewer attempts, but moves cuts further
 # A cut this close to a vertex, in cells, costs a solve more digits than leaving it out does.
 SOLVING_SNAP = 1e-8
 
@@ -100,9 +101,12 @@ class Split:
         cells, origins, weights, lowest = cutting.conforming(
             stack.values[corners], stack.tolerances, slack[corners]
         )
-        spanning = origins[:, 1:2] >> axes & 1 == 1
+        # A new vertex has one name in all cells and ranks: the face of the grid that it lies in,
+        # given by a bit for each corner, and its count within that face.
+        spanning = ((origins[:, 1:2] >> axes) & 1) == 1
         faces = np.sort(np.where(spanning, grid.numbers[corners[origins[:, 0]]], -1), axis=1)
-        index, firsts = _grouped(names := np.column_stack([faces, origins[:, 2]]))
+        names = np.column_stack([faces, origins[:, 2]])
+        index, firsts = equal_rows(names)
         self._corners, self._lowest = corners[origins[firsts, 0]], lowest[firsts]
         self._weights, starts = weights[firsts], np.arange(len(firsts) + 1) * len(axes)
         self._interpolation = sparse.csr_array(
@@ -118,16 +122,16 @@ class Split:
         )
         owners, self.phases, local = cells[:, :1], cells[:, 1], cells[:, 2:]
         old = corners[owners, np.minimum(local, grid.dim)]
-        new = np.append(0 * axes, len(grid.points) + index)[local]
+        new = np.append(np.zeros_like(axes), len(grid.points) + index)[local]
         self.cells, self.parents = np.where(local <= grid.dim, old, new), near[owners[:, 0]]
         self._fullness = _fullness(self.points[self.cells])
-        supports = np.append(1 << axes, origins[:, 1])[local]
-        for rows in (self.cells, supports):
+        supports = np.append(1 << axes, origins[:, 1])[local]  # each vertex's face, as bits
+        for rows in (self.cells, supports):  # swap two corners of the left-handed cells
             rows[self._fullness < 0, :2] = rows[self._fullness < 0, 1::-1]
         self.within = np.full(self.cells.shape, -1, dtype=np.int8)
-        for corner in axes:
+        for corner in axes:  # a facet lies opposite the parent's corner that none of its own needs
             spanned = np.bitwise_or.reduce(np.delete(supports, corner, axis=1), axis=1)
-            rows, missing = np.nonzero(spanned[:, None] >> axes & 1 == 0)
+            rows, missing = np.nonzero(((spanned[:, None] >> axes) & 1) == 0)
             self.within[rows, corner] = order[owners[rows, 0], missing]
 
     def _misshapen(self) -> np.ndarray:
@@ -144,6 +148,7 @@ class Split:
         cells, opposite = np.divmod(np.arange(self.cells.size), corners)
         facets, within = self.facets(cells, opposite), self.within.ravel()
         names = self.numbers[facets]
+        # The side of a facet that its cell is on is ±1, so two cells that fit sum to zero.
         swaps = sum(names[:, j] > names[:, k] for k in range(grid.dim) for j in range(k))
         sides, phases = 1 - 2 * ((swaps + opposite) % 2), self.phases[cells]
         table = np.column_stack([np.ones(len(cells), int), sides, phases])
@@ -173,9 +178,7 @@ def _rises(stack: Stack) -> np.ndarray:
     grid, pieces = stack.grid, stack.pieces[stack.pieces.slopes > 0]
     corners, (first, second) = grid.cells[pieces.cells], pieces.phases.T[:, :, None]
     rises = np.ptp(stack.values[corners, first] - stack.values[corners, second], axis=1)
-    least = np.full(len(grid.points), np.inf)
-    np.minimum.at(least, corners, rises[:, None])
-    return np.nan_to_num(grid.halo.combine(least, MPI.MIN), posinf=0)
+    return np.nan_to_num(grid.patch_minimum(rises, pieces.cells), posinf=0)
 
 
 def _backward(grid: Simplices) -> np.ndarray:
@@ -189,19 +192,9 @@ def _fullness(corners: np.ndarray) -> np.ndarray:
         return barycentric_gradients(corners)[0] / extents ** corners.shape[2]
 
 
-def _grouped(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number the distinct rows. Return each row's number, and each number's first row."""
-    order = np.lexsort(rows.T)
-    fresh = np.ones(len(rows), dtype=bool)
-    fresh[1:] = (rows[order[1:]] != rows[order[:-1]]).any(axis=1)
-    numbers = np.empty(len(rows), dtype=int)
-    numbers[order] = np.cumsum(fresh) - 1
-    return numbers, order[fresh]
-
-
 def _grouped_everywhere(comm: MPI.Comm, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct rows of all ranks. Return the numbers of this rank's, and of all."""
-    numbers, start = _grouped(joined(comm, rows))[0], sum(comm.allgather(len(rows))[: comm.rank])
+    numbers, start = equal_rows(joined(comm, rows))[0], sum(comm.allgather(len(rows))[: comm.rank])
     return numbers[start : start + len(rows)], numbers
 
 
@@ -212,11 +205,10 @@ def _sums_over_groups(
 
     Also return the first of each kind of row.
     """
-    groups, firsts = _grouped(rows)
+    groups, firsts = equal_rows(rows)
     sums = np.column_stack([np.bincount(groups, column) for column in table.T])[groups]
     alone = sums[:, 0] == 1
     own, all_groups = _grouped_everywhere(comm, rows[alone])
-    sums[alone] = np.transpose([np.bincount(all_groups, c) for c in joined(comm, table[alone]).T])[
-        own
-    ]
+    everyones = joined(comm, table[alone])
+    sums[alone] = np.column_stack([np.bincount(all_groups, column) for column in everyones.T])[own]
     return sums.astype(int), firsts

@@ -128,14 +128,10 @@ class Stack:
         cells, (first, second, facet) = cut[owners], labels.T
         vertices, gradients = (rows.take(cells, axis=0) for rows in (grid.cells, grid.gradients))
         entries = vertices * self.count
-        gaps = self.values.take(entries + first[:, None]) - self.values.take(
-            entries + second[:, None]
-        )
-        rise = np.einsum("pv,pvx->px", gaps, gradients)
-        slopes, along_facets = (
-            np.sqrt(np.einsum("px,px->p", rise, rise)),
-            np.flatnonzero(facet >= 0),
-        )
+        lower, upper = (self.values.take(entries + phase[:, None]) for phase in (first, second))
+        rise = np.einsum("pv,pvx->px", lower - upper, gradients)
+        slopes = np.sqrt(np.einsum("px,px->p", rise, rise))
+        along_facets = np.flatnonzero(facet >= 0)  # these pieces take their facet's normal
         rise[along_facets] = -gradients[along_facets, facet[along_facets]]
         normals = rise / np.sqrt(np.einsum("px,px->p", rise, rise))[:, None]
         points = corners @ grid.points.take(vertices, axis=0)

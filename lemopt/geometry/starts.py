@@ -49,6 +49,7 @@ def scattered(grid: Simplices, count: int, random: np.random.Generator) -> np.nd
     table = joined(grid.comm, np.column_stack([grid.points[own], grid.vertex_volumes[own]]))
     table = table[np.lexsort(np.round(table[:, :-1] / grid.spacing, 6).T)]
     points, weights = table[:, :-1], table[:, -1]
+    # A few rounds of k-means spread the points. More rounds or samples would make all draws alike.
     chosen = points[random.choice(len(points), 40 * count, p=weights / weights.sum())]
     chosen += random.normal(size=chosen.shape) * grid.spacing / 4
     with warnings.catch_warnings():
@@ -79,7 +80,9 @@ def from_image(grid: Simplices, image: np.ndarray) -> np.ndarray:
         raise InputError("A label image needs two or more phase numbers, counted from 0.")
     lower, upper = grid.bounds
     pixel = (upper - lower) / labels.shape
-    nearest = ndimage.distance_transform_edt(labels < 0, pixel, False, True)
+    nearest = ndimage.distance_transform_edt(
+        labels < 0, pixel, return_distances=False, return_indices=True
+    )
     labels = labels[tuple(nearest)]
     positions = ((grid.points - lower) / pixel - 0.5).T
     columns = []

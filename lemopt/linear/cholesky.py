@@ -32,6 +32,7 @@ class Cholesky:
         """None if the ranks' seams are too long."""
         comm, (first, end) = matrix.comm.tompi4py(), matrix.getOwnershipRange()
         starts, columns, _ = matrix.getValuesCSR()
+        # The seam has the rows that couple to a later rank's.
         kinds = np.where(np.maximum.reduceat(columns, starts[:-1]) >= end, KEPT, ELIMINATED)
         kinds[fixed] = DROPPED
         seam = joined(comm, first + np.flatnonzero(kinds == KEPT))
@@ -62,12 +63,9 @@ class Cholesky:
         self._seam_places = on_seam[rows[self._seam_entries]], on_seam[local[self._seam_entries]]
         self._places = np.count_nonzero(kinds != DROPPED)
         self._own_places = np.count_nonzero(kinds[:owned] != DROPPED)
-        self._arrays = (
-            starts.astype(np.int32),
-            local.astype(np.int32),
-            np.empty(len(kinds), np.int32),
-        )
-        starts, local, order = self._arrays  # which the kernel goes on using
+        starts, local = starts.astype(np.int32), local.astype(np.int32)
+        order = np.empty(len(kinds), np.int32)
+        self._arrays = starts, local, order  # which the kernel goes on using
         points = np.ascontiguousarray(points, dtype=float)
         self._factor = _kernel("analyse")(
             len(kinds), starts, local, points.shape[1], points, kinds, order

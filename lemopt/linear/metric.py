@@ -34,7 +34,7 @@ class Metric:
         return grid.function(-RieszMap.of(self, grid)(derivative.dat.data_ro))
 
 
-DEFAULT_METRIC = Metric(0.1, 1.0)
+DEFAULT_METRIC = Metric(0.1, 1.0)  # a larger α1 smooths velocities, but forms details more slowly
 PAPER_METRIC = Metric(0.2, 0.8, 1e5)
 
 

@@ -77,11 +77,13 @@ class SolverOptions:
         usage.unsolved.remove(self)
         usage.read.update(*self._comm.allgather(self._read))
         finest = max((other._vertices for other in usage.unsolved), default=0)
-        for_other_meshes = (
-            *(_BY_SIZE if self._vertices < finest else ()),
-            *(_ITERATIVE if self._vertices <= direct_limit < finest else ()),
-            *(_DIRECT if self._vertices > direct_limit else ()),
-        )
+        for_other_meshes: tuple[str, ...] = ()
+        if self._vertices < finest:
+            for_other_meshes += _BY_SIZE
+        if self._vertices > direct_limit:
+            for_other_meshes += _DIRECT
+        elif finest > direct_limit:
+            for_other_meshes += _ITERATIVE
         unused = [
             key
             for key, value in self.given.items()

@@ -37,11 +37,7 @@ class LinearSolver:
         rigid_modes: np.ndarray | None = None,
     ) -> None:
         self._grid = grid
-        self._fixed = (
-            np.zeros(0, PETSc.IntType)
-            if fixed is None
-            else np.flatnonzero(fixed).astype(PETSc.IntType)
-        )
+        self._fixed = np.flatnonzero([] if fixed is None else fixed).astype(PETSc.IntType)
         self._symmetric = symmetric
         self._options = SolverOptions(options, grid)
         self._rigid_modes = rigid_modes
@@ -109,13 +105,6 @@ class LinearSolver:
             solution[self._fixed] = given[self._fixed]
         return solution
 
-    def _unchecked(
-        self, loads: np.ndarray, transpose: bool, guess: np.ndarray | None = None
-    ) -> np.ndarray:
-        if self._cholesky:
-            return self._cholesky.solve(loads)
-        return self._by_petsc(loads, transpose, guess)
-
     def _own_factors(self, matrix: PETSc.Mat) -> Cholesky | None:
         grid, unknowns = self._grid, matrix.getSize()[0]
         large = grid.dim == 3 and unknowns > DIRECT_LIMIT_3D
@@ -127,7 +116,11 @@ class LinearSolver:
             self._ksp.pc.setType("cholesky")
         return factors
 
-    def _by_petsc(self, loads: np.ndarray, transpose: bool, guess: np.ndarray | None) -> np.ndarray:
+    def _unchecked(
+        self, loads: np.ndarray, transpose: bool, guess: np.ndarray | None = None
+    ) -> np.ndarray:
+        if self._cholesky:
+            return self._cholesky.solve(loads)
         loads, iterative = np.array(loads, order="F"), self.iterative
         solution = (
             np.zeros_like(loads) if guess is None or not iterative else np.array(guess, order="F")
@@ -135,7 +128,7 @@ class LinearSolver:
         loads[self._fixed] = solution[self._fixed] = 0
         with self._explained(), self._options.inserted():
             if iterative or transpose:
-                self._solve_columns(loads, solution, transpose, iterative)
+                self._solve_columns(loads, solution, transpose)
             else:
                 with _dense(self._matrix, loads) as right, _dense(self._matrix, solution) as left:
                     self._ksp.matSolve(right, left)
@@ -144,10 +137,8 @@ class LinearSolver:
         solution[self._fixed] = 0
         return solution
 
-    def _solve_columns(
-        self, loads: np.ndarray, solution: np.ndarray, transpose: bool, iterative: bool
-    ) -> None:
-        self._ksp.setInitialGuessNonzero(iterative)
+    def _solve_columns(self, loads: np.ndarray, solution: np.ndarray, transpose: bool) -> None:
+        self._ksp.setInitialGuessNonzero(self.iterative)
         with _vectors(self._matrix) as (left, right):
             for load, column in zip(loads.T, solution.T):
                 right.array[:], left.array[:] = load, column
@@ -156,7 +147,7 @@ class LinearSolver:
                 (self._ksp.solveTranspose if transpose else self._ksp.solve)(right, left)
                 self._require_converged()
                 column[:] = left.array_r
-                if iterative:  # each column has its own reason to stop
+                if self.iterative:  # each column has its own reason to stop
                     column[self._fixed] = 0
                     self._verify(load[:, None], column[:, None], transpose)
 
@@ -164,7 +155,7 @@ class LinearSolver:
         if self._options.given:
             self._verify(loads, solution, transpose)
         else:
-            # The default factors are exact unless the matrix is singular: one mixture tells.
+            # The default factors are exact unless the matrix is singular: one combination shows it.
             weights = np.exp(-np.arange(loads.shape[1]) / loads.shape[1])[:, None]
             self._verify(loads @ weights, solution @ weights, transpose)
 
@@ -186,6 +177,7 @@ class LinearSolver:
         self._ksp.setOptionsPrefix(self._options.prefix)
         if self._rigid_modes is not None:
             modes = [matrix.createVecRight() for _ in self._rigid_modes]
+            # PETSc needs them orthonormal.
             for index, (mode, values) in enumerate(zip(modes, self._rigid_modes)):
                 mode.array[:] = values
                 for earlier in modes[:index]:
@@ -200,7 +192,7 @@ class LinearSolver:
         if method not in ("lu", "cholesky"):
             return {
                 "ksp_type": "cg" if self._symmetric else "gmres",
-                "ksp_rtol": 1e-9,
+                "ksp_rtol": 1e-9,  # a looser one is quicker, but adds noise to the line search
                 "ksp_max_it": 1000,
                 "pc_type": "gamg",
                 "pc_gamg_reuse_interpolation": False,
@@ -217,6 +209,7 @@ class LinearSolver:
                 "pc_factor_mat_solver_type": package,
                 "pc_factor_mat_ordering_type": ordering,
             }
+        # MUMPS gets 100 % more working memory than it estimates, or pivoting can exhaust it.
         return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 
     def _require_converged(self) -> None:

@@ -7,9 +7,13 @@ from lemopt.core.recovery import Recovery
 from lemopt.core.simplices import Simplices
 from lemopt.geometry.stack import Stack
 
-BLUR = 8  # passes, or about two cells, over which the slope that enters is averaged
-ROUGH = 0.1  # a slope this far off its average is not continued,
-SHORT = 0.05  # except in cut cells over so few cells
+# The slope that enters is averaged by so many passes, or over about two cells. Fewer feed a
+# sawtooth, and more bend the interfaces at the boundary.
+BLUR = 8
+# A slope that differs from its average by this share is not continued. A larger share keeps more
+# interfaces straight, but risks instability.
+ROUGH = 0.1
+SHORT = 0.05  # in cells: an inflow too short to grow unstable, so cut cells always continue it
 NEGLIGIBLE = 1e-3  # an inflow of so few cells needs no special care
 
 
@@ -25,19 +29,16 @@ class Inflow:
     def __init__(self, stack: Stack, velocity: np.ndarray, among: slice | np.ndarray) -> None:
         grid, pieces = stack.grid, stack.pieces
         self.velocity, self.rows = velocity[among], np.zeros(0, dtype=int)
-        self.slopes, self.shear = (
-            np.zeros((0, grid.dim, stack.count - 1)),
-            np.zeros((0, grid.dim, grid.dim)),
-        )
+        self.slopes = np.zeros((0, grid.dim, stack.count - 1))
+        self.shear = np.zeros((0, grid.dim, grid.dim))
         if not anywhere(grid.comm, inward_speeds(grid, velocity) > NEGLIGIBLE):
             return
         wall = grid.shared(_Wall)
         rim, normals, at_rim = wall.rim, wall.normals, velocity[wall.rim]
         inward = np.minimum(np.einsum("vx,vx->v", at_rim, normals), 0)
-        admitted = np.bincount(
-            pieces.phases[wall.cells[pieces.cells]].ravel(), minlength=stack.count
-        )
-        admitted, continued = total(grid.comm, admitted) > 0, np.zeros(len(rim), dtype=bool)
+        at_wall = pieces.phases[wall.cells[pieces.cells]].ravel()
+        admitted = total(grid.comm, np.bincount(at_wall, minlength=stack.count)) > 0
+        continued = np.zeros(len(rim), dtype=bool)
         if admitted.any():
             # A vertex's own slope would feed a sawtooth back into it. Cut cells must keep theirs,
             # which the cut-cell derivative uses.
@@ -54,7 +55,7 @@ class Inflow:
             self.rows, self.slopes = places[rim[taken]], slopes[taken]
             self.shear = wall.gradient(velocity)[taken]
         sliding = velocity.copy()
-        sliding[rim] -= (inward * ~continued)[:, None] * normals
+        sliding[rim] -= np.where(continued, 0, inward)[:, None] * normals
         self.velocity = sliding[among]
 
 

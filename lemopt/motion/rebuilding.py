@@ -8,14 +8,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lemopt.core.parallel import anywhere, joined, largest
+from lemopt.core.parallel import anywhere, smallest
 from lemopt.geometry.stack import Stack
 from lemopt.motion.redistancing import phase_distances
 from lemopt.motion.topology import insert
 from lemopt.motion.transport import transport
 
 NUDGE = np.array([0.09, 0.05, 0.03])  # in cells, along no edge of a regular mesh
-CROWDED, OPENING = 1.5, 3.0  # in cells: phases this close meet, and a split parts them this far
+CROWDED = 1.5  # in cells: phases this close count as meeting; more finds more places to try
+OPENING = 3.0  # in cells: a split parts them this far; with less, they would still count as meeting
 
 
 def has_junctions(stack: Stack) -> bool:
@@ -38,11 +39,10 @@ def splits(stack: Stack) -> Iterator[Stack]:
     gaps = stack.margins / grid.vertex_sizes[:, None]
     with_boundary = np.column_stack([gaps, np.where(grid.on_boundary, 0, np.inf)])
     crowding = np.sort(with_boundary, axis=1)[:, grid.dim + 1]
-    while (least := -largest(grid.comm, -crowding, -np.inf)) < CROWDED:
-        rows = np.column_stack([grid.points, grid.vertex_sizes, gaps])[crowding <= least + 1e-9]
-        rows = joined(grid.comm, rows)
-        centre, size, here = np.split(rows[np.lexsort(rows.T[::-1])[0]], [grid.dim, grid.dim + 1])
+    while smallest(grid.comm, crowding) < CROWDED:
+        _, centre, there = grid.peak(CROWDED - crowding, grid.vertex_sizes, gaps)
+        size, gaps_there = there[0], there[1:]
         level = np.linalg.norm(grid.points - centre, axis=1) - OPENING * size
         crowding = np.where(level < 0, np.inf, crowding)
-        for phase in np.flatnonzero(here < CROWDED).tolist():
+        for phase in np.flatnonzero(gaps_there < CROWDED).tolist():
             yield rebuilt(stack.with_values(insert(stack, phase, level)))

@@ -6,8 +6,13 @@ from lemopt.core.neighbours import Neighbours
 from lemopt.core.parallel import joined, total
 from lemopt.geometry.stack import Stack
 
-REACH = 0.25  # distances level off at this share of the domain's length
-JUNCTION_CORE, JUNCTION_BLEND = 3.0, 4.0  # in cells
+# Distances level off at this share of the domain's length. More serves longer steps, and costs a
+# wider search.
+REACH = 0.25
+# In cells from a junction: functions are only rescaled within the core, and turn into distances
+# over the blend. Narrower ones would move junctions, and wider ones leave more of the distortion.
+JUNCTION_CORE, JUNCTION_BLEND = 3.0, 4.0
+PINNING_SWEEPS = 4  # each costs a pass over the interfaces, and leaves less of their drift
 SLACK = 0.05  # slopes this close to one are left alone, so repeating changes nothing
 
 
@@ -31,10 +36,9 @@ def redistance(stack: Stack) -> np.ndarray:
     if stack.count > 2:
         third = np.partition(distances, 2, axis=1)[:, 2]
         near = np.minimum(grid.vertex_sizes, REACH * grid.length / (JUNCTION_CORE + JUNCTION_BLEND))
-        keep += np.clip(1 - (distances / near[:, None] - JUNCTION_CORE) / JUNCTION_BLEND, 0, 1)
-        keep = np.minimum(
-            keep, np.clip(1 - (third / near - JUNCTION_CORE) / JUNCTION_BLEND, 0, 1)[:, None]
-        )
+        # A function is near a junction where both its own phase and a third one are near.
+        cells_away = np.maximum(distances, third[:, None]) / near[:, None]
+        keep = np.clip(1 - (cells_away - JUNCTION_CORE) / JUNCTION_BLEND, 0, 1)
     present = np.zeros(distances.shape)
     pieces = stack.pieces
     present[grid.cells[pieces.cells][:, :, None], pieces.phases[:, None, :]] = 1
@@ -58,7 +62,7 @@ def _pinned(stack: Stack, values: np.ndarray) -> np.ndarray:
     np.add.at(weights, index, mass.sum(axis=2, keepdims=True))
     # The floor keeps vertices that an interface barely touches from depending on rounding.
     weights = grid.halo.combine(weights) + 1e-6 * grid.spacing ** (grid.dim - 1)
-    for _ in range(4):
+    for _ in range(PINNING_SWEEPS):
         correction = np.zeros(values.shape)
         np.add.at(correction, index, mass @ values[index] @ [[0.5, -0.5], [-0.5, 0.5]])
         values = values - grid.halo.combine(correction) / weights
@@ -92,7 +96,7 @@ def phase_distances(stack: Stack) -> np.ndarray:
 
 
 def _discs(stack: Stack) -> list[np.ndarray]:
-    """Stand in a disc for each cell's interface polygon: in 2D it is the segment itself."""
+    """Approximate each cell's interface polygon by a disc; in 2D that is the segment itself."""
     grid = stack.grid
     pieces = stack.pieces[stack.pieces.measures > 1e-9 * grid.spacing ** (grid.dim - 1)]
     keys = (pieces.cells * stack.count + pieces.phases[:, 0]) * stack.count + pieces.phases[:, 1]

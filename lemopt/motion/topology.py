@@ -43,6 +43,7 @@ def components(stack: Stack) -> list[Component]:
     grid = stack.grid
     starts, ends = grid.neighbourhood.starts, grid.neighbourhood.columns
     own = np.repeat(np.arange(len(grid.points), dtype=np.int32), np.diff(starts))
+    # An edge between two phases becomes a loop, which links nothing.
     ends = np.where(stack.lowest.take(own) == stack.lowest.take(ends), ends, own)
     graph = sparse.csr_array((np.ones(len(ends)), ends, starts), grid.neighbourhood.shape)
     count, local = connected_components(graph, connection="weak")

@@ -11,10 +11,12 @@ from lemopt.errors import InputError
 from lemopt.geometry.stack import Stack
 from lemopt.motion.inflow import Inflow
 
-COURANT = 1.2  # in cell heights a substep
-SHORT = 0.3  # a step of fewer cell heights is taken at second order
+COURANT = 1.2  # in cell heights a substep; more saves substeps, until they become unstable
+SHORT = 0.3  # a step of fewer cell heights is taken at second order, for half of the work
 MAX_SUBSTEPS = 1_000_000
-BAND_PADDING, BAND_TAPER, BAND_RIM = 4, 4, 2  # in layers of cells
+# In layers of cells: the band moves fully beyond the interfaces' reach, then less and less, and
+# then not at all. A wider band costs time, and the edge of a narrower one disturbs the interfaces.
+BAND_PADDING, BAND_TAPER, BAND_RIM = 4, 4, 2
 
 
 def transport(stack: Stack, displacement: np.ndarray, narrow_band: bool = False) -> np.ndarray:
@@ -47,10 +49,11 @@ def transport(stack: Stack, displacement: np.ndarray, narrow_band: bool = False)
     damping = (courant / (grid.dim + 1)) ** 2 * squares
     damping[inflow.rows] = 0
     moved = np.array(stack.values[rows, 1:], order="C")
-    known = None if narrow_band else stack.gradient
+    known = None if narrow_band else stack.gradient  # which saves the first recovery
+    degree = 2 if travel < SHORT else 4
     for _ in range(substeps):
         term, slope_term = moved, slopes
-        for order in range(1, 3 if travel < SHORT else 5):
+        for order in range(1, degree + 1):
             gradient = recovery.gradient(term) if known is None else known
             term, known = along(step, gradient, -1 / order), None
             if len(inflow.rows):

@@ -45,17 +45,15 @@ class Blend:
             others = (self.by_log_conductivity(fractions, k) for k in range(1, len(fractions)))
             return self(fractions) - sum(others)
         (parallel, series), ratio = self._sums(fractions), self._ratios[phase]
-        return (
-            self(fractions)
-            * fractions[phase]
-            * (ratio / parallel if ratio < 1 else 1 / (ratio * series))
-        )
+        slope = ratio / parallel if ratio < 1 else 1 / (ratio * series)
+        return self(fractions) * fractions[phase] * slope
 
     def _coefficients(self) -> list[Any]:
         return [self._background, *self._parallel, *self._series]
 
     def _sums(self, fractions: Any) -> tuple[Any, Any]:
         if isinstance(fractions, np.ndarray) and isinstance(self._background, float):
+            # One product, with no temporary array for each phase.
             return tuple(1 - np.array([self._parallel, self._series]) @ fractions)
         parallel, series = (
             1 - sum(share * chi for share, chi in zip(shares, fractions))

@@ -34,9 +34,7 @@ class BoundaryPart:
         if self.level is not None:
             levels = grid.nodal(self.level)[facets]
             inside = levels <= 1e-9 * np.ptp(levels, axis=1, keepdims=True)
-        flags = np.zeros(len(grid.points))
-        flags[facets[inside.all(axis=1)] if whole_facets else facets[inside]] = 1
-        return grid.halo.combine(flags) > 0
+        return grid.flagged(facets[inside.all(axis=1)] if whole_facets else facets[inside])
 
     def on(self, mesh: fd.MeshGeometry) -> dict[str, Any]:
         keys = {"boundary": self.tags, "where": self.level, **self.extras}
@@ -49,8 +47,9 @@ def boundary_parts(
     parts = []
     for entry in entries if isinstance(entries, list | tuple) else [entries]:
         keys: dict[str, Any] = dict(entry) if isinstance(entry, Mapping) else {"boundary": entry}
-        for key in [key for key in keys if key not in known]:
-            raise InputError(f"A {what} has no key {key!r}. {suggestion(str(key), known)}")
+        for key in keys:
+            if key not in known:
+                raise InputError(f"A {what} has no key {key!r}. {suggestion(str(key), known)}")
         if not (tags := boundary_tags(mesh, keys.pop("boundary", None))):
             raise InputError(f"Name a boundary for each {what}.")
         shapes = list(map(as_field, members_of(keys.pop("where", None))))

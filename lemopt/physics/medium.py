@@ -19,7 +19,7 @@ from lemopt.core.forms import (
     transplanted,
     uniform_value,
 )
-from lemopt.core.parallel import largest, total
+from lemopt.core.parallel import largest, smallest, total
 from lemopt.core.simplices import Simplices
 from lemopt.core.stiffness import Stiffness
 from lemopt.errors import InputError
@@ -58,26 +58,20 @@ class Medium:
             raise InputError(
                 f"Give one scalar source for each of the {len(conductivities)} phases."
             )
-        self.degree = (
-            2 if all(map(is_uniform, [*self.conductivities, *(self.sources or [])])) else 4
-        )
+        fields = [*self.conductivities, *(self.sources or [])]
+        self.degree = 2 if all(map(is_uniform, fields)) else 4
         self.dx = fd.dx(domain=grid.mesh, degree=self.degree)
         self._shares = fd.Function(
             fd.VectorFunctionSpace(grid.mesh, "DG", 0, dim=len(conductivities))
         )
         self.fractions = [self._shares[k] for k in range(len(conductivities))]
-        blend &= self.plain
-        self.blend = (
-            Blend([float(sigma) for sigma in self.conductivities], Constant) if blend else None
-        )
-        self.sigma = (
-            self.blend(self.fractions)
-            if self.blend
-            else mixture(self.conductivities, self.fractions)
-        )
-        self.sigma_by_fractions = (
-            self.blend.by_fractions(self.fractions) if self.blend else self.conductivities
-        )
+        self.blend = Blend(self._numbers, Constant) if blend and self.plain else None
+        if self.blend:
+            self.sigma = self.blend(self.fractions)
+            self.sigma_by_fractions = self.blend.by_fractions(self.fractions)
+        else:
+            self.sigma = mixture(self.conductivities, self.fractions)
+            self.sigma_by_fractions = self.conductivities
         test = fd.TestFunction(grid.space)
         self.source = mixture(self.sources, self.fractions) if self.sources else fd.zero()
         self._source_load = Assembler(self.source * test * self.dx) if self.sources else None
@@ -102,7 +96,7 @@ class Medium:
             self._given[phase].assign(number)
             self._numbers[phase] = float(number)
         if self.blend:
-            self.blend.assign(self._numeric_blend())
+            self.blend.assign(Blend(self._numbers))
 
     def means(self) -> list[float]:
         """Each conductivity's mean over the domain and the directions."""
@@ -116,28 +110,26 @@ class Medium:
     def by_log_conductivity(self, phase: int) -> PETSc.Mat:
         """The derivative of the stiffness matrix, until this is called again."""
         fractions, (change, matrix) = self._shares.dat.data_ro.T, self._scalar_stiffness
-        change[:] = (
-            self._numeric_blend().by_log_conductivity(fractions, phase)
-            if self.blend
-            else fractions[phase] * self._numbers[phase]
-        )
+        if self.blend:
+            change[:] = Blend(self._numbers).by_log_conductivity(fractions, phase)
+        else:
+            change[:] = fractions[phase] * self._numbers[phase]
         return matrix.matrix()
 
     def changes(self, cells: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """dσ in some cells, as numbers or matrices, when their fractions go along `changes`."""
         if self.blend:
-            slopes = self._numeric_blend().by_fractions(self._shares.dat.data_ro[cells].T)
-        else:
-            slopes = [
-                values[cells] if self.number(k) is None else cell_means(self.grid, sigma)[cells]
-                for k, (values, sigma) in enumerate(zip(self._cell_values, self.conductivities))
-            ]
+            return np.einsum("kc,ck->c", self.slopes(cells), changes)
+        slopes = [  # a number may have been assigned since its cell values were stored
+            values[cells] if self.number(k) is None else cell_means(self.grid, sigma)[cells]
+            for k, (values, sigma) in enumerate(zip(self._cell_values, self.conductivities))
+        ]
         return np.einsum("kc...,ck->c...", slopes, changes)
 
     def slopes(self, cells: np.ndarray | slice) -> np.ndarray:
         """∂σ/∂χ for a plain medium, as phases × cells, or × 1 where it is the same in all."""
         if self.blend:
-            return np.array(self._numeric_blend().by_fractions(self._shares.dat.data_ro[cells].T))
+            return np.array(Blend(self._numbers).by_fractions(self._shares.dat.data_ro[cells].T))
         return np.array(self._numbers)[:, None]
 
     def source_load(self) -> np.ndarray | float:
@@ -151,11 +143,8 @@ class Medium:
     def _mixed_numbers(self) -> np.ndarray:
         fractions = self._shares.dat.data_ro
         if self.blend:
-            return self._numeric_blend()(fractions.T)
+            return Blend(self._numbers)(fractions.T)
         return fractions @ self._numbers
-
-    def _numeric_blend(self) -> Blend:
-        return Blend(self._numbers)
 
     @cached_property
     def _cell_values(self) -> list[np.ndarray]:
@@ -190,7 +179,7 @@ def _extremes(grid: Simplices, phase: int, sigma: Expr) -> tuple[float, float]:
     skew = matrices - matrices.transpose(0, 2, 1)
     finite = np.isfinite(matrices).all(axis=(1, 2))
     lowest = np.linalg.eigvalsh(np.where(finite[:, None, None], matrices - skew / 2, 0))[:, 0]
-    least = -largest(grid.comm, -lowest, -np.inf)
+    least = smallest(grid.comm, lowest)
     if not least > 0:
         fault = "positive definite: its least eigenvalue" if sigma.ufl_shape else "positive: it"
         raise InputError(

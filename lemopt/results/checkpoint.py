@@ -19,10 +19,10 @@ from lemopt.core.simplices import Simplices
 from lemopt.core.tags import all_boundary_tags, boundary_facets, tag_names
 from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import InputError
-from lemopt.geometry.stack import Stack
 from lemopt.formats.atomic import draft_of, publish
-from lemopt.results.folder import CHECKPOINT
 from lemopt.formats.text import require_file
+from lemopt.geometry.stack import Stack
+from lemopt.results.folder import CHECKPOINT
 
 FORMAT, FORMAT_VERSION = "lemopt checkpoint", 3
 CHUNK_BYTES = 2**24  # checksums need chunks, and HDF5 takes none of 4 GiB
@@ -136,10 +136,9 @@ class Checkpoint:
         if self._points.shape != (grid.vertex_count, grid.dim):
             return None
         distances, rows = Neighbours(self._points).nearest(grid.points)
-        mismatch = np.any(distances > 1e-6 * grid.vertex_heights) or len(np.unique(rows)) < len(
-            rows
-        )
-        return None if anywhere(grid.comm, mismatch) else rows
+        apart = np.any(distances > 1e-6 * grid.vertex_heights)
+        repeated = len(np.unique(rows)) < len(rows)
+        return None if anywhere(grid.comm, apart or repeated) else rows
 
     @contextmanager
     def _opened(self) -> Iterator[h5py.File]:

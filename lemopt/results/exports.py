@@ -7,23 +7,21 @@ from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
 
-import meshio
 import numpy as np
 
-from lemopt.formats.msh_writer import LONGEST_GROUP_NAME, Group, write_msh
-from lemopt.formats.stl import write_stl
-from lemopt.formats.vtu import write_vtu
 from lemopt.core.meshes import outer_facets
-from lemopt.core.orientation import normals, oriented, outward_sides
+from lemopt.core.orientation import oriented, outward_sides
 from lemopt.core.parallel import on_rank
 from lemopt.core.tags import tag_names
 from lemopt.envelope import Envelope, stack_of
-from lemopt.errors import InputError, suggestion, warn
+from lemopt.errors import InputError, suggestion
+from lemopt.formats.drawings import write_dxf, write_svg
+from lemopt.formats.msh_writer import LONGEST_GROUP_NAME, Group, write_msh
+from lemopt.formats.stl import write_stl
+from lemopt.formats.vtu import write_vtu
 from lemopt.geometry.fitting import interface_tag, tagged_facets
 from lemopt.geometry.splitting import SOLVING_SNAP, Split
-from lemopt.formats.atomic import replacing
 from lemopt.results.checkpoint import load
-from lemopt.formats.drawings import write_dxf, write_svg
 from lemopt.results.folder import SUMMARY, export_format
 from lemopt.results.paraview import printable, written_names
 
@@ -72,27 +70,24 @@ def export(
         for k, j in combinations(np.flatnonzero(present).tolist(), 2)
     }
 
-    def write() -> list[str]:
+    def write() -> None:
         assert whole is not None
         path.parent.mkdir(parents=True, exist_ok=True)
         if suffix == ".stl":
-            return write_stl(path, whole.points[whole.boundary(*chosen)], grid.spacing)
-        if suffix == ".msh":
-            return write_msh(path, whole.points, _groups(whole, chosen, labels, interfaces))
-        if suffix == ".vtu":
+            write_stl(path, whole.points[whole.boundary(*chosen)], grid.spacing)
+        elif suffix == ".msh":
+            write_msh(path, whole.points, _groups(whole, chosen, labels, interfaces))
+        elif suffix == ".vtu":
             data = {"phase": whole.phases, "tag": whole.phases + 1}
             write_vtu(path, whole.points, whole.cells, {}, data, "zlib")
         else:
             shapes = {k: (name, whole.points, whole.boundary(k)) for k, name in chosen.items()}
             (write_svg if suffix == ".svg" else write_dxf)(path, shapes, grid.bounds)
-        return []
 
     try:
-        doubts = on_rank(grid.comm, write)
+        on_rank(grid.comm, write)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}. Choose another.") from None
-    for doubt in doubts:
-        warn(doubt)
 
 
 def export_result(folder: Path, path: Path, phase: str | None) -> None:
@@ -130,18 +125,20 @@ def _gathered(split: Split, phases: list[int], tagged: dict[int, np.ndarray]) ->
     kept, numbers = np.isin(split.phases, phases), split.numbers
     facets = {tag: numbers[rows] for tag, rows in tagged.items()}
     cells = numbers[split.cells[kept]]
-    parts = split.stack.grid.comm.gather((numbers, split.points, cells, split.phases[kept], facets))
+    comm = split.stack.grid.comm
+    parts = comm.gather((numbers, split.points, cells, split.phases[kept]))
+    facets_by_rank = comm.gather(facets)
     if parts is None:
         return None
-    numbers, points, cells, labels = (np.concatenate([p[i] for p in parts]) for i in range(4))
+    numbers, points, cells, labels = map(np.concatenate, zip(*parts))
     places = np.empty((numbers.max() + 1, points.shape[1]))
     places[numbers] = points
     used = np.unique(cells)
     index = np.full(len(places), -1)
     index[used] = np.arange(len(used))
     whole = Whole(places[used], index[cells], labels.astype(np.int32), {})
-    for tag in sorted({tag for part in parts for tag in part[4]}):
-        rows = np.concatenate([part[4][tag] for part in parts if tag in part[4]])
+    for tag in sorted({tag for part in facets_by_rank for tag in part}):
+        rows = np.concatenate([part[tag] for part in facets_by_rank if tag in part])
         rows = np.unique(np.sort(index[rows], axis=1), axis=0)
         whole.facets[tag] = rows[rows[:, 0] >= 0]
     return whole

@@ -24,6 +24,7 @@ _OUTPUTS = (
     "interfaces.vtu",
     CHECKPOINT,
 )
+_CONTINUED = {CHECKPOINT, HISTORY, OBJECTS, TIME_SERIES}  # by a run that resumes
 
 
 def require_usable(folder: Path, resume: bool, overwrite: bool) -> None:
@@ -36,7 +37,7 @@ def require_usable(folder: Path, resume: bool, overwrite: bool) -> None:
             f"{existing} is not a folder that can be written to. Choose another --out."
         )
     present = [name for name in _OUTPUTS if os.path.exists(folder / name)]
-    if resume and CHECKPOINT not in present and set(present) - {HISTORY, OBJECTS, TIME_SERIES}:
+    if resume and CHECKPOINT not in present and set(present) - _CONTINUED:
         raise InputError(
             f"{folder} has results but no {CHECKPOINT} to resume from. Use --overwrite to start "
             "afresh."
@@ -62,17 +63,13 @@ def export_format(path: Path, dim: int | None = None) -> str:
 def clear(folder: Path, keep_checkpoint: bool) -> None:
     """Remove an earlier run's outputs, which would not describe the new state. Other files stay."""
     folder.mkdir(parents=True, exist_ok=True)
-    parts = [
-        path
-        for path in folder.glob("phases_*.vtu")
-        if path.stem.removeprefix("phases_").isdecimal()
-    ]
-    kept = (CHECKPOINT, HISTORY, OBJECTS, TIME_SERIES) if keep_checkpoint else ()
-    if not keep_checkpoint and (folder / OBJECTS).exists():  # or else no series has been here
-        parts += [path for path in folder.glob(f"{FRAMES}/*.npy") if path.stem.isdecimal()]
+    stale = [folder / name for name in _OUTPUTS if not (keep_checkpoint and name in _CONTINUED)]
+    stale += [p for p in folder.glob("phases_*.vtu") if p.stem.removeprefix("phases_").isdecimal()]
     if not keep_checkpoint:
-        parts += [path for _, _, path in steps_in(folder)]
-    for path in [*(folder / name for name in _OUTPUTS if name not in kept), *parts]:
+        stale += [path for _, _, path in steps_in(folder)]
+        if (folder / OBJECTS).exists():  # or else no series has been here
+            stale += [path for path in folder.glob(f"{FRAMES}/*.npy") if path.stem.isdecimal()]
+    for path in stale:
         path.unlink(missing_ok=True)
 
 

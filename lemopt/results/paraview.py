@@ -3,18 +3,14 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from xml.etree import ElementTree
-from xml.sax.saxutils import escape
 
-import meshio
 import numpy as np
 
-from lemopt.formats.vtu import in_space, write_collection, write_vtu
 from lemopt.core.contacts import signed_sizes
 from lemopt.core.parallel import as_table, joined, on_every_rank, on_rank
 from lemopt.envelope import Envelope, stack_of
+from lemopt.formats.vtu import in_space, write_collection, write_vtu
 from lemopt.geometry.splitting import Split
-from lemopt.formats.atomic import replacing
 from lemopt.results.folder import STEPS, TIME_SERIES, phase_names, steps_in
 
 Arrays = dict[str, np.ndarray]

@@ -2,28 +2,18 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from io import BytesIO
-from itertools import product
+from math import ceil
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from lemopt.core.raster import Raster
-from lemopt.rendering import COLOURS, Picture
-from lemopt.core.parallel import joined
-from lemopt.core.surface import Surface
-from lemopt.core.tags import boundary_facets
 from lemopt.envelope import Envelope, stack_of
-from lemopt.geometry import cutting
-from lemopt.geometry.stack import Stack
 from lemopt.formats.atomic import replacing
+from lemopt.rendering import COLOURS, Picture
 
 Panel = Callable[[Any], None]  # draws on plane axes, on one rank
 Curves = dict[str, list[tuple[int, float]]]  # iterations and objectives, by their label
@@ -45,7 +35,7 @@ def plot(phases: Envelope, axes: Any = None) -> Any:
     if axes is None:
         from matplotlib import pyplot
 
-        axes = pyplot.figure().add_subplot(projection="3d" if picture.labels.ndim == 3 else None)
+        axes = pyplot.figure().add_subplot(projection=picture.projection)
     picture.draw(axes)
     return axes
 
@@ -68,8 +58,9 @@ def write_animation(path: Path, frames: Iterable[np.ndarray], inside: np.ndarray
 def curves(history: list[dict[str, Any]], sharp_steps: int) -> Curves:
     """One for each mesh. The last steps lower another objective, so this one may rise there."""
     found: Curves = {}
-    for left, row in zip(range(len(history), 0, -1), history):
-        label = "steps on the fitted mesh" if left <= sharp_steps else f"{row['cells']:,} cells"
+    first_sharp = len(history) - sharp_steps
+    for index, row in enumerate(history):
+        label = "steps on the fitted mesh" if index >= first_sharp else f"{row['cells']:,} cells"
         found.setdefault(label, []).append((row["iteration"], row["objective"]))
     return found
 
@@ -84,15 +75,13 @@ def write_overview(
 ) -> None:
     """Draw the titled pictures side by side, then the panels and the convergence curve."""
     count = len(pictures) + len(panels) + 1
-    rows = 1 + (count > 5)
-    columns = -(-count // rows)
+    rows = 2 if count > 5 else 1
+    columns = ceil(count / rows)
     figure = Figure((3.3 * columns, 3.7 * rows), dpi=110)
     margins = {"bottom": 0.2 / rows, "top": 1 - 0.13 / rows, "left": 0.02 + 0.05 * (rows - 1)}
     figure.subplots_adjust(**margins, right=0.98, wspace=0.28, hspace=0.35)
     for index, (title, picture) in enumerate(pictures.items(), start=1):
-        axes = figure.add_subplot(
-            rows, columns, index, projection="3d" if picture.labels.ndim == 3 else None
-        )
+        axes = figure.add_subplot(rows, columns, index, projection=picture.projection)
         draw(axes, picture, title)
     for index, panel in enumerate(panels, start=len(pictures) + 1):
         panel(figure.add_subplot(rows, columns, index))

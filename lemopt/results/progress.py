@@ -16,12 +16,13 @@ class Progress:
         self._cell_counts, self._silent = cell_counts, silent
         self._began = self._logged = time.monotonic()
         self._cells = 0
+        bar = "{bar:12} " if len(cell_counts) > 1 else ""
         self._bar = tqdm(
             total=len(cell_counts),
             disable=silent or not (sys.stderr and sys.stderr.isatty()),
             mininterval=0.5,
             miniters=0,
-            bar_format="{bar:12} " * (len(cell_counts) > 1) + "{desc} [{elapsed}]",
+            bar_format=bar + "{desc} [{elapsed}]",
         )
 
     def show(self, row: dict[str, Any]) -> None:

@@ -7,12 +7,17 @@ import pytest
 import lemopt
 from lemopt import InputError
 from lemopt.core.tags import boundary_tags
-from lemopt.errors import Caveat
-from lemopt.formats.gmsh import read_arrays
+from lemopt.errors import Caveat, unheard
+from lemopt.formats import gmsh
 
 from helpers import FIXTURES, unstructured_arrays
 
 GMSH = FIXTURES / "gmsh"
+
+
+def read_arrays(path):
+    with unheard() as doubts:
+        return gmsh.read_arrays(path), doubts
 
 
 def measures(points, simplices):

@@ -60,12 +60,11 @@ class Currents:
         for index in range(len(self)):
             if gross[index] == 0:
                 raise InputError(f"Current {index + 1} is zero everywhere. Remove it.")
-            if abs(net[index]) < IMBALANCE * gross[index]:
-                continue
-            raise InputError(
-                f"Current {index + 1} does not sum to zero over the boundary: {net[index]:.3g} of "
-                f"{gross[index]:.3g} is left. Check its signs, or subtract its mean."
-            )
+            if abs(net[index]) >= IMBALANCE * gross[index]:
+                raise InputError(
+                    f"Current {index + 1} does not sum to zero over the boundary: {net[index]:.3g} "
+                    f"of {gross[index]:.3g} is left. Check its signs, or subtract its mean."
+                )
 
     def on(self, mesh: fd.MeshGeometry) -> list:
         moved = [{tags: transplanted(g, mesh) for tags, g in part.items()} for part in self.parts]
@@ -95,6 +94,7 @@ class NeumannSolver:
         self._medium, self._currents = medium, currents
         self._surface = Surface.of(medium.grid)
         self._shares = self._surface.weights / self._surface.weights.sum()
+        # The potential is held at the boundary's first vertex, which is the same on any ranks.
         self._ground = self._surface.scatter(np.eye(len(self._shares), 1))[:, 0] > 0
         self._solver = LinearSolver(
             medium.grid, self._ground, symmetric=medium.symmetric, options=options

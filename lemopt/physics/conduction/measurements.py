@@ -20,7 +20,10 @@ from lemopt.geometry.fitting import for_solving
 from lemopt.physics.conduction.currents import Currents, NeumannSolver
 from lemopt.physics.medium import Medium
 
-LONG_GAP = 0.15  # of the domain's size, from a point of the boundary to the nearest measurement
+# Of the domain's size, from a point of the boundary to the nearest measurement. With less, the
+# warning would come for sparse but even samples too.
+LONG_GAP = 0.15
+MEDIAN_TO_DEVIATION = 1.4826  # for the absolute values of Gaussian noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +61,13 @@ class Measurements:
         """
         count, dim = self.points.shape
         places = _places(self.points)
+        # About twice as many points as a cubic has terms. More would mistake curvature for noise.
         near = Neighbours(places).nearest(places, min(count, 9 if dim == 2 else 21))[1]
         residuals = [
             np.einsum("pn,pnc->pc", _stencils(places[rows]), self.voltages[rows])
             for rows in np.array_split(near, 1 + count // 2000)
         ]
-        return 1.4826 * np.median(np.abs(np.concatenate(residuals)), axis=0)
+        return MEDIAN_TO_DEVIATION * np.median(np.abs(np.concatenate(residuals)), axis=0)
 
 
 def sampling_matrix(
@@ -80,7 +84,7 @@ def sampling_matrix(
     # A curved boundary bulges past its facets, by less than half their size.
     allowed = (matrix @ surface.weights) ** (1 / (dim - 1)) / 2 + 0.002 * surface.length
     if np.any(off := distances > allowed):
-        worst = int(np.argmax(distances * off))
+        worst = int(np.argmax(np.where(off, distances, 0)))
         raise InputError(
             f"{off.sum()} of {len(points)} measurement points are off the boundary: "
             f"{places[worst] + ', ' if places else ''}{_point(points[worst])} is "

@@ -173,15 +173,13 @@ class ElectrodeReadings(Kind):
             raise KeyedError(
                 ("mesh", "refine"), "A tank's mesh is made to measure. Raise cells instead."
             )
-        defaults = {"direction": "counter-clockwise", "radius": mesh["radius"]} | TANKS.get(
-            problem["tank"], {}
-        )
+        defaults = {"direction": "counter-clockwise", "radius": mesh["radius"]}
+        defaults |= TANKS.get(problem["tank"], {})
         listed = problem["angles"] or problem["positions"]
         if isinstance(listed, list):
             with v.at("problem", "count"):
-                count = problem["count"] = v.whole(3, MAX_ELECTRODES)(
-                    problem["count"] or len(listed)
-                )
+                count = problem["count"] or len(listed)
+                problem["count"] = v.whole(3, MAX_ELECTRODES)(count)
                 v.expect(count == len(listed), f"{len(listed)}, as many as have a place", count)
         if problem["outline"] and mesh["radius"]:
             raise KeyedError(("mesh", "radius"), "It means nothing beside an outline. Remove one.")

@@ -52,9 +52,9 @@ def _frames(values: Any) -> list[int]:
         if not isinstance(value, str):
             return range(v.whole(0, MOST_FRAMES)(value), value + 1)
         ends = re.fullmatch(r" *([0-9]{1,6}) *- *([0-9]{1,6}) *", value)
-        v.expect(ends and int(ends[1]) <= int(ends[2]), 'a frame, or a range like "10-19"', value)
-        assert ends
-        return range(int(ends[1]), int(ends[2]) + 1)
+        frames = range(int(ends[1]), int(ends[2]) + 1) if ends else range(0)
+        v.expect(frames, 'a frame, or a range like "10-19"', value)
+        return frames
 
     frames = [frame for part in v.each(span, single=True)(values) for frame in part]
     v.expect(len(set(frames)) == len(frames), "each frame once", values)

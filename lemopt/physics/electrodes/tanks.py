@@ -46,7 +46,7 @@ def case_electrodes(case: Case, fineness: int = 1) -> Electrodes:
                 steps = np.arange(settings["count"]) / settings["count"]
                 places = places + (-1 if clockwise else 1) * outline.length * steps
             positions = outline.at(places).view(float).reshape(-1, 2)
-        if len(positions) != (settings["count"] or len(positions)):
+        if settings["count"] and len(positions) != settings["count"]:
             raise InputError(
                 f"There are {len(positions)} positions for {settings['count']} electrodes."
             )

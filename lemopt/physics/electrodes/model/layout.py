@@ -34,12 +34,8 @@ class Electrodes:
     def centres(self) -> np.ndarray:
         """The mean position of each electrode's vertices."""
         grid = Simplices.of(self.mesh)
-        return np.array(
-            [
-                joined(grid.comm, grid.points[boundary_facets(grid, tag)]).mean(axis=(0, 1))
-                for tag in self.tags
-            ]
-        )
+        corners = (grid.points[boundary_facets(grid, tag)] for tag in self.tags)
+        return np.array([joined(grid.comm, own).mean(axis=(0, 1)) for own in corners])
 
     @staticmethod
     def on_disc(
@@ -64,11 +60,8 @@ class Electrodes:
         pitch, span = 2 * np.pi / count, width / radius
         on, off = (max(3, round(arc * cells)) for arc in (span, pitch - span))
         period = np.concatenate([span * graded(on), span + (pitch - span) * graded(off)])
-        rim = (
-            np.radians(first_angle)
-            - span / 2
-            + (pitch * np.arange(count)[:, None] + period).ravel()
-        )
+        start = np.radians(first_angle) - span / 2
+        rim = start + (pitch * np.arange(count)[:, None] + period).ravel()
         arrays, edges = on_rank(fd.COMM_WORLD, lambda: disc_arrays(radius, rim, 2 * radius / cells))
         edges = edges.reshape(count, on + off, 2)
         arrays.facets = {k + 1: edges[-k if clockwise else k, :on] for k in range(count)}

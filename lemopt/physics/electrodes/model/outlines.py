@@ -8,11 +8,13 @@ from scipy.spatial import Delaunay
 
 from lemopt.core.meshes import MeshArrays, outer_facets
 from lemopt.core.neighbours import Neighbours
+from lemopt.core.simplices import barycentric_gradients
 from lemopt.errors import InputError
 
-SAMPLES = 4000  # points along the outline, for distances to it
-CORNER = np.radians(20)  # a turn at which the mesh gets a vertex
-GROWTH = 0.35  # of the cells' size with the distance from the rim
+SAMPLES = 4000  # points along the outline, for distances to it; enough to lie closer than the rim's
+CORNER = np.radians(20)  # a sharper turn gets a vertex; with less, curves would get uneven edges
+GROWTH = 0.35  # of the cells' size with the distance from the rim; more gives fewer, worse cells
+SMOOTHING_SWEEPS = 2  # each makes the triangles more even, and costs a triangulation
 OFF_OUTLINE = 0.1  # of the tank's size: an electrode farther from it is a mistake
 
 
@@ -30,7 +32,8 @@ class Outline:
             )
         self._middle = (points + np.roll(points, -1)) @ crosses / (3 * crosses.sum())
         self.radius = np.sqrt(abs(crosses.sum()) / (2 * np.pi))  # of a disc as large
-        self._closed = np.append(points, points[0])[:: int(np.sign(crosses.sum()))]
+        closed = np.append(points, points[0])
+        self._closed = closed if crosses.sum() > 0 else closed[::-1]
         self._places = np.append(0, np.abs(np.diff(self._closed)).cumsum())
         self.length = self._places[-1]
 
@@ -111,40 +114,43 @@ class Outline:
         least = size = 1.2 * self.length / len(rim)
         while True:
             size = min(size, spacing)
-            x, y = (
-                np.arange(a, b, size)
-                for a, b in zip(points.min(0), 1.2 * np.ptp(points, axis=0) + points.min(0))
-            )
-            heights = y[0] + (y - y[0]) * np.sqrt(3) / 2
-            lattice = _pairs(
-                (x + size / 2 * (np.arange(len(y)) % 2)[:, None] + 1j * heights[:, None]).ravel()
-            )
+            lattice = _triangular_lattice(points, size)
             depths = wall.nearest(lattice)[0]
-            band = (depths > 0.6 * size) & (
-                (least + GROWTH * depths < 1.5 * size) | (size == spacing)
-            )
+            band = depths > 0.6 * size  # points nearer to the rim or to others would make slivers
+            if size < spacing:
+                band &= least + GROWTH * depths < 1.5 * size
             lattice = lattice[band][polygon.contains_points(lattice[band])]
-            points = np.vstack(
-                [points, lattice[Neighbours(points).nearest(lattice)[0] > 0.7 * size]]
-            )
+            apart = Neighbours(points).nearest(lattice)[0] > 0.7 * size
+            points = np.vstack([points, lattice[apart]])
             if size == spacing:
                 break
             size *= 1.5
-        for last in (False, False, True):
+
+        def triangulated() -> np.ndarray:
             triangles = Delaunay(points).simplices
-            first, second = (points[triangles[:, 1:]] - points[triangles[:, :1]]).transpose(1, 2, 0)
-            flat = np.abs(first[0] * second[1] - first[1] * second[0]) < 1e-6 * least**2
-            triangles = triangles[~flat & polygon.contains_points(points[triangles].mean(axis=1))]
-            if not last:  # each inner point moves to the middle of its triangles
-                sums = np.zeros_like(points)
-                np.add.at(sums, triangles, points[triangles].mean(axis=1, keepdims=True))
-                points[len(rim) :] = (sums / np.bincount(triangles.ravel())[:, None])[len(rim) :]
-        return points, triangles
+            flat = np.abs(barycentric_gradients(points[triangles])[0]) < 1e-6 * least**2
+            return triangles[~flat & polygon.contains_points(points[triangles].mean(axis=1))]
+
+        for _ in range(SMOOTHING_SWEEPS):  # each inner point moves to the middle of its triangles
+            triangles, sums = triangulated(), np.zeros_like(points)
+            np.add.at(sums, triangles, points[triangles].mean(axis=1, keepdims=True))
+            points[len(rim) :] = (sums / np.bincount(triangles.ravel())[:, None])[len(rim) :]
+        return points, triangulated()
+
+
+def _triangular_lattice(points: np.ndarray, size: float) -> np.ndarray:
+    """Rows of x and y that cover the points' bounding box."""
+    lower = points.min(axis=0)
+    upper = lower + 1.2 * np.ptp(points, axis=0)  # since the rows then move closer by √3/2
+    x, y = (np.arange(a, b, size) for a, b in zip(lower, upper))
+    heights, shifts = y[0] + (y - y[0]) * np.sqrt(3) / 2, size / 2 * (np.arange(len(y)) % 2)
+    return _pairs((x + shifts[:, None] + 1j * heights[:, None]).ravel())
 
 
 def graded(count: int) -> np.ndarray:
     """The current density is singular at an electrode's edges, so points crowd at both ends."""
     even = np.arange(count) / count
+    # The even share keeps the cells at the ends from becoming slivers.
     return 0.4 * even + 0.6 * (1 - np.cos(np.pi * even)) / 2
 
 
@@ -164,13 +170,12 @@ def _crosses_itself(points: np.ndarray) -> bool:
     ends = np.roll(points, -1)
     slack = 1e-9 * np.abs(ends - points).max()
     for index, (start, end) in enumerate(zip(points, ends)):
+        # The later sides' ends, in a frame where this side runs from 0 to 1.
         first, second = ((p[index + 2 :] - start) / (end - start) for p in (points, ends))
-        cut = (first.imag * second.imag < 0) & (
-            np.minimum(abs(first.imag), abs(second.imag)) > slack / abs(end - start)
-        )
-        along = (first[cut].real * second[cut].imag - second[cut].real * first[cut].imag) / (
-            second - first
-        )[cut].imag
+        clear = np.minimum(abs(first.imag), abs(second.imag)) > slack / abs(end - start)
+        cut = (first.imag * second.imag < 0) & clear
+        first, second = first[cut], second[cut]
+        along = (first.real * second.imag - second.real * first.imag) / (second - first).imag
         if ((along > 0) & (along < 1)).any():
             return True
     return False

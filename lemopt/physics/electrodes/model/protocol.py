@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 from lemopt.errors import InputError, suggestion
 
 ORDERINGS = ("standard", "rotating", "pyeit", "pyeit-rotating")
-IDLE = 0.02  # a smaller share of an injection's current counts as none
+# A smaller share of an injection's current counts as none. It must exceed the rounding of recorded
+# currents, and stay below the weak ones of a trigonometric pattern.
+IDLE = 0.02
 
 
 class Protocol:
@@ -65,8 +67,7 @@ class Protocol:
             raise InputError(
                 f"Expected rows of a, b, m, n, with electrodes numbered from 0 to {count - 1}."
             )
-        a, b, m, n = np.eye(count)[abmn.T.astype(int)]
-        return Protocol((a - b) * np.reshape(current, (-1, 1)), m - n)
+        return from_electrodes(count, abmn.astype(int), current)
 
     @staticmethod
     def named(
@@ -97,11 +98,9 @@ class Protocol:
         m = (m + a) % count if ordering.endswith("rotating") else m
         b, n = (a + drive) % count, (m + sense) % count
         apart = (m != a) & (m != b) & (n != a) & (n != b)
-        if single:
-            into, out, read = np.eye(count)[np.array([a, b, m])[:, apart | driven]]
-            return Protocol((into - out) * current, read)
-        rows = np.column_stack([a, b, n, m] if pyeit else [a, b, m, n])
-        return Protocol.from_pairs(count, rows[apart | driven], current)
+        measured = [n, m] if pyeit else [m, n]
+        rows = np.column_stack([a, b, m] if single else [a, b, *measured])
+        return from_electrodes(count, rows[apart | driven], current)
 
     def require_length(self, length: int, what: str) -> None:
         if length != len(self):
@@ -122,13 +121,18 @@ class Protocol:
         return (self.senses.T * weights) @ self.drives
 
 
+def from_electrodes(count: int, numbers: np.ndarray, currents: ArrayLike) -> Protocol:
+    """From rows of a, b, m and n. With no n, the voltages are single-ended."""
+    a, b, m, *n = np.eye(count)[numbers.T]
+    return Protocol((a - b) * np.reshape(currents, (-1, 1)), m - sum(n))
+
+
 def by_entries(protocol: Protocol) -> np.ndarray:
     """The readings' derivatives by the upper triangle of a symmetric resistance matrix."""
     first, second = np.triu_indices(protocol.drives.shape[1])
     drives, senses = protocol.drives.T, protocol.senses.T
-    return (
-        senses[first] * drives[second] + senses[second] * drives[first] * (first != second)[:, None]
-    )
+    mirrored = np.where((first != second)[:, None], senses[second] * drives[first], 0)
+    return senses[first] * drives[second] + mirrored
 
 
 def injection_count(protocol: Protocol) -> int:
@@ -166,7 +170,7 @@ def without_driven(protocol: Protocol, readings: np.ndarray) -> np.ndarray:
 
 
 def groups(patterns: np.ndarray) -> np.ndarray:
-    """For each pattern that is used a number of times, a row that marks its readings."""
+    """For each pattern that is used four times or more, a row that marks its readings."""
     index = _shapes(patterns)
     return (index == np.flatnonzero(np.bincount(index) >= 4)[:, None]).astype(float)
 

@@ -72,9 +72,8 @@ class ElectrodeModel:
 
     def gradients(self, cells: np.ndarray | slice) -> np.ndarray:
         """∇ of the unit potentials, as (cells, d, electrodes): ∂Z/∂σ_cell = −|cell| GᵀG."""
-        return (
-            self.grid.gradients[cells].transpose(0, 2, 1) @ self.potentials[self.grid.cells[cells]]
-        )
+        at_corners = self.potentials[self.grid.cells[cells]]
+        return self.grid.gradients[cells].transpose(0, 2, 1) @ at_corners
 
     def densities(self, protocol: Protocol, cells: np.ndarray) -> np.ndarray:
         """∇u·∇v as cells × readings, where u takes a reading's currents and v its pattern."""
@@ -95,9 +94,9 @@ class ElectrodeModel:
         """∂Z/∂log z_l = ∫ (u − U_l)⊗(u − U_l) / z_l over electrode l, stacked."""
         dim, parts = self.grid.dim, []
         for index, (facets, sizes) in enumerate(zip(self._facets, self._sizes)):
-            drops = (self.potentials[facets] - self.resistance[index]) * np.sqrt(sizes)[
-                :, None, None
-            ]
+            drops = self.potentials[facets] - self.resistance[index]
+            drops *= np.sqrt(sizes)[:, None, None]
+            # On a facet, ∫ f g is its size times (Σ f_i g_i + Σ f_i Σ g_i) / (d (d + 1)).
             rows = np.concatenate([*drops.transpose(1, 0, 2), drops.sum(axis=1)])
             parts.append(rows.T @ rows / (dim * (dim + 1) * self._impedances[index]))
         return total(self.grid.comm, np.array(parts))

@@ -32,7 +32,8 @@ def arranged(
     given = np.atleast_1d(np.squeeze(values * 1.0))
     values = given.T if by_columns else given
     for protocol in protocols:
-        for shaped in _readings_last(values, len(protocol), injection_count(protocol)):
+        shaped = _readings_last(values, len(protocol), injection_count(protocol))
+        if shaped is not None:
             if shaped.ndim == 3 and shaped.shape[1] == shaped.shape[2]:
                 shaped = _by_injections(shaped, protocol)
             return Recording(protocol, shaped.reshape(len(shaped), -1))
@@ -50,13 +51,13 @@ def without_repeat(rows: np.ndarray, protocols: Sequence[Protocol]) -> np.ndarra
     return rows[:-1] if extra else rows
 
 
-def _readings_last(values: np.ndarray, length: int, injections: int) -> list[np.ndarray]:
-    """The ways to see the values as frames × readings, or frames × injections × channels."""
+def _readings_last(values: np.ndarray, length: int, injections: int) -> np.ndarray | None:
+    """The values as frames × readings, or frames × injections × channels, if they can be."""
     shapes = [(length,), (injections, length / injections)]
     views = [values[None], values.T[None], values, values.T]
     if values.ndim == 3:
         views += [values.transpose(0, 2, 1), values.transpose(2, 0, 1)]
-    return [view for view in views if view.size and view.shape[1:] in shapes]
+    return next((view for view in views if view.size and view.shape[1:] in shapes), None)
 
 
 def _by_injections(grids: np.ndarray, protocol: Protocol) -> np.ndarray:

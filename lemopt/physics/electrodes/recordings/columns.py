@@ -10,7 +10,7 @@ from lemopt.formats.table_layout import plain_name
 from lemopt.formats.tables import Table
 from lemopt.formats.units import is_physical
 from lemopt.physics.electrodes.instrument.misses import best_scale
-from lemopt.physics.electrodes.model.protocol import Protocol, without_driven
+from lemopt.physics.electrodes.model.protocol import Protocol, from_electrodes, without_driven
 from lemopt.physics.electrodes.recordings.arrays import arranged, fits, without_repeat
 from lemopt.physics.electrodes.recordings.recording import Recording, Request
 from lemopt.physics.electrodes.recordings.roles import (
@@ -26,7 +26,9 @@ from lemopt.physics.electrodes.recordings.roles import (
     warn_of_unread,
 )
 
-ALIKE = 1.5  # the factor within which columns must agree in size to be taken for frames
+# The factor within which columns must agree in size to be taken for frames. More accepts stronger
+# changes, but may take an imaginary part for a frame.
+ALIKE = 1.5
 _NUMBERED = re.compile(r"(\D*)(\d+)")
 _PAIRS_IN_TITLE = re.compile(r"\D*(\d+)\D+(\d+)\D+(\d+)\D+(\d+)(\D*)")
 
@@ -138,7 +140,7 @@ def _listed_readings(
     amperes, index = currents[first], index.ravel()
     values = np.full((frames.max() + 1, len(readings)), np.nan, voltages.dtype)
     values[frames, index] = voltages * (amperes[index] / currents)
-    return Recording(_protocol(request.count, readings[:, :-1], amperes), values)
+    return Recording(from_electrodes(request.count, readings[:, :-1], amperes), values)
 
 
 def _titled_readings(request: Request, table: Table) -> Recording:
@@ -156,7 +158,7 @@ def _titled_readings(request: Request, table: Table) -> Recording:
     times = [column for column, name in enumerate(table.names) if name in NAMES["frame"]]
     warn_of_unread(table, times + [c for roles in readings.values() for c in roles.values()])
     numbers = _electrodes(request, np.array(list(readings)), [table.lines[0] - 1] * len(readings))
-    protocol = _protocol(request.count, numbers, request.current * request.factor("current"))
+    protocol = from_electrodes(request.count, numbers, request.current * request.factor("current"))
     voltages = [voltages_in(request, table, roles) for roles in readings.values()]
     return Recording(protocol, np.column_stack(voltages))
 
@@ -201,12 +203,6 @@ def _could_be_frames(columns: np.ndarray, protocol: Protocol) -> bool:
     first = without_driven(protocol, columns[:, 0])
     found = [best_scale(first, column, balanced=True) for column in columns.T]
     return all(1 / ALIKE < scale < ALIKE and miss < 0.5 for scale, miss in found)
-
-
-def _protocol(count: int, numbers: np.ndarray, currents: np.ndarray | float) -> Protocol:
-    """With no n, the voltages are single-ended."""
-    a, b, m, *n = np.eye(count)[numbers.T]
-    return Protocol((a - b) * np.reshape(currents, (-1, 1)), m - sum(n))
 
 
 def _electrodes(request: Request, numbers: np.ndarray, lines: Sequence[int]) -> np.ndarray:

@@ -114,6 +114,7 @@ def _radians(request: Request, table: Table, unit: str) -> float:
         angles = table.values(columns).real
         largest = np.nanmax(np.abs(angles))
         gathered = abs(np.nanmean(np.exp(2j * angles))) > 0.9 and np.nanmin(np.cos(angles)) < -0.9
+        # Up to a rounded 2π they could be either. Below 0.1 the unit hardly matters.
         unit = "rad" if gathered and largest < 6.3 else "deg"
         if 0.1 < largest < 6.3:
             warn(

@@ -19,7 +19,9 @@ def read_sciospec(request: Request) -> Recording:
     lines = read_text(path, MAX_TABLE_BYTES).strip().split("\n")
     try:
         length = int(lines[0])
-        header = [""] * (length == UNVERSIONED) + [line.strip() for line in lines[:length]]
+        header = [line.strip() for line in lines[:length]]
+        if length == UNVERSIONED:
+            header.insert(1, "")
         frequencies, amplitude = int(header[FREQUENCIES]), _number(header[AMPLITUDE])
         rows = [list(map(_number, line.split())) for line in lines[length:] if line.strip()]
         blocks = [rows[first :: 1 + frequencies] for first in range(1 + frequencies)]
