@@ -19,6 +19,9 @@ from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, SolveError, noting_warnings, warn
 from lemopt.formats.atomic import replacing
+from lemopt.optimize.base import Optimizer, Step, present_objective
+from lemopt.optimize.stopping import StopReason
+from lemopt.problems.base import as_sum
 from lemopt.results.checkpoint import Checkpoint, write_checkpoint
 from lemopt.results.folder import CHECKPOINT, HISTORY, clear, phase_names, require_usable
 from lemopt.results.paraview import add_step, write_with_fields
@@ -33,9 +36,6 @@ from lemopt.results.summary import (
     write_fields,
     write_summary,
 )
-from lemopt.optimize.base import Optimizer, Step, present_objective
-from lemopt.optimize.stopping import StopReason
-from lemopt.problems.base import as_sum
 from lemopt.strategy.multilevel import measure_afresh, sharp_steps
 
 CHECKPOINT_ITERATIONS, CHECKPOINT_SECONDS = 10, 300

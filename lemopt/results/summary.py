@@ -14,17 +14,17 @@ import lemopt
 from lemopt.core.aliases import Field
 from lemopt.core.forms import cg1
 from lemopt.core.parallel import on_rank
+from lemopt.core.raster import Raster
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import unheard, warn
 from lemopt.formats.atomic import replacing
-from lemopt.results.folder import SUMMARY
-from lemopt.core.raster import Raster
-from lemopt.results.paraview import Arrays
-from lemopt.rendering import Picture
-from lemopt.results.plots import Curves, Panel, write_overview
 from lemopt.optimize.constraints import Bounds, Constraint
 from lemopt.problems.base import Problem
 from lemopt.problems.scores import error_percent
+from lemopt.rendering import Picture
+from lemopt.results.folder import SUMMARY
+from lemopt.results.paraview import Arrays
+from lemopt.results.plots import Curves, Panel, write_overview
 
 MOST_JUNCTIONS = 100  # listed in the summary
 SHARP_GAP = 0.03  # relative

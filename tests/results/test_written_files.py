@@ -10,8 +10,8 @@ from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import lemopt
-from lemopt.results import checkpoint
 from lemopt.formats.atomic import replacing
+from lemopt.results import checkpoint
 
 from helpers import unit_mesh
 
