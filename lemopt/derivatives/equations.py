@@ -78,7 +78,7 @@ class Equation:
         _require_differentiable(lhs, bcs)
         self.lhs, self.rhs, self.u, self.bcs = lhs, rhs, u, list(bcs)
         self.options, self._adjoint_options = options, adjoint_options
-        self.linear = len(lhs.arguments()) == 2
+        self.linear, self._operator = len(lhs.arguments()) == 2, lhs
         residual = fd.action(lhs, u) if self.linear else lhs
         if rhs != 0:
             residual = residual - rhs
@@ -94,7 +94,8 @@ class Equation:
     def tolerance(self) -> float:
         """Roughly the relative residual that a solve may leave: 0 unless it iterates."""
         parameters = self._parameters()
-        tolerances = [float(parameters[key]) for key in parameters if _is_tolerance(key)]
+        keys = [key for key in parameters if key.endswith(("rtol", "atol", "stol"))]
+        tolerances = [float(parameters[key]) for key in keys]
         if parameters and parameters.get("ksp_type") != "preonly":
             tolerances.append(KRYLOV_TOLERANCE)
         if not self.linear:
@@ -173,7 +174,9 @@ class Equation:
             "transpose_nullspace": options.get("nullspace"),
             **{name: options.get(name) for name in ("near_nullspace", "options_prefix", "appctx")},
         }
-        return fd.LinearVariationalSolver(problem, **keywords | self._adjoint_options)
+        keywords |= self._adjoint_options
+        keywords.pop("P", None)  # an assembled preconditioner, which the adjoint can do without
+        return fd.LinearVariationalSolver(problem, **keywords)
 
     def _adjoint_parameters(self) -> dict:
         """The state's linear solver, made exact where Newton's method allowed a rough one."""
@@ -187,9 +190,6 @@ class Equation:
                 parameters |= {"ksp_type": "gmres", "ksp_rtol": NEWTON_TOLERANCE}
         return parameters
 
-    def _bilinear_form(self) -> ufl.Form:
-        return self.lhs
-
     def _with_degree(self, degree: int) -> dict:
         return {"quadrature_degree": degree} | (self.options.get("form_compiler_parameters") or {})
 
@@ -200,7 +200,7 @@ class Equation:
     def _transposed(self) -> ufl.Form:
         """Of the true Jacobian: the user's J may only approximate it."""
         if self.linear:
-            return fd.adjoint(self._bilinear_form())
+            return fd.adjoint(self._operator)
         return fd.adjoint(fd.derivative(self.residual.integrals, self.u))
 
     @cached_property
@@ -225,14 +225,14 @@ class SolverEquation(Equation):
         super().__init__(
             problem.F, 0, problem.u, problem.bcs, options | of_problem, adjoint_options
         )
-        self.linear = problem.is_linear
+        self.linear, self._operator = problem.is_linear, problem.J
         self._solver, self._problem, self._solver_options = solver, problem, options
         self._adjoint_solvers: dict[Any, fd.LinearVariationalSolver] = {}
         self._assembled_for: dict[Any, np.ndarray] = {}
 
     def solve(self) -> None:
         if isinstance(self._solver, fd.LinearVariationalSolver):
-            self._update_matrix(self._solver, self.options["J"])
+            self._update_matrix(self._solver, self._operator)
         self._solver.solve()
 
     def with_degree(self, degree: int) -> "SolverEquation":
@@ -261,9 +261,6 @@ class SolverEquation(Equation):
             self._assembled_for[solver] = values
             solver.invalidate_jacobian()
 
-    def _bilinear_form(self) -> ufl.Form:
-        return self.options["J"]
-
 
 def _require_differentiable(lhs: Any, bcs: Sequence) -> None:
     terms = lhs.components() if isinstance(lhs, ufl.FormSum) else [lhs]
@@ -279,7 +276,3 @@ def _require_differentiable(lhs: Any, bcs: Sequence) -> None:
             "The tape cannot differentiate an EquationBC. Add the boundary's equation to the form, "
             "with a Lagrange multiplier or a large weight, or solve it first and use a DirichletBC."
         )
-
-
-def _is_tolerance(key: str) -> bool:
-    return key.endswith(("rtol", "atol", "stol"))

@@ -28,9 +28,10 @@ class Solve(pyadjoint.Block):
     """One solve. It is replayed by putting the tape's values into the user's own Functions."""
 
     # Firedrake's keywords for the tape. Those of the second line have no effect here: there are no
-    # second derivatives, and a replay solves as the call did.
-    pop_kwargs_keys = ["adj_kwargs", "adj_cb", "adj_bdy_cb"]
-    pop_kwargs_keys += ["adj2_cb", "adj2_bdy_cb", "adj_args", "forward_args", "forward_kwargs"]
+    # second derivatives, and solve() has no use for more positional arguments.
+    pop_kwargs_keys = ["adj_kwargs", "forward_kwargs", "adj_cb", "adj_bdy_cb"]
+    pop_kwargs_keys += ["adj2_cb", "adj2_bdy_cb", "adj_args", "forward_args"]
+    uses_first_guess = True
 
     def __init__(self, equation: Equation, keywords: dict) -> None:
         super().__init__()
@@ -55,6 +56,8 @@ class Solve(pyadjoint.Block):
 
     def recompute_component(self, inputs: list, *_: Any) -> fd.Function:
         with temporarily(saved_values(self)):
+            if not self.uses_first_guess:
+                self.equation.u.zero()
             self.equation.solve()
             return self.equation.u.copy(deepcopy=True)
 
@@ -99,6 +102,7 @@ class FunctionSolve(Solve):
     def __init__(self, first: Any, u: fd.Function, third: Any = None, **options: Any) -> None:
         options.pop("ad_block_tag", None)
         keywords, bcs = self.pop_kwargs(options), options.pop("bcs", None)
+        options |= keywords.get("forward_kwargs", {})
         if isinstance(first, ufl.classes.Equation):
             lhs, rhs, bcs = first.lhs, first.rhs, third or bcs
         else:
@@ -113,12 +117,14 @@ class FunctionSolve(Solve):
 
 
 class Projection(FunctionSolve):
-    """`fd.project` or `Function.project`. Replays solve directly."""
+    """`fd.project` or `Function.project`. Replays solve directly, unless given `forward_kwargs`."""
 
     def __init__(self, source: Any, space: Any, u: fd.Function, bcs: Any, **options: Any) -> None:
         test, dx = fd.TestFunction(space), fd.dx(space.mesh())
         mass, load = fd.inner(fd.TrialFunction(space), test) * dx, fd.inner(source, test) * dx
         super().__init__(mass == load, u, bcs, **options)
+        # Firedrake may make this block when u has the result, which an inexact solve would change.
+        self.uses_first_guess = "forward_kwargs" not in options
 
     def tolerance(self) -> float:
         return PROJECTION_TOLERANCE

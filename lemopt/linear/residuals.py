@@ -18,7 +18,6 @@ UNCERTAIN = 0.02  # of the solution; if the matrix is singular, refinement chang
 LOOSE = 1e-6  # a ksp_rtol above this is the user's choice of a rough solution
 INNER_RESIDUAL = 1e-2  # what a preconditioner that holds solvers of its own may leave
 FACTORIZATIONS = ("lu", "cholesky")
-NESTED = ("fieldsplit", "python", "ksp")  # the preconditioners that hold solvers
 SINGULAR = (
     "The matrix is singular or nearly so. Check that every part of the mesh is held, and lower the "
     "contrast between the phases."
@@ -114,11 +113,8 @@ def checking_residual(snes: PETSc.SNES) -> Iterator[None]:
     if iterates:
         rtol = ksp.rtol
     else:
-        rtol = INNER_RESIDUAL if method in NESTED else 0.0
+        rtol = INNER_RESIDUAL if method in ("fieldsplit", "python", "ksp") else 0.0
     direct = not iterates and method in FACTORIZATIONS
-    exact = not iterates and method in FACTORIZATIONS + NESTED
-    reasons = PETSc.KSP.ConvergedReason
-    cut_short = ksp.getConvergedReason() in (reasons.CONVERGED_ITS, reasons.CONVERGED_ATOL)
     for arrays in solved:
         loads, solutions, residuals = (array[:, None] for array in arrays)
         try:
@@ -126,12 +122,28 @@ def checking_residual(snes: PETSc.SNES) -> Iterator[None]:
                 comm, ksp, rtol, loads, solutions, residuals, solve_directly if direct else None
             )
         except SolveError:
-            if exact or not cut_short:
+            if not _is_inexact_by_choice(ksp, direct, solutions, residuals):
                 raise
             warn(
                 f"A linear solve with ksp_type {ksp.getType()} and pc_type {method} does not "
-                f"satisfy its equation, so derivatives may be inexact. {_advice(ksp)}"
+                "satisfy its equation, so derivatives may be inexact. If that is not intended, "
+                'use pc_type = "lu", or a Krylov method that stops at its ksp_rtol.'
             )
+
+
+def _is_inexact_by_choice(
+    ksp: PETSc.KSP, direct: bool, solutions: np.ndarray, residuals: np.ndarray
+) -> bool:
+    """Tell whether a large residual comes from the solver's options, not from a singular matrix."""
+    reasons, (matrix, preconditioner) = PETSc.KSP.ConvergedReason, ksp.getOperators()
+    if ksp.getConvergedReason() not in (reasons.CONVERGED_ITS, reasons.CONVERGED_ATOL):
+        return False
+    if matrix.getNullSpace().handle or (direct and matrix.handle == preconditioner.handle):
+        return False
+    # An exact solver of a singular system gives a huge solution, whose rounding errors are large.
+    comm = ksp.comm.tompi4py()
+    rounding = ROUNDING * _norm_of(matrix) * _norms(comm, solutions)
+    return bool(np.all(_norms(comm, residuals) > rounding))
 
 
 def _norms(comm: MPI.Comm, columns: np.ndarray) -> np.ndarray:

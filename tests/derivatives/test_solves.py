@@ -8,6 +8,7 @@ import warnings
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
 import pytest
 
 import lemopt
@@ -28,6 +29,9 @@ CONSTANTS = fd.VectorSpaceBasis(constant=True, comm=MESH.comm)
 KRYLOV = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-12, "ksp_gmres_restart": 200}
 
 JACOBI = {"ksp_type": "preonly", "pc_type": "jacobi"}
+LUMPING = JACOBI | {"pc_jacobi_type": "rowsum"}
+MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+NESTED = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "firedrake.AssembledPC"}
 
 
 def slow(function):
@@ -465,6 +469,7 @@ def test_an_error_of_quadrature_is_confirmed_and_only_warns():
     "options, advice",
     [
         ({"bcs": None}, "singular"),
+        ({"bcs": None, "solver_parameters": NESTED | {"assembled": MUMPS}}, "residual"),
         ({"bcs": None, "nullspace": CONSTANTS}, "a load that balances"),
     ],
 )
@@ -481,10 +486,16 @@ def test_an_adjoint_with_no_solution_is_an_error():
 
 
 def lumped_mass(phases):
-    u, lumping = fd.Function(V), JACOBI | {"pc_jacobi_type": "rowsum"}
-    load = state(phases) * TEST * fd.dx
-    fd.solve(TRIAL * TEST * fd.dx == load, u, solver_parameters=lumping)
+    u, load = fd.Function(V), state(phases) * TEST * fd.dx
+    fd.solve(TRIAL * TEST * fd.dx == load, u, solver_parameters=LUMPING)
     return energy(u)
+
+
+def lumped_projection(phases):
+    options = {"solver_parameters": LUMPING}
+    if pyadjoint.annotate_tape():  # Firedrake refuses this keyword off the tape
+        options["forward_kwargs"] = dict(options)
+    return energy(fd.project(state(phases) * phases.mix([1, 5]), V, **options))
 
 
 def rough_first_guess(phases):
@@ -493,9 +504,9 @@ def rough_first_guess(phases):
     return energy(u)
 
 
-@pytest.mark.parametrize("function", [lumped_mass, rough_first_guess])
+@pytest.mark.parametrize("function", [lumped_mass, slow(lumped_projection), rough_first_guess])
 def test_a_solve_that_is_inexact_by_choice_only_warns(function):
-    with pytest.warns(UserWarning, match="pc_type jacobi does not satisfy.*Nothing tested"):
+    with pytest.warns(UserWarning, match="pc_type jacobi does not satisfy its equation"):
         assert_right(function)
 
 
@@ -505,6 +516,7 @@ def test_a_solve_that_is_inexact_by_choice_only_warns(function):
         JACOBI,
         JACOBI | {"ksp_type": "cg", "ksp_max_it": 3, "ksp_convergence_test": "skip"},
         JACOBI | {"ksp_type": "cg", "ksp_atol": 1e-3},
+        NESTED | {"assembled_pc_type": "jacobi"},
     ],
 )
 def test_an_inexact_solve_has_the_value_of_a_plain_call(parameters):
@@ -533,6 +545,7 @@ def test_firedrakes_keywords_for_the_tape_are_taken():
     adjoints, reactions = [], []
     keywords = {"adj_cb": adjoints.append, "adj_bdy_cb": reactions.append, "adj_args": []}
     keywords |= {"adj2_cb": print, "adj2_bdy_cb": print, "forward_args": [], "forward_kwargs": {}}
+    keywords["adj_kwargs"] = {"P": None}
 
     def mean(phases):
         wall = fd.DirichletBC(V, state(phases), 1)
