@@ -14,6 +14,7 @@ from pyadjoint import stop_annotating
 from scipy import sparse
 from ufl.core.expr import Expr
 
+from lemopt.core import internals
 from lemopt.core.aliases import Field
 from lemopt.core.internals import facet_neighbours, node_numbers
 from lemopt.core.parallel import Halo, anywhere, joined, largest, smallest, total
@@ -55,13 +56,14 @@ class Simplices:
     @staticmethod
     def of(mesh: fd.MeshGeometry) -> Simplices:
         """Return the arrays of `mesh`, which are computed once unless it moves."""
-        known = getattr(mesh, "_lemopt_simplices", None)
+        known = internals.attached(mesh, "simplices")
         if known is None:
             _require_simplices(mesh)
         elif not anywhere(mesh.comm, known.points != mesh.coordinates.dat.data_ro_with_halos):
             return known
-        mesh._lemopt_simplices = Simplices(mesh)
-        return mesh._lemopt_simplices
+        grid = Simplices(mesh)
+        internals.attach(mesh, "simplices", grid)
+        return grid
 
     def shared(self, kind: Callable[[Simplices], T]) -> T:
         """Return kind(self), which is built once for this mesh."""

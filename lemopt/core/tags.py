@@ -15,11 +15,11 @@ _EMPTY_GROUP = "Check the group in Gmsh, and do not use Mesh.SaveAll with format
 
 
 def name_tags(mesh: fd.MeshGeometry, boundaries: dict[str, int], cells: dict[str, int]) -> None:
-    mesh._lemopt_names = {"boundary": boundaries, "cell": cells}
+    internals.attach(mesh, "names", {"boundary": boundaries, "cell": cells})
 
 
 def tag_names(mesh: fd.MeshGeometry, kind: str) -> dict[str, int]:
-    return getattr(mesh, "_lemopt_names", {}).get(kind, {})
+    return (internals.attached(mesh, "names") or {}).get(kind, {})
 
 
 def all_boundary_tags(mesh: fd.MeshGeometry) -> tuple[int, ...]:

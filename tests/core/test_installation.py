@@ -114,7 +114,7 @@ def uses_of_internals(tree, own):
         return name.partition(".")[0] in LIBRARIES and name not in PUBLIC_MODULES
 
     def is_internal_attribute(name):
-        private = name.startswith("_") and not name.startswith(("__", "_lemopt_"))
+        private = name.startswith("_") and not name.startswith("__")
         return name in UNDOCUMENTED or (private and name not in own)
 
     def is_from_a_library(node):

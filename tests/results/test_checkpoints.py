@@ -167,6 +167,16 @@ def test_a_stored_checkpoint_of_format_2_resumes_with_its_coarse_data(tmp_path):
     assert summary["error_percent"] < 3 and history_of(tmp_path)[2]["cells"] == "4050"
 
 
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_run_that_stopped_among_its_steps_on_the_fitted_mesh_goes_on_there(version, tmp_path):
+    shutil.copy(FIXTURES / f"checkpoint-{version}-sharp.h5", tmp_path / "checkpoint.h5")
+    case = FIXTURES / "checkpoint-sharp.toml"
+    stored = run_case(case, tmp_path, "optimizer.iterations=18", flags=["--resume"])
+    resumed = run_case(case, tmp_path, "optimizer.iterations=22", flags=["--resume"])
+    assert [float(row["penalty"]) for row in history_of(tmp_path)[18:]] == [0] * 5
+    assert resumed["sharp_objective"] < 0.95 * stored["sharp_objective"]
+
+
 def test_damaged_and_newer_checkpoints_are_named(tmp_path):
     stored = (FIXTURES / "checkpoint-1.h5").read_bytes()
     (tmp_path / "checkpoint.h5").write_bytes(stored[: len(stored) // 2])
