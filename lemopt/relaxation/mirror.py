@@ -61,7 +61,7 @@ class MirrorDescent:
 
     def run(self, problem: Problem, bounds: Bounds, steps: int) -> float:
         """Descend, and return the objective."""
-        values, length, last = [problem.value(self.point.phases)], np.inf, None
+        values, length = [problem.value(self.point.phases)], np.inf
         for _ in range(steps):
             here = self.point
             slopes = self.densities(problem.fraction_derivative(here.phases))
@@ -69,11 +69,6 @@ class MirrorDescent:
             if not (pace := self._pace(slopes)):
                 break
             length = min(2 * length, LONGEST / pace)
-            if last:  # Barzilai and Borwein's step
-                moved = (here.shares - last[0].shares) * self._masses
-                if bend := abs(self._grid.dot(slopes - last[1], moved)):
-                    spread = abs(self._grid.dot(here.levels - last[0].levels, moved))
-                    length = min(length, spread / bend)
             for _ in range(6):
                 trial, pulls = self._stepped(here.levels + length * slopes, bounds, residuals, rows)
                 try:
@@ -88,7 +83,7 @@ class MirrorDescent:
                 length /= 3
             else:
                 break
-            self.point, last = trial, (here, slopes)
+            self.point = trial
             values.append(value)
             if len(values) > 6 and np.ptp(values[-4:]) < SETTLED * abs(value):
                 break

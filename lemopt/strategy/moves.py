@@ -80,16 +80,6 @@ def _relabelled(phases: Envelope, piece: topology.Component, phase: int) -> Enve
     return envelope_of(stack.with_values(topology.insert(emptied, phase, level)))
 
 
-def smoothed(phases: Envelope) -> Envelope:
-    """Round off the facets of a mesh twice as coarse. The second pass keeps the volumes."""
-    stack = stack_of(phases)
-    width = 2 * stack.grid.spacing
-    blurred = stack.grid.blurred(stack.values, width)
-    return envelope_of(
-        stack.with_values(blurred + stack.grid.blurred(stack.values - blurred, width))
-    )
-
-
 def entangled(phases: Envelope) -> bool:
     """Tell whether a small piece is close to more than the one piece that surrounds it."""
     stack = stack_of(phases)

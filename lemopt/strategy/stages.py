@@ -11,7 +11,6 @@ from lemopt.errors import SolveError, unheard
 from lemopt.optimize.constraints import TOLERANCE
 from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.strategy.course import Course
-from lemopt.strategy.moves import smoothed
 from lemopt.strategy.search import TopologySearch
 from lemopt.strategy.start import lacks_a_start, take_best_start
 
@@ -101,8 +100,6 @@ def refine(course: Course) -> bool:
         return False
     finer = course.levels[course.index + 1]
     phases = course.phases.transferred(finer.mesh)
-    if course.penalties.interface_cost:
-        phases = finer.admissible(smoothed(phases))
     anchored = course.anchor is not None or course.penalties.guidance.stand_in is not None
     course.enter(course.index + 1, phases, anchored)
     course.optimizer.expect_step(course.spacing / 4)
