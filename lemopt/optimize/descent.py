@@ -177,7 +177,7 @@ class Descent(Optimizer):
         before, violation, goal = None, self._violation(), self.objective - gain
         for restart in restarts:
             before = before or self.state()
-            with suppress(SolveError):  # a restart is ours, so its failure is not the user's
+            with suppress(SolveError):  # a failed trial leaves the run as it was
                 if found := self._trial(restart, goal, violation, steps):
                     return found
         if before:

@@ -9,8 +9,8 @@ from lemopt.core.simplices import Simplices
 # The share of the energy that an interface through every cell costs. With less the outlines turn
 # ragged, and with more the thin members that are real are lost.
 INTERFACE_COST = 0.2
-# The cost of a separate piece, in interfaces as long as the domain. It removes specks, which
-# stiffen every cell that they touch. With more it would close holes that are real.
+# The cost of a separate piece, in interfaces as long as the domain. It removes specks early, which
+# saves about a fifth of the solves. It also closes small true holes, which loses up to 1 %.
 PIECE_COST = 0.3
 
 

@@ -17,9 +17,12 @@ from lemopt.problems.base import Problem
 from lemopt.relaxation.mirror import MirrorDescent
 from lemopt.relaxation.mixing import Relaxed, mixed
 
-SEVERITIES = (0.4, 0.8, 1.6, 3.2)  # mild at first, so that the layout is chosen while it is convex
-STEPS = 20  # at each severity
-FREE_STARTS, COSTLY_STARTS = 16, 4  # random ones, without and with equations to solve
+# Factors on the penalty against mixtures. It is mild at first, so that the layout is chosen while
+# the problem is nearly convex. With a constant penalty, designs come out up to 2 % worse.
+SEVERITIES = (0.4, 0.8, 1.6, 3.2)
+STEPS = 20  # at each severity; more would refine details that the sharp descent changes anyway
+# Random starts, without and with equations to solve. More find the best layout more often.
+FREE_STARTS, COSTLY_STARTS = 16, 4
 
 
 def relaxed_designs(
@@ -33,10 +36,10 @@ def relaxed_designs(
     blur = Blur(grid, blur_width(grid))
     even = mixed(grid, np.full((len(grid.cells), count), 1 / count))
     objective = Relaxed(problem, even)
-    limited = [
-        Relaxed(c.functional, even, -1 if c.at_least is not None and c.at_most is None else 1)
-        for c in constraints
-    ]
+    limited = []
+    for constraint in constraints:
+        wants_more = constraint.at_least is not None and constraint.at_most is None
+        limited.append(Relaxed(constraint.functional, even, -1 if wants_more else 1))
 
     def bounds(severity: float) -> Bounds:
         return Bounds([replace(c, functional=f.at(severity)) for c, f in zip(constraints, limited)])

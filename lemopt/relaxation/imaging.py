@@ -15,12 +15,17 @@ from lemopt.relaxation.ladder import Ladder
 from lemopt.relaxation.lattice import Lattice
 from lemopt.relaxation.mixing import mixed
 
-STEPS, SETTLED = 16, 0.002  # the relative gain of a step below which the image is done
-GENTLE = 1.0  # a slope of the logarithm, times the domain's size, below which it is smoothed
-KNEE = 5.0  # and above which it costs less and less, so that edges keep their contrast
-HAZE, FAINT = 10.0, 0.1  # filling the domain costs this many interfaces; smaller values fade
+# The image is only rounded to a start, so it ends early: after STEPS, or at this relative gain.
+STEPS, SETTLED = 16, 0.002
 FRESH = (0, 1, 2, 4, 7, 11)  # the steps that renew the Jacobian, which takes most of the time
-CHUNK = {2: 1500, 3: 500}  # cells, whose rows of the Jacobian are held at a time
+# Slopes of the logarithm, times the domain's size. Below GENTLE the total variation is smoothed,
+# which speeds up the steps and blurs faint edges. Above KNEE it grows ever more slowly, which keeps
+# the contrast of edges and makes the problem less convex.
+GENTLE, KNEE = 1.0, 5.0
+# Where phase 0 is a background, filling the domain costs HAZE interfaces, and logarithms below
+# FAINT are pulled to zero. That removes artefacts, and with more it would remove mild objects.
+HAZE, FAINT = 10.0, 0.1
+CHUNK = {2: 1500, 3: 500}  # cells whose rows of the Jacobian are held at a time: speed for memory
 
 
 @dataclass(frozen=True)
@@ -66,19 +71,19 @@ class Imaging:
         """The logarithm, as a vertex array."""
         point = self._point(np.zeros(self._lattice.size))
         newton = self._problem.fraction_jacobian(point.phases) is not None
-        last = None
+        stuck = False
         for step in range(STEPS):
-            if point is last and step not in FRESH:  # the same step would fail again
+            if stuck and step not in FRESH:  # with the same Jacobian, the step would fail again
                 continue
             last, penalty = point, self._penalty(point)
             before = self._merit(point, penalty)
-            if newton and step in FRESH:
-                curvature = self._curvature(point)
-            point = (
-                self._newton(point, penalty, curvature)
-                if newton
-                else self._quasi_newton(point, penalty)
-            )
+            if not newton:
+                point = self._quasi_newton(point, penalty)
+            else:
+                if step in FRESH:
+                    curvature = self._curvature(point)
+                point = self._newton(point, penalty, curvature)
+            stuck = point is last
             if before - self._merit(point, penalty) <= SETTLED * abs(before) and step in FRESH:
                 break
         return self._filled(self._lattice.to_vertices @ point.logs + self._base)

@@ -18,10 +18,10 @@ from lemopt.optimize.frozen import Frozen
 from lemopt.problems.base import Problem
 from lemopt.relaxation.mixing import mixed
 
-DEEPEST = 10.0  # of φ above its envelope: a phase that has left a place can come back
-LONGEST = 1.0  # step in φ, as a mean over the places that are still grey
-SETTLED = 2e-4  # the relative gain of three steps
-MOST_PULL = 1e3  # of a constraint on φ, lest one that cannot be met overflow
+DEEPEST = 10.0  # of φ above its envelope; deeper gives purer phases, which cannot change back
+LONGEST = 1.0  # mean step in φ where phases mix; a longer one decides the layout too early
+SETTLED = 2e-4  # a descent ends when three steps gain less, relative; rounding loses more anyway
+MOST_PULL = 1e3  # of a constraint on φ; without a limit, one that cannot be met would overflow
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ class MirrorDescent:
             )
             return (sums[-1] + pulls @ aims) / grid.volume, (aims - sums[:-1]) / grid.volume
 
-        limits = [(-MOST_PULL * equality, MOST_PULL) for equality in bounds.equality]
+        limits = [(-MOST_PULL if equality else 0, MOST_PULL) for equality in bounds.equality]
         options = {"gtol": 1e-7, "ftol": 1e-15, "maxiter": 60}
         pulls = (
             scipy.optimize.minimize(dual, 0 * aims, jac=True, bounds=limits, options=options).x

@@ -12,7 +12,9 @@ from lemopt.errors import SolveError
 from lemopt.geometry.mixture import Mixture
 from lemopt.problems.base import Problem, WeightedSum, as_sum
 
-GREY_LOSS = 4.0  # an even mixture does this much worse than the better phase, as in SIMP with p = 2
+# An even mixture does this much worse than the better phase, as in SIMP with p = 2. With less the
+# phases stay mixed, and with more they part before the layout has formed.
+GREY_LOSS = 4.0
 
 
 def mixed(grid: Simplices, fractions: np.ndarray) -> Envelope:

@@ -18,12 +18,18 @@ from lemopt.motion.topology import insert
 from lemopt.relaxation.imaging import Image
 from lemopt.relaxation.ladder import Ladder
 
-OBJECT = 0.15  # how far a peak counts, as a share of the domain's size
-FAINTEST, BESIDE = 0.05, 0.2  # of full contrast, and of the strongest object: less is an artefact
-CUTS = (0.5, 0.3, 0.15)  # how far along a rung its far phase begins, seen from phase 0
-RIM = 0.035  # the half-width below which a region is only an edge; of the domain's size
-READINGS = ((0.15, 0.3), (0.25, 0.2))  # the size of a broad region; the contrast of a spot
-SPOT, MOST_SPOTS = 0.04, 8  # the size of the least spot
+# Lengths are shares of the domain's size.
+OBJECT = 0.15  # the reach of a peak; with more, a strong object hides a mild one beside it
+# An object needs this share of full contrast, and this share of the strongest object's. Lower
+# limits take artefacts for objects, and higher ones leave mild objects to be found later.
+FAINTEST, BESIDE = 0.05, 0.2
+# Thresholds between two phases, as shares of the way from the one that is nearer to phase 0. Low
+# ones keep small pieces, which an image shows faintly, but widen large ones. Each costs a solve.
+CUTS = (0.5, 0.3, 0.15)
+RIM = 0.035  # a region with a smaller half-width is taken for a blurred edge, even a true layer
+# The least size of a broad region, and the least contrast of a spot. Each reading joins the race.
+READINGS = ((0.15, 0.3), (0.25, 0.2))
+SPOT, MOST_SPOTS = 0.04, 8  # the least size of a spot, and their number; beyond these lies noise
 
 
 def outlined(image: Image) -> Envelope:
@@ -73,7 +79,7 @@ def _highest_neighbour(grid: Simplices, values: np.ndarray) -> np.ndarray:
 
 
 def _climbing(ladder: Ladder, passed: np.ndarray) -> np.ndarray:
-    """Stack values in which a place climbs each rung for which its column is positive."""
+    """Stack values in which a place passes to the next phase for each positive column."""
     values = np.zeros((len(passed), len(ladder)))
     values[:, ladder.order[1:]] = -np.cumsum(passed, axis=1)
     return values

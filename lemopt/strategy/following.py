@@ -14,9 +14,8 @@ def followed(course: Course, enough: float) -> Envelope:
         before = optimizer.objective
         gain = before - optimizer.objective if next(optimizer, None) else 0.0
         reweighed = course.lower_weight()
-        if optimizer.objective < enough or (
-            gain < LEAST_GAIN * course.penalties.interface_cost and not reweighed
-        ):
+        stalled = gain < LEAST_GAIN * course.penalties.interface_cost and not reweighed
+        if optimizer.objective < enough or stalled:
             search = TopologySearch(course)
             if not search.take(search.removal, search.birth):
                 break

@@ -12,11 +12,13 @@ from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.motion import topology
 from lemopt.motion.redistancing import phase_distances, redistance
 
-RADIUS = 0.06  # of the largest nucleus, as a share of the domain's size
-NEAR, BLUR = 0.06, 0.12  # how close pieces are joined, and how far layers are smoothed
-SITES = 3  # tried for each phase: the first-order gain misjudges sites near electrodes
-SCRAP = 0.005  # the share of the domain below which a piece does not survive simplifying
-SMALL = 0.1  # the share of the domain up to which a piece is questioned
+# Lengths are shares of the domain's size, and volumes shares of its volume.
+RADIUS = 0.06  # of the largest nucleus; a larger one is no longer judged by its first-order gain
+SITES = 3  # tried for each phase, at a solve each; the first-order gain misjudges those at walls
+SMALL = 0.1  # pieces up to this volume are tried out; removing a larger one hardly ever gains
+NEAR = 0.06  # pieces this close count as entangled; with more, separate inclusions are joined
+BLUR = 0.12  # simplifying smooths layers over this width, which loses dents but also true waves
+SCRAP = 0.005  # simplifying drops pieces below this volume, which loses debris but also true specks
 
 
 def nuclei(

@@ -21,7 +21,7 @@ from lemopt.strategy.ranking import ranked
 from lemopt.strategy.search import TopologySearch
 
 FINALISTS = 3  # of the random starts, which are raced; each costs a short optimization
-ALIKE = 1e-3  # relative: starts this close in value are taken for one
+ALIKE = 1e-3  # starts this close in value count as one, which saves racing mirror images
 
 
 def lacks_a_start(course: Course) -> bool:

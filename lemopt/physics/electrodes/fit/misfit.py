@@ -38,11 +38,18 @@ from lemopt.problems.least_squares import LeastSquares
 from lemopt.relaxation.imaging import Image, image_of
 from lemopt.strategy.start import first_guess
 
-PRIOR = 40.0  # the χ² that an interface as long as the domain costs
-MODEL_ERROR_SHARE = 0.1  # and its share of the misfit beyond the noise
-PIECE_COST = 0.4  # small pieces near the wall would otherwise explain faults of electrodes
-DEPTH_ERROR = 0.08  # × the gains' falloff²: the share of the change that ghosts explain in 3D
-POOR_FIT, WELL_ABOVE = 0.9, 3.0  # the share of the change explained; the misfit over the noise
+# An interface as long as the domain costs this χ², and this share of the misfit beyond the noise.
+# Lower costs let outlines follow the noise and the model's error, and higher ones round corners.
+PRIOR, MODEL_ERROR_SHARE = 40.0, 0.1
+# An object costs this many such interfaces. With less, small ones near the wall explain faults of
+# the electrodes; with more, small true ones are missed.
+PIECE_COST = 0.4
+# In a deep tank a plane model's artefacts explain about this share of the change, times the square
+# of the gains' falloff. An object must explain more, so a larger share misses weak ones.
+DEPTH_ERROR = 0.08
+# A fit is called poor if it explains less than this share of the change, and its residuals are this
+# many times the noise. Stricter limits would warn of most real tanks.
+POOR_FIT, WELL_ABOVE = 0.9, 3.0
 
 
 class ElectrodeFit(LeastSquares):

@@ -25,7 +25,9 @@ PLACES = {2: 24, 3: 8}  # lattice points across the domain; each costs a row of 
 RADII = np.geomspace(0.005, 0.5, 100)  # as shares of that of a ball as large as the domain
 CLEARANCE = 0.8  # a new ball's largest radius, over its distance from the wall and other objects
 SITES = 3  # proposed for trials at a time; each trial costs several iterations
-SPECK, MOST_SPECK = 0.1, 100  # a piece of this share of the largest counts twice; the limit
+# A piece of this share of the largest one's volume costs twice as much, and a smaller one up to the
+# limit. That removes specks which fit the model's error, and true small objects beside large ones.
+SPECK, MOST_SPECK = 0.1, 100
 
 
 def speckiness(volumes: np.ndarray, largest: float) -> np.ndarray:

@@ -15,7 +15,9 @@ from lemopt.strategy.following import followed
 from lemopt.strategy.multilevel import course_of
 from lemopt.strategy.penalties import Penalties
 
-USUAL, SURPRISING = 1.2, 2.0  # times the best frame's score, which varies with noise and place
+# Multiples of the best frame's score, which varies with the noise. Tracking stops below the first,
+# and above the second the frame is searched afresh. Lower values are safer and slower.
+USUAL, SURPRISING = 1.2, 2.0
 FLAWS = {
     "poor": "The fit is poor",
     "unfinished": "The search reached the iteration limit, stuck or missed its constraints",

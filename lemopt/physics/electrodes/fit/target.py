@@ -11,9 +11,11 @@ from lemopt.physics.electrodes.fit.compression import Compression
 from lemopt.physics.electrodes.instrument.noise import Noise
 from lemopt.physics.electrodes.instrument.tank import Instrument
 
-LEAST_VARIANCE = 1e-3  # of the nominal noise: smaller changes are not believed
-DRIFT = 0.1  # a prior on the scale, lest a tank full of metal with a hole pass for an object
-DRIFT_RANGE = (0.6, 1.6)  # and its limits, about the scale of the readings as a whole
+# Of the nominal noise. Cleaner data are trusted no further, since the mesh's error is as large.
+LEAST_VARIANCE = 1e-3
+# The standard deviation of the prior on the water's drift, and its limits. With more freedom, a
+# tank full of metal around a hole could pass for one object; with less, a drift shows as objects.
+DRIFT, DRIFT_RANGE = 0.1, (0.6, 1.6)
 
 
 class Target:

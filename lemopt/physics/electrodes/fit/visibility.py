@@ -6,9 +6,12 @@ import numpy as np
 
 from lemopt.physics.electrodes.fit.probes import Probes
 
-SMALL, LARGE = 0.1, 0.2  # radii of hidden objects, as shares of that of a ball like the domain
-BLIND = 0.05  # the share of the domain in which a large one may hide without a warning
-TWINS, APART = 0.995, 0.7  # the likeness of two places' readings; their least distance, likewise
+# The radii of hidden objects that are reported, as shares of that of a ball as large as the domain.
+SMALL, LARGE = 0.1, 0.2
+BLIND = 0.05  # a warning needs this share of the domain, so that a few odd places raise none
+# Two places count as twins if their readings correlate this well and they lie this many radii
+# apart. Looser limits would warn of neighbours near the centre, which always look alike.
+TWINS, APART = 0.995, 0.7
 
 
 @dataclass(frozen=True, eq=False)

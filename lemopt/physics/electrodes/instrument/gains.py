@@ -12,10 +12,11 @@ from scipy.optimize import isotonic_regression
 
 from lemopt.physics.electrodes.model.protocol import Protocol, groups, reciprocals
 
-KNOTS = 8  # of the gain as a function of a reading's span, which falls off faster in 3D
+# The gain is a piecewise linear function of a reading's span, since readings fall off faster in 3D.
+# More knots, or a steeper power of the span, would also absorb misplaced electrodes.
+KNOTS, STEEPEST = 8, 1.5
 PASSES, LINEAR = 3, 0.1  # gains multiply, so they are fitted again while they change by this much
-STEEPEST = 1.5  # the power of the span that it is at most
-ROUNDS = 15  # for the variances
+ROUNDS = 15  # for the variances; each inverts a small matrix, and they need not be exact
 
 
 @dataclass(frozen=True, eq=False)

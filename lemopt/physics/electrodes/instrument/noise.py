@@ -4,14 +4,16 @@ import numpy as np
 
 from lemopt.physics.electrodes.model.protocol import Protocol, by_entries, groups
 
-# Sizes relative to the readings' root mean square, or to the reading itself. Only their ratios
-# matter: the level is estimated from the data.
+# The usual errors of a reading, relative to the readings' root mean square or to itself. Only their
+# ratios matter, since the level is estimated from the data. An error that is set too small shows as
+# objects near the wall, and one that is set too large hides true objects there.
 FLOOR, PROPORTIONAL = 0.002, 0.005
 CHANNEL_OFFSET, GAIN, CONTACT = 0.005, 0.003, 0.05
-ABSOLUTE = 10.0  # how much larger these are when no reference cancels them
+ABSOLUTE = 10.0  # how much larger the last three are when no reference cancels them
 MOST_ELECTRODES = 64  # with more, finding the redundant readings would take minutes
-POOR_CHANNEL = 2.0  # the power of its excess noise by which a channel is distrusted
-OUTLIER = 3.0  # standard deviations
+# A channel is weighted down by this power of its excess noise, and a reading beyond this many
+# standard deviations. Stricter values remove more faults, and more sound readings with them.
+POOR_CHANNEL, OUTLIER = 2.0, 3.0
 
 
 class Whitening:
