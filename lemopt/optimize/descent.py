@@ -286,8 +286,3 @@ class Descent(Optimizer):
     def _flat(self, tolerance: float) -> bool:
         full = len(self._recent) > self.window
         return full and bool(np.ptp(self._recent) <= tolerance * abs(self.objective))
-
-
-def pace(optimizer: Descent) -> float:
-    """What each of its last steps has gained."""
-    return float(np.ptp(optimizer._recent or [0])) / optimizer.window

@@ -44,7 +44,6 @@ class Options:
 @dataclass
 class Counters:
     steps: int = 0  # taken on the present mesh
-    extra_steps: int = 0  # granted there beyond its budget, for a late change to settle
     steps_since_review: int = 0
     trial_steps: int = 0  # spent on trying other topologies, in the whole run
     sharp_steps: int = 0  # taken on the fitted mesh; they are the run's last
@@ -123,31 +122,23 @@ class Course:
     def adopt(self, branch: Course) -> None:
         """Go on from where an anchored branch has got to."""
         self._replace_level(branch.level)
-        self.optimizer, self.penalties, self.anchor = (
-            branch.optimizer,
-            branch.penalties,
-            branch.given,
-        )
+        self.optimizer, self.penalties = branch.optimizer, branch.penalties
+        self.anchor = branch.given
         self.count_steps(branch.optimizer.iteration)
 
     def count_steps(self, count: int = 1) -> None:
         self.counters.steps += count
         self.counters.steps_since_review += count
 
-    def switch(self, problem: Problem, phases: Envelope | None = None) -> None:
-        """Change the objective or the topology. On the coarsest mesh, that gets steps to settle."""
-        self.optimizer.switch(problem, phases)
-        if self.index == 0:
-            self.counters.extra_steps += int(max(self.optimizer.window - self.steps_left(), 0))
-
     def lower_weight(self) -> bool:
         """Follow the estimate of the noise down as the misfit falls. Tell whether it has fallen."""
-        present = self._penalties_near(self.phases)
+        guidance = self.level.guidance(self.phases)
+        present = Penalties.of(guidance, self.phases, self.options.perimeter)
         if not present.interface_cost < WEIGHT_DROP * self.penalties.interface_cost:
-            self.penalties = replace(self.penalties, guidance=present.guidance)
+            self.penalties = replace(self.penalties, guidance=guidance)
             return False
         self.penalties = present
-        self.switch(present.regularized(self.level.problem))
+        self.optimizer.switch(present.regularized(self.level.problem))
         self._set_tolerance()
         return True
 
@@ -159,7 +150,7 @@ class Course:
         return min(max(budget, FEWEST_STEPS), MOST_STEPS[coarsest.dim])
 
     def steps_left(self) -> float:
-        return self.step_budget() + self.counters.extra_steps - self.counters.steps
+        return self.step_budget() - self.counters.steps
 
     def affords_trials(self) -> bool:
         """A descent that has run out of steps gets no more trial steps than its own budget."""
@@ -208,9 +199,6 @@ class Course:
             self.other_evaluations += self.level.problem.evaluations
         self.levels[self.index] = level
 
-    def _penalties_near(self, phases: Envelope) -> Penalties:
-        return Penalties.of(self.level.guidance(phases), phases, self.options.perimeter)
-
     def _set_tolerance(self) -> None:
         objective, cost = self.optimizer.objective, self.penalties.interface_cost
         if self.options.tolerance is not None:
@@ -226,5 +214,5 @@ def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
     if isinstance(state["counters"], dict):
         return state
     _, steps, since_review, trial_steps = state["counters"]
-    counters = Counters(steps, 0, since_review, trial_steps, steps if state.get("sharp") else 0)
+    counters = Counters(steps, since_review, trial_steps, steps if state.get("sharp") else 0)
     return state | {"counters": vars(counters)}

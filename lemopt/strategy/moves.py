@@ -63,25 +63,6 @@ def without(phases: Envelope, piece: topology.Component) -> Envelope:
     return envelope_of(stack.with_values(topology.remove(stack, piece)))
 
 
-def relabellings(phases: Envelope, pieces: list[topology.Component]) -> Iterator[Envelope]:
-    """Give each piece to each of the other phases."""
-    for piece in pieces:
-        for phase in range(len(phases)):
-            if phase != piece.phase:
-                yield _relabelled(phases, piece, phase)
-
-
-def _relabelled(phases: Envelope, piece: topology.Component, phase: int) -> Envelope:
-    stack = stack_of(phases)
-    grid = stack.grid
-    emptied = stack.with_values(topology.remove(stack, piece))
-    level = stack.values[:, piece.phase] - np.delete(emptied.values, piece.phase, axis=1).min(
-        axis=1
-    )
-    level = np.where(grid.widened(piece.vertices, 2), level, np.inf)
-    return envelope_of(stack.with_values(topology.insert(emptied, phase, level)))
-
-
 def entangled(phases: Envelope) -> bool:
     """Tell whether a small piece is close to more than the one piece that surrounds it."""
     stack = stack_of(phases)

@@ -28,8 +28,8 @@ class Multilevel(Optimizer):
     If the phases have no interface, or lack a phase that is needed, its first iteration finds a
     start from the relaxed problem. It adds `perimeter` × interface measure to the problem, and
     stops on a mesh when ten iterations gain less than `tolerance`, relative. By default both
-    follow from the problem's Guidance. With `nucleation`, on the coarsest mesh it inserts, removes
-    and relabels pieces where that lowers the objective.
+    follow from the problem's Guidance. With `nucleation`, on the coarsest mesh it inserts and
+    removes pieces where that lowers the objective.
 
     `coarse_meshes` default to coarsenings of the mesh, if the problem can move to them.
     `method` is LBFGS, SteepestDescent or GaussNewton, perhaps through functools.partial.

@@ -9,8 +9,6 @@ import numpy as np
 from lemopt.derivatives.tape import NoFunctional
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import SolveError
-from lemopt.motion.topology import Component
-from lemopt.optimize.descent import pace
 from lemopt.optimize.offsets import EXACT, lagrangian
 from lemopt.optimize.stalls import HOPE, TRIAL_WINDOWS, hopeless
 from lemopt.strategy import moves
@@ -42,7 +40,7 @@ class TopologySearch:
             return False
         for change in changes:
             if found := change():
-                self._course.switch(self._optimizer.problem, found)
+                self._optimizer.switch(self._optimizer.problem, found)
                 return True
         return False
 
@@ -71,21 +69,12 @@ class TopologySearch:
         return self._after_trial(moves.simplified(self._phases), self._margin / 3, 4 * HOPE)
 
     def adaptation(self) -> Envelope | None:
-        """A removal, relabelling or nucleus that gains once the other interfaces have adapted."""
-        relabellings = []
-        if self._problems_nuclei is None:  # which have the right phase already
-            relabellings = self._ranked(moves.relabellings(self._phases, self._pieces))
-        proposals = [*self._removals[:1], *relabellings[:1], *self._nuclei(0, adapted=True)[:2]]
-        # If the descent was cut short, any trial would win by its further steps alone.
-        handicap = 0.0 if self._optimizer.stop_reason else pace(self._optimizer)
+        """A removal or a nucleus that gains once the other interfaces have adapted."""
+        proposals = [*self._removals[:1], *self._nuclei(0, adapted=True)[:2]]
         for proposal in sorted(proposals, key=lambda proposal: proposal.rank):
-            if end := self._after_trial(proposal.phases, self._margin, handicap=handicap):
+            if end := self._after_trial(proposal.phases, self._margin):
                 return end
         return None
-
-    @cached_property
-    def _pieces(self) -> list[Component]:
-        return moves.small_pieces(self._phases)
 
     @cached_property
     def _present_score(self) -> float:
@@ -99,7 +88,7 @@ class TopologySearch:
     @cached_property
     def _removals(self) -> list[Proposal]:
         limit = stack_of(self._phases).grid.volume * (SPECK if self._course.index else 1)
-        pieces = [piece for piece in self._pieces if piece.volume < limit]
+        pieces = [piece for piece in moves.small_pieces(self._phases) if piece.volume < limit]
         return self._ranked(moves.without(self._phases, piece) for piece in pieces)
 
     @cached_property
@@ -133,17 +122,14 @@ class TopologySearch:
     def _ranked(self, candidates: Iterable[Envelope]) -> list[Proposal]:
         return ranked(self._course, candidates, self._violation)
 
-    def _after_trial(
-        self, start: Envelope, margin: float, hope: float = HOPE, handicap: float = 0.0
-    ) -> Envelope | None:
-        """Optimize aside. Return the first iterate that gains the margin, and `handicap` a step."""
-        course, gaps = self._course, []
+    def _after_trial(self, start: Envelope, margin: float, hope: float = HOPE) -> Envelope | None:
+        """Optimize aside, and return the first iterate that gains the margin."""
+        course, goal, gaps = self._course, self._present_score - margin, []
         trial = course.optimizer_from(start.redistanced())
         trial.iterations, span = TRIAL_WINDOWS * trial.window, (trial.window + 1) // 2
         with suppress(SolveError):  # a failed trial leaves the run as it was
             for step in trial:
                 course.counters.trial_steps += 1
-                goal = self._present_score - margin - handicap * step.iteration
                 gaps.append(step.objective + course.penalties.of_pieces(step.phases) - goal)
                 if gaps[-1] < 0 and self._is_feasible(step.phases):
                     return step.phases

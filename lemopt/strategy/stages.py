@@ -51,7 +51,13 @@ def review(course: Course) -> bool:
         return False
     course.counters.steps_since_review = 0
     course.lower_weight()
-    return _quick_change(course)
+    search = TopologySearch(course)
+    if course.index > 0:
+        return search.take(search.removal)
+    # The long first steps can entangle pieces, which is cheaper to undo than to converge.
+    if course.iteration >= REVIEW_WINDOWS * window and course.affords_trials():
+        return search.take(search.removal, search.simplification, search.birth)
+    return search.take(search.removal, search.birth)
 
 
 def correct_coarse_problem(course: Course) -> bool:
@@ -74,16 +80,13 @@ def correct_coarse_problem(course: Course) -> bool:
 
 def descend(course: Course) -> bool:
     """Take a step, unless the optimizer has stalled or this mesh has used its budget."""
-    if course.steps_left() <= 0 or not next(course.optimizer, None):
+    if course.steps_left() <= 0:
         return False
-    course.count_steps()
-    return True
-
-
-def reweigh(course: Course) -> bool:
-    """At a stall the fit may justify a lower weight: go on with that."""
-    course.counters.steps_since_review = 0
-    return course.lower_weight() and (_quick_change(course) or descend(course))
+    if next(course.optimizer, None):
+        course.count_steps()
+        return True
+    # A stall counts only under the weight that the present fit justifies.
+    return course.lower_weight() and descend(course)
 
 
 def rearrange(course: Course) -> bool:
@@ -145,16 +148,6 @@ def descend_sharply(course: Course) -> bool:
     return True
 
 
-def _quick_change(course: Course) -> bool:
-    search = TopologySearch(course)
-    if course.index > 0:
-        return search.take(search.removal)
-    # The long first steps can entangle pieces, which is cheaper to undo than to converge.
-    if course.iteration >= REVIEW_WINDOWS * course.optimizer.window and course.affords_trials():
-        return search.take(search.removal, search.simplification, search.birth)
-    return search.take(search.removal, search.birth)
-
-
 def _is_feasible(course: Course) -> bool:
     return course.level.bounds.worst(course.phases) <= TOLERANCE
 
@@ -170,7 +163,6 @@ STAGES = (
     review,
     correct_coarse_problem,
     descend,
-    reweigh,
     rearrange,
     refine,
     begin_sharp_steps,
