@@ -21,8 +21,11 @@ FRESH = (0, 1, 2, 4, 7, 11)  # the steps that renew the Jacobian, which takes mo
 # The total variation is smoothed below this slope of the logarithm, times the domain's size. That
 # speeds up the steps, and blurs faint edges.
 GENTLE = 1.0
-# Where phase 0 is a background, filling the domain costs HAZE interfaces, and logarithms below
-# FAINT are pulled to zero. That removes artefacts, and with more it would remove mild objects.
+# The next three apply to objects in a background. Above the slope KNEE the total variation grows
+# ever more slowly, which separates close objects, but would hide a phase between two others.
+KNEE = 5.0
+# Filling the domain costs HAZE interfaces, and logarithms below FAINT are pulled to zero. That
+# removes artefacts, and with more it would remove mild objects.
 HAZE, FAINT = 10.0, 0.1
 CHUNK = {2: 1500, 3: 500}  # cells whose rows of the Jacobian are held at a time: speed for memory
 
@@ -102,13 +105,13 @@ class Imaging:
         if not weight > 0:
             weight = 0.01 * abs(self._problem.value(point.phases)) / grid.length ** (grid.dim - 1)
         steepness = np.hypot(self._lattice.steepness(point.logs), GENTLE / grid.length)
-        penalty = self._lattice.stiffness(weight / steepness)
-        if not self._ladder.between:  # then phase 0 is a background, and faint haze is no object
-            size = np.hypot(self._lattice.to_cells @ point.logs, FAINT)
-            penalty += np.diag(
-                self._lattice.masses(HAZE * weight / grid.length / size / (1 + size))
-            )
-        return penalty
+        if self._ladder.between:
+            return self._lattice.stiffness(weight / steepness)
+        edges = self._lattice.stiffness(weight / steepness / (1 + steepness * grid.length / KNEE))
+        size = np.hypot(self._lattice.to_cells @ point.logs, FAINT)
+        return edges + np.diag(
+            self._lattice.masses(HAZE * weight / grid.length / size / (1 + size))
+        )
 
     def _merit(self, point: Point, penalty: np.ndarray) -> float:
         return self._problem.value(point.phases) + point.logs @ penalty @ point.logs / 2
@@ -136,10 +139,17 @@ class Imaging:
         lower, upper = self._limits
         logs = point.logs
         held = ((logs <= lower) & (gradient > 0)) | ((logs >= upper) & (gradient < 0))
-        free, step = np.flatnonzero(~held), np.zeros_like(logs)
-        factor = cho_factor(hessian[free].take(free, axis=1).T, True, True, check_finite=False)
-        step[free] = -cho_solve(factor, gradient[free], check_finite=False)
-        step = np.clip(step, lower - logs, upper - logs)
+        step = np.zeros_like(logs)
+        for _ in range(4):  # a node that would pass a limit stops there, and the others adapt
+            free = np.flatnonzero(~held)
+            loads = gradient + hessian @ (step * held)
+            factor = cho_factor(hessian[free].take(free, axis=1).T, True, True, check_finite=False)
+            wanted = step.copy()
+            wanted[free] = -cho_solve(factor, loads[free], check_finite=False)
+            step = np.clip(wanted, lower - logs, upper - logs)
+            if not (passing := step != wanted).any():
+                break
+            held |= passing
         before = self._merit(point, penalty)
         trials = (self._point(np.clip(logs + step / 2**cuts, lower, upper)) for cuts in range(6))
         return next((trial for trial in trials if self._merit(trial, penalty) < before), point)
