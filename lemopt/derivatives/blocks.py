@@ -5,19 +5,21 @@ and differentiate every block with their last values.
 """
 
 from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import firedrake as fd
 import numpy as np
 import pyadjoint
 import ufl
 from ufl.algorithms.analysis import extract_type
+from ufl.domain import extract_domains
 
 from lemopt.core.internals import taping
 from lemopt.core.internals.taping import Variable
 from lemopt.core.parallel import total
-from lemopt.derivatives.equations import LinearForm
+from lemopt.derivatives.forms import Functional, LinearForm, is_integrals, weighted_sum
 from lemopt.derivatives.solves import Solve
 from lemopt.derivatives.values import saved_values, temporarily, values_of
 
@@ -36,6 +38,31 @@ class Entry:
     block: pyadjoint.Block
     literals: list[float]
     constants: list[tuple[fd.Constant, np.ndarray]]  # with their values at the time
+
+    def forward(self) -> None:
+        if self._functional is None:
+            self.block.recompute()
+        else:
+            with _as_saved(self.block):
+                taping.set_output(self.block, pyadjoint.AdjFloat(self._functional.value()))
+
+    def backward(self) -> None:
+        if self._functional is None:
+            _evaluate_adjoint(self.block)
+        elif (weight := self.block.get_outputs()[0].adj_value) is not None:
+            with _as_saved(self.block):
+                for variable in filter(taping.is_marked, self.block.get_dependencies()):
+                    part = self._functional.derivative(variable.output)
+                    variable.add_adj_output(weighted_sum([(weight, part)], variable.output))
+
+    @cached_property
+    def _functional(self) -> Functional | None:
+        """The integrals of an assembled number. Firedrake's block would rebuild them each time."""
+        form = taping.assembled_form(self.block)
+        if form is None or not is_integrals(form) or form.arguments():
+            return None
+        moving = any(mesh.coordinates in form.coefficients() for mesh in extract_domains(form))
+        return None if moving else Functional(form)
 
 
 class FullTape(pyadjoint.Tape):
@@ -66,7 +93,7 @@ class FullTape(pyadjoint.Tape):
         try:
             for entry in self.entries:
                 with temporarily(entry.constants):
-                    entry.block.recompute()
+                    entry.forward()
         finally:
             self.reset_blocks()
 
@@ -77,7 +104,7 @@ class FullTape(pyadjoint.Tape):
             with taping.marking_dependents(self, controls):
                 for entry in reversed(self.entries):
                     with temporarily(entry.constants):
-                        _evaluate_adjoint(entry.block)
+                        entry.backward()
         finally:
             self.reset_blocks()
 
@@ -172,6 +199,14 @@ def _entry(block: pyadjoint.Block) -> Entry:
     )
 
 
+def _as_saved(block: pyadjoint.Block) -> AbstractContextManager:
+    """Within this, the block's Functions and meshes are as the tape has them there."""
+    for variable in block.get_dependencies():
+        if isinstance(variable.output, fd.MeshGeometry):
+            variable.saved_output  # noqa: B018  (reading it moves the vertices)
+    return temporarily(saved_values(block))
+
+
 def _causes(block: pyadjoint.Block) -> list[Variable]:
     """A block's dependencies, less a solver's first guess."""
     guess = block.equation.u if isinstance(block, Solve) else None
@@ -185,11 +220,11 @@ def _evaluate_adjoint(block: pyadjoint.Block) -> None:
         if field.adj_value is not None:
             number.add_adj_output(total(field.output.comm, values_of(field.adj_value).sum()))
     elif _adds_loads(block):  # UFL cannot transpose the derivative of a Cofunction
-        test, form = block.get_outputs()[0].adj_value, LinearForm(taping.assembled_form(block))
-        if test is not None:
+        if (test := block.get_outputs()[0].adj_value) is not None:
+            form = LinearForm(taping.assembled_form(block), test)
             with temporarily(saved_values(block)):
                 for variable in filter(taping.is_marked, block.get_dependencies()):
-                    variable.add_adj_output(form.derivative(variable.output, test))
+                    variable.add_adj_output(form.derivative(variable.output))
     else:
         block.evaluate_adj(markings=True)
 

@@ -1,6 +1,7 @@
 """An equation F(u) = 0 of a taped function: its solution, its adjoint and its derivatives."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -8,61 +9,29 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from petsc4py import PETSc
 from petsctools import flatten_parameters
 from ufl.algorithms import extract_type
 from ufl.domain import extract_domains
 
 from lemopt.core.parallel import anywhere, largest
+from lemopt.derivatives.forms import LinearForm
+from lemopt.derivatives.newton import is_default_method, newton
+from lemopt.derivatives.systems import System, free_rows
 from lemopt.derivatives.values import set_values, values_of
 from lemopt.errors import InputError, SolveError
+from lemopt.linear.residuals import FACTORIZATIONS
 
 KRYLOV_TOLERANCE, NEWTON_TOLERANCE = 1e-7, 1e-8  # Firedrake's defaults
-
-
-class LinearForm:
-    """A sum of integrals and of assembled loads, with one test function."""
-
-    def __init__(self, form: ufl.BaseForm, compiler_parameters: dict | None = None) -> None:
-        terms = [(1.0, form)]
-        if isinstance(form, ufl.FormSum):
-            terms = list(zip(form.weights(), form.components()))
-        self.integrals = sum(weight * term for weight, term in terms if isinstance(term, ufl.Form))
-        self.loads = [(weight, term) for weight, term in terms if not isinstance(term, ufl.Form)]
-        self._parameters = compiler_parameters
-
-    def derivative(self, variable: Any, test: fd.Function) -> Any:
-        """That of the form's value on `test`, by a Function, a Cofunction or a mesh's vertices."""
-        by_mesh = isinstance(variable, fd.MeshGeometry)
-        space = (variable.coordinates if by_mesh else variable).function_space()
-        parts = []
-        if self.integrals != 0 and (by_mesh or variable in self.integrals.coefficients()):
-            value, direction = fd.action(self.integrals, test), fd.TestFunction(space)
-            if by_mesh:
-                form = fd.derivative(value, fd.SpatialCoordinate(variable), direction)
-            else:
-                form = ufl.derivative(value, variable, direction)
-            parts.append((1.0, self.assemble(form)))
-        for weight, load in self.loads:
-            if load is variable:
-                parts.append((weight, test))
-            elif not by_mesh and variable in load.coefficients():
-                jacobian = fd.derivative(load, variable, fd.TrialFunction(space))
-                parts.append((weight, self.assemble(fd.action(fd.adjoint(jacobian), test))))
-        result = fd.Function(space.dual())  # which is a Cofunction unless the variable is one
-        for weight, part in parts:
-            if hasattr(part, "dat"):  # a derivative that vanishes is assembled as a number
-                set_values(result, values_of(result) + float(weight) * values_of(part))
-        return result
-
-    def assemble(self, form: ufl.BaseForm) -> Any:
-        return fd.assemble(form, form_compiler_parameters=self._parameters)
+DIRECT_KEYWORDS = ("solver_parameters", "form_compiler_parameters", "J")  # others need Firedrake's
 
 
 class Equation:
     """`lhs == rhs` as `fd.solve` takes it, with that function's keywords as `options`.
 
     `adjoint_options` are keywords for the adjoint's solver, in place of those of the state's.
-    Each solve makes a new solver, so that a long tape does not hold many factorizations.
+    Where Firedrake would factorize the matrix, the solves use the factors that the mesh keeps.
+    Otherwise, or if those fail, each makes a new solver, so that a long tape holds none.
     All methods use the present values of the Functions and Constants in the forms.
     """
 
@@ -82,8 +51,9 @@ class Equation:
         residual = fd.action(lhs, u) if self.linear else lhs
         if rhs != 0:
             residual = residual - rhs
-        self.residual = LinearForm(residual, options.get("form_compiler_parameters"))
         self._multiplier = fd.Function(u.function_space())
+        self._compiler_parameters = options.get("form_compiler_parameters")
+        self.residual = LinearForm(residual, self._multiplier, self._compiler_parameters)
 
     def forms(self) -> list:
         """All that a solve assembles."""
@@ -103,7 +73,32 @@ class Equation:
         return max(tolerances, default=0.0)
 
     def solve(self) -> None:
-        fd.solve(self.lhs == self.rhs, self.u, self.bcs, **self.options)
+        if not self.solve_directly():
+            fd.solve(self.lhs == self.rhs, self.u, self.bcs, **self.options)
+
+    def solve_directly(self) -> bool:
+        """Tell whether the kept factors have solved it. If not, u is as it was."""
+        parameters, guess = self._parameters(), values_of(self.u)
+        plain = self.linear or (self.rhs == 0 and self.options.get("J") is None)
+        if not (plain and is_default_method(parameters, self.linear) and (system := self._system)):
+            return False
+
+        def residual() -> np.ndarray:
+            return np.where(self._free, self.residual.assembled(), 0)
+
+        for condition in self.bcs:
+            condition.apply(self.u)
+        try:
+            if self.linear:
+                start = values_of(self.u)
+                set_values(self.u, start - system.factors().correction(residual(), start))
+            else:
+                newton(self.u, residual, system, parameters)
+        except SolveError:
+            set_values(self.u, guess)
+            return False
+        PETSc.garbage_cleanup(self.u.comm)  # as Firedrake's solvers do
+        return True
 
     def with_degree(self, degree: int) -> "Equation":
         """The same equation, with this quadrature degree in the integrals that state none."""
@@ -115,33 +110,36 @@ class Equation:
 
     def solve_adjoint(self, load: fd.Cofunction) -> fd.Function:
         """Return λ with (∂F/∂u)ᵀ λ = load, and λ = 0 where u has Dirichlet data."""
-        load = load.copy()
-        for condition in self.bcs:
-            condition.zero(load)
+        values = np.where(self._free, values_of(load), 0)
         # With a load of size 1, absolute tolerances cannot end the solve before it has begun.
-        size = largest(self.u.comm, np.abs(values_of(load)))
+        size = largest(self.u.comm, np.abs(values))
         if not np.isfinite(size):
             raise SolveError("The derivative of the taped function is not finite.")
         self._multiplier.zero()
         if size > 0:
-            set_values(self._adjoint_load, values_of(load) / size)
-            self._solve_adjoint()
+            self._solve_adjoint(values / size)
             set_values(self._multiplier, values_of(self._multiplier) * size)
         return self._multiplier
 
     def reactions(self, load: fd.Cofunction) -> fd.Cofunction:
         """load − (∂F/∂u)ᵀ λ for the last λ. It is the derivative by the Dirichlet data."""
-        result = self.residual.assemble(fd.action(self._transposed, self._multiplier))
+        result = self.residual.derivative(self.u)
         set_values(result, values_of(load) - values_of(result))
         return result
 
     def derivative(self, variable: Any) -> Any:
         """−λᵀ ∂F/∂variable for the last λ."""
-        result = self.residual.derivative(variable, self._multiplier)
+        result = self.residual.derivative(variable)
         set_values(result, -values_of(result))
         return result
 
-    def _solve_adjoint(self) -> None:
+    def _solve_adjoint(self, load: np.ndarray) -> None:
+        if not self._adjoint_options and self._system:
+            with suppress(SolveError):
+                factors, guess = self._system.factors(), np.zeros_like(load)
+                set_values(self._multiplier, factors.correction(load, guess, transpose=True))
+                return
+        set_values(self._adjoint_load, load)
         nullspace, transposed = map(self.options.get, ("nullspace", "transpose_nullspace"))
         if nullspace is not None and transposed is None:
             # Krylov methods need the transpose's nullspace. If the matrix is symmetric, it is the
@@ -164,7 +162,7 @@ class Equation:
             self._multiplier,
             [condition.reconstruct(g=0) for condition in self.bcs],
             aP=None if preconditioner is None else fd.adjoint(preconditioner),
-            form_compiler_parameters=options.get("form_compiler_parameters"),
+            form_compiler_parameters=self._compiler_parameters,
             constant_jacobian=True,
         )
         keywords = {
@@ -191,17 +189,30 @@ class Equation:
         return parameters
 
     def _with_degree(self, degree: int) -> dict:
-        return {"quadrature_degree": degree} | (self.options.get("form_compiler_parameters") or {})
+        return {"quadrature_degree": degree} | (self._compiler_parameters or {})
 
     def _parameters(self) -> dict:
         return flatten_parameters(self.options.get("solver_parameters") or {})
 
     @cached_property
+    def _jacobian(self) -> ufl.Form:
+        """The true one: the user's J may only approximate it."""
+        return self._operator if self.linear else fd.derivative(self.residual.integrals, self.u)
+
+    @cached_property
     def _transposed(self) -> ufl.Form:
-        """Of the true Jacobian: the user's J may only approximate it."""
-        if self.linear:
-            return fd.adjoint(self._operator)
-        return fd.adjoint(fd.derivative(self.residual.integrals, self.u))
+        return fd.adjoint(self._jacobian)
+
+    @cached_property
+    def _free(self) -> np.ndarray:
+        return free_rows(self.u.function_space(), self.bcs)
+
+    @cached_property
+    def _system(self) -> System | None:
+        if any(self.options[name] is not None for name in self.options.keys() - DIRECT_KEYWORDS):
+            return None
+        parameters = self._compiler_parameters, self._parameters()
+        return System.of(self._jacobian, self.bcs, self._free, *parameters)
 
     @cached_property
     def _adjoint_load(self) -> fd.Cofunction:
@@ -211,7 +222,8 @@ class Equation:
 class SolverEquation(Equation):
     """The equation of a solver object, which a time loop may use many times.
 
-    Replays use the same object. A matrix is kept for as long as its coefficients stay the same.
+    Replays use the same object, unless it only factorizes. A matrix is kept for as long as its
+    coefficients stay the same.
     """
 
     def __init__(self, solver: Any, problem: Any, options: dict, adjoint_options: dict) -> None:
@@ -231,9 +243,17 @@ class SolverEquation(Equation):
         self._assembled_for: dict[Any, np.ndarray] = {}
 
     def solve(self) -> None:
+        if self.solve_directly():
+            return
         if isinstance(self._solver, fd.LinearVariationalSolver):
             self._update_matrix(self._solver, self._operator)
         self._solver.solve()
+
+    def solve_directly(self) -> bool:
+        """Not for a subclass or a nonlinear solver, or one that was changed through PETSc."""
+        plain = type(self._solver) is fd.LinearVariationalSolver and self.linear
+        factorizes = self._solver.snes.ksp.pc.getType() in FACTORIZATIONS
+        return plain and factorizes and super().solve_directly()
 
     def with_degree(self, degree: int) -> "SolverEquation":
         problem, options = copy(self._problem), self._solver_options

@@ -15,7 +15,13 @@ from ufl.algorithms import extract_coefficients
 from ufl.domain import extract_domains
 
 from lemopt.core.internals import patches
-from lemopt.core.internals.taping import arguments_of, boundary_value, constrained_part, system_of
+from lemopt.core.internals.taping import (
+    arguments_of,
+    boundary_value,
+    constrained_part,
+    keeps_matrix,
+    system_of,
+)
 from lemopt.derivatives.equations import Equation, SolverEquation
 from lemopt.derivatives.values import saved_values, temporarily, values_of
 from lemopt.errors import InputError
@@ -103,6 +109,8 @@ class FunctionSolve(Solve):
         options.pop("ad_block_tag", None)
         keywords, bcs = self.pop_kwargs(options), options.pop("bcs", None)
         options |= keywords.get("forward_kwargs", {})
+        # The user's own equation, if a replay is to solve it as the call does.
+        self.statement = None if keywords.get("forward_kwargs") else first
         if isinstance(first, ufl.classes.Equation):
             lhs, rhs, bcs = first.lhs, first.rhs, third or bcs
         else:
@@ -148,19 +156,38 @@ def taping_solves() -> Iterator[None]:
                 equations[solver] = _equation_of(solver, keywords.get("adj_kwargs", {}))
             block = Solve(equations[solver], keywords)
             pyadjoint.get_working_tape().add_block(block)
-        with pyadjoint.stop_annotating(), checking_residual(solver.snes):
-            result = original(solver, **options)
+        with pyadjoint.stop_annotating():
+            # A matrix that the user keeps may be outdated, which the call has to show.
+            as_replayed = block and not options and not keeps_matrix(arguments_of(solver)[0])
+            if as_replayed and equations[solver].solve_directly():
+                result = equations[solver].u
+            else:
+                with checking_residual(solver.snes):
+                    result = original(solver, **options)
         if block is not None:
             block.add_output(block.equation.u.create_block_variable())
         return result
 
-    with patches.recording_with(FunctionSolve, Projection), patches.solving_through(solve):
+    with (
+        patches.recording_with(FunctionSolve, Projection),
+        patches.solving_through(solve),
+        patches.solving_equations_through(_solve_as_replayed),
+    ):
         yield
 
 
 def interpolated_on(space: fd.FunctionSpace, value: ufl.classes.Expr) -> fd.Function:
     """The space may be a part of a mixed one, or a component."""
     return fd.Function(space.collapse() if space.parent else space).interpolate(value)
+
+
+def _solve_as_replayed(original: Callable, statement: Any, *rest: Any, **options: Any) -> Any:
+    """Solve an equation that has just been taped so that its factors are left for the adjoint."""
+    for block in pyadjoint.get_working_tape().get_blocks()[-1:]:
+        waiting = isinstance(block, FunctionSolve) and not block.get_outputs()
+        if waiting and block.statement is statement and block.equation.solve_directly():
+            return block.equation.u
+    return original(statement, *rest, **options)
 
 
 def _as_function(condition: fd.DirichletBC, value: ufl.classes.Expr) -> fd.Function | None:

@@ -9,7 +9,13 @@ unnoticed, so list it in `support.NAMES` instead.
 """
 
 # ruff: noqa: F401
-from lemopt.core.internals.compiling import compiled_library, on_each_compilation, reusable_assembly
+from lemopt.core.internals.compiling import (
+    compiled_library,
+    matrix_assembler,
+    on_each_compilation,
+    reusable_assembly,
+    vector_assembly,
+)
 from lemopt.core.internals.meshes import (
     allow_cell_tags,
     allow_facet_tags,

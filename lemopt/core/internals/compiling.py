@@ -2,7 +2,7 @@
 
 import ctypes
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -45,3 +45,23 @@ def reusable_assembly(form: ufl.Form) -> Callable[[], Any]:
     assembler = get_assembler(form, mat_type="aij")
     tensor, assemble = assembler.allocate(), assembler.assemble
     return lambda: assemble(tensor=tensor)
+
+
+@internal()
+def vector_assembly(form: ufl.Form, compiler_parameters: dict | None) -> Callable[[], Any]:
+    """Return a function that assembles a number or a new Cofunction, off the tape.
+
+    Unlike `fd.assemble`, this leaves derivatives to the form compiler, whose results are cached.
+    """
+    from firedrake.assemble import get_assembler
+
+    return get_assembler(form, form_compiler_parameters=compiler_parameters).assemble
+
+
+@internal()
+def matrix_assembler(form: ufl.Form, bcs: Sequence, compiler_parameters: dict | None) -> Any:
+    """An object with `allocate()` and `assemble(tensor=)`, for a form that UFL has preprocessed."""
+    from firedrake.assemble import get_assembler
+
+    options = {"form_compiler_parameters": compiler_parameters, "is_base_form_preprocessed": True}
+    return get_assembler(form, bcs=tuple(bcs), mat_type="aij", **options)

@@ -58,6 +58,11 @@ def solving_through(solve: Callable) -> AbstractContextManager:
     return _routed((fd.NonlinearVariationalSolver, "solve", solve))
 
 
+def solving_equations_through(solve: Callable) -> AbstractContextManager:
+    """Have `fd.solve(equation, ...)` call `solve(original, equation, ...)` after taping it."""
+    return _routed((import_module("firedrake.solving"), "_solve_varproblem", solve))
+
+
 def watching_comparisons(tell: Callable[[bool], None]) -> AbstractContextManager:
     """Tell the outcome of each comparison of a taped number."""
 

@@ -24,6 +24,7 @@ NAMES = (
     "firedrake.mesh:Mesh",
     "firedrake.mesh:_Facets.subset",
     "firedrake.projection:BasicProjector.project",
+    "firedrake.solving:_solve_varproblem",
     "pyadjoint.block_variable:BlockVariable.checkpoint",
 )
 

@@ -54,6 +54,11 @@ def is_marked(variable: Variable) -> bool:
     return variable.is_control_dependent
 
 
+def set_output(block: pyadjoint.Block, value: Any) -> None:
+    """Keep a value as that of the block's only output, as a replay of the block would."""
+    block.get_outputs()[0].checkpoint = value
+
+
 def replace_dependencies(block: pyadjoint.Block, change: Callable[[Variable], Variable]) -> None:
     dependencies = block.get_dependencies()  # the block's own list, not a copy
     dependencies[:] = map(change, dependencies)
@@ -99,6 +104,12 @@ def assigned_object(block: pyadjoint.Block) -> Any:
 def arguments_of(solver: fd.NonlinearVariationalSolver) -> tuple[Any, dict]:
     """The problem and the keywords that a solver was made with."""
     return solver._problem, solver._ad_kwargs
+
+
+@internal()
+def keeps_matrix(problem: fd.NonlinearVariationalProblem) -> bool:
+    """Tell whether the problem was made with `constant_jacobian`."""
+    return problem._constant_jacobian
 
 
 @internal()

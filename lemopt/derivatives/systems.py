@@ -1,0 +1,163 @@
+"""The matrices of taped equations and their factors, which each mesh keeps for later solves.
+
+Equal forms share them: the steps of a time loop, a state and its adjoint, and an objective and its
+constraints. A matrix is assembled again only when a value in its form has changed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import extract_type, preprocess_form
+from ufl.domain import extract_domains
+
+from lemopt.core.internals import attach, attached, matrix_assembler, node_numbers
+from lemopt.core.parallel import anywhere
+from lemopt.derivatives.values import set_values, values_of
+from lemopt.linear.factors import Factors
+from lemopt.linear.residuals import FACTORIZATIONS
+
+# Beside the last matrix, a mesh keeps earlier ones up to these totals:
+KEPT_MATRICES, KEPT_ENTRIES = 8, 3_000_000
+FACTOR_OPTIONS = ("pc_factor_", "mat_mumps_")
+
+
+@dataclass
+class _Stored:
+    """A matrix, the system that last assembled it, and the values that its form had then."""
+
+    matrix: Any
+    factors: Factors
+    entries: int
+    system: System
+    assembler: Any
+    inputs: np.ndarray | None = None
+
+
+class System:
+    """A bilinear form with Dirichlet conditions. `free` flags the rows that have none."""
+
+    @staticmethod
+    def of(
+        form: Any,
+        bcs: Sequence,
+        free: np.ndarray,
+        compiler_parameters: dict | None,
+        solver_parameters: dict,
+    ) -> System | None:
+        """None unless Firedrake would factorize a plain square matrix for this form."""
+        options = _direct_options(solver_parameters)
+        if options is None or not isinstance(form, ufl.Form) or form.base_form_operators():
+            return None
+        form = preprocess_form(form, complex_mode=False)
+        return System(form, bcs, free, compiler_parameters, options) if _is_plain(form) else None
+
+    def __init__(
+        self,
+        form: ufl.Form,
+        bcs: Sequence,
+        free: np.ndarray,
+        compiler_parameters: dict | None,
+        options: dict,
+    ) -> None:
+        self._form, self._bcs, self._options = form, bcs, options
+        self._compiler_parameters = compiler_parameters
+        self._space = form.arguments()[0].function_space()
+        (self._mesh,) = extract_domains(form)
+        # In the order in which the form's signature numbers them.
+        constants = sorted(extract_type(form, fd.Constant), key=lambda constant: constant.count())
+        self._holders = [*form.coefficients(), *constants, self._mesh.coordinates]
+        compiler = fd.parameters["form_compiler"] | (compiler_parameters or {})
+        rows = self._mesh.comm.allgather(hash(free.tobytes()))
+        self._key = form.signature(), repr(compiler), repr(options), *rows
+
+    def factors(self) -> Factors:
+        """Those for the present values of the form's Functions and Constants."""
+        stored = self._stored()
+        inputs = np.concatenate([values_of(holder) for holder in self._holders])
+        same = stored.inputs is not None and np.array_equal(inputs, stored.inputs)
+        if anywhere(self._mesh.comm, not same):
+            stored.inputs = None  # in case this is interrupted
+            if stored.system is not self:
+                stored.system, stored.assembler = self, self._assembler()
+            stored.assembler.assemble(tensor=stored.matrix)
+            stored.factors.update()
+            stored.inputs = inputs
+        return stored.factors
+
+    def _stored(self) -> _Stored:
+        if (kept := attached(self._mesh, "systems")) is None:
+            attach(self._mesh, "systems", kept := {})
+        stored = kept[self._key] = kept.pop(self._key, None) or self._allocated()
+        *earlier, _ = kept
+        while len(earlier) > KEPT_MATRICES or sum(kept[k].entries for k in earlier) > KEPT_ENTRIES:
+            kept.pop(earlier.pop(0)).factors.release()
+        return stored
+
+    def _allocated(self) -> _Stored:
+        assembler = self._assembler()
+        matrix, dim = assembler.allocate(), self._mesh.topological_dimension
+        # A mixed space may have a block whose transpose is missing from the pattern.
+        points = _row_points(self._space, self._mesh) if len(self._space) == 1 else None
+        factors = Factors(matrix.petscmat, self._options, dim, points)
+        return _Stored(matrix, factors, matrix.petscmat.getInfo()["nz_allocated"], self, assembler)
+
+    def _assembler(self) -> Any:
+        return matrix_assembler(self._form, self._bcs, self._compiler_parameters)
+
+
+def free_rows(space: fd.FunctionSpace, bcs: Sequence) -> np.ndarray:
+    """Flag this rank's rows that have no Dirichlet condition."""
+    flags = fd.Function(space)
+    set_values(flags, values_of(flags) + 1)
+    for condition in bcs:
+        condition.zero(flags)
+    return values_of(flags) > 0
+
+
+def _direct_options(parameters: dict) -> dict | None:
+    """The user's options for a factorization, completed as by Firedrake. None for other solvers."""
+    given = {key: value for key, value in parameters.items() if not key.startswith("snes_")}
+    for key, value in given.items():
+        allowed = {"ksp_type": ("preonly",), "pc_type": FACTORIZATIONS, "mat_type": ("aij",)}
+        if value not in allowed.get(key, ()) and not key.startswith(FACTOR_OPTIONS):
+            return None
+    given.pop("mat_type", None)
+    if not given:
+        return {}
+    defaults = dict(fd.LinearVariationalSolver.DEFAULT_KSP_PARAMETERS)
+    if "pc_type" in given:
+        del defaults["ksp_type"]
+        defaults.pop("pc_factor_mat_solver_type", None)
+    return defaults | given
+
+
+def _is_plain(form: ufl.Form) -> bool:
+    """Tell whether the form is square, on one mesh, and has a matrix row for each unknown."""
+    spaces = [argument.function_space() for argument in form.arguments()]
+    cells = [mesh.ufl_cell().cellname for mesh in extract_domains(form)]
+    return (
+        len(spaces) == 2
+        and spaces[0] == spaces[1]
+        and cells in (["triangle"], ["tetrahedron"])
+        and not any(
+            part.boundary_set or part.ufl_element().family() == "Real" for part in spaces[0]
+        )
+    )
+
+
+def _row_points(space: fd.FunctionSpace, mesh: fd.MeshGeometry) -> np.ndarray:
+    """Where each owned row lies: at its vertex, or else amid the cells that share it."""
+    points = mesh.coordinates.dat.data_ro_with_halos
+    corners, nodes = (part.cell_node_map().values_with_halo for part in (mesh.coordinates, space))
+    if not np.array_equal(nodes, corners):
+        centres = points[corners].mean(axis=1)
+        weights = np.repeat(centres, nodes.shape[1], axis=0)
+        sums = np.column_stack([np.bincount(nodes.ravel(), axis) for axis in weights.T])
+        points = sums / np.maximum(np.bincount(nodes.ravel()), 1)[:, None]
+    return np.repeat(points[: node_numbers(space)[1]], space.block_size, axis=0)
