@@ -21,7 +21,7 @@ from lemopt.core.internals.taping import Variable
 from lemopt.core.parallel import total
 from lemopt.derivatives.forms import Functional, LinearForm, is_integrals, weighted_sum
 from lemopt.derivatives.solves import Solve
-from lemopt.derivatives.values import saved_values, temporarily, values_of
+from lemopt.derivatives.values import add_derivative, saved_values, temporarily, values_of
 
 FIELDS = (fd.Function, fd.Cofunction)
 # The kinds of input that a replay takes as fixed:
@@ -53,7 +53,7 @@ class Entry:
             with _as_saved(self.block):
                 for variable in filter(taping.is_marked, self.block.get_dependencies()):
                     part = self._functional.derivative(variable.output)
-                    variable.add_adj_output(weighted_sum([(weight, part)], variable.output))
+                    add_derivative(variable, weighted_sum([(weight, part)], variable.output))
 
     @cached_property
     def _functional(self) -> Functional | None:
@@ -224,7 +224,7 @@ def _evaluate_adjoint(block: pyadjoint.Block) -> None:
             form = LinearForm(taping.assembled_form(block), test)
             with temporarily(saved_values(block)):
                 for variable in filter(taping.is_marked, block.get_dependencies()):
-                    variable.add_adj_output(form.derivative(variable.output))
+                    add_derivative(variable, form.derivative(variable.output))
     else:
         block.evaluate_adj(markings=True)
 

@@ -36,13 +36,17 @@ class Follow(pyadjoint.Block):
         points.dat.data_wo[:] = self._forward(inputs[0].coordinates.dat.data_ro_with_halos)
         return points
 
+    def prepare_evaluate_adj(self, inputs: list, adj_inputs: list, *_: Any) -> np.ndarray:
+        """This runs for a derivative by the causes too, which `transpose` may take note of."""
+        return self._transpose(adj_inputs[0].dat.data_ro)
+
     def evaluate_adj_component(
-        self, inputs: list, adj_inputs: list, variable: Any, index: int, *_: Any
+        self, inputs: list, adj_inputs: list, variable: Any, index: int, prepared: np.ndarray
     ) -> fd.Cofunction | None:
         if index:
             return None
         loads = fd.Cofunction(inputs[0].coordinates.function_space().dual())
-        loads.dat.data_wo[:] = self._transpose(adj_inputs[0].dat.data_ro)
+        loads.dat.data_wo[:] = prepared
         return loads
 
 

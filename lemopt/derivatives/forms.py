@@ -87,7 +87,9 @@ class LinearForm:
 
     @cached_property
     def _tested(self) -> Functional:
-        return Functional(fd.action(self.integrals, self._test), self._parameters)
+        # Only an interpolation within the form needs its derivatives expanded first.
+        form = fd.action(self.integrals, self._test, is_integrals(self.integrals))
+        return Functional(form, self._parameters)
 
     @cached_property
     def _assemblies(self) -> list[tuple[Any, Callable[[], Any]]]:

@@ -23,7 +23,7 @@ from lemopt.core.internals.taping import (
     system_of,
 )
 from lemopt.derivatives.equations import Equation, SolverEquation
-from lemopt.derivatives.values import saved_values, temporarily, values_of
+from lemopt.derivatives.values import add_derivative, saved_values, temporarily, values_of
 from lemopt.errors import InputError
 from lemopt.linear.residuals import checking_residual
 
@@ -89,8 +89,9 @@ class Solve(pyadjoint.Block):
 
     def evaluate_adj_component(
         self, inputs: list, adj_inputs: list, variable: Any, index: int, prepared: dict
-    ) -> Any:
-        return prepared.get(index)
+    ) -> None:
+        if index in prepared:
+            add_derivative(variable, prepared[index])
 
     def _add_reactions(self, reactions: fd.Cofunction, derivatives: dict[int, Any]) -> None:
         """Where two conditions share a node, the later one holds, and gets its reaction."""

@@ -16,7 +16,7 @@ import ufl
 from ufl.algorithms import extract_type, preprocess_form
 from ufl.domain import extract_domains
 
-from lemopt.core.internals import attach, attached, matrix_assembler, node_numbers
+from lemopt.core.internals import attach, attached, matrix_assembler, node_numbers, parent_of
 from lemopt.core.parallel import anywhere
 from lemopt.derivatives.values import set_values, values_of
 from lemopt.linear.factors import Factors
@@ -74,7 +74,7 @@ class System:
         self._holders = [*form.coefficients(), *constants, self._mesh.coordinates]
         compiler = fd.parameters["form_compiler"] | (compiler_parameters or {})
         rows = self._mesh.comm.allgather(hash(free.tobytes()))
-        self._key = form.signature(), repr(compiler), repr(options), *rows
+        self._key = self._mesh.ufl_id(), form.signature(), repr(compiler), repr(options), *rows
 
     def factors(self) -> Factors:
         """Those for the present values of the form's Functions and Constants."""
@@ -91,9 +91,9 @@ class System:
         return stored.factors
 
     def _stored(self) -> _Stored:
-        if (kept := attached(self._mesh, "systems")) is None:
-            attach(self._mesh, "systems", kept := {})
-        stored = kept[self._key] = kept.pop(self._key, None) or self._allocated()
+        kept = _kept_by(self._mesh)
+        stored = kept.pop(self._key) if self._key in kept else self._allocated()
+        kept[self._key] = stored
         *earlier, _ = kept
         while len(earlier) > KEPT_MATRICES or sum(kept[k].entries for k in earlier) > KEPT_ENTRIES:
             kept.pop(earlier.pop(0)).factors.release()
@@ -111,6 +111,13 @@ class System:
         return matrix_assembler(self._form, self._bcs, self._compiler_parameters)
 
 
+def release_systems(mesh: fd.MeshGeometry) -> None:
+    """Free the factors of a mesh that is no longer in use, and those of its submeshes."""
+    kept = _kept_by(mesh)
+    while kept:
+        kept.popitem()[1].factors.release()
+
+
 def free_rows(space: fd.FunctionSpace, bcs: Sequence) -> np.ndarray:
     """Flag this rank's rows that have no Dirichlet condition."""
     flags = fd.Function(space)
@@ -118,6 +125,15 @@ def free_rows(space: fd.FunctionSpace, bcs: Sequence) -> np.ndarray:
     for condition in bcs:
         condition.zero(flags)
     return values_of(flags) > 0
+
+
+def _kept_by(mesh: fd.MeshGeometry) -> dict[tuple, _Stored]:
+    """In the order of their last use. A submesh shares its parent's."""
+    if (parent := parent_of(mesh)) is not None:
+        return _kept_by(parent)
+    if attached(mesh, "systems") is None:
+        attach(mesh, "systems", {})
+    return attached(mesh, "systems")
 
 
 def _direct_options(parameters: dict) -> dict | None:
@@ -153,11 +169,11 @@ def _is_plain(form: ufl.Form) -> bool:
 
 def _row_points(space: fd.FunctionSpace, mesh: fd.MeshGeometry) -> np.ndarray:
     """Where each owned row lies: at its vertex, or else amid the cells that share it."""
-    points = mesh.coordinates.dat.data_ro_with_halos
+    points, (_, owned) = mesh.coordinates.dat.data_ro_with_halos, node_numbers(space)
     corners, nodes = (part.cell_node_map().values_with_halo for part in (mesh.coordinates, space))
     if not np.array_equal(nodes, corners):
         centres = points[corners].mean(axis=1)
         weights = np.repeat(centres, nodes.shape[1], axis=0)
-        sums = np.column_stack([np.bincount(nodes.ravel(), axis) for axis in weights.T])
-        points = sums / np.maximum(np.bincount(nodes.ravel()), 1)[:, None]
-    return np.repeat(points[: node_numbers(space)[1]], space.block_size, axis=0)
+        sums = np.column_stack([np.bincount(nodes.ravel(), axis, owned) for axis in weights.T])
+        points = sums / np.maximum(np.bincount(nodes.ravel(), minlength=owned), 1)[:, None]
+    return np.repeat(points[:owned], space.block_size, axis=0)

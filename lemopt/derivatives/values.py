@@ -22,6 +22,14 @@ def set_values(holder: Any, values: np.ndarray) -> None:
         start = end
 
 
+def add_derivative(variable: Any, part: Any) -> None:
+    """As the variable's `add_adj_output`, whose sum of two Cofunctions builds a kernel."""
+    if hasattr(variable.adj_value, "dat"):
+        set_values(variable.adj_value, values_of(variable.adj_value) + values_of(part))
+    else:
+        variable.add_adj_output(part)
+
+
 def saved_values(block: pyadjoint.Block) -> list[tuple[Any, np.ndarray]]:
     """Each holder that a block depends on, with the values that the tape has for it there."""
     variables = (v for v in block.get_dependencies() if hasattr(v.output, "dat"))

@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
-from lemopt.core.internals import attach, attached, facet_tags
+from lemopt.core.internals import attach, attached, facet_tags, patches
 from lemopt.core.pieced import pieced_mesh
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import allow_tags, name_tags, tag_names, tagged_sides
@@ -52,7 +52,7 @@ class Fitting:
         regions = {k + 1: np.flatnonzero(split.phases == k) for k in np.unique(split.phases)}
         shared = split.carried(grid.shared(_unshared))[:, 0] == 0
         facets = tagged_facets(split)
-        with stop_annotating():
+        with stop_annotating(), patches.keeping_plex_order():
             self.mesh, self.vertices, rows = pieced_mesh(
                 grid.comm,
                 split.points,
@@ -102,18 +102,21 @@ def fitted_stack(mesh: fd.MeshGeometry) -> Stack | None:
     return None if fitted is None else fitted[0].stack
 
 
-def collect_litter(grid: Simplices) -> None:
-    """Meshes and tapes hold cycles, and Python would not notice how large they are."""
+def collect_litter(grid: Simplices, weight: float = 1.0) -> None:
+    """Meshes and tapes hold cycles, and Python would not notice how large they are.
+
+    `weight` is the memory that the discarded mesh holds, relative to one with a factorization.
+    """
     litter = grid.shared(_litter)
-    litter[0] += grid.cell_count
+    litter[0] += weight * grid.cell_count
     if litter[0] > LITTER:
         litter[0] = 0
         gc.collect()
         PETSc.garbage_cleanup(grid.comm)
 
 
-def _litter(grid: Simplices) -> list[int]:
-    return [0]
+def _litter(grid: Simplices) -> list[float]:
+    return [0.0]
 
 
 def _tagged_cells(grid: Simplices) -> dict[int, tuple[np.ndarray, np.ndarray]]:

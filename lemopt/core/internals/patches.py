@@ -9,9 +9,11 @@ from importlib import import_module
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from firedrake.cython import dmcommon
 from firedrake.mesh import _Facets
 from firedrake.projection import BasicProjector
+from petsc4py import PETSc
 from pyadjoint import AdjFloat, annotate_tape
 
 from lemopt.core.internals.meshes import parent_of
@@ -127,6 +129,29 @@ def rewriting_conditions(rewrite: Callable[[Any, Any], Any]) -> AbstractContextM
         original(condition, V, rewrite(V, g), sub_domain)
 
     return _routed((fd.DirichletBC, "__init__", make))
+
+
+def keeping_plex_order() -> AbstractContextManager:
+    """On one rank, have `fd.Mesh` take a plex's points in their own order, which is quicker.
+
+    Firedrake would count and sort them by ownership one by one, though that rank owns them all.
+    """
+
+    def count(original: Callable, plex: PETSc.DMPlex) -> np.ndarray:
+        if plex.comm.size > 1:
+            return original(plex)
+        sizes = [np.ptp(plex.getDepthStratum(depth)) for depth in range(plex.getDimension() + 1)]
+        return np.column_stack([sizes] * 3)  # up to the core, the owned and the halo points
+
+    def renumber(original: Callable, plex: PETSc.DMPlex, *rest: Any) -> PETSc.IS:
+        if plex.comm.size > 1:
+            return original(plex, *rest)
+        points = np.arange(plex.getChart()[1], dtype=PETSc.IntType)
+        return PETSc.IS().createGeneral(points, plex.comm)
+
+    return _routed(
+        (dmcommon, "get_entity_classes", count), (dmcommon, "plex_renumbering", renumber)
+    )
 
 
 def watching_submeshes(made: Callable[[fd.MeshGeometry], None]) -> AbstractContextManager:

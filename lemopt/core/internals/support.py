@@ -20,6 +20,8 @@ NAMES = (
     "firedrake.adjoint_utils.projection:ProjectBlock",
     "firedrake.adjoint_utils.solving:SolveLinearSystemBlock",
     "firedrake.adjoint_utils.solving:SolveVarFormBlock",
+    "firedrake.cython.dmcommon:get_entity_classes",
+    "firedrake.cython.dmcommon:plex_renumbering",
     "firedrake.cython.dmcommon:submesh_create",
     "firedrake.mesh:Mesh",
     "firedrake.mesh:_Facets.subset",
