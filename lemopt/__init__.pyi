@@ -30,6 +30,7 @@ from lemopt.problems.guidance import Guidance as Guidance
 from lemopt.problems.least_squares import LeastSquares as LeastSquares
 from lemopt.problems.measures import Perimeter as Perimeter
 from lemopt.problems.measures import Volume as Volume
+from lemopt.problems.misfit import Misfit as Misfit
 from lemopt.problems.scores import error_percent as error_percent
 from lemopt.problems.taped import TapedProblem as TapedProblem
 from lemopt.results.checkpoint import load as load

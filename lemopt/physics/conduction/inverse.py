@@ -26,13 +26,10 @@ from lemopt.physics.medium import Medium
 from lemopt.physics.unknowns import WIDEST, Unknowns
 from lemopt.problems.base import overrides
 from lemopt.problems.guidance import Guidance
+from lemopt.problems.noise import tolerated_excess
 
-# The share of the misfit beyond the noise that an interface as long as the domain costs. That
-# misfit is the model's own error, which small spurious pieces could otherwise explain.
-MODEL_ERROR_SHARE = 0.03
 PULL = 1e-7  # of the data's own size: it holds a phase that the data barely see near its guess
 MODEL_ERROR = 0.005  # of a voltage's spread: no current counts as more exact than this
-POOR_FIT = 1.3  # times the misfit of the noise, which is itself known to about a fifth
 SPECK, MOST_SPECKS = 3e-3, 5  # of the domain; many such pieces imitate another conductivity
 
 
@@ -116,7 +113,7 @@ class InverseProblem(Diffusion):
         data, stack, misfit = self._measurements, stack_of(phases), self.value(phases)
         expected = self._noise_misfit(np.hypot(data.noise, MODEL_ERROR * data.voltages.std(axis=0)))
         specks = sum(piece.volume < SPECK * stack.grid.volume for piece in components(stack))
-        if misfit > (POOR_FIT + 10 / np.sqrt(data.voltages.size)) * expected:
+        if misfit > tolerated_excess(data.voltages.size) * expected:
             symptom = f"The fit stays at {np.sqrt(misfit / expected):.2g} times the noise."
         elif specks > MOST_SPECKS:
             symptom = f"The result needs {specks} specks to fit the data."
@@ -195,12 +192,6 @@ class InverseProblem(Diffusion):
         with stop_annotating():
             self.value(untaped(phases))
         return self._pull()
-
-    def _weight_from(self, phases: Envelope, noise_misfit: float, noise_share: float) -> float:
-        misfit = self.value(phases)
-        noise_misfit = min(noise_misfit, misfit)
-        cost = noise_share * noise_misfit + MODEL_ERROR_SHARE * (misfit - noise_misfit)
-        return cost / self._grid.length ** (self._grid.dim - 1)
 
     def _boundary_function(self, values: np.ndarray) -> fd.Function:
         return self._grid.function(self._surface.scatter(values[:, None])[:, 0])

@@ -20,6 +20,7 @@ from lemopt.linear.solver import LinearSolver, product
 from lemopt.physics.conduction.inverse import InverseProblem
 from lemopt.physics.conduction.measurements import Measurements
 from lemopt.problems.base import unsolved_copy
+from lemopt.problems.noise import misfit_weight
 
 NOISE_SHARE = 0.2  # of the noise's misfit, for an interface as long as the domain
 
@@ -121,8 +122,9 @@ class KohnVogelius(InverseProblem):
         return other
 
     def perimeter_weight(self, phases: Envelope) -> float:
-        self.value(phases)
-        return self._weight_from(phases, self._noise_misfit(self._measurements.noise), NOISE_SHARE)
+        misfit = self.value(phases)  # first, since it sets up the solvers that measure the noise
+        noise = self._noise_misfit(self._measurements.noise)
+        return misfit_weight(self._grid, misfit, noise, NOISE_SHARE)
 
     def _rescale(self, scale: float) -> None:
         self._scale, self._size = scale, scale * self._size

@@ -24,8 +24,8 @@ from lemopt.physics.conduction.measurements import Measurements
 from lemopt.physics.conduction.sketch import Sketch, patch_means
 from lemopt.problems.base import Problem, unsolved_copy
 from lemopt.problems.guidance import Guidance
+from lemopt.problems.noise import likelihood_weight
 
-PRIOR = 100.0  # the χ² that an interface as long as the domain costs
 LEAST_NOISE_MISFIT = 0.5  # of noise as large as MODEL_ERROR: cleaner data are trusted no further
 
 
@@ -119,9 +119,8 @@ class VoltageFit(InverseProblem):
 
     def perimeter_weight(self, phases: Envelope) -> float:
         data = self._measurements
-        share = PRIOR / data.voltages.size
-        least = share * LEAST_NOISE_MISFIT / self._grid.length ** (self._grid.dim - 1)
-        return max(least, self._weight_from(phases, self._noise_misfit(data.noise), share))
+        noise, misfit = self._noise_misfit(data.noise), self.value(phases)
+        return likelihood_weight(self._grid, misfit, noise, LEAST_NOISE_MISFIT, data.voltages.size)
 
     def guidance(self, phases: Envelope) -> Guidance:
         return replace(super().guidance(phases), stand_in=partial(self._stand_in, phases))
