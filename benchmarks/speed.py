@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within one run. Keep the machine otherwise idle.
 
-    ./run python benchmarks/speed.py [iteration] [whole] [design] [growth] [ranks] [band]
+    ./run python benchmarks/speed.py [iteration] [whole] [design] [taped] [growth] [ranks] [band]
 
 Each measurement runs in a process of its own, after one that has compiled its kernels.
 """
@@ -127,6 +127,10 @@ def design(folder):
     print(f"cantilever {min(ours):.1f} s, SIMP {min(rivals):.1f} s: {min(ours) / min(rivals):.2f}")
 
 
+def taped(folder):
+    print(launch(HERE / "taped.py")[0], end="")
+
+
 def growth(folder):
     small, large = (paper(folder, cells, 8) for cells in (255, 806))
     first, second = np.median(small[0]), np.median(large[0])
@@ -154,7 +158,7 @@ def band(folder):
 
 
 def main():
-    parts = {part.__name__: part for part in (iteration, whole, design, growth, ranks, band)}
+    parts = {part.__name__: part for part in (iteration, whole, design, taped, growth, ranks, band)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

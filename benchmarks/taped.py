@@ -1,6 +1,6 @@
 """A taped value and derivative over one plain call of the function: taped.py [NAME ...]
 
-Times are this process's, so a busy second core does not count. Each is the median of some designs.
+Times are this process's, so a busy second core does not count. Each is the mean over some designs.
 """
 
 import sys
@@ -11,7 +11,7 @@ import numpy as np
 
 import lemopt
 
-DESIGNS = 9
+DESIGNS = 14
 
 
 def elasticity(phases):
@@ -102,6 +102,7 @@ def seconds(function, cells):
             began = time.process_time()
             task(phases)
             times.append(time.process_time() - began)
+    # The first two designs pay for compiling, and for the checks of the tape.
     return np.mean(np.reshape(times, (-1, len(tasks)))[2:], axis=0)
 
 

@@ -64,7 +64,7 @@ def mark(
         plex.createLabel(name)
         for tag, members in tagged.items():
             if len(members):
-                indices = np.unique(members).astype(PETSc.IntType)
+                indices = np.flatnonzero(np.bincount(np.ravel(members))).astype(PETSc.IntType)
                 plex.getLabel(name).setStratumIS(
                     tag, PETSc.IS().createGeneral(indices, PETSc.COMM_SELF)
                 )

@@ -119,7 +119,19 @@ def test_firedrake_takes_over_if_the_factors_fail(monkeypatch):
     assert_right(by_newton(1, snes_rtol=1e-12), design())
 
 
-@pytest.mark.parametrize("function", [energy(steps=3), by_newton(0)])
+def by_a_solver(phases):
+    space = fd.FunctionSpace(phases.mesh, "CG", 1)
+    u, v, new, old = fd.TrialFunction(space), fd.TestFunction(space), *map(fd.Function, [space] * 2)
+    a, load = phases.mix([1, 5]) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx, (1 + old) * v * fd.dx
+    problem = fd.LinearVariationalProblem(a, load, new, fd.DirichletBC(space, 0, 1))
+    solver = fd.LinearVariationalSolver(problem)
+    for _ in range(3):
+        solver.solve()
+        old.assign(new)
+    return fd.assemble(new**2 * fd.dx)
+
+
+@pytest.mark.parametrize("function", [energy(steps=3), by_a_solver, by_newton(0)])
 def test_a_linear_problem_and_its_adjoint_need_one_factorization(function, updates):
     phases, problem = design(), lemopt.TapedProblem(function)
     assert_right(function, phases)
@@ -134,13 +146,15 @@ def test_an_objective_and_a_constraint_share_one_factorization(fitted, updates):
     functions = [energy(), lambda phases: fd.assemble(state(phases, steps=2) ** 2 * fd.dx)]
     problems, start = [lemopt.TapedProblem(f, fitted=fitted) for f in functions], design()
     alone = [problem.cut_cell_derivative(start).dat.data_ro for problem in problems]
+    for problem in problems:
+        problem.value(design(0.3, start.mesh))
     updates.clear()
     phases = design(mesh=start.mesh)
     for problem in problems:
         problem.value(phases)
     for problem, expected in zip(problems, alone):
         assert problem.cut_cell_derivative(phases).dat.data_ro == pytest.approx(expected)
-    assert len(updates) <= 1
+    assert len(updates) == 1
 
 
 def test_equal_forms_with_other_values_or_conditions_are_told_apart(monkeypatch):
