@@ -34,6 +34,6 @@ start = lemopt.Envelope.from_shapes(mesh, [fd.sqrt(fd.dot(x, x)) - 0.16])
 print(lemopt.check_derivative(drag, start))
 
 area = lemopt.Constraint(lemopt.Volume(1), equals=start.volumes()[1])
-optimizer = lemopt.LBFGS(drag, start, constraints=[area], tolerance=1e-4)
+optimizer = lemopt.Multilevel(drag, start, constraints=[area])
 summary = lemopt.run(optimizer, "results/least_drag", names=["fluid", "body"])
 print(f"drag: {summary['objective'] / drag.value(start):.4f} of the disc's")

@@ -59,8 +59,6 @@ optimizer = lemopt.Multilevel(
     lemopt.TapedProblem(dissipation),
     all_fluid,
     constraints=[lemopt.Constraint(lemopt.Volume(0), at_most=fluid_area)],
-    perimeter=0.8,  # or the walls would fray into cut cells
-    tolerance=1e-3,
 )
-summary = lemopt.run(optimizer, f"results/stokes_{name}", names=["fluid", "solid"])
-print(f"dissipated power: {summary['objective'] - summary['penalty']:.3f}")
+summary = lemopt.run(optimizer, f"results/stokes_{name}", names=["fluid", "solid"], void=0)
+print(f"dissipated power: {summary['plain_objective']:.3f}")

@@ -192,7 +192,10 @@ def _report(folder: Path, summary: dict[str, Any], findings: Sequence[str]) -> s
         f"Objective: {summary['objective']:.6g}",
     ]
     if summary.get("sharp_objective", summary["objective"]) != summary["objective"]:
-        lines[-1] += f", and {summary['sharp_objective']:.6g} with sharp interfaces"
+        lines[-1] = (
+            f"Objective: {summary['sharp_objective']:.6g} with sharp interfaces "
+            f"({summary['objective']:.6g} on mixed cells)"
+        )
     if "error_percent" in summary:
         lines.append(f"Error E against the truth: {summary['error_percent']:.2f} %")
     return "\n".join([*lines, *findings, f"Results are in {folder}"])

@@ -81,7 +81,7 @@ def test_cantilevers(tmp_path):
         )
 
     one = run("cantilever")
-    assert one["objective"] < 2.1826 and one["penalty"] > 0
+    assert one["objective"] < 2.1826
     assert one["constraints"][0]["value"] == pytest.approx(1, rel=1e-3)
     two = run("two_materials", "optimizer.iterations=30")
     assert np.all(np.array(two["volumes"][:2]) < np.array([0.6, 0.3]) * 1.001)

@@ -10,9 +10,9 @@ from lemopt.linear.metric import Blur
 
 # The width over which mixtures are blurred. A wider blur loses thin members, and a narrower one
 # lets checkerboards through.
-WIDTH_IN_CELLS = 0.5
-LEAST_WIDTH = 0.006  # of the domain's size, so that a fine mesh gives no finer layout
-INTERFACE_WIDTH = 2.0  # in such widths; a narrower interface would stick to the mesh
+WIDTH_IN_CELLS = 0.6
+LEAST_WIDTH = 0.008  # of the domain's size, so that a fine mesh gives no finer layout
+INTERFACE_WIDTH = 1.6  # in such widths; a narrower interface would stick to the mesh
 
 
 def blur_width(grid: Simplices) -> float:

@@ -9,9 +9,14 @@ from scipy.linalg import cholesky, solve_triangular
 
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
+from lemopt.optimize.stopping import StopReason
 from lemopt.problems.base import Problem
+from lemopt.problems.sharp import steepness
 
 TOLERANCE = 1e-3  # relative to the bound
+# A bound of zero has no size of its own. It gets the change of its functional when the interfaces
+# move by this share of the domain's size, which for a volume is about that volume.
+TYPICAL_MOVE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,19 +54,24 @@ class Bounds:
         table = np.reshape(rows, (-1, 4)).astype(float)
         self._index, self._bounds = table[:, 0].astype(int), table[:, 1]
         self._signs, self.equality = table[:, 2], table[:, 3] == 1
-        self.scales = np.abs(self._bounds)
+        self.scales = np.where(self._bounds == 0, 1.0, np.abs(self._bounds))
+        self._unsized = np.flatnonzero(self._bounds == 0)
 
     def __len__(self) -> int:
         return len(self._index)
 
     def residuals(self, phases: Envelope) -> np.ndarray:
-        gaps = (
-            np.array([c.functional.value(phases) for c in self.constraints])[self._index]
-            - self._bounds
-        )
-        # A bound of zero has no size of its own: the first value seen lends it one.
-        self.scales = np.where(self.scales > 0, self.scales, np.where(gaps == 0, 1, np.abs(gaps)))
-        return self._signs * gaps / self.scales
+        values = np.array([c.functional.value(phases) for c in self.constraints])
+        if len(self._unsized) and not phases.relaxed and stack_of(phases).has_interface:
+            move = TYPICAL_MOVE * stack_of(phases).grid.length
+            for row in self._unsized:
+                functional = self.constraints[self._index[row]].functional
+                self.scales[row] = move * steepness(functional, phases) or 1.0
+            self._unsized = self._unsized[:0]
+        return self._signs * (values[self._index] - self._bounds) / self.scales
+
+    def restore_scales(self, scales: np.ndarray) -> None:
+        self.scales, self._unsized = np.array(scales), self._unsized[:0]
 
     def gradients(self, derivatives: list[np.ndarray]) -> list[np.ndarray]:
         """The rows' derivatives, from those of the constraints' functionals."""
@@ -96,22 +106,33 @@ class Bounds:
             for row in np.flatnonzero(np.abs(self.violations(residuals)) > TOLERANCE)
         )
 
-    def multipliers(self, gram: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    def explained(self, reason: str, phases: Envelope) -> str:
+        """Add to a reason for stopping the constraints that are not met."""
+        reason = StopReason.parsed(reason)
+        if reason.outcome is None:
+            return reason
+        return StopReason.of(reason.outcome, reason.cause, self.unmet(phases))
+
+    def multipliers(
+        self, gram: np.ndarray, residuals: np.ndarray, norms: np.ndarray | None = None
+    ) -> np.ndarray:
         """Return λ such that the step −H Aᵀλ is the shortest that clears the linearized residuals.
 
-        `gram` is A H Aᵀ. Rows that contradict each other are cleared as nearly as they can be.
+        `gram` is A H Aᵀ. Rows that contradict each other are cleared as nearly as they can be. For
+        that they are divided by their `norms`, so that the size of a bound does not matter.
         """
         if not len(self) or not np.trace(gram) > 0:
             return np.zeros(len(self))
-        size = np.trace(gram)
         if len(self) == 1:
-            return self.violations(residuals) / (size * (1 + 1e-9))
+            return self.violations(residuals) / (np.trace(gram) * (1 + 1e-9))
+        if norms is None:
+            norms = np.sqrt(np.abs(np.diag(gram)))
+        norms = np.where(norms > 0, norms, norms.max())
+        gram, residuals = gram / np.outer(norms, norms), residuals / norms
+        size = np.trace(gram)
         factor = cholesky((gram + gram.T) / (2 * size) + 1e-9 * np.eye(len(self)))
         target = solve_triangular(factor, residuals, trans="T")
         scale = np.linalg.norm(target) or 1.0
         bounds = (np.where(self.equality, -np.inf, 0), np.inf)
-        return (
-            scipy.optimize.lsq_linear(factor, target / scale, bounds, method="bvls", tol=1e-16).x
-            * scale
-            / size
-        )
+        found = scipy.optimize.lsq_linear(factor, target / scale, bounds, method="bvls", tol=1e-16)
+        return found.x * scale / (size * norms)

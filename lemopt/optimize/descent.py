@@ -97,14 +97,7 @@ class Descent(Optimizer):
         )
 
     def stop(self, reason: str) -> Any:
-        super().stop(self.explained(reason))
-
-    def explained(self, reason: str) -> str:
-        """Add to a reason for stopping the constraints that are not met."""
-        reason = StopReason.parsed(reason)
-        if reason.outcome is None:
-            return reason
-        return StopReason.of(reason.outcome, reason.cause, self._bounds.unmet(self.phases))
+        super().stop(self._bounds.explained(reason, self.phases))
 
     def admissible(self, phases: Envelope) -> Envelope:
         """Return the phases with the frozen regions filled."""
@@ -135,11 +128,8 @@ class Descent(Optimizer):
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        self._length, self._search.calm, self._bounds.scales = (
-            state["length"],
-            state["calm"],
-            state["scales"],
-        )
+        self._length, self._search.calm = state["length"], state["calm"]
+        self._bounds.restore_scales(state["scales"])
         self.tolerance = state["tolerance"]
         self._recent, self._violations = list(state["recent"]), list(state["violations"])
 

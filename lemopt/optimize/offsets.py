@@ -19,31 +19,39 @@ from lemopt.optimize.frozen import Frozen
 
 EXACT = 1e-6  # relative to a bound: a proposal must not gain by bending it
 STEPS = 20
+FUTILE = 0.9  # offsets that would leave this share of the violations are not worth their solves
 LONGEST = REACH / 4  # of the domain's size; a stack knows distances up to its reach only
 
 
-def restored(phases: Envelope, bounds: Bounds, frozen: Frozen, share: float = 1.0) -> Envelope:
+def restored(
+    phases: Envelope, bounds: Bounds, frozen: Frozen, share: float = 1.0, within: float = EXACT
+) -> Envelope:
     """Fill the frozen regions, and clear this share of the violations as far as offsets can."""
     phases = frozen.imposed(phases)
     allowed = (1 - share) * bounds.violations(bounds.residuals(phases))
 
-    def excess(trial: Envelope) -> float:
-        return float(np.linalg.norm(bounds.violations(bounds.residuals(trial) - allowed)))
+    def size(gaps: np.ndarray, norms: np.ndarray | float) -> float:
+        return float(np.linalg.norm(bounds.violations(gaps) / norms))
+
+    def excess(trial: Envelope, norms: np.ndarray | float = 1.0) -> float:
+        return size(bounds.residuals(trial) - allowed, norms)
 
     longest, far = LONGEST * stack_of(phases).grid.length, True
     with suppress(SolveError, NoFunctional):  # then it is for the optimizer to meet them
         for _ in range(STEPS):
-            if (before := excess(phases)) <= EXACT:
+            if excess(phases) <= within:
                 break
             base = frozen.imposed(phases.redistanced()) if far else phases
-            stack = stack_of(base)
-            slopes = _by_offsets(stack, bounds.by_fractions(base), frozen)
-            offsets = -bounds.multipliers(slopes @ slopes.T, bounds.residuals(base) - allowed)
-            offsets = offsets @ slopes
+            stack, gaps = stack_of(base), bounds.residuals(base) - allowed
+            slopes, norms = _by_offsets(stack, bounds.by_fractions(base), frozen)
+            offsets = -bounds.multipliers(slopes @ slopes.T, gaps, norms) @ slopes
+            if size(gaps + slopes @ offsets, norms) > FUTILE * size(gaps, norms):
+                break
             offsets *= longest / max(np.ptp(offsets), longest)
             far = np.ptp(offsets) > stack.grid.spacing
+            before = excess(phases, norms)
             trials = (_offset(stack, offsets / 3**cuts, frozen) for cuts in range(4))
-            if not (better := next((t for t in trials if excess(t) < before), None)):
+            if not (better := next((t for t in trials if excess(t, norms) < before), None)):
                 break
             phases = better
     return phases
@@ -65,9 +73,10 @@ def estimated_multipliers(
 ) -> np.ndarray:
     """Those of the `active` rows that best balance ∂J/∂fractions, as the phases grow or shrink."""
     stack = stack_of(phases)
-    (own,) = _by_offsets(stack, sensitivity[None], frozen)
-    slopes = _by_offsets(stack, bounds.by_fractions(phases), frozen) * active[:, None]
-    return bounds.multipliers(slopes @ slopes.T, -slopes @ own)
+    (own,), _ = _by_offsets(stack, sensitivity[None], frozen)
+    slopes, norms = _by_offsets(stack, bounds.by_fractions(phases), frozen)
+    slopes *= active[:, None]
+    return bounds.multipliers(slopes @ slopes.T, -slopes @ own, norms)
 
 
 def _offset(stack: Stack, offsets: np.ndarray, frozen: Frozen) -> Envelope:
@@ -75,7 +84,11 @@ def _offset(stack: Stack, offsets: np.ndarray, frozen: Frozen) -> Envelope:
     return frozen.imposed(envelope_of(stack.with_values(values)))
 
 
-def _by_offsets(stack: Stack, by_fractions: np.ndarray, frozen: Frozen) -> np.ndarray:
-    free = np.flatnonzero(~frozen.pinned[: stack.grid.owned])
-    sums = [through_fractions(stack, rows)[free].sum(axis=0) for rows in by_fractions]
-    return total(stack.grid.comm, np.array(sums))
+def _by_offsets(
+    stack: Stack, by_fractions: np.ndarray, frozen: Frozen
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's slopes by the offsets, and the size that they would have if nothing cancelled."""
+    free, comm = np.flatnonzero(~frozen.pinned[: stack.grid.owned]), stack.grid.comm
+    by_values = np.array([through_fractions(stack, rows)[free] for rows in by_fractions])
+    norms = total(comm, np.abs(by_values).sum(axis=(1, 2)))
+    return total(comm, by_values.sum(axis=1)), np.where(norms > 0, norms, norms.max() or 1.0)

@@ -36,6 +36,7 @@ class Problem:
 
     evaluations = 0  # how often the states were solved for
     is_geometric = False  # True for a measure of the shapes that solves no equation, as Volume is
+    is_misfit = False  # True for a fit to data; any other problem is a design
 
     _recording: Replay | None = None
     _replay: type[Replay] = Replay
@@ -220,6 +221,7 @@ class WeightedSum(Problem):
             inner = term.terms if isinstance(term, WeightedSum) else [(1.0, term)]
             self.terms += [(weight * share, leaf) for share, leaf in inner]
         self.is_geometric = all(term.is_geometric for _, term in self.terms)
+        self.is_misfit = any(term.is_misfit for _, term in self.terms)
 
     @property
     def evaluations(self) -> int:  # type: ignore[override]

@@ -102,3 +102,8 @@ def combined(parts: Sequence[tuple[float, Guidance]], stand_in: StandIn | None) 
         frozen=frozen,
         half_mix=first_with("half_mix").half_mix,
     )
+
+
+def is_design(problem: Problem, guidance: Guidance) -> bool:
+    """Whether sharp values judge the problem. Only a misfit's guidance names materials."""
+    return not problem.is_misfit and guidance.materials is None

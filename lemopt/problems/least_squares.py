@@ -12,6 +12,8 @@ from lemopt.problems.base import Problem
 class LeastSquares(Problem):
     """A subclass defines `residuals` and `jacobian`."""
 
+    is_misfit = True
+
     def residuals(self, phases: Envelope) -> np.ndarray:
         """The vector r, whole on every rank."""
         raise NotImplementedError(f"{type(self).__name__} must define residuals().")

@@ -3,76 +3,110 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from lemopt.core.parallel import largest
+from lemopt.derivatives.slopes import smooth_field
 from lemopt.envelope import Envelope, envelope_of, stack_of
-from lemopt.geometry.mixture import blur_width
+from lemopt.geometry.stack import Stack
 from lemopt.geometry.starts import from_seeds, scattered
-from lemopt.linear.metric import Blur
 from lemopt.optimize.constraints import Bounds, Constraint
 from lemopt.optimize.frozen import Frozen
 from lemopt.problems.base import Problem
-from lemopt.relaxation.mirror import MirrorDescent
-from lemopt.relaxation.mixing import Relaxed, mixed
+from lemopt.relaxation.mirror import STEPS, MirrorDescent
+from lemopt.relaxation.mixing import Relaxed, mixed, wavy
 
-# Factors on the penalty against mixtures. It is mild at first, so that the layout is chosen while
-# the problem is nearly convex. With a constant penalty, designs come out up to 2 % worse.
-SEVERITIES = (0.4, 0.8, 1.6, 3.2)
-STEPS = 20  # at each severity; more would refine details that the sharp descent changes anyway
+# The first round has no penalty. It is nearly convex, and chooses the layout. In the next ones rise
+# SIMP's power, the steepness of the projection towards 0 and 1, and the width of the blur. Without
+# the mild ones, heat sinks lose a tenth to fewer branches. The last two are seldom needed.
+ROUNDS = ((1.5, 1, 1), (2, 1, 1), (3, 2, 1), (4, 2, 1.5), (5, 3, 2))
+FULL_POWER = 3  # from here on a mixture is no better than a real composite, so it is rounded
 # Random starts, without and with equations to solve. More find the best layout more often.
-FREE_STARTS, COSTLY_STARTS = 16, 4
+FREE_STARTS, COSTLY_STARTS = 16, 3
 
 
-def relaxed_designs(
-    problem: Problem,
-    like: Envelope,
-    constraints: Sequence[Constraint],
-    frozen: Frozen,
-) -> Iterator[Envelope]:
-    """Yield rounded optima: one from an even mixture, or several if nothing tells phases apart."""
-    grid, count = stack_of(like).grid, len(like)
-    blur = Blur(grid, blur_width(grid))
-    even = mixed(grid, np.full((len(grid.cells), count), 1 / count))
-    objective = Relaxed(problem, even)
-    limited = []
-    for constraint in constraints:
-        wants_more = constraint.at_least is not None and constraint.at_most is None
-        limited.append(Relaxed(constraint.functional, even, -1 if wants_more else 1))
-
-    def bounds(severity: float) -> Bounds:
-        return Bounds([replace(c, functional=f.at(severity)) for c, f in zip(constraints, limited)])
-
-    starts = [np.zeros((len(grid.points), count))]
-    descent = MirrorDescent(grid, blur, frozen, starts[0])
-    if _undecided(descent, objective.at(1), bounds(1)):
-        free = problem.is_geometric and all(c.functional.is_geometric for c in constraints)
-        random = np.random.default_rng(0)
-        starts = [
-            from_seeds(grid, scattered(grid, count, random)) * 4 * count / grid.length
-            for _ in range(FREE_STARTS if free else COSTLY_STARTS)
-        ]
-    for levels in starts:
-        descent = MirrorDescent(grid, blur, frozen, levels)
-        for severity in SEVERITIES:
-            total, within = objective.at(severity), bounds(severity)
-            descent.meet(within)
-            descent.run(total, within, STEPS)
-        shares = grid.blurred(descent.seen(), grid.spacing)  # or the edges would be staircases
-        yield envelope_of(stack_of(like).with_values(-shares * grid.spacing))
+class Round(NamedTuple):
+    value: float  # with the penalty
+    roundings: list[Envelope]
 
 
-def _undecided(descent: MirrorDescent, problem: Problem, bounds: Bounds) -> bool:
+class Relaxation:
+    """A design problem on mixtures, on the mesh of `like`. `bound` is its value with no penalty."""
+
+    def __init__(
+        self, problem: Problem, like: Envelope, constraints: Sequence[Constraint], frozen: Frozen
+    ) -> None:
+        grid, count = stack_of(like).grid, len(like)
+        self._grid, self._count = grid, count
+        self._constraints, self._frozen = constraints, frozen
+        even = mixed(grid, np.full((len(grid.cells), count), 1 / count))
+        self._objective = Relaxed(problem, even)
+        self._limited = [Relaxed(c.functional, even, _wants_less(c)) for c in constraints]
+        self._is_physical = any(each.is_physical for each in [self._objective, *self._limited])
+        self._undecided = _is_undecided([problem, *(c.functional for c in constraints)], even)
+        self._worst = 0
+        self._descent = MirrorDescent(grid, frozen, np.zeros((len(grid.points), count)))
+        self.bound = self._descent.run(
+            *self._penalized(1, 0), steps=1 if self._undecided else STEPS
+        )
+        if self._is_physical:
+            self._worst = max(range(count), key=self._lagrangian)
+
+    def optima(self) -> Iterator[Iterator[Round]]:
+        """Yield the rounds of one descent, or of several if nothing tells the phases apart."""
+        grid, count, random = self._grid, self._count, np.random.default_rng(0)
+        if not self._undecided:
+            yield self._rounds(self._descent, ROUNDS)
+        elif self._is_physical:
+            for _ in range(COSTLY_STARTS):
+                levels = np.column_stack([smooth_field(grid, random)[:, 0] for _ in range(count)])
+                # A mild penalty would only lead back to the even mixture.
+                yield self._rounds(MirrorDescent(grid, self._frozen, 4 * levels), ROUNDS[2:])
+        else:
+            for _ in range(FREE_STARTS):
+                levels = from_seeds(grid, scattered(grid, count, random)) * 4 * count / grid.length
+                yield self._rounds(MirrorDescent(grid, self._frozen, levels), [(1, 1, 1)] * 3)
+
+    def _rounds(
+        self, descent: MirrorDescent, rounds: Sequence[tuple[float, float, float]]
+    ) -> Iterator[Round]:
+        grid = self._grid
+        for number, (power, steepness, widening) in enumerate(rounds, start=1):
+            descent.project(steepness, widening)
+            value = descent.run(*self._penalized(power, self._worst))
+            if power >= FULL_POWER or number == len(rounds):
+                shares = descent.blurred_shares()
+                # Smoothing removes staircases, but also the thinnest members.
+                both = grid.blurred(shares, 0.7 * grid.spacing), shares
+                yield Round(value, [envelope_of(Stack(grid, -s * grid.spacing)) for s in both])
+
+    def _penalized(self, power: float, worst: int) -> tuple[Problem, Bounds]:
+        functionals = (relaxed.at(power, worst) for relaxed in self._limited)
+        rules = [replace(c, functional=f) for c, f in zip(self._constraints, functionals)]
+        return self._objective.at(power, worst), Bounds(rules)
+
+    def _lagrangian(self, worst: int) -> float:
+        """The worst phase is the one that harms most when mixtures act more like it."""
+        (objective, bounds), phases = self._penalized(2, worst), self._descent.point.phases
+        return objective.value(phases) + self._descent.multipliers @ bounds.residuals(phases)
+
+
+def _wants_less(constraint: Constraint) -> float:
+    return -1 if constraint.at_least is not None and constraint.at_most is None else 1
+
+
+def _is_undecided(functionals: Sequence[Problem], even: Envelope) -> bool:
     """Tell whether two phases are alike in where they are wanted, so that they would never part."""
-    phases = descent.point.phases
-    grid = stack_of(phases).grid
-    parts = [problem.fraction_derivative(phases), *bounds.by_fractions(phases)]
-
-    def varies(part: np.ndarray, first: int, second: int) -> bool:
-        gaps = (part[:, first] - part[:, second]) / grid.volumes
-        spread = largest(grid.comm, gaps, -np.inf) + largest(grid.comm, -gaps, -np.inf)
-        return spread > 1e-6 * largest(grid.comm, np.abs(part).T / grid.volumes)
-
-    pairs = combinations(range(len(phases)), 2)
-    return any(not any(varies(part, *pair) for part in parts) for pair in pairs)
+    grid, uneven = stack_of(even).grid, wavy(even, 1)
+    pairs = set(combinations(range(len(even)), 2))
+    for functional in functionals:
+        # Slopes that cancel at an even mixture leave only rounding, so another gives their size.
+        size = largest(grid.comm, np.abs(functional.fraction_derivative(uneven)).T / grid.volumes)
+        slopes = functional.fraction_derivative(even).T / grid.volumes
+        for first, second in sorted(pairs):
+            gaps = slopes[first] - slopes[second]
+            if largest(grid.comm, gaps, -np.inf) + largest(grid.comm, -gaps, -np.inf) > 1e-6 * size:
+                pairs.remove((first, second))
+    return bool(pairs)

@@ -1,6 +1,7 @@
 """Mirror descent on the shares of the phases, after Keith and Surowiec's SiMPL method.
 
-The shares are softmax(−φ). As φ grows they tend to its lower envelope.
+The shares are softmax(−φ). As φ grows they tend to its lower envelope. Each vertex has its own step
+length, as in the optimality criteria method, because slopes can vary by orders of magnitude.
 """
 
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from lemopt.core.parallel import total
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope
 from lemopt.errors import SolveError
+from lemopt.geometry.mixture import blur_width
 from lemopt.linear.metric import Blur
 from lemopt.optimize.constraints import Bounds
 from lemopt.optimize.frozen import Frozen
@@ -19,8 +21,11 @@ from lemopt.problems.base import Problem
 from lemopt.relaxation.mixing import mixed
 
 DEEPEST = 10.0  # of φ above its envelope; deeper gives purer phases, which cannot change back
-LONGEST = 1.0  # mean step in φ where phases mix; a longer one decides the layout too early
-SETTLED = 2e-4  # a descent ends when three steps gain less, relative; rounding loses more anyway
+LONGEST = 2.0  # step in φ; a longer one decides the layout too early
+# A descent ends after STEPS, or when three steps gain less than SETTLED, relative. More steps would
+# refine details that the descent with interfaces changes anyway.
+STEPS, SETTLED = 25, 3e-3
+FAINT = 0.1  # slopes below this share of the typical one get shorter steps, as they may be noise
 MOST_PULL = 1e3  # of a constraint on φ; without a limit, one that cannot be met would overflow
 
 
@@ -28,113 +33,155 @@ MOST_PULL = 1e3  # of a constraint on φ; without a limit, one that cannot be me
 class Point:
     levels: np.ndarray  # φ
     shares: np.ndarray
-    phases: Envelope
+    blurred: np.ndarray  # the shares blurred, which sets the least size
+    projected: np.ndarray  # and then pushed towards 0 and 1
+    phases: Envelope  # what the problem sees
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """Of the constraints at a point. `rows` are derivatives for a unit of volume of the shares."""
+
+    bounds: Bounds
+    residuals: np.ndarray
+    rows: np.ndarray
 
 
 class MirrorDescent:
-    """Shares live on the vertices. The problem sees them blurred, which sets the least size."""
+    """Shares live on the vertices. `multipliers` are those of the last step."""
 
-    def __init__(self, grid: Simplices, blur: Blur, frozen: Frozen, levels: np.ndarray) -> None:
-        self._grid, self._blur, self._frozen = grid, blur, frozen
+    def __init__(self, grid: Simplices, frozen: Frozen, levels: np.ndarray) -> None:
+        self._grid, self._frozen = grid, frozen
+        self._blur, self._steepness = Blur(grid, blur_width(grid)), 1.0
         self._masses = grid.vertex_volumes[:, None]
-        self.point = self._point(levels)
+        self.point, self.multipliers = self._point(levels), np.zeros(0)
 
-    def seen(self, shares: np.ndarray | None = None) -> np.ndarray:
-        """The blurred shares, with the frozen regions filled."""
-        shares = self.point.shares if shares is None else shares
-        blurred = np.maximum(self._blur(shares * self._masses), 0)
-        blurred /= blurred.sum(axis=1, keepdims=True)
-        return self._frozen.filled(blurred, np.eye(shares.shape[1]))
+    def project(self, steepness: float, widening: float) -> None:
+        """From now on, widen the blur, and raise the blurred shares to the power `steepness`."""
+        self._steepness = steepness
+        self._blur = Blur(self._grid, widening * blur_width(self._grid))
+        self.point = self._point(self.point.levels)
+
+    def blurred_shares(self) -> np.ndarray:
+        return self._filled(self.point.blurred)
 
     def densities(self, by_fractions: np.ndarray) -> np.ndarray:
         """From ∂/∂fractions to the derivative for a unit of volume of the shares."""
-        loads = self._grid.vertex_sums(by_fractions) / (self._grid.dim + 1)
+        loads, point = self._grid.vertex_sums(by_fractions) / (self._grid.dim + 1), self.point
+        loads -= np.sum(loads * point.projected, axis=1, keepdims=True)
+        loads *= self._steepness * point.projected / point.blurred
         slopes = self._blur(loads * ~self._frozen.pinned[:, None])
         return slopes - slopes.mean(axis=1, keepdims=True)
 
-    def meet(self, bounds: Bounds) -> None:
-        """Move to the nearest shares within the constraints."""
-        if not len(bounds):
-            return
-        for _ in range(3):  # each pass meets their linearization
-            self.point = self._stepped(self.point.levels, bounds, *self._rows(bounds))[0]
-
-    def run(self, problem: Problem, bounds: Bounds, steps: int) -> float:
-        """Descend, and return the objective."""
+    def run(self, problem: Problem, bounds: Bounds, steps: int = STEPS) -> float:
+        """Come within the constraints, descend, and return the objective."""
+        self._meet(bounds)
         values, length = [problem.value(self.point.phases)], np.inf
         for _ in range(steps):
-            here = self.point
-            slopes = self.densities(problem.fraction_derivative(here.phases))
-            residuals, rows = self._rows(bounds)
-            if not (pace := self._pace(slopes)):
+            slopes = self.densities(problem.fraction_derivative(self.point.phases))
+            if not (typical := self._typical_gap(slopes)):
                 break
-            length = min(2 * length, LONGEST / pace)
-            for _ in range(6):
-                trial, pulls = self._stepped(here.levels + length * slopes, bounds, residuals, rows)
-                try:
-                    value = problem.value(trial.phases)
-                except SolveError:
-                    value = np.inf
-                breach = np.abs(
-                    bounds.violations(np.array([bounds.residuals(trial.phases), residuals]))
-                )
-                if value + 1.5 * np.abs(pulls) @ (breach[0] - breach[1]) / length < values[-1]:
-                    break
-                length /= 3
-            else:
+            linear = self._linearized(bounds)
+            sizes = np.abs(slopes).max(axis=1) + FAINT * typical
+            sizes += np.abs(self.multipliers) @ np.abs(linear.rows).max(axis=2)
+            longest = min(2 * length, LONGEST)
+            if not (length := self._step(problem, slopes, linear, 1 / sizes[:, None], longest)):
                 break
-            self.point = trial
-            values.append(value)
-            if len(values) > 6 and np.ptp(values[-4:]) < SETTLED * abs(value):
+            values.append(problem.value(self.point.phases))
+            if len(values) > 6 and np.ptp(values[-4:]) < SETTLED * abs(values[-1]):
                 break
         return values[-1]
 
-    def _pace(self, slopes: np.ndarray) -> float:
-        """The typical difference between the slopes of phases that share a place."""
+    def _meet(self, bounds: Bounds) -> None:
+        if len(self.multipliers) != len(bounds):
+            self.multipliers = np.zeros(len(bounds))
+        for _ in range(3 if len(bounds) else 0):  # each pass meets their linearization
+            rates = np.ones_like(self._masses)
+            self.point, _ = self._pulled(self.point.levels, self._linearized(bounds), rates)
+
+    def _step(
+        self,
+        problem: Problem,
+        slopes: np.ndarray,
+        linear: Linearization,
+        rates: np.ndarray,
+        length: float,
+    ) -> float:
+        """Backtrack on J + Σ μ|violation|. Return the length of the step, or 0 if none gains."""
+        bounds, before = linear.bounds, problem.value(self.point.phases)
+        for _ in range(6):
+            trial, pulls = self._pulled(self.point.levels + length * rates * slopes, linear, rates)
+            try:
+                gain = before - problem.value(trial.phases)
+                breach = np.abs(bounds.violations(bounds.residuals(trial.phases)))
+            except SolveError:
+                length /= 3
+                continue
+            breach -= np.abs(bounds.violations(linear.residuals))
+            if gain > 1.5 * np.abs(pulls / length) @ breach:
+                self.point, self.multipliers = trial, pulls / length
+                return length
+            length /= 3
+        return 0.0
+
+    def _typical_gap(self, slopes: np.ndarray) -> float:
+        """Between the slopes of phases that share a place."""
         shares = self.point.shares
         gaps = np.abs(slopes - (slopes * shares).sum(axis=1, keepdims=True))
         weights = self._masses * shares
         return self._grid.dot(weights, gaps) / self._grid.dot(weights, 1 - shares)
 
-    def _rows(self, bounds: Bounds) -> tuple[np.ndarray, np.ndarray]:
+    def _linearized(self, bounds: Bounds) -> Linearization:
         rows = [self.densities(row) for row in bounds.by_fractions(self.point.phases)]
         shape = (len(bounds), *self.point.shares.shape)
-        return bounds.residuals(self.point.phases), np.reshape(rows, shape)
+        return Linearization(bounds, bounds.residuals(self.point.phases), np.reshape(rows, shape))
 
-    def _stepped(
-        self, levels: np.ndarray, bounds: Bounds, residuals: np.ndarray, rows: np.ndarray
+    def _pulled(
+        self, levels: np.ndarray, linear: Linearization, rates: np.ndarray
     ) -> tuple[Point, np.ndarray]:
-        """Add the multiples of the constraints' rows that clear their linearized residuals."""
-        if not len(bounds):
+        """Add the multiples of rates × rows that clear the linearized residuals, and return both.
+
+        The multiples minimize a convex dual function, whose gradient is those residuals.
+        """
+        if not len(linear.bounds):
             return self._point(levels), np.zeros(0)
-        grid, own = self._grid, slice(self._grid.owned)
-        masses = self._masses[own]
-        sizes = np.array([grid.dot(np.abs(row), self._masses * np.ones_like(row)) for row in rows])
-        sizes = np.where(sizes > 0, sizes, 1.0) / grid.volume
-        units = (rows[:, own] / sizes[:, None, None]).reshape(len(rows), -1)
-        aims = (
-            total(grid.comm, units @ (masses * self.point.shares[own]).ravel()) - residuals / sizes
-        )
+        comm, own = self._grid.comm, slice(self._grid.owned)
+        masses, rows = (self._masses / rates)[own], (linear.rows * rates)[:, own]
+        mass = total(comm, masses.sum())
+        masses = masses / mass
+        sizes = total(comm, np.sum(np.abs(rows) * masses, axis=(1, 2)))
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        units = rows.reshape(len(rows), masses.size * levels.shape[1]) / sizes[:, None]
+
+        def moments(shares: np.ndarray) -> np.ndarray:
+            return total(comm, units @ (masses * shares).ravel())
+
+        aims = moments(self.point.shares[own]) - linear.residuals / (sizes * mass)
 
         def dual(pulls: np.ndarray) -> tuple[float, np.ndarray]:
             shares, logs = _softmin(levels[own] + (pulls @ units).reshape(levels[own].shape))
-            sums = total(
-                grid.comm, np.append(units @ (masses * shares).ravel(), masses[:, 0] @ logs)
-            )
-            return (sums[-1] + pulls @ aims) / grid.volume, (aims - sums[:-1]) / grid.volume
+            return total(comm, masses[:, 0] @ logs) + pulls @ aims, aims - moments(shares)
 
-        limits = [(-MOST_PULL if equality else 0, MOST_PULL) for equality in bounds.equality]
+        limits = [(-MOST_PULL if equality else 0, MOST_PULL) for equality in linear.bounds.equality]
         options = {"gtol": 1e-7, "ftol": 1e-15, "maxiter": 60}
-        pulls = (
-            scipy.optimize.minimize(dual, 0 * aims, jac=True, bounds=limits, options=options).x
-            / sizes
-        )
-        return self._point(levels + np.tensordot(pulls, rows, 1)), pulls
+        found = scipy.optimize.minimize(dual, 0 * aims, jac=True, bounds=limits, options=options)
+        pulls = found.x / sizes
+        return self._point(levels + rates * np.tensordot(pulls, linear.rows, 1)), pulls
 
     def _point(self, levels: np.ndarray) -> Point:
         levels = np.minimum(levels - levels.min(axis=1, keepdims=True), DEEPEST)
         shares = _softmin(levels)[0]
-        return Point(levels, shares, mixed(self._grid, self._grid.cell_means(self.seen(shares))))
+        blurred = _normalized(np.maximum(self._blur(shares * self._masses), 1e-12))
+        projected = _normalized(blurred**self._steepness)
+        phases = mixed(self._grid, self._grid.cell_means(self._filled(projected)))
+        return Point(levels, shares, blurred, projected, phases)
+
+    def _filled(self, shares: np.ndarray) -> np.ndarray:
+        return self._frozen.filled(shares.copy(), np.eye(shares.shape[1]))
+
+
+def _normalized(weights: np.ndarray) -> np.ndarray:
+    return weights / weights.sum(axis=1, keepdims=True)
 
 
 def _softmin(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

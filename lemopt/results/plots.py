@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 
 from lemopt.core.raster import Raster
 from lemopt.envelope import Envelope, stack_of
+from lemopt.errors import InputError
 from lemopt.formats.atomic import replacing
 from lemopt.rendering import COLOURS, Picture
 
@@ -29,15 +30,25 @@ def label_image(phases: Envelope, pixels: int | None = None) -> np.ndarray:
     return raster.labels(stack.values)
 
 
-def plot(phases: Envelope, axes: Any = None) -> Any:
-    """Draw the phases on matplotlib axes, which must be 3D ones for a 3D mesh, and return these."""
-    picture = Picture.of(stack_of(phases))
+def plot(phases: Envelope, axes: Any = None, *, void: int | Sequence[int] = ()) -> Any:
+    """Draw the phases on matplotlib axes, which must be 3D ones for a 3D mesh, and return these.
+
+    The phase or phases `void` are drawn as empty.
+    """
+    picture = Picture.of(stack_of(phases), void_phases(void, phases))
     if axes is None:
         from matplotlib import pyplot
 
         axes = pyplot.figure().add_subplot(projection=picture.projection)
     picture.draw(axes)
     return axes
+
+
+def void_phases(void: int | Sequence[int], phases: Envelope) -> list[int]:
+    numbers = np.atleast_1d(void).tolist()
+    if not all(number in range(len(phases)) for number in numbers):
+        raise InputError(f"void must name phases from 0 to {len(phases) - 1}, but is {void!r}.")
+    return numbers
 
 
 def write_animation(path: Path, frames: Iterable[np.ndarray], inside: np.ndarray) -> None:

@@ -1,21 +1,26 @@
 """Telling how a run goes: one live line on a terminal, and a few plain ones in a log."""
 
 import sys
+import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 from tqdm import tqdm
 
 LOG_SECONDS = 30  # between lines at first; later half of the time so far
+QUIET_SECONDS = 2  # after which a long iteration, such as the search for a start, shows its solves
 
 
 class Progress:
     """Most runs converge long before their iteration limit, so the bar counts meshes instead."""
 
-    def __init__(self, cell_counts: list[int], silent: bool) -> None:
-        self._cell_counts, self._silent = cell_counts, silent
-        self._began = self._logged = time.monotonic()
-        self._cells = 0
+    def __init__(
+        self, cell_counts: list[int], evaluations: Callable[[], int], silent: bool
+    ) -> None:
+        self._cell_counts, self._evaluations, self._silent = cell_counts, evaluations, silent
+        self._began = self._logged = self._shown = time.monotonic()
+        self._cells, self._task = 0, "setting up"
         bar = "{bar:12} " if len(cell_counts) > 1 else ""
         self._bar = tqdm(
             total=len(cell_counts),
@@ -24,9 +29,12 @@ class Progress:
             miniters=0,
             bar_format=bar + "{desc} [{elapsed}]",
         )
+        self._closed = threading.Event()
+        if not silent:
+            threading.Thread(target=self._show_long_iterations, daemon=True).start()
 
-    def show(self, row: dict[str, Any]) -> None:
-        """Take in a row of the history."""
+    def show(self, row: dict[str, Any], no_start: bool) -> None:
+        """Take in a row of the history. With `no_start`, the next iteration has to find one."""
         cells, now = row["cells"], time.monotonic()
         done = sum(count < cells for count in self._cell_counts)
         line = f"iteration {row['iteration']}: objective {row['objective']:.6g}, {cells:,} cells"
@@ -39,9 +47,24 @@ class Progress:
             self._logged = now
             if not self._silent:
                 print(line, file=sys.stderr, flush=True)
-        self._cells = cells
+        self._cells, self._shown = cells, now
+        self._task = "finding a start" if no_start else f"iteration {row['iteration'] + 1}"
 
     def close(self, finished: bool) -> None:
+        self._closed.set()
         if finished:
             self._bar.n = self._bar.total
         self._bar.close()
+
+    def _show_long_iterations(self) -> None:
+        """This runs in a thread of its own, which only reads a counter."""
+        while not self._closed.wait(QUIET_SECONDS / 2):
+            now = time.monotonic()
+            if now - self._shown < QUIET_SECONDS:
+                continue
+            line = f"{self._task}: {self._evaluations():,} solves so far"
+            if not self._bar.disable:
+                self._bar.set_description_str(line)
+            elif now - self._logged > max(2 * QUIET_SECONDS, (now - self._began) / 2):
+                self._logged = now
+                print(line, file=sys.stderr, flush=True)

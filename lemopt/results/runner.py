@@ -23,14 +23,14 @@ from lemopt.optimize.base import Optimizer, Step, present_objective
 from lemopt.optimize.stopping import StopReason
 from lemopt.problems.base import as_sum
 from lemopt.results.checkpoint import Checkpoint, write_checkpoint
+from lemopt.results.figures import figures
 from lemopt.results.folder import CHECKPOINT, HISTORY, clear, phase_names, require_usable
 from lemopt.results.paraview import add_step, write_with_fields
-from lemopt.results.plots import curves
+from lemopt.results.plots import curves, void_phases
 from lemopt.results.progress import Progress
 from lemopt.results.summary import (
     Description,
     Report,
-    sharp_objective,
     shown_fields,
     summarize,
     write_fields,
@@ -52,20 +52,20 @@ def run(
     resume: bool = False,
     overwrite: bool = False,
     time_series: bool = False,
+    void: int | Sequence[int] = (),
 ) -> dict[str, Any]:
     """Do what `lemopt run` does with an optimizer of your own making, and return the summary.
 
-    `truth` is only drawn and, with the phases' `values`, scored. After Ctrl-C the outputs are
-    written, and then KeyboardInterrupt is raised.
+    `truth` is only drawn and, with the phases' `values`, scored. The phase or phases `void` are
+    drawn as empty. After Ctrl-C the outputs are written, and then KeyboardInterrupt is raised.
     """
     identity = {"optimizer": type(optimizer).__name__, "problem": type(optimizer.problem).__name__}
     description = Description(
         phase_names(names, len(optimizer.phases)),
         truth,
-        Report(values, penalty_in_objective=True),
+        Report(values, penalty_in_objective=True, voids=void_phases(void, optimizer.phases)),
         identity,
         identity,
-        optimizer.constraints,
     )
     job = Run(optimizer, Path(out), description, time.monotonic())
     with naming_kernel_faults():
@@ -109,7 +109,7 @@ class Run:
         optimizer, comm = self._optimizer, self._comm
         saved = time.monotonic()
         cell_counts = [Simplices.of(mesh).cell_count for mesh in optimizer.meshes]
-        progress = Progress(cell_counts, silent=comm.rank > 0)
+        progress = Progress(cell_counts, lambda: optimizer.evaluations, silent=comm.rank > 0)
         try:
             for count, step in enumerate(optimizer):
                 if count == 0:  # only now is it clear that there will be something new
@@ -120,7 +120,7 @@ class Run:
                 self._description.report.follow(self._folder, step.phases)
                 if time_series:
                     add_step(step.phases, self._folder, step.iteration)
-                progress.show(row)
+                progress.show(row, step.iteration == 0 and not stack_of(step.phases).has_interface)
                 signals, overdue = zip(
                     *comm.allgather((self.signal, time.monotonic() - saved > CHECKPOINT_SECONDS))
                 )
@@ -226,13 +226,15 @@ class Run:
             if doubt not in self._description.warnings:
                 warn(doubt)
         included = last["penalty"] * self._description.report.penalty_in_objective
-        sharp = sharp_objective(problem, phases, included) if thorough else {}
+        values = {"plain_objective": last["objective"] - included}
+        if solvable:
+            values |= figures(self._optimizer, phases, included, sharp=thorough)
         noted = self._comm.allgather(self._description.warnings)
         summary = {
             "iterations": last["iteration"],
             "evaluations": self._earlier_evaluations + self._optimizer.evaluations,
             **{key: last[key] for key in ("objective", "penalty", "cells")},
-            **sharp,
+            **values,
             "stop_reason": str(reason),
             "warnings": list(dict.fromkeys(sentence for part in noted for sentence in part)),
             "seconds": round(time.monotonic() - self._began, 2),

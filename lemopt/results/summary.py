@@ -16,9 +16,9 @@ from lemopt.core.forms import cg1
 from lemopt.core.parallel import on_rank
 from lemopt.core.raster import Raster
 from lemopt.envelope import Envelope, stack_of
-from lemopt.errors import unheard, warn
+from lemopt.errors import warn
 from lemopt.formats.atomic import replacing
-from lemopt.optimize.constraints import Bounds, Constraint
+from lemopt.optimize.constraints import Constraint
 from lemopt.problems.base import Problem
 from lemopt.problems.scores import error_percent
 from lemopt.rendering import Picture
@@ -27,7 +27,6 @@ from lemopt.results.paraview import Arrays
 from lemopt.results.plots import Curves, Panel, write_overview
 
 MOST_JUNCTIONS = 100  # listed in the summary
-SHARP_GAP = 0.03  # relative
 
 
 @dataclass
@@ -84,20 +83,6 @@ def summarize(phases: Envelope, description: Description, solvable: bool) -> dic
         summary["error_percent"] = error_percent(
             phases, description.truth, description.report.values
         )
-    if description.constraints and solvable:
-        summary["constraints"] = [
-            {
-                "name": c.name,
-                "value": c.functional.value(phases),
-                "met": not Bounds([c]).unmet(phases),
-            }
-            | {
-                key: getattr(c, key)
-                for key in ("equals", "at_least", "at_most")
-                if getattr(c, key) is not None
-            }
-            for c in description.constraints
-        ]
     summary |= description.report.findings(phases) if solvable else {}
     summary["names"] = list(description.names)
     summary["volumes"] = phases.volumes().tolist()
@@ -117,26 +102,6 @@ def summarize(phases: Envelope, description: Description, solvable: bool) -> dic
         name: metadata.version(name) for name in ("firedrake", "petsc4py", "numpy")
     }
     return summary | {"settings": description.settings}
-
-
-def sharp_objective(problem: Problem, phases: Envelope, penalty: float) -> dict[str, float]:
-    """The summary's entry for a design on its fitted mesh. It warns if that is much off."""
-    try:
-        with unheard():
-            sharp = problem.sharp_value(phases)
-    except Exception as error:  # a user's problem may fail in any way, and the run is done
-        warn(f"The result could not be confirmed on the mesh fitted to its phases: {error!r}")
-        return {}
-    if sharp is None:
-        return {}
-    mixed = problem.value(phases)
-    if abs(sharp - mixed) > SHARP_GAP * abs(mixed) and problem.guidance(phases).materials is None:
-        warn(
-            f"With sharp interfaces the objective is {sharp + penalty:.5g}, not "
-            f"{mixed + penalty:.5g}: cut cells mix the phases, and the result relies on that. Use "
-            "more cells or a larger perimeter weight."
-        )
-    return {"sharp_objective": sharp + penalty}
 
 
 def shown_fields(problem: Problem, phases: Envelope) -> tuple[Arrays, Arrays]:

@@ -10,11 +10,13 @@ import numpy as np
 
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope
+from lemopt.linear.metric import DEFAULT_METRIC, Metric
 from lemopt.optimize.descent import Descent
 from lemopt.optimize.lbfgs import LBFGS
-from lemopt.problems.base import Problem
-from lemopt.problems.sharp import Sharp
+from lemopt.problems.guidance import Guidance, is_design
+from lemopt.problems.sharp import mixing_weight
 from lemopt.relaxation.imaging import Image
+from lemopt.strategy.judge import Judge
 from lemopt.strategy.levels import Level
 from lemopt.strategy.penalties import Penalties
 
@@ -29,6 +31,9 @@ WEIGHT_DROP = 0.8
 # More steps on a coarse mesh fit its own error, and a finer mesh has only that error to undo.
 STEP_BUDGET, FEWEST_STEPS, MOST_STEPS = 240, 6, {2: 150, 3: 100}
 MEMORY = 50  # steps that L-BFGS keeps: noisy data determine about so many modes of a shape
+# A design's velocity is smooth over this many cells, but at least over this share of the domain's
+# size. A smoother one cannot change the members one by one, and a rougher one bends thin members.
+SMOOTH_CELLS, LEAST_SMOOTH = 6, 0.04
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,7 @@ class Counters:
     steps_since_review: int = 0
     trial_steps: int = 0  # spent on trying other topologies, in the whole run
     sharp_steps: int = 0  # taken on the fitted mesh; they are the run's last
+    steps_since_verdict: int = 0
 
 
 class Course:
@@ -64,6 +70,7 @@ class Course:
         self.anchor: Envelope | None = None  # the phases at which the coarse problem was corrected
         self.image: Image | None = None  # from which the start of a misfit was rounded
         self.other_evaluations = 0  # of problems that no level holds
+        self.judge = Judge(levels[0], is_design=False)  # until the guidance is known
         self.enter(0, self.given)
 
     @property
@@ -75,8 +82,16 @@ class Course:
         return self.optimizer.phases
 
     @property
+    def grid(self) -> Simplices:
+        return Simplices.of(self.level.mesh)
+
+    @property
     def spacing(self) -> float:
-        return Simplices.of(self.level.mesh).spacing
+        return self.grid.spacing
+
+    @property
+    def is_design(self) -> bool:
+        return is_design(self.level.problem, self.penalties.guidance)
 
     @property
     def judged_by_noise(self) -> bool:
@@ -85,8 +100,8 @@ class Course:
 
     @property
     def evaluations(self) -> int:
-        problems = {id(level.problem): level.problem for level in self.levels}
-        return self.other_evaluations + sum(problem.evaluations for problem in problems.values())
+        on_levels = sum(level.evaluations for level in self.levels)
+        return on_levels + self.judge.evaluations + self.other_evaluations
 
     def enter(self, index: int, phases: Envelope, anchored: bool = False) -> None:
         """Begin on a level, from phases on its mesh. `anchored` corrects its problem for them."""
@@ -97,20 +112,28 @@ class Course:
         next(self.optimizer)
         self._set_tolerance()
 
-    def optimizer_from(self, phases: Envelope, problem: Problem | None = None) -> Descent:
-        """A new optimizer on this level, by default for the regularized problem."""
-        level, method = self.level, self.options.method
+    def optimizer_from(
+        self, phases: Envelope, penalties: Penalties | None = None, sharp: bool = False
+    ) -> Descent:
+        """A new optimizer for the regularized problem, on this level's mesh or on fitted ones."""
+        level = self.judge.level(phases) if sharp else self.level
+        method = self.options.method
         keywords: dict[str, Any] = {"iterations": 2**62, "frozen": level.all_frozen}
         if level.constraints:
             keywords["constraints"] = level.constraints
         if method is LBFGS:
             keywords["memory"] = MEMORY
-        return method(problem or self.penalties.regularized(level.problem), phases, **keywords)
+            if self.is_design and not level.is_geometric:
+                reach = max(SMOOTH_CELLS * self.spacing / self.grid.length, LEAST_SMOOTH)
+                keywords["metric"] = Metric(min(reach**2, DEFAULT_METRIC.alpha1), 1.0)
+        return method((penalties or self.penalties).regularized(level.problem), phases, **keywords)
 
-    def sharp_optimizer_from(self, phases: Envelope) -> Descent:
-        """On the fitted mesh thin features gain nothing, so only the user's weight applies."""
-        penalties = replace(self.penalties, weight=self.options.perimeter or 0.0)
-        return self.optimizer_from(phases, penalties.regularized(Sharp(self.level.problem)))
+    def penalties_near(self, phases: Envelope, guidance: Guidance | None = None) -> Penalties:
+        level, against_mixing = self.level, 0.0
+        guidance = guidance or level.guidance(phases)
+        if is_design(level.problem, guidance) and not level.is_geometric:
+            against_mixing = mixing_weight(level.problem, phases)
+        return Penalties.of(guidance, phases, self.options.perimeter, against_mixing)
 
     def branch(
         self, phases: Envelope, method: Callable[..., Descent] | None = None, anchored: bool = False
@@ -129,13 +152,13 @@ class Course:
     def count_steps(self, count: int = 1) -> None:
         self.counters.steps += count
         self.counters.steps_since_review += count
+        self.counters.steps_since_verdict += count
 
     def lower_weight(self) -> bool:
         """Follow the estimate of the noise down as the misfit falls. Tell whether it has fallen."""
-        guidance = self.level.guidance(self.phases)
-        present = Penalties.of(guidance, self.phases, self.options.perimeter)
+        present = self.penalties_near(self.phases)
         if not present.interface_cost < WEIGHT_DROP * self.penalties.interface_cost:
-            self.penalties = replace(self.penalties, guidance=guidance)
+            self.penalties = replace(self.penalties, guidance=present.guidance)
             return False
         self.penalties = present
         self.optimizer.switch(present.regularized(self.level.problem))
@@ -162,6 +185,9 @@ class Course:
             "counters": vars(self.counters).copy(),
             "weights": [self.penalties.weight, self.penalties.interface_cost],
             "piece_cost": self.penalties.guidance.piece_cost,
+            "wanted_weight": self.penalties.wanted_weight,
+            "thinness_weight": self.penalties.thinness_weight,
+            "judge": self.judge.state(),
             "anchor": self.anchor,
             "inner": self.optimizer.state(),
         }
@@ -175,9 +201,13 @@ class Course:
         self._set_level(self._anchored_level(self.anchor), phases)
         guidance, (weight, interface_cost) = self.penalties.guidance, state["weights"]
         guidance = replace(guidance, piece_cost=state.get("piece_cost", guidance.piece_cost))
-        self.penalties = Penalties(guidance, self.penalties.regularizer, weight, interface_cost)
-        sharp = self.counters.sharp_steps > 0
-        self.optimizer = self.sharp_optimizer_from(phases) if sharp else self.optimizer_from(phases)
+        # Formats 1 and 2 do not say whether the weight was asked for, or only guides a design.
+        wanted = state.get("wanted_weight", weight if self.penalties.wanted_weight else 0.0)
+        thinness, regularizer = state.get("thinness_weight", 0.0), self.penalties.regularizer
+        self.penalties = Penalties(guidance, regularizer, weight, interface_cost, wanted, thinness)
+        if "judge" in state:
+            self.judge.restore(state["judge"])
+        self.optimizer = self.optimizer_from(phases, sharp=self.counters.sharp_steps > 0)
         self.optimizer.restore(state["inner"])
 
     def _anchored_level(self, anchor: Envelope | None) -> Level:
@@ -192,7 +222,9 @@ class Course:
     def _set_level(self, level: Level, phases: Envelope) -> None:
         guidance = level.guidance(phases)
         self._replace_level(replace(level, frozen_by_problem=guidance.frozen))
-        self.penalties = Penalties.of(guidance, phases, self.options.perimeter)
+        self.penalties = self.penalties_near(phases, guidance)
+        self.other_evaluations += self.judge.evaluations
+        self.judge = Judge(self.level, self.is_design)
 
     def _replace_level(self, level: Level) -> None:
         if level.problem is not self.level.problem:
@@ -203,8 +235,8 @@ class Course:
         objective, cost = self.optimizer.objective, self.penalties.interface_cost
         if self.options.tolerance is not None:
             self.optimizer.tolerance = self.options.tolerance
-        elif cost > 0 and objective > 0:
-            self.optimizer.tolerance = LEAST_PROGRESS * cost / objective
+        elif cost > 0 and objective:
+            self.optimizer.tolerance = LEAST_PROGRESS * cost / abs(objective)
         else:
             self.optimizer.tolerance = PLAIN_TOLERANCE
 

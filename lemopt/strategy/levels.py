@@ -21,7 +21,7 @@ from lemopt.envelope import Envelope
 from lemopt.errors import InputError, SolveError, warn
 from lemopt.optimize.constraints import Bounds, Constraint
 from lemopt.optimize.frozen import Frozen
-from lemopt.optimize.offsets import estimated_multipliers, restored
+from lemopt.optimize.offsets import EXACT, estimated_multipliers, restored
 from lemopt.problems.base import Problem
 from lemopt.problems.guidance import Guidance, combined
 
@@ -43,6 +43,19 @@ class Level:
     @cached_property
     def regions(self) -> Frozen:
         return Frozen(Simplices.of(self.mesh), self.all_frozen)
+
+    @property
+    def functionals(self) -> list[Problem]:
+        return [self.problem, *(c.functional for c in self.constraints)]
+
+    @property
+    def evaluations(self) -> int:
+        return max(functional.evaluations for functional in self.functionals)
+
+    @property
+    def is_geometric(self) -> bool:
+        """Then the values on the fixed mesh are sharp already."""
+        return all(functional.is_geometric for functional in self.functionals)
 
     @property
     def all_frozen(self) -> dict[int, Shape]:
@@ -73,21 +86,20 @@ class Level:
             frozen=whole.frozen,
         )
 
-    def admissible(self, phases: Envelope, share: float = 1.0) -> Envelope:
+    def admissible(self, phases: Envelope, share: float = 1.0, within: float = EXACT) -> Envelope:
         """The nearest phases that keep the frozen regions, and this share of the constraints."""
-        return restored(phases, self.bounds, self.regions, share)
+        return restored(phases, self.bounds, self.regions, share, within)
 
     def coarser(self, mesh: fd.MeshGeometry, start: Envelope) -> Level | None:
         """Return None if the task cannot move, or if the mesh is too coarse for it."""
         if np.any(start.transferred(mesh).volumes() < 0.5 * start.volumes()):
             return None
         frozen = {phase: _moved_shape(shape, mesh) for phase, shape in self.frozen.items()}
-        functionals = [self.problem, *(c.functional for c in self.constraints)]
-        for functional in functionals:
+        for functional in self.functionals:
             functional.value(start)  # a taped function can move only once it has been called
         try:
             Frozen(Simplices.of(mesh), frozen)
-            problem, *limited = (_moved_problem(f, mesh, start) for f in functionals)
+            problem, *limited = (_moved_problem(f, mesh, start) for f in self.functionals)
         except (InputError, SolveError):  # this mesh does not resolve what the given one does
             return None
         except Exception as error:  # as from a subclass with a field of its own on the given mesh

@@ -19,6 +19,7 @@ SMALL = 0.1  # pieces up to this volume are tried out; removing a larger one har
 NEAR = 0.06  # pieces this close count as entangled; with more, separate inclusions are joined
 BLUR = 0.12  # simplifying smooths layers over this width, which loses dents but also true waves
 SCRAP = 0.005  # simplifying drops pieces below this volume, which loses debris but also true specks
+SPECK_WIDTH = 2  # in cells: what a smaller piece seems to gain is mostly the error of the mesh
 
 
 def nuclei(
@@ -61,6 +62,15 @@ def small_pieces(phases: Envelope) -> list[topology.Component]:
 def without(phases: Envelope, piece: topology.Component) -> Envelope:
     stack = stack_of(phases)
     return envelope_of(stack.with_values(topology.remove(stack, piece)))
+
+
+def without_specks(phases: Envelope) -> Envelope:
+    """Remove the pieces that the mesh does not resolve. With none, return the same object."""
+    grid = stack_of(phases).grid
+    for piece in topology.components(stack_of(phases)):
+        if piece.volume < (SPECK_WIDTH * grid.spacing) ** grid.dim:
+            phases = without(phases, piece)
+    return phases
 
 
 def entangled(phases: Envelope) -> bool:

@@ -19,7 +19,10 @@ from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.base import Problem
 from lemopt.strategy.course import Course, Options
 from lemopt.strategy.levels import Level, hierarchy
-from lemopt.strategy.stages import STAGES, descend_sharply
+from lemopt.strategy.sharp_stages import descend_sharply, final_design
+from lemopt.strategy.stages import STAGES
+
+ONLY_THE_START = "no design was found that meets the constraints, so the start has been kept"
 
 
 class Multilevel(Optimizer):
@@ -28,8 +31,11 @@ class Multilevel(Optimizer):
     If the phases have no interface, or lack a phase that is needed, its first iteration finds a
     start from the relaxed problem. It adds `perimeter` × interface measure to the problem, and
     stops on a mesh when ten iterations gain less than `tolerance`, relative. By default both
-    follow from the problem's Guidance. With `nucleation`, on the coarsest mesh it inserts and
-    removes pieces where that lowers the objective.
+    follow from the noise in the data or the error of the mesh. With `nucleation`, on the coarsest
+    mesh it inserts and removes pieces where that lowers the objective.
+
+    A design is judged by its value and its constraints with sharp interfaces. The run ends with
+    steps on the fitted mesh, and its last iterate is the best design that it has judged.
 
     `coarse_meshes` default to coarsenings of the mesh, if the problem can move to them.
     `method` is LBFGS, SteepestDescent or GaussNewton, perhaps through functools.partial.
@@ -61,22 +67,22 @@ class Multilevel(Optimizer):
 
     @property
     def perimeter(self) -> float:
-        """The present weight of the interface measure."""
-        return self._course.penalties.weight
+        """The present weight of the interface measure in the objective."""
+        return self._course.penalties.wanted_weight
 
     @perimeter.setter
     def perimeter(self, weight: float) -> None:
-        self._course.penalties = replace(self._course.penalties, weight=weight)
+        self._course.penalties = replace(
+            self._course.penalties, weight=weight, wanted_weight=weight
+        )
 
     @property
     def evaluations(self) -> int:
-        course = self._course
-        on_fitted_mesh = course.optimizer.evaluations if course.counters.sharp_steps else 0
-        return course.evaluations + on_fitted_mesh
+        return self._course.evaluations
 
     @property
     def penalty(self) -> float:  # type: ignore[override]
-        return self._course.penalties.of_interfaces(self.phases)
+        return self._course.penalties.wanted().of_interfaces(self.phases)
 
     @property
     def meshes(self) -> list[fd.MeshGeometry]:
@@ -86,20 +92,18 @@ class Multilevel(Optimizer):
         course = self._course
         course.iteration = self.iteration
         sharp = course.counters.sharp_steps > 0
-        for stage in [descend_sharply] if sharp else STAGES:
-            if stage(course):
-                return course.phases
+        if any(stage(course) for stage in ([descend_sharply] if sharp else STAGES)):
+            is_last = self.iteration + 1 == self.iterations
+            return final_design(course, self.start) if is_last else course.phases
+        last, self.phases = self.phases, final_design(course, self.start)
         for sentence in self.problem.result_warnings(self.phases):
             warn(sentence)
-        reason = StopReason.parsed(course.optimizer.stop_reason or StopReason.of(Outcome.POLISHED))
-        converged = reason.outcome and reason.outcome.converged
-        if sharp and not converged:
-            return self.stop(StopReason.of(Outcome.FIXED_MESH_ONLY))
-        within_noise = converged and (sharp or course.judged_by_noise)
-        return self.stop(StopReason.of(Outcome.NOISE_REACHED) if within_noise else reason)
+        self.stop(self._final_reason())
+        return None if self.phases is last else self.phases
 
     def stop(self, reason: str) -> Any:
-        super().stop(self._course.optimizer.explained(reason))
+        bounds = self._course.judge.level(self.phases).bounds
+        super().stop(bounds.explained(reason, self.phases))
 
     def state(self) -> dict[str, Any]:
         return super().state() | self._course.state()
@@ -107,12 +111,29 @@ class Multilevel(Optimizer):
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self._course.restore(state)
+        if "judge" not in state:  # formats 1 and 2 count all penalties in the objective
+            self.objective += self.penalty - self._course.penalties.of_interfaces(self.phases)
 
     def _objective(self, phases: Envelope) -> float:
+        """On the fixed mesh, and without the penalties that only guide a design's descent."""
         course = self._course
-        if course.counters.sharp_steps:  # the objective stays the one of the fixed mesh
-            return self.problem.value(phases) + course.penalties.of_interfaces(phases)
-        return course.optimizer.problem.value(phases)
+        return course.penalties.wanted().regularized(course.level.problem).value(phases)
+
+    def _final_reason(self) -> StopReason:
+        course, sharp = self._course, self._course.counters.sharp_steps > 0
+        reason = StopReason.parsed(course.optimizer.stop_reason or StopReason.of(Outcome.POLISHED))
+        converged = reason.outcome and reason.outcome.converged
+        if reason.outcome is Outcome.INFEASIBLE:
+            if course.judge.level(self.phases).bounds.unmet(self.phases):
+                return reason
+            if not course.judge.best or course.judge.best.violation:
+                return StopReason.of(Outcome.STUCK, ONLY_THE_START)
+            converged = True  # only the last steps have strayed, and the result is an earlier one
+        if sharp and not converged:
+            return StopReason.of(Outcome.FIXED_MESH_ONLY)
+        if converged and (sharp or course.judged_by_noise or reason.unmet):
+            return StopReason.of(Outcome.NOISE_REACHED)
+        return reason
 
 
 def course_of(optimizer: Optimizer) -> Course | None:

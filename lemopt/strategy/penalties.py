@@ -1,8 +1,8 @@
-"""What the strategy adds to an objective for interfaces and for separate pieces."""
+"""What the strategy adds to an objective: for interfaces, thin members and separate pieces."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,34 +11,67 @@ from lemopt.motion.topology import components
 from lemopt.problems.base import Problem
 from lemopt.problems.guidance import Guidance
 from lemopt.problems.measures import Perimeter
+from lemopt.problems.thinness import Thinness
+
+# The weight of Thinness, in perimeter weights for each cell width. With none, members thinner than
+# a cell form, and follow the mesh's edges in zigzags. Thrice as much costs 1 % on coarse meshes.
+THINNESS = 50
+# The share of the perimeter weight that guides the steps on the fitted mesh. With none, fine tips
+# curl, and with all of it, real gains of up to 3 % are lost.
+SHARP_SHARE = 0.25
 
 
 @dataclass(frozen=True)
 class Penalties:
-    """They follow from a problem's guidance near some phases."""
+    """They follow from a problem's guidance near some phases, and from the error of the mesh."""
 
     guidance: Guidance
     regularizer: Problem
     weight: float  # of the regularizer
-    # What the guidance charges for an interface as long as the domain. It measures the noise of the
-    # data or the error of the mesh, so gains are judged against it. It is 0 if there is neither.
+    # What an interface as long as the domain should cost. It measures the noise of the data or the
+    # error of the mesh, so gains are judged against it. It is 0 if there is neither.
     interface_cost: float
+    wanted_weight: float  # the part of the weight that the user or the problem has asked for
+    thinness_weight: float = 0.0
 
     @staticmethod
-    def of(guidance: Guidance, phases: Envelope, perimeter: float | None = None) -> Penalties:
-        """A weight that the user gives as `perimeter` is that of the plain interface measure."""
-        grid = stack_of(phases).grid
-        interface_cost = guidance.perimeter_weight * grid.length ** (grid.dim - 1)
+    def of(
+        guidance: Guidance,
+        phases: Envelope,
+        perimeter: float | None = None,
+        against_mixing: float = 0.0,
+    ) -> Penalties:
+        """A weight that the user gives as `perimeter` is that of the plain interface measure.
+
+        `against_mixing` is the least weight that a design needs on mixed cells.
+        """
+        grid, weight = stack_of(phases).grid, max(guidance.perimeter_weight, against_mixing)
+        interface_cost = weight * grid.length ** (grid.dim - 1)
         if perimeter is not None:
-            return Penalties(guidance, Perimeter(), perimeter, interface_cost)
-        regularizer = guidance.regularizer or Perimeter()
-        return Penalties(guidance, regularizer, guidance.perimeter_weight, interface_cost)
+            return Penalties(guidance, Perimeter(), perimeter, interface_cost, perimeter)
+        return Penalties(
+            guidance,
+            guidance.regularizer or Perimeter(),
+            weight,
+            interface_cost,
+            guidance.perimeter_weight,
+            THINNESS * against_mixing / grid.spacing,
+        )
+
+    def wanted(self) -> Penalties:
+        """Without those that only guide the descent. A design is judged with these."""
+        return replace(self, weight=self.wanted_weight, thinness_weight=0.0)
+
+    def on_fitted_mesh(self) -> Penalties:
+        return replace(self, weight=max(self.wanted_weight, SHARP_SHARE * self.weight))
 
     def regularized(self, problem: Problem) -> Problem:
-        return problem + self.weight * self.regularizer if self.weight else problem
+        for weight, term in self._terms():
+            problem = problem + weight * term
+        return problem
 
     def of_interfaces(self, phases: Envelope) -> float:
-        return self.weight * self.regularizer.value(phases)
+        return sum((weight * term.value(phases) for weight, term in self._terms()), 0.0)
 
     def of_pieces(self, phases: Envelope) -> float:
         """The cost of the pieces, and of each phase that occurs. It has no derivative."""
@@ -52,3 +85,7 @@ class Penalties:
             volumes = np.array([piece.volume for piece in pieces if piece.phase])
             count += np.sum(self.guidance.piece_weights(volumes) - 1)
         return cost * count
+
+    def _terms(self) -> list[tuple[float, Problem]]:
+        terms = [(self.weight, self.regularizer), (self.thinness_weight, Thinness())]
+        return [(weight, term) for weight, term in terms if weight]

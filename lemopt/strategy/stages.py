@@ -4,24 +4,24 @@ A stage takes the Course, and tells whether it has made the next iterate.
 """
 
 from contextlib import suppress
-from dataclasses import replace
 from itertools import islice
 
-from lemopt.errors import SolveError, unheard
+from lemopt.errors import SolveError
 from lemopt.optimize.constraints import TOLERANCE
-from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.strategy.course import Course
 from lemopt.strategy.search import TopologySearch
+from lemopt.strategy.sharp_stages import (
+    begin_sharp_steps,
+    best_design,
+    check_sharp_value,
+    gains_have_stopped,
+)
 from lemopt.strategy.start import lacks_a_start, take_best_start
 
 APPROACH = 5  # iterations in which a start meets the constraints; in one, thin parts would be lost
 # A window is the number of iterations over which the optimizer judges its progress.
 REVIEW_WINDOWS = 2  # between searches for a change of topology, each of which costs a few solves
 CORRECTION_WINDOWS = 4  # between corrections of a coarse problem, which need a solve on the finest
-# Steps on the fitted mesh cost several ordinary ones. They are taken if the sharp value differs
-# from the mixed one by more than this share, and end with a step that gains less than the next.
-LEAST_SHARP_GAP, LEAST_SHARP_GAIN = 0.005, 1e-4
-FEWEST_SHARP_STEPS, SHARP_STEPS, SHARP_STEPS_WHILE_INFEASIBLE = 3, 20, 40
 
 
 def find_start(course: Course) -> bool:
@@ -47,7 +47,7 @@ def review(course: Course) -> bool:
     window = course.optimizer.window
     # The first reviews come sooner, before other phases deform to imitate a missing piece.
     interval = min(REVIEW_WINDOWS * window, max(window // 3, course.iteration // 2))
-    if course.counters.steps_since_review < interval:
+    if course.counters.steps_since_review < interval or gains_have_stopped(course):
         return False
     course.counters.steps_since_review = 0
     course.lower_weight()
@@ -80,7 +80,7 @@ def correct_coarse_problem(course: Course) -> bool:
 
 def descend(course: Course) -> bool:
     """Take a step, unless the optimizer has stalled or this mesh has used its budget."""
-    if course.steps_left() <= 0:
+    if course.steps_left() <= 0 or gains_have_stopped(course):
         return False
     if next(course.optimizer, None):
         course.count_steps()
@@ -91,10 +91,20 @@ def descend(course: Course) -> bool:
 
 def rearrange(course: Course) -> bool:
     """On the coarsest mesh, try other topologies, each with a short optimization of its own."""
+    judge = course.judge
+    if gains_have_stopped(course):
+        if judge.retried or course.index > 0 or not course.options.nucleation:
+            return False
+        assert judge.best is not None
+        course.optimizer.switch(course.optimizer.problem, judge.best.phases)
     search = TopologySearch(course)
     if course.index > 0 or not course.affords_trials():
-        return search.take(search.removal)
-    return search.take(search.removal, search.simplification, search.adaptation)
+        changed = search.take(search.removal)
+    else:
+        changed = search.take(search.removal, search.simplification, search.adaptation)
+    if changed and gains_have_stopped(course):
+        judge.idle_steps, judge.retried = 0, True
+    return changed
 
 
 def refine(course: Course) -> bool:
@@ -102,49 +112,10 @@ def refine(course: Course) -> bool:
     if course.index + 1 == len(course.levels):
         return False
     finer = course.levels[course.index + 1]
-    phases = course.phases.transferred(finer.mesh)
+    phases = best_design(course).transferred(finer.mesh)
     anchored = course.anchor is not None or course.penalties.guidance.stand_in is not None
     course.enter(course.index + 1, phases, anchored)
     course.optimizer.expect_step(course.spacing / 4)
-    return True
-
-
-def begin_sharp_steps(course: Course) -> bool:
-    """If the mixing in cut cells changes a design's value, take a step on the fitted mesh."""
-    if course.penalties.guidance.materials is not None or _has_failed(course):
-        return False
-    problem, phases = course.level.problem, course.phases
-    # A problem may fail in any way on a mesh that its author never saw. The outputs report that.
-    with suppress(Exception), unheard():
-        mixed, sharp = problem.value(phases), problem.sharp_value(phases)
-        if sharp is None or abs(sharp - mixed) <= LEAST_SHARP_GAP * abs(mixed):
-            return False
-        trial = course.sharp_optimizer_from(phases)
-        trial.expect_step(course.spacing / 2)
-        trial.tolerance = course.optimizer.tolerance
-        next(trial)  # which only evaluates the start
-        if next(trial, None):
-            course.optimizer, course.counters.sharp_steps = trial, 1
-            course.penalties = replace(course.penalties, weight=course.options.perimeter or 0.0)
-            return True
-    return False
-
-
-def descend_sharply(course: Course) -> bool:
-    """The only stage once the steps on the fitted mesh have begun."""
-    optimizer, counters = course.optimizer, course.counters
-    before, was_feasible = optimizer.objective, _is_feasible(course)
-    if counters.sharp_steps >= (SHARP_STEPS if was_feasible else SHARP_STEPS_WHILE_INFEASIBLE):
-        return False
-    try:
-        if not next(optimizer, None):
-            return False
-    except SolveError:  # the last iterate stands
-        return False
-    counters.sharp_steps += 1
-    slow = before - optimizer.objective < LEAST_SHARP_GAIN * abs(before)
-    if slow and counters.sharp_steps > FEWEST_SHARP_STEPS and was_feasible and _is_feasible(course):
-        optimizer.stop(StopReason.of(Outcome.FLAT))
     return True
 
 
@@ -152,14 +123,10 @@ def _is_feasible(course: Course) -> bool:
     return course.level.bounds.worst(course.phases) <= TOLERANCE
 
 
-def _has_failed(course: Course) -> bool:
-    outcome = StopReason.parsed(course.optimizer.stop_reason or "").outcome
-    return outcome is not None and not outcome.converged
-
-
 STAGES = (
     find_start,
     meet_constraints,
+    check_sharp_value,
     review,
     correct_coarse_problem,
     descend,

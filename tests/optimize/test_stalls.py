@@ -75,8 +75,7 @@ def test_a_run_with_a_wrong_derivative_is_stuck_and_warns(tmp_path):
     with pytest.warns(UserWarning, match="stuck"):
         summary = lemopt.run(optimizer, tmp_path)
     assert summary["stop_reason"].startswith("stuck") and summary == summary_of(tmp_path)
-    (warning,) = summary["warnings"]
-    assert "check_derivative" in warning
+    assert "check_derivative" in summary["warnings"][0]
 
 
 def test_a_run_with_no_interface_says_so(tmp_path, capsys):

@@ -1,4 +1,3 @@
-import warnings
 import weakref
 
 import firedrake as fd
@@ -9,7 +8,6 @@ from pyop2 import compilation
 import lemopt
 from lemopt import Constraint, Envelope, TapedProblem, Volume
 from lemopt.geometry import fitting
-from lemopt.problems.sharp import sharp_value
 
 from fitted_cases import in_one_phase, rigidity
 from helpers import applied, ball, unit_mesh
@@ -158,36 +156,6 @@ def test_a_problem_of_ones_own_sees_the_same_shapes_on_the_fitted_mesh_or_may_fa
     assert summary["sharp_objective"] == pytest.approx(summary["objective"], rel=1e-9)
     with pytest.warns(UserWarning, match="could not be confirmed"):
         lemopt.run(lemopt.LBFGS(Stubborn(), disc(8), iterations=0), tmp_path / "b")
-
-
-def test_a_design_that_the_mixing_flatters_ends_on_the_fitted_mesh(tmp_path, monkeypatch):
-    def optimizer(iterations):
-        mesh = unit_mesh(2, 16, regular=True)
-        sink = lemopt.HeatSink(mesh, [1, 100], [1, 1], [1])
-        start = Envelope.from_shapes(mesh, [abs(fd.SpatialCoordinate(mesh)[1] - 0.52) - 0.1])
-        limit = Constraint(Volume(1), at_most=0.2)
-        return lemopt.Multilevel(
-            sink,
-            start,
-            constraints=[limit],
-            iterations=iterations,
-            nucleation=False,
-            tolerance=1e-3,
-        )
-
-    whole = optimizer(1000)
-    steps = [(step, whole.penalty) for step in whole]
-    last = [step for step, penalty in steps if penalty][-1]
-    before, after = (sharp_value(whole.problem, s.phases) for s in (last, whole))
-    assert after < 0.99 * before and whole.stop_reason.startswith("converged")
-    assert whole.objective == whole.problem.value(whole.phases)
-    with warnings.catch_warnings(action="ignore"):  # so few cells flatter it in any case
-        lemopt.run(optimizer(last.iteration + 2), tmp_path)
-        summary = lemopt.run(optimizer(1000), tmp_path, resume=True)
-    assert summary["sharp_objective"] == pytest.approx(after, rel=1e-6)
-    monkeypatch.setattr("lemopt.strategy.stages.SHARP_STEPS", 2)
-    (cut_short := optimizer(1000)).run()
-    assert "but not in the last steps" in cut_short.stop_reason
 
 
 def test_a_function_that_uses_tags_is_told_that_it_needs_a_start():

@@ -271,6 +271,7 @@ def test_loose_solves_from_warm_starts_raise_no_alarm(tolerance):
 def test_the_trials_of_multilevel_do_not_call_the_function():
     calls = []
     problem = lemopt.TapedProblem(lambda phases: calls.append(1) or -(phases.volumes()[1] ** 2))
+    problem.is_misfit = True  # or each fitted mesh would need a call
     optimizer = lemopt.Multilevel(problem + 0.3 * lemopt.Perimeter(), START, iterations=60)
     optimizer.run()
     assert len(calls) <= 6 < optimizer.evaluations / 3

@@ -4,7 +4,6 @@ import pytest
 import lemopt
 from lemopt import Constraint, Envelope, Perimeter, Volume
 from lemopt.core.simplices import Simplices
-from lemopt.linear.metric import Blur
 from lemopt.optimize.constraints import Bounds
 from lemopt.optimize.frozen import Frozen
 from lemopt.physics.blending import Blend
@@ -31,14 +30,15 @@ def test_a_ladder_gives_the_mixtures_that_have_a_coefficient(series):
     assert (by_fractions * slopes).sum(axis=1) == pytest.approx(sigma)
 
 
-@pytest.mark.parametrize("severity", [0.05, 2])
-def test_relaxed_derivatives_match_difference_quotients(severity):
+@pytest.mark.parametrize("power", [1, 2.5])
+def test_relaxed_derivatives_match_difference_quotients(power):
     mesh = unit_mesh(2, 8)
     grid = Simplices.of(mesh)
     beam = lemopt.Compliance(mesh, [1, 4, 0.01], 0.3, [{2: (0, -1)}], 1)
+    beam.guidance = lambda phases: lemopt.Guidance(half_mix=0.6)
     here, there = random_mixture(grid, 3), random_mixture(grid, 3, seed=1)
     whole = beam + 3 * Perimeter({(0, 1): 1.5}) - Volume(1)
-    problem = Relaxed(whole, mixed(grid, here)).at(severity)
+    problem = Relaxed(whole, mixed(grid, here)).at(power, worst=2)
     behind, ahead = (problem.value(mixed(grid, here + t * (there - here))) for t in (-1e-5, 1e-5))
     slope = np.vdot(problem.fraction_derivative(mixed(grid, here)), there - here)
     assert slope == pytest.approx((ahead - behind) / 2e-5, rel=1e-6)
@@ -62,7 +62,7 @@ def test_an_even_mixture_of_solid_and_void_acts_as_less_than_half(half_mix, shar
     mesh = unit_mesh(2, 8)
     grid, beam = Simplices.of(mesh), Beam(mesh, [1e-4, 1], 0.3, [{2: (0, -1)}], 1)
     even, solid = mixed(grid, np.full((len(grid.cells), 2), 0.5)), Envelope(mesh, [0, -1])
-    relaxed = Relaxed(beam, even).at(1)
+    relaxed = Relaxed(beam, even).at(2, worst=0)
     assert beam.value(solid) / relaxed.value(even) == pytest.approx(share, rel=0.04)
 
 
@@ -77,9 +77,7 @@ def test_mirror_descent_fills_the_cheapest_places_up_to_a_limit():
     grid = Simplices.of(unit_mesh(2, 32))
     heights = grid.cell_means(grid.points)[:, 1] * grid.volumes
     bounds = Bounds([Constraint(Volume(1), at_least=0.3), Constraint(Volume(0), at_most=0.9)])
-    descent = MirrorDescent(
-        grid, Blur(grid, 0.015), Frozen(grid, None), np.zeros((len(grid.points), 2))
-    )
+    descent = MirrorDescent(grid, Frozen(grid, None), np.zeros((len(grid.points), 2)))
     assert descent.run(Height(), bounds, 40) == pytest.approx(0.3**2 / 2, rel=0.02)
     assert descent.point.phases.volumes()[1] == pytest.approx(0.3, rel=1e-3)
 

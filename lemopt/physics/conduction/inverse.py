@@ -43,6 +43,8 @@ class InverseProblem(Diffusion):
     _gap: np.ndarray
     _size: float
 
+    is_misfit = True
+
     def __init__(
         self,
         mesh: fd.MeshGeometry,

@@ -26,9 +26,9 @@ from lemopt.envelope import Envelope, stack_of, stack_on
 from lemopt.errors import InputError
 from lemopt.linear.solver import LinearSolver
 from lemopt.physics.boundary_parts import HOLD, Parts
-from lemopt.physics.design_guidance import PIECE_COST, design_perimeter_weight
+from lemopt.physics.design import Design
 from lemopt.physics.elasticity.supports import Supports, require_no_rigid_motion, rigid_modes
-from lemopt.problems.base import Problem, unsolved_copy
+from lemopt.problems.base import unsolved_copy
 from lemopt.problems.guidance import Guidance
 
 # High, because a traction often ends within a facet.
@@ -48,7 +48,7 @@ def elastic_tensor(lame: Sequence[float | Expr], displacement: Expr) -> Expr:
     return 2 * gradient.T * sigma - fd.inner(sigma, gradient) * fd.Identity(len(displacement))
 
 
-class Compliance(Problem):
+class Compliance(Design):
     """J = Σ ∫ g·u over the load cases, for a body that is fixed on the boundary tags `clamped`.
 
     `supports` are dicts with the keys `boundary`, `where` and `axes`. Each holds those axes, or
@@ -177,14 +177,11 @@ class Compliance(Problem):
         )
         return other
 
-    def perimeter_weight(self, phases: Envelope) -> float:
-        return design_perimeter_weight(self._grid, self.value(phases))
-
     def guidance(self, phases: Envelope) -> Guidance:
         """Material stays under the loads: that which is there, or else the stiffest."""
         grid, moduli = self._grid, self._lame[:, 1]
         solid = moduli > VOID * moduli.max()
-        guidance, stack = replace(super().guidance(phases), piece_cost=PIECE_COST), stack_of(phases)
+        guidance, stack = super().guidance(phases), stack_of(phases)
         if solid.all():
             return guidance
         loaded = np.abs(forces(self) * ~self._held[: grid.owned]).sum(axis=(0, 2))

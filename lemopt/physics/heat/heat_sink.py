@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -16,18 +15,17 @@ from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope
 from lemopt.errors import InputError, suggestion
-from lemopt.linear.solver import LinearSolver, product
+from lemopt.linear.solver import LinearSolver
 from lemopt.physics.boundary_parts import HOLD, Parts
-from lemopt.physics.design_guidance import PIECE_COST, design_perimeter_weight
+from lemopt.physics.design import Design
 from lemopt.physics.diffusion import Diffusion
 from lemopt.physics.heat.cooling import Cooling
 from lemopt.physics.heat.kind import OBJECTIVES
 from lemopt.physics.medium import Medium
 from lemopt.problems.base import unsolved_copy
-from lemopt.problems.guidance import Guidance
 
 
-class HeatSink(Diffusion):
+class HeatSink(Diffusion, Design):
     """J = ∫ T / |D|, or with objective="thermal-compliance" J = ∫ f T, where −div(k∇T) = f.
 
     Each phase has a conductivity k and a source f. `cooled` lists boundary tags, which are held at
@@ -97,15 +95,6 @@ class HeatSink(Diffusion):
             solver_options=self._options,
         )
         return other
-
-    def perimeter_weight(self, phases: Envelope) -> float:
-        """From ∫ k∇T·∇p, the part of J that conduction makes: it ignores T's zero point."""
-        self._solve_all(phases)
-        flows = product(self._medium.stiffness.matrix(), self._states[0])
-        return design_perimeter_weight(self._grid, abs(self._grid.dot(self._adjoints[0], flows)))
-
-    def guidance(self, phases: Envelope) -> Guidance:
-        return replace(super().guidance(phases), piece_cost=PIECE_COST)
 
     def result_fields(self, phases: Envelope) -> dict[str, fd.Function]:
         return {"temperature": self.temperature(phases)}

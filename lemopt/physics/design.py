@@ -1,0 +1,16 @@
+"""What the built-in designs share."""
+
+from lemopt.envelope import Envelope
+from lemopt.problems.base import Problem, overrides
+from lemopt.problems.guidance import Guidance
+from lemopt.problems.sharp import mixing_weight
+
+
+class Design(Problem):
+    def perimeter_weight(self, phases: Envelope) -> float:
+        """The weight of a Perimeter that keeps a plain optimizer from fraying the shape."""
+        return mixing_weight(self, phases)
+
+    def guidance(self, phases: Envelope) -> Guidance:
+        """Multilevel gives any design that weight by itself, so only a subclass's is passed on."""
+        return super().guidance(phases) if overrides(self, Design.perimeter_weight) else Guidance()

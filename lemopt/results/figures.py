@@ -1,0 +1,68 @@
+"""The objective and the constraints of a result, on the fixed mesh and with sharp interfaces."""
+
+from dataclasses import replace
+from typing import Any
+
+from lemopt.envelope import Envelope
+from lemopt.errors import warn
+from lemopt.optimize.base import Optimizer
+from lemopt.optimize.constraints import Bounds, Constraint
+from lemopt.problems.guidance import is_design
+from lemopt.problems.refined import refined
+from lemopt.problems.sharp import Sharp, tried_sharp_value
+from lemopt.strategy.multilevel import sharp_steps
+
+SHARP_GAP = 0.03  # relative; a smaller gap is within the error of the mesh
+
+
+def figures(optimizer: Optimizer, phases: Envelope, penalty: float, sharp: bool) -> dict[str, Any]:
+    """The summary's entries. `penalty` is the perimeter term that its objective includes."""
+    problem, found = optimizer.problem, dict[str, Any]()
+    design = sharp and is_design(problem, problem.guidance(phases))
+    value = tried_sharp_value(problem, phases, needed=design) if sharp else None
+    if value is not None:
+        found = {"plain_objective": value, "sharp_objective": value + penalty}
+        if design and not problem.is_geometric:
+            found |= _confirmation(optimizer, phases, value)
+    if optimizer.constraints:
+        found["constraints"] = [
+            _constraint(constraint, number, phases, design)
+            for number, constraint in enumerate(optimizer.constraints)
+        ]
+    return found
+
+
+def _confirmation(optimizer: Optimizer, phases: Envelope, sharp: float) -> dict[str, float]:
+    """Warn if the objective owes much to the mesh. Return its value on a finer one, if any."""
+    mixed = optimizer.problem.value(phases)
+    if not sharp_steps(optimizer) and abs(sharp - mixed) > SHARP_GAP * abs(mixed):
+        warn(
+            f"With sharp interfaces the plain objective is {sharp:.5g}, not {mixed:.5g}: cut cells "
+            "mix the phases, and the result relies on that. Let Multilevel run to its end, since "
+            "its last steps are on the fitted mesh."
+        )
+    if (problem := refined(optimizer.problem, phases)) is None:
+        return {}
+    finer = problem.value(phases)
+    if abs(finer - sharp) > SHARP_GAP * abs(sharp):
+        warn(
+            f"On a mesh twice as fine the plain objective is {finer:.5g}, not {sharp:.5g}. Use "
+            "more cells if that matters."
+        )
+    return {"refined_objective": finer}
+
+
+def _constraint(
+    constraint: Constraint, number: int, phases: Envelope, design: bool
+) -> dict[str, Any]:
+    functional, name = constraint.functional, constraint.name or f"constraint {number}"
+    entry = {"name": constraint.name, "value": functional.value(phases)}
+    unmet = Bounds([constraint]).unmet(phases)
+    if design and (value := tried_sharp_value(functional, phases)) is not None:
+        entry["sharp_value"] = value
+        met_on_mixed_cells = not unmet
+        unmet = Bounds([replace(constraint, functional=Sharp(functional), name=name)]).unmet(phases)
+        if unmet and met_on_mixed_cells:
+            warn(f"With sharp interfaces the result breaks a constraint: {unmet}.")
+    bounds = {key: getattr(constraint, key) for key in ("equals", "at_least", "at_most")}
+    return entry | {"met": not unmet} | {k: b for k, b in bounds.items() if b is not None}

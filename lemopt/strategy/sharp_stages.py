@@ -1,0 +1,132 @@
+"""The stages by which a design's sharp value rules the run. Mixed cells are only a fast guide."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from lemopt.envelope import Envelope
+from lemopt.errors import SolveError, unheard, warn
+from lemopt.optimize.constraints import TOLERANCE
+from lemopt.optimize.stopping import Outcome, StopReason
+from lemopt.problems.measures import Perimeter
+from lemopt.problems.refined import refined
+from lemopt.strategy.course import PLAIN_TOLERANCE, Course
+from lemopt.strategy.moves import without_specks
+
+CHECK_INTERVAL = 5  # steps on mixed cells between two sharp values, which cost 3 to 15 steps each
+# A gain is real if it exceeds this share of what the perimeter weight charges for all interfaces,
+# which is the gain of moving them by 0.006 cells. A smaller share spends more steps on less.
+LEAST_GAIN = 0.03
+# Steps without a real gain after which a descent ends: on mixed cells, on the fitted mesh, and on
+# the fitted mesh if it has gained nothing there. L-BFGS needs a few steps to gather speed.
+PATIENCE, SHARP_PATIENCE, FIRST_SHARP_PATIENCE = 10, 6, 3
+SPECKS_WORTH = 3  # least gains; specks that together gain less than this are removed
+
+
+def check_sharp_value(course: Course) -> bool:
+    """Now and then, show the design to the judge. This makes no iterate."""
+    counters, judge = course.counters, course.judge
+    due = judge.best is None or counters.steps_since_verdict >= CHECK_INTERVAL
+    if due and judge.is_sharp(course.phases):
+        verdict = judge.verdict(course.phases, course.penalties)
+        judge.record(verdict, counters.steps_since_verdict, _least_gain(course))
+        counters.steps_since_verdict = 0
+    return False
+
+
+def gains_have_stopped(course: Course) -> bool:
+    """Tell whether the steps on this mesh's mixed cells no longer improve the sharp design."""
+    return course.judge.idle_steps >= PATIENCE
+
+
+def best_design(course: Course) -> Envelope:
+    """The best of the present phases and those that the judge has seen."""
+    judge, phases = course.judge, course.phases
+    if not course.is_design:
+        return phases
+    best = judge.verdict(phases, course.penalties)
+    if judge.best is not None and judge.best.rank < best.rank:
+        best = judge.best
+    if judge.is_sharp(phases) and (clean := without_specks(best.phases)) is not best.phases:
+        verdict = judge.verdict(course.level.admissible(clean), course.penalties)
+        if verdict.rank <= (best.violation, best.value + SPECKS_WORTH * _least_gain(course)):
+            best = verdict
+    return best.phases
+
+
+def final_design(course: Course, start: Envelope) -> Envelope:
+    """The best design, or the start if that is feasible and better."""
+    phases, level, judge = best_design(course), course.level, course.judge
+    if not course.is_design:
+        return phases
+    if judge.is_sharp(phases):
+        phases = _within_limits_when_refined(course, phases)
+    start = level.regions.imposed(start.transferred(phases.mesh))
+    if level.bounds.worst(start) > TOLERANCE:
+        return phases
+    verdicts = (judge.verdict(each, course.penalties) for each in (phases, start))
+    return min(verdicts, key=lambda verdict: verdict.rank).phases
+
+
+def begin_sharp_steps(course: Course) -> bool:
+    """Go back to the best design, and take a step from it on the fitted mesh."""
+    outcome = StopReason.parsed(course.optimizer.stop_reason or "").outcome
+    if (outcome and not outcome.converged) or not course.judge.is_sharp(course.phases):
+        return False
+    phases = best_design(course)
+    penalties = course.penalties_near(phases).on_fitted_mesh()
+    try:
+        with unheard():
+            trial = course.optimizer_from(phases, penalties, sharp=True)
+            trial.expect_step(course.spacing / 2)
+            trial.tolerance = 0.0  # the judge says when to stop
+            next(trial)  # which only evaluates the start
+            next(trial, None)
+    except Exception as error:  # a problem may fail in any way on a mesh that its author never saw
+        warn(f"No step could be taken on the mesh fitted to the phases: {error}")
+        return False
+    course.optimizer, course.penalties = trial, penalties
+    course.counters.sharp_steps, course.judge.idle_steps = 1, 0
+    return True
+
+
+def descend_sharply(course: Course) -> bool:
+    """The only stage once the steps on the fitted mesh have begun."""
+    optimizer, judge = course.optimizer, course.judge
+    judge.record(judge.verdict(course.phases, course.penalties), 1, _least_gain(course))
+    has_gained = judge.idle_steps < course.counters.sharp_steps
+    patience = SHARP_PATIENCE if has_gained else FIRST_SHARP_PATIENCE
+    if course.options.tolerance is not None:
+        patience = PATIENCE
+    if judge.idle_steps >= patience and judge.best and not judge.best.violation:
+        optimizer.stop(StopReason.of(Outcome.FLAT))
+    try:
+        if not next(optimizer, None):
+            return False
+    except SolveError:  # the best design so far stands
+        return False
+    course.counters.sharp_steps += 1
+    return True
+
+
+def _within_limits_when_refined(course: Course, phases: Envelope) -> Envelope:
+    """A coarse mesh is too stiff even when it is fitted, so a part may need a little more."""
+    level, rules = course.level, []
+    for constraint in level.constraints:
+        if (functional := refined(constraint.functional, phases)) is None:
+            return phases
+        rules.append(replace(constraint, functional=functional))
+    with suppress(SolveError):
+        if (finer := replace(level, constraints=rules)).bounds.worst(phases) > TOLERANCE:
+            mended = finer.admissible(phases, within=TOLERANCE / 2)
+            if course.judge.level(phases).bounds.worst(mended) <= TOLERANCE:
+                return mended
+    return phases
+
+
+def _least_gain(course: Course) -> float:
+    size, tolerance = abs(course.optimizer.objective), course.options.tolerance
+    if tolerance is not None:
+        return tolerance * size
+    grid = course.grid
+    lengths = Perimeter().value(course.phases) / grid.length ** (grid.dim - 1)
+    return max(LEAST_GAIN * course.penalties.interface_cost * lengths, PLAIN_TOLERANCE * size)
