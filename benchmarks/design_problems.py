@@ -177,7 +177,57 @@ def double_pipe(density, finer=1):
     y = fd.SpatialCoordinate(mesh)[1]
     straight = lemopt.Envelope.from_shapes(mesh, [1 / 12 - abs(abs(y - 0.5) - 0.25)])
     known = TapedProblem(power, fitted=True).value(straight)
-    return Task(mesh, TapedProblem(power), [Constraint(Volume(0), at_most=0.5)], known, powers=[1])
+    return Task(
+        mesh, TapedProblem(power), [Constraint(Volume(0), at_most=0.5)], known, powers=[1] * 4
+    )
+
+
+def acoustic_lens(finer=1):
+    """Focus a plane wave on a spot, with a slow material and no limit on its amount."""
+
+    def intensity(phases):
+        space = fd.VectorFunctionSpace(phases.mesh, "CG", 2, dim=2)  # real and imaginary parts
+        u, v, wave = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space)
+        (x, y), k = fd.SpatialCoordinate(phases.mesh), 5 * fd.pi
+        inside = fd.inner(fd.grad(u), fd.grad(v)) - phases.mix([1, 1.5]) * k**2 * fd.dot(u, v)
+        outgoing = k * (u[1] * v[0] - u[0] * v[1]) * fd.ds((1, 2))
+        fd.solve(inside * fd.dx + outgoing == 2 * k * v[1] * fd.ds(1), wave)
+        spot = 200 / fd.pi * fd.exp(-200 * ((x - 1.2) ** 2 + (y - 0.5) ** 2))
+        return fd.assemble(spot * fd.dot(wave, wave) * fd.dx(degree=6))
+
+    mesh = fd.RectangleMesh(60 * finer, 40 * finer, 1.5, 1)
+    frozen = {0: 0.91 - fd.SpatialCoordinate(mesh)[0]}
+    return Task(mesh, -TapedProblem(intensity), [], solid=1, options={"frozen": frozen})
+
+
+def thermal_actuator(finer=1):
+    """A clamped frame that pushes against a spring when it is warmed evenly."""
+
+    def stroke(phases):
+        w, v, stiffness = elastic(phases, plane_stress)
+        u, y = fd.TrialFunction(w.function_space()), fd.SpatialCoordinate(phases.mesh)[1]
+        port = fd.conditional(abs(y - 0.5) < 0.05, 10, 0)
+        warming = phases.mix([1, 0]) * fd.inner(plane_stress(fd.Identity(2)), strain(v)) * fd.dx
+        spring = 0.05 * port * u[0] * v[0] * fd.ds(2)
+        fd.solve(stiffness + spring == warming, w, bcs=fd.DirichletBC(w.function_space(), 0, 1))
+        return fd.assemble(port * w[0] * fd.ds(2))
+
+    mesh = fd.UnitSquareMesh(60 * finer, 60 * finer)
+    return Task(mesh, -TapedProblem(stroke), [Constraint(Volume(0), at_most=0.3)])
+
+
+def catalyst(finer=1):
+    """Pores bring a reactant into a catalyst, which consumes it at a saturating rate."""
+
+    def conversion(phases):
+        space = fd.FunctionSpace(phases.mesh, "CG", 1)
+        c, v = fd.Function(space), fd.TestFunction(space)
+        rate = phases.mix([0, 1]) * c / fd.sqrt(1 + c**2)
+        flux = phases.mix([1, 0.02]) * fd.inner(fd.grad(c), fd.grad(v))
+        fd.solve((flux + rate * v) * fd.dx(degree=2) == 0, c, bcs=fd.DirichletBC(space, 1, 1))
+        return fd.assemble(rate * fd.dx(degree=2))
+
+    return Task(fd.UnitSquareMesh(64 * finer, 64 * finer), -TapedProblem(conversion), [])
 
 
 THREE_LOADS = (
@@ -229,4 +279,8 @@ TASKS = {
     "stokes-pipes": partial(double_pipe, 0),
     "navier-stokes-pipes": partial(double_pipe, 20),
     "cantilever-3d": partial(case_file, "cantilever_3d.toml"),
+    # These three were written after the defaults were fixed.
+    "acoustic-lens": acoustic_lens,
+    "thermal-actuator": thermal_actuator,
+    "catalyst": catalyst,
 }

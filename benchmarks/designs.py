@@ -1,6 +1,6 @@
-"""Designs with no start, on their own mesh and re-evaluated on one three times finer.
+"""Designs with the defaults and no start, as reported and as judged on a finer fitted mesh.
 
-./run python benchmarks/designs.py [--simp] [NAME ...]   # --simp needs pyMOTO 2
+./run python benchmarks/designs.py [--simp] [--pictures DIR] [NAME ...]   # --simp needs pyMOTO 2
 """
 
 import argparse
@@ -8,62 +8,57 @@ import time
 from pathlib import Path
 
 import firedrake as fd
+from design_problems import TASKS
+from matplotlib.figure import Figure
 
 import lemopt
-from lemopt.case.reader import read_case
-from lemopt.case.study import build_study
-from lemopt.physics import kinds
 
-DEMOS = Path(__file__).resolve().parents[1] / "demos"
-GRID = "mesh.cells=[160, 80]"
-DESIGNS = {
-    "cantilever": ("cantilever.toml", GRID),
-    "mbb-beam": ("mbb_beam.toml",),
-    "corner-load": (
-        "cantilever.toml",
-        GRID,
-        'phases.0.volume="0.3 * total"',
-        'problem.loads=[{boundary="right", where="y - 0.1", traction=[0, -2]}]',
-    ),
-    "bridge": (
-        "mbb_beam.toml",
-        "mesh.size=[2, 1]",
-        GRID,
-        'phases.0.volume="0.25 * total"',
-        'problem.supports=[{boundary="bottom", where=["x - 0.1", "1.9 - x"], axes="y"},'
-        ' {boundary="bottom", where="x - 0.1"}]',
-        'problem.loads=[{boundary="bottom", where="abs(x - 1) - 0.05", traction=[0, -2]}]',
-    ),
-    "two-materials": ("two_materials.toml",),
-    "heat-sink": ("heat_sink.toml",),
-}
+FINER = {2: 3, 3: 2}
 
 
-def study_of(demo, *settings):
-    return build_study(read_case(DEMOS / demo, kinds(), settings))
+def judged(phases, task):
+    """The sharp objective and constraints on the task's mesh."""
+    phases = phases.transferred(task.mesh)
+    rules = " ".join(f"{c.functional.sharp_value(phases):.4g}" for c in task.constraints)
+    return f"{task.problem.sharp_value(phases):.5g} [{rules}]"
+
+
+def draw(phases, path):
+    figure, flat = Figure((6, 4), dpi=150, layout="tight"), phases.mesh.geometric_dimension == 2
+    axes = figure.add_subplot(projection=None if flat else "3d")
+    lemopt.plot(phases, axes, void=() if flat else 1)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(DESIGNS), metavar="NAME")
+    parser.add_argument("names", nargs="*", default=list(TASKS), metavar="NAME")
     parser.add_argument("--simp", action="store_true", help="compare with SIMP, thresholded")
+    parser.add_argument("--pictures", type=Path, metavar="DIR")
     arguments = parser.parse_args()
     fd.PETSc.Options()["options_left"] = 0
     for name in arguments.names:
-        began, study = time.perf_counter(), study_of(*DESIGNS[name])
-        phases = study.optimizer().run().phases
-        seconds, shares = time.perf_counter() - began, phases.volumes() / phases.volumes().sum()
-        cells = [3 * count for count in study.case["mesh"]["cells"]]
-        fine = study_of(*DESIGNS[name], f"mesh.cells={cells}")
-        line = (
-            f"{name}: {study.problem.value(phases):.4f} in {seconds:.0f} s, finer "
-            f"{fine.problem.value(phases.transferred(fine.mesh)):.4f}, shares {shares.round(4)}"
+        task, began = TASKS[name](), time.process_time()
+        empty = lemopt.Envelope.from_shapes(task.mesh, [None] * (task.count - 1))
+        optimizer = lemopt.Multilevel(
+            task.problem, empty, constraints=task.constraints, **task.options
         )
-        if arguments.simp and len(phases) == 2 and isinstance(study.problem, lemopt.Compliance):
+        phases, seconds = optimizer.run().phases, time.process_time() - began
+        fine = TASKS[name](finer=FINER[task.mesh.geometric_dimension])
+        line = f"{name}: {judged(phases, task)} in {seconds:.0f} s, finer {judged(phases, fine)}"
+        if task.known is not None:
+            line += f"; known {task.known:.5g}"
+        if arguments.pictures:
+            draw(phases, arguments.pictures / f"{name}.png")
+        if arguments.simp and task.count == 2:
             import simp
 
-            rival = lemopt.Envelope.from_image(fine.mesh, simp.labels(study, shares[0]))
-            line += f"; SIMP {fine.problem.value(rival):.4f}"
+            frozen = task.options.get("frozen")
+            rival = simp.design(
+                task.problem, task.constraints, task.mesh, task.solid, task.powers, frozen
+            )
+            line += f"; SIMP, finer {judged(rival, fine)}"
         print(line, flush=True)
 
 

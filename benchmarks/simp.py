@@ -8,7 +8,7 @@ compliance with CHOLMOD: p = 3, 100 iterations. As a script this designs the can
 from unittest.mock import patch
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
 with patch("matplotlib.use"):  # pyMOTO asks for a window
     import pymoto as pym
@@ -32,18 +32,6 @@ def densities(shape, nodes, held, forces, share):
         compliance = pym.EinSum("i,i->")(solve(stiffness, load), load)
     pym.minimize_oc(design, compliance, network, maxit=100, tolx=0, tolf=0, verbosity=0)
     return filtered.state.reshape(shape[::-1])[::-1]
-
-
-def labels(study, share):
-    """For a study of a solid and a void: pixels six times finer, cut where that share is solid."""
-    from lemopt.core.simplices import Simplices
-    from lemopt.physics.elasticity.compliance import forces, held
-
-    shape, grid = study.case["mesh"]["cells"], Simplices.of(study.mesh)
-    nodes = np.round(grid.points * shape[0] / grid.bounds[1, 0]).astype(int)
-    coarse = densities(shape, nodes, held(study.problem), forces(study.problem)[0], share)
-    fine = ndimage.zoom(coarse, 6, order=1, mode="nearest", grid_mode=True)
-    return (fine < np.quantile(fine, 1 - share)).astype(int)
 
 
 def design(problem, constraints, mesh, solid=0, powers=(1, 1.5, 2, 3), frozen=None):

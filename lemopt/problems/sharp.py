@@ -78,13 +78,15 @@ def steepness(problem: Problem, phases: Envelope) -> float:
     return 0.0
 
 
-def mixing_weight(problem: Problem, phases: Envelope) -> float:
+def mixing_weight(problem: Problem, phases: Envelope, gain: float = 0.0) -> float:
     """The perimeter weight that keeps a descent from exploiting the error of the cut cells.
 
-    At an optimum the terms of a sum balance each other, so the steepest one counts.
+    At an optimum the terms of a sum balance each other, so the steepest one counts. A single free
+    term has no slope there. Then the `gain` that the shapes have made, for each volume, stands in.
     """
     stack = stack_of(phases)
     if not stack.has_interface:
         return 0.0
     steepest = max(abs(weight) * steepness(term, phases) for weight, term in as_sum(problem).terms)
-    return MIXING_ERROR * stack.grid.spacing * steepest / (stack.interface_measures.sum() / 2)
+    slope = steepest / (stack.interface_measures.sum() / 2)
+    return MIXING_ERROR * stack.grid.spacing * max(slope, gain / stack.grid.volume if slope else 0)

@@ -34,6 +34,7 @@ MEMORY = 50  # steps that L-BFGS keeps: noisy data determine about so many modes
 # A design's velocity is smooth over this many cells, but at least over this share of the domain's
 # size. A smoother one cannot change the members one by one, and a rougher one bends thin members.
 SMOOTH_CELLS, LEAST_SMOOTH = 6, 0.04
+SLACK = 0.05  # a constraint that is this far from its bound does not shape the design
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,7 @@ class Course:
         level, against_mixing = self.level, 0.0
         guidance = guidance or level.guidance(phases)
         if is_design(level.problem, guidance) and not level.is_geometric:
-            against_mixing = mixing_weight(level.problem, phases)
+            against_mixing = mixing_weight(level.problem, phases, self._gain_if_free(phases))
         return Penalties.of(guidance, phases, self.options.perimeter, against_mixing)
 
     def branch(
@@ -225,6 +226,15 @@ class Course:
         self.penalties = self.penalties_near(phases, guidance)
         self.other_evaluations += self.judge.evaluations
         self.judge = Judge(self.level, self.is_design)
+
+    def _gain_if_free(self, phases: Envelope) -> float:
+        """What the phases have gained, but no more than their value; 0 if a constraint binds."""
+        level, bounds = self.level, self.level.bounds
+        if np.any(bounds.equality | (bounds.residuals(phases) > -SLACK)):
+            return 0.0
+        first = level.problem.value(self.given.transferred(level.mesh))
+        value = level.problem.value(phases)
+        return min(abs(value), abs(value - first))
 
     def _replace_level(self, level: Level) -> None:
         if level.problem is not self.level.problem:
