@@ -9,6 +9,7 @@ from lemopt.core.parallel import anywhere, total
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
 from lemopt.envelope import Envelope, envelope_of, stack_of
+from lemopt.geometry.stack import Stack
 from lemopt.motion import topology
 from lemopt.motion.redistancing import phase_distances, redistance
 
@@ -19,6 +20,7 @@ SMALL = 0.1  # pieces up to this volume are tried out; removing a larger one har
 NEAR = 0.06  # pieces this close count as entangled; with more, separate inclusions are joined
 BLUR = 0.12  # simplifying smooths layers over this width, which loses dents but also true waves
 SCRAP = 0.005  # simplifying drops pieces below this volume, which loses debris but also true specks
+NECKS = (0.025, 0.06)  # half-widths that are cut; a wider cut finds more pairs, but loses shapes
 SPECK_WIDTH = 2  # in cells: what a smaller piece seems to gain is mostly the error of the mesh
 
 
@@ -112,6 +114,30 @@ def simplified(phases: Envelope) -> Envelope:
         if piece.volume > SCRAP * grid.volume:
             stack = stack.with_values(topology.insert(stack, piece.phase, _ellipsoid(grid, piece)))
     return envelope_of(stack)
+
+
+def parted(phases: Envelope) -> list[Envelope]:
+    """The phases with a neck cut, if they have one. An image often joins two close objects."""
+    stack = stack_of(phases)
+    count = len(topology.components(stack))
+    for neck in NECKS:
+        opened = _opened(stack, neck * stack.grid.length)
+        if len(topology.components(opened)) > count:
+            return [envelope_of(opened)]
+    return []
+
+
+def _opened(stack: Stack, radius: float) -> Stack:
+    """Erode all phases but 0, and dilate them again. A lost piece returns as an ellipsoid."""
+    inward = radius * (np.arange(stack.count) > 0)
+    cores = stack.with_values(phase_distances(stack) + inward)
+    result = stack.with_values(phase_distances(cores) - inward)
+    for piece in topology.components(stack):
+        kept = anywhere(stack.grid.comm, piece.vertices & (result.lowest == piece.phase))
+        if piece.phase and not kept:
+            level = _ellipsoid(stack.grid, piece)
+            result = stack.with_values(topology.insert(result, piece.phase, level))
+    return result
 
 
 def _ellipsoid(grid: Simplices, piece: topology.Component) -> np.ndarray:
