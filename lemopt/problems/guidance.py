@@ -27,8 +27,8 @@ class Guidance:
     Attributes
     ----------
     perimeter_weight
-        What a unit of interface should cost, given the noise in the data or the error of the mesh.
-        Gains are judged against it too.
+        What a unit of interface should cost, as the noise in the data may demand. It is part of
+        the objective, and gains are judged against it. A design needs none.
     regularizer
         The problem that this weight multiplies, in place of `Perimeter()`.
     piece_cost
