@@ -21,11 +21,11 @@ FRESH = (0, 1, 2, 4, 7, 11)  # the steps that renew the Jacobian, which takes mo
 # The total variation is smoothed below this slope of the logarithm, times the domain's size. That
 # speeds up the steps, and blurs faint edges.
 GENTLE = 1.0
-# The next three apply to objects in a background. Above the slope KNEE the total variation grows
-# ever more slowly, which separates close objects, but would hide a phase between two others.
+# Above this slope the total variation grows ever more slowly. That separates close objects and
+# gives small ones their contrast, but can hide a phase that lies between two others.
 KNEE = 5.0
-# Filling the domain costs HAZE interfaces, and logarithms below FAINT are pulled to zero. That
-# removes artefacts, and with more it would remove mild objects.
+# For objects in a background, filling the domain costs HAZE interfaces, and logarithms below FAINT
+# are pulled to zero. That removes artefacts, and with more it would remove mild objects.
 HAZE, FAINT = 10.0, 0.1
 CHUNK = {2: 1500, 3: 500}  # cells whose rows of the Jacobian are held at a time: speed for memory
 
@@ -44,7 +44,9 @@ class Image:
     ladder: Ladder
 
 
-def image_of(problem: Problem, like: Envelope, frozen: Frozen | None = None) -> Image | None:
+def image_of(
+    problem: Problem, like: Envelope, frozen: Frozen | None = None, knee: float = KNEE
+) -> Image | None:
     """On the mesh of `like`. None unless the problem's materials tell all phases apart."""
     grid, guidance = stack_of(like).grid, problem.guidance(like)
     if guidance.materials is None:
@@ -55,14 +57,17 @@ def image_of(problem: Problem, like: Envelope, frozen: Frozen | None = None) -> 
     if not ladder.distinct or not scale:
         return None
     misfit = WeightedSum([(weight / scale, term) for weight, term in terms])
-    imaging = Imaging(misfit, grid, ladder, frozen or Frozen(grid, None))
+    imaging = Imaging(misfit, grid, ladder, frozen or Frozen(grid, None), knee)
     return Image(grid, imaging.minimum(), ladder)
 
 
 class Imaging:
     """Minimizes J + weight × the total variation of the coefficient's logarithm."""
 
-    def __init__(self, problem: Problem, grid: Simplices, ladder: Ladder, frozen: Frozen) -> None:
+    def __init__(
+        self, problem: Problem, grid: Simplices, ladder: Ladder, frozen: Frozen, knee: float
+    ) -> None:
+        self._knee = knee
         self._problem, self._grid, self._ladder, self._frozen = problem, grid, ladder, frozen
         self._lattice, self._base = Lattice(grid), np.log(ladder.values[0])
         self._limits = tuple(ladder.logs[[0, -1]] - self._base)
@@ -105,9 +110,10 @@ class Imaging:
         if not weight > 0:
             weight = 0.01 * abs(self._problem.value(point.phases)) / grid.length ** (grid.dim - 1)
         steepness = np.hypot(self._lattice.steepness(point.logs), GENTLE / grid.length)
+        easing = 1 + steepness * grid.length / self._knee
+        edges = self._lattice.stiffness(weight / steepness / easing)
         if self._ladder.between:
-            return self._lattice.stiffness(weight / steepness)
-        edges = self._lattice.stiffness(weight / steepness / (1 + steepness * grid.length / KNEE))
+            return edges
         size = np.hypot(self._lattice.to_cells @ point.logs, FAINT)
         return edges + np.diag(
             self._lattice.masses(HAZE * weight / grid.length / size / (1 + size))

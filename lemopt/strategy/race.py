@@ -13,8 +13,8 @@ from lemopt.strategy.search import TopologySearch
 
 def winner(
     course: Course, starts: Sequence[Envelope], method: Callable[..., Descent] | None
-) -> Envelope:
-    """Descend from each start by `method`, and return the end of the best."""
+) -> tuple[int, Envelope]:
+    """Descend from each start by `method`, and return the number and the end of the best."""
     branches = [course.branch(start, method) for start in starts]
     running = list(branches)
     scores: dict[Course, list[float]] = {branch: [] for branch in branches}
@@ -30,7 +30,7 @@ def winner(
                 running.remove(branch)
         if not running:
             break
-    return best.phases
+    return branches.index(best), best.phases
 
 
 def _advance(branch: Course) -> bool:

@@ -10,12 +10,14 @@ from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import warn
 from lemopt.geometry.mixture import blur_width
 from lemopt.motion.rebuilding import rebuilt
+from lemopt.motion.topology import components
 from lemopt.optimize.constraints import TOLERANCE
 from lemopt.optimize.gauss_newton import GaussNewton
 from lemopt.problems.base import Problem
 from lemopt.relaxation.designs import Relaxation, Round
 from lemopt.relaxation.imaging import Image, image_of
 from lemopt.relaxation.rounding import outlined, spotted, thresholded
+from lemopt.strategy import moves
 from lemopt.strategy.course import Course, Options
 from lemopt.strategy.judge import Verdict
 from lemopt.strategy.levels import Level
@@ -24,6 +26,7 @@ from lemopt.strategy.ranking import ranked
 from lemopt.strategy.search import TopologySearch
 
 FINALISTS = 3  # of the random starts, which are raced; each costs a short optimization
+RACES = 3  # at most; a race's winner meets simpler readings of itself in the next one
 ALIKE = 1e-3  # starts this close in value count as one, which saves racing mirror images
 # A start that is worse than the relaxed optimum by this share lacks details that its mesh cannot
 # hold, so it is sought again on the next finer one. That takes several times as long.
@@ -67,9 +70,14 @@ def take_best_start(course: Course) -> bool:
     if given:
         starts.append(course.level.regions.imposed(course.given.transferred(course.level.mesh)))
     course.enter(course.index, starts[0], anchored=True)
-    if len(starts) > 1:
-        method = GaussNewton if course.level.problem.fraction_jacobian(course.phases) else None
-        course.enter(course.index, winner(course, starts, method), anchored=True)
+    method = GaussNewton if course.level.problem.fraction_jacobian(course.phases) else None
+    for race in range(RACES):
+        if len(starts) == 1:
+            break
+        number, best = winner(course, starts, method)
+        course.enter(course.index, best, anchored=True)
+        is_new = number > 0 or race == 0
+        starts = [best, *(_simpler_readings(course, best) if is_new else [])]
     return True
 
 
@@ -82,7 +90,34 @@ def _relaxed_starts(course: Course) -> list[Envelope]:
     if not image.ladder.between:
         return _distinct(course, [outlined(image)])
     # A mixture of two phases fits as well as the phase between them, so only a race can tell.
-    return _distinct(course, spotted(image)) + _distinct(course, thresholded(image))[:1]
+    starts = _distinct(course, spotted(image)) + _distinct(course, thresholded(image))[:1]
+    # An image with softer edges keeps a shell around a core.
+    softer = image_of(level.problem, course.phases, level.regions, knee=np.inf)
+    assert softer is not None
+    return starts + _distinct(course, thresholded(softer))[:1]
+
+
+def _simpler_readings(course: Course, phases: Envelope) -> list[Envelope]:
+    """Other phases with about the same image: a dent in a layer may be imitating an inclusion."""
+    image, stack = course.image, stack_of(phases)
+    if image is None or not image.ladder.between:
+        return []
+    logs = stack.grid.vertex_means(stack.fractions @ np.log(image.ladder.values))
+    *_, reread = spotted(Image(stack.grid, logs, image.ladder))
+    before, after = _phases_of_pieces(phases), _phases_of_pieces(reread)
+    found = []
+    if moves.entangled(phases):
+        found += [moves.simplified(phases), reread]
+    elif after != before:
+        found.append(reread)
+    # A new piece may make an old one needless.
+    if len(after) > len(before) and (pieces := moves.small_pieces(reread)):
+        found.append(moves.without(reread, pieces[0]))
+    return _distinct(course, found)
+
+
+def _phases_of_pieces(phases: Envelope) -> list[int]:
+    return sorted(piece.phase for piece in components(stack_of(phases)))
 
 
 def _designs(course: Course) -> list[Envelope]:
