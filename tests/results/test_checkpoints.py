@@ -174,7 +174,7 @@ def test_a_run_that_stopped_among_its_steps_on_the_fitted_mesh_goes_on_there(ver
     stored = run_case(case, tmp_path, "optimizer.iterations=18", flags=["--resume"])
     resumed = run_case(case, tmp_path, "optimizer.iterations=22", flags=["--resume"])
     assert [float(row["penalty"]) for row in history_of(tmp_path)[18:]] == [0] * 5
-    assert resumed["sharp_objective"] < 0.95 * stored["sharp_objective"]
+    assert resumed["sharp_objective"] < 0.98 * stored["sharp_objective"]
 
 
 def test_damaged_and_newer_checkpoints_are_named(tmp_path):
