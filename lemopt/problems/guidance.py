@@ -104,6 +104,6 @@ def combined(parts: Sequence[tuple[float, Guidance]], stand_in: StandIn | None) 
     )
 
 
-def is_design(problem: Problem, guidance: Guidance) -> bool:
-    """Whether sharp values judge the problem. Only a misfit's guidance names materials."""
-    return not problem.is_misfit and guidance.materials is None
+def is_design(functionals: Sequence[Problem], guidance: Guidance) -> bool:
+    """Whether sharp values judge an objective and its constraints. Only a misfit has materials."""
+    return guidance.materials is None and not any(each.is_misfit for each in functionals)

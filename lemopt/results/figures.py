@@ -18,7 +18,8 @@ SHARP_GAP = 0.03  # relative; a smaller gap is within the error of the mesh
 def figures(optimizer: Optimizer, phases: Envelope, penalty: float, sharp: bool) -> dict[str, Any]:
     """The summary's entries. `penalty` is the perimeter term that its objective includes."""
     problem, found = optimizer.problem, dict[str, Any]()
-    design = sharp and is_design(problem, problem.guidance(phases))
+    functionals = [problem, *(constraint.functional for constraint in optimizer.constraints)]
+    design = sharp and is_design(functionals, problem.guidance(phases))
     value = tried_sharp_value(problem, phases, needed=design) if sharp else None
     if value is not None:
         found = {"plain_objective": value, "sharp_objective": value + penalty}

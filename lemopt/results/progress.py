@@ -20,7 +20,7 @@ class Progress:
     ) -> None:
         self._cell_counts, self._evaluations, self._silent = cell_counts, evaluations, silent
         self._began = self._logged = self._shown = time.monotonic()
-        self._cells, self._task = 0, "setting up"
+        self._cells, self._line, self._task = 0, "iteration 0", "setting up"
         bar = "{bar:12} " if len(cell_counts) > 1 else ""
         self._bar = tqdm(
             total=len(cell_counts),
@@ -47,7 +47,7 @@ class Progress:
             self._logged = now
             if not self._silent:
                 print(line, file=sys.stderr, flush=True)
-        self._cells, self._shown = cells, now
+        self._cells, self._line, self._shown = cells, line, now
         self._task = "finding a start" if no_start else f"iteration {row['iteration'] + 1}"
 
     def close(self, finished: bool) -> None:
@@ -58,13 +58,15 @@ class Progress:
 
     def _show_long_iterations(self) -> None:
         """This runs in a thread of its own, which only reads a counter."""
+        noted = self._began
         while not self._closed.wait(QUIET_SECONDS / 2):
             now = time.monotonic()
             if now - self._shown < QUIET_SECONDS:
                 continue
-            line = f"{self._task}: {self._evaluations():,} solves so far"
+            note = f"{self._task}: {self._evaluations():,} solves so far"
+            quiet = now - max(noted, self._logged)
             if not self._bar.disable:
-                self._bar.set_description_str(line)
-            elif now - self._logged > max(2 * QUIET_SECONDS, (now - self._began) / 2):
-                self._logged = now
-                print(line, file=sys.stderr, flush=True)
+                self._bar.set_description_str(f"{self._line}; {note}")
+            elif quiet > max(2 * QUIET_SECONDS, (now - self._began) / 2):
+                noted = now
+                print(note, file=sys.stderr, flush=True)

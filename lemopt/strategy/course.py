@@ -92,7 +92,7 @@ class Course:
 
     @property
     def is_design(self) -> bool:
-        return is_design(self.level.problem, self.penalties.guidance)
+        return is_design(self.level.functionals, self.penalties.guidance)
 
     @property
     def judged_by_noise(self) -> bool:
@@ -132,7 +132,7 @@ class Course:
     def penalties_near(self, phases: Envelope, guidance: Guidance | None = None) -> Penalties:
         level, against_mixing = self.level, 0.0
         guidance = guidance or level.guidance(phases)
-        if is_design(level.problem, guidance) and not level.is_geometric:
+        if is_design(level.functionals, guidance) and not level.is_geometric:
             against_mixing = mixing_weight(level.problem, phases, self._gain_if_free(phases))
         return Penalties.of(guidance, phases, self.options.perimeter, against_mixing)
 

@@ -10,6 +10,8 @@ from lemopt.optimize.constraints import TOLERANCE
 from lemopt.optimize.stalls import proposed_value
 from lemopt.strategy.course import Course
 
+ALIKE = 1e-3  # starts this close in value count as one, which saves racing mirror images
+
 
 class Proposal(NamedTuple):
     infeasible: bool
