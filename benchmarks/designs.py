@@ -24,7 +24,7 @@ def judged(phases, task):
 
 
 def draw(phases, path):
-    figure, flat = Figure((6, 4), dpi=150, layout="tight"), phases.mesh.geometric_dimension == 2
+    figure, flat = Figure((6, 4), dpi=150), phases.mesh.geometric_dimension == 2
     axes = figure.add_subplot(projection=None if flat else "3d")
     lemopt.plot(phases, axes, void=() if flat else 1)
     path.parent.mkdir(parents=True, exist_ok=True)
