@@ -97,7 +97,11 @@ class Descent(Optimizer):
         )
 
     def stop(self, reason: str) -> Any:
-        super().stop(self._bounds.explained(reason, self.phases))
+        super().stop(self.explained(reason))
+
+    def explained(self, reason: str) -> str:
+        """Add to a reason for stopping the constraints that are not met."""
+        return self._bounds.explained(reason, self.phases)
 
     def admissible(self, phases: Envelope) -> Envelope:
         """Return the phases with the frozen regions filled."""
