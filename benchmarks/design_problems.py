@@ -279,7 +279,7 @@ TASKS = {
     "stokes-pipes": partial(double_pipe, 0),
     "navier-stokes-pipes": partial(double_pipe, 20),
     "cantilever-3d": partial(case_file, "cantilever_3d.toml"),
-    # These three were written after the defaults were fixed.
+    # These three are of other physics than the defaults were chosen on.
     "acoustic-lens": acoustic_lens,
     "thermal-actuator": thermal_actuator,
     "catalyst": catalyst,
