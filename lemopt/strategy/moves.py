@@ -75,6 +75,15 @@ def without_specks(phases: Envelope) -> Envelope:
     return phases
 
 
+def smoothed(phases: Envelope) -> Envelope:
+    """Round off the facets of a mesh twice as coarse. The second pass keeps the volumes."""
+    stack = stack_of(phases)
+    width = 2 * stack.grid.spacing
+    blurred = stack.grid.blurred(stack.values, width)
+    detail = stack.grid.blurred(stack.values - blurred, width)
+    return envelope_of(stack.with_values(blurred + detail))
+
+
 def entangled(phases: Envelope) -> bool:
     """Tell whether a small piece is close to more than the one piece that surrounds it."""
     stack = stack_of(phases)

@@ -9,6 +9,7 @@ from itertools import islice
 from lemopt.errors import SolveError
 from lemopt.optimize.constraints import TOLERANCE
 from lemopt.strategy.course import Course
+from lemopt.strategy.moves import smoothed
 from lemopt.strategy.search import TopologySearch
 from lemopt.strategy.sharp_stages import (
     begin_sharp_steps,
@@ -113,6 +114,8 @@ def refine(course: Course) -> bool:
         return False
     finer = course.levels[course.index + 1]
     phases = best_design(course).transferred(finer.mesh)
+    if course.penalties.interface_cost and not course.is_design:  # which would lose thin members
+        phases = finer.admissible(smoothed(phases))
     anchored = course.anchor is not None or course.penalties.guidance.stand_in is not None
     course.enter(course.index + 1, phases, anchored)
     course.optimizer.expect_step(course.spacing / 4)
