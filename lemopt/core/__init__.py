@@ -1,1 +1,1 @@
-"""What every layer uses: the mesh as arrays, linear solvers and MPI helpers."""
+"""What every layer uses: the mesh as arrays, fields, and MPI helpers."""

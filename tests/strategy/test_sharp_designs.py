@@ -54,6 +54,7 @@ def beam(mesh):
     return lemopt.Compliance(mesh, [1, 1e-4], 0.3, [{2: pull}], 1)
 
 
+@pytest.mark.slow
 def test_a_cell_with_no_start_reaches_the_bound_of_hashin_and_shtrikman(tmp_path):
     along_x, along_y = cell()
     half = Constraint(Volume(1), equals=0.5)
@@ -77,6 +78,7 @@ def test_constraints_of_any_size_are_restored_together(size, bound):
     assert abs(gap.value(steps[10].phases)) < 2e-3 * size
 
 
+@pytest.mark.slow
 def test_a_run_ends_at_its_best_sharp_design_and_resumes_there(tmp_path):
     whole = sink()
     steps = list(whole)
