@@ -363,3 +363,26 @@ def test_sciospec_frames(tmp_path):
     (tmp_path / "f.eit").write_text("\n".join(map(str, lines[:-1])))
     with pytest.raises(InputError, match="cut short"):
         read(tmp_path, '"f.eit"', "")
+
+
+def test_goettingen_frames(tmp_path):
+    steps = np.abs(np.arange(16) - np.arange(16)[:, None])
+    body = -np.log(np.sin(np.pi * np.maximum(steps, 0.1) / 16))
+    body += 1e-4 * np.cov(np.random.default_rng(0).normal(size=(16, 17)))
+    ring = np.eye(16) - np.roll(np.eye(16), 1, axis=1)
+    frame = [abs(ring[a] @ body @ ring[(a + k) % 16]) for a in range(16) for k in range(2, 15)]
+    raw = np.outer([1, 2], frame + [0.93] * 48).astype("<f4").tobytes()
+    path = tmp_path / "chest.GET"
+    for header in (b"", b"---Draeger EIT-Software---\r\n\r\nGain: 1145\r\n\r\n\r\n"):
+        path.write_bytes(header + raw)
+        protocol, frames = lemopt.read_readings(path, 16)
+        assert frames == pytest.approx(np.outer([1, 2], protocol.readings(body)), rel=1e-6)
+    with pytest.raises(InputError, match="16 electrodes, but the tank has 8"):
+        lemopt.read_readings(path, 8)
+    path.write_bytes(raw[:-8])
+    with pytest.warns(Caveat, match="ends within frame 1"):
+        assert lemopt.read_readings(path, 16)[1].shape == (208,)
+    for spoilt in (raw[:1000], raw[1:], np.frombuffer(raw, "<f4").byteswap().tobytes()):
+        path.write_bytes(spoilt)
+        with pytest.raises(InputError, match="no frames as a Goe-MF II saves them"):
+            lemopt.read_readings(path, 16)

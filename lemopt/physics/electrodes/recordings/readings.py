@@ -13,6 +13,7 @@ from lemopt.physics.electrodes.instrument.signals import phase_turn
 from lemopt.physics.electrodes.model.protocol import Protocol
 from lemopt.physics.electrodes.recordings.arrays import arranged
 from lemopt.physics.electrodes.recordings.columns import read_columns
+from lemopt.physics.electrodes.recordings.goettingen import read_goettingen
 from lemopt.physics.electrodes.recordings.recording import Recording, Request
 from lemopt.physics.electrodes.recordings.sciospec import read_sciospec
 from lemopt.physics.electrodes.recordings.variables import read_matlab
@@ -62,7 +63,12 @@ def read_recording(request: Request, paths: Sequence[Path]) -> Recording:
 
 
 def _read(request: Request) -> Recording:
-    readers = {".mat": read_matlab, ".eit": read_sciospec, ".npy": _read_numpy}
+    readers = {
+        ".mat": read_matlab,
+        ".eit": read_sciospec,
+        ".get": read_goettingen,
+        ".npy": _read_numpy,
+    }
     return readers.get(request.path.suffix.lower(), read_columns)(request)
 
 
