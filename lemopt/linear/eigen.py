@@ -1,0 +1,189 @@
+"""The lowest eigenvalues of K x = λ M x, by SLEPc's Krylov–Schur method.
+
+SLEPc seeks the largest μ = 1/λ of M x = μ K x. Its inner product is then that of K, so M may be
+singular, and it needs K⁻¹ only through the caller's solver.
+"""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.linalg import eigh
+
+from lemopt.core.parallel import total
+from lemopt.errors import InputError, SetupError, SolveError
+from lemopt.linear.solver import product
+
+TOLERANCE = 1e-9  # on the relative residual; an eigenvalue's error is about its square
+ROUGH = 1e-4  # the same, in the search for a missed copy, which seldom finds one
+ACCEPTED = 1e-4  # a larger true residual is an error; rounding at high contrasts needs this room
+MASSLESS = 1e-13  # of the largest μ; a smaller one is zero but for rounding
+
+
+def lowest_modes(
+    stiffness: PETSc.Mat,
+    mass: PETSc.Mat,
+    solve: Callable[[np.ndarray], np.ndarray],
+    fixed: np.ndarray,
+    count: int,
+    guess: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lowest eigenvalues, ascending, and mass-orthonormal columns of owned rows.
+
+    The matrices are symmetric. `fixed` flags the owned rows that are held at zero, and on the
+    others the stiffness is positive definite. `solve` applies its inverse to columns, and gives
+    zeros on the fixed rows. The columns of `guess` are the modes of a similar problem.
+    """
+    pencil = _Pencil(stiffness, mass, solve, fixed)
+    if count > pencil.unknowns:
+        raise InputError(
+            f"{count} eigenvalues were asked for, but there are only {pencil.unknowns} free "
+            "unknowns. Ask for fewer, or refine the mesh."
+        )
+    inverses, modes = pencil.largest(count, pencil.start(guess), TOLERANCE)
+    # One Krylov sequence holds only one mode of each eigenvalue, so others are sought apart.
+    while count > 1 and len(inverses) < pencil.unknowns:
+        rough, mode = pencil.largest(1, pencil.start(), ROUGH, apart_from=modes)
+        if not len(rough) or (len(inverses) >= count and rough[0] < 0.99 * inverses[count - 2]):
+            break
+        inverse, mode = pencil.largest(1, mode[:, 0], TOLERANCE, apart_from=modes)
+        if len(inverses) >= count and inverse[0] <= (1 + TOLERANCE) * inverses[count - 1]:
+            break
+        inverses, modes = np.append(inverses, inverse), np.hstack([modes, mode])
+        order = np.argsort(-inverses)
+        inverses, modes = inverses[order], modes[:, order]
+    if len(inverses) < count or inverses[count - 1] <= MASSLESS * abs(inverses[0]):
+        raise SolveError(
+            f"The mass is positive on too few unknowns for {count} eigenvalue(s). Check that it "
+            "is positive somewhere, or ask for fewer."
+        )
+    return pencil.checked(modes[:, :count])
+
+
+class _Pencil:
+    """The two matrices. PETSc calls `apply` as the preconditioner that inverts the stiffness."""
+
+    def __init__(
+        self,
+        stiffness: PETSc.Mat,
+        mass: PETSc.Mat,
+        solve: Callable[[np.ndarray], np.ndarray],
+        fixed: np.ndarray,
+    ) -> None:
+        self._stiffness, self._mass, self._solve = stiffness, mass, solve
+        self._fixed = np.asarray(fixed, bool).ravel()
+        self._comm = stiffness.comm.tompi4py()
+        self._random = np.random.default_rng(self._comm.rank)
+        self._failure: BaseException | None = None
+        self.unknowns = total(self._comm, np.count_nonzero(~self._fixed))
+
+    def start(self, guess: np.ndarray | None = None) -> np.ndarray:
+        """A vector with a part in every mode, since a guess may lack the lowest one."""
+        noise = self._random.normal(size=(len(self._fixed), 1))
+        noise[self._fixed] = 0
+        if guess is None:
+            return noise[:, 0]
+        columns = np.column_stack([self._solve(product(self._mass, noise)), guess])
+        columns[self._fixed] = 0
+        norms = np.sqrt(np.diag(self._gram(columns, product(self._stiffness, columns))))
+        weights = np.append(0.01, np.ones(len(norms) - 1))
+        return columns @ (weights / np.where(norms > 0, norms, np.inf))
+
+    def largest(
+        self, count: int, start: np.ndarray, tolerance: float, apart_from: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Up to `count` of the largest μ, descending, and their modes."""
+        slepc = _slepc()
+        known = [] if apart_from is None else list(apart_from.T)
+        with ExitStack() as cleanup:  # under MPI, the garbage collector frees none of these
+
+            def vector(values: np.ndarray) -> PETSc.Vec:
+                made = self._stiffness.createVecRight()
+                cleanup.callback(made.destroy)
+                made.array[:] = values
+                return made
+
+            solver = slepc.EPS().create(self._stiffness.comm)
+            cleanup.callback(solver.destroy)
+            solver.setOperators(self._mass, self._stiffness)
+            solver.setProblemType(slepc.EPS.ProblemType.GHEP)
+            solver.setWhichEigenpairs(slepc.EPS.Which.LARGEST_REAL)
+            solver.setDimensions(count, min(2 * count + 6, self.unknowns - len(known) + 1))
+            solver.setTolerances(tolerance, 500)
+            solver.setPurify(False)
+            solver.setInitialSpace(vector(start))
+            solver.setDeflationSpace([vector(mode) for mode in known])
+            transform = solver.getST()
+            inverse = transform.getKSP()
+            preconditioner = inverse.getPC()
+            for part in (transform, inverse, preconditioner):
+                cleanup.callback(part.destroy)
+            inverse.setType("preonly")
+            preconditioner.setType("python")
+            preconditioner.setPythonContext(self)
+            self._run(solver)
+            found = min(count, solver.getConverged())
+            inverses, modes = np.empty(found), np.empty((len(start), found), order="F")
+            mode = vector(start)
+            for index in range(found):
+                inverses[index] = solver.getEigenpair(index, mode).real
+                modes[:, index] = mode.array_r
+        return inverses, modes
+
+    def apply(self, _: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        try:
+            solution.array[:] = self._solve(load.array_r[:, None].copy())[:, 0]
+        except BaseException as failure:
+            self._failure = failure
+            raise
+
+    def checked(self, modes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Rayleigh–Ritz values and modes in this span, if their residuals are small."""
+        forces, inertia = product(self._stiffness, modes), product(self._mass, modes)
+        inverses, mixing = eigh(self._gram(modes, inertia), self._gram(modes, forces))
+        values, mixing = 1 / inverses[::-1], (mixing / np.sqrt(inverses))[:, ::-1]
+        residuals = forces @ mixing - inertia @ mixing * values
+        residuals[self._fixed] = 0
+        energies = np.diag(self._gram(residuals, self._solve(residuals)))
+        worst = np.sqrt(np.abs(energies / values).max())
+        if not worst <= ACCEPTED:
+            raise SolveError(
+                f"An eigenvalue solve left a relative residual of {worst:.2g}. Check that every "
+                "part of the mesh is held, and lower the contrast between the phases."
+            )
+        modes = modes @ mixing
+        return values, modes * np.where(total(self._comm, (modes**3).sum(axis=0)) < 0, -1, 1)
+
+    def _gram(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return total(self._comm, left.T @ right)
+
+    def _run(self, solver: Any) -> None:
+        try:
+            solver.solve()
+        except (PETSc.Error, SystemError) as error:  # slepc4py may wrap the one in the other
+            if self._failure is not None:
+                raise self._failure from None
+            detail = str(error.__cause__ or error).splitlines()[-1].split("] ", 1)[-1]
+            raise SolveError(
+                f"An eigenvalue solve failed: {detail}. Check that the stiffness is positive "
+                "definite, and that the mass is positive somewhere."
+            ) from None
+        if solver.getConvergedReason() == solver.ConvergedReason.DIVERGED_ITS:
+            raise SolveError(
+                "An eigenvalue solve did not converge. Many eigenvalues may lie close to the "
+                "lowest: lower the contrast between the phases, or give a void no mass."
+            )
+
+
+def _slepc() -> Any:
+    try:
+        from slepc4py import SLEPc
+    except ImportError as error:
+        raise SetupError(
+            f"Eigenvalues need SLEPc and slepc4py, which this Python cannot load ({error}). Add "
+            "them to your Firedrake (https://www.firedrakeproject.org/install.html#slepc), or "
+            "leave its environment, and ./run in a checkout of lemopt builds its own."
+        ) from None
+    return SLEPc
