@@ -46,7 +46,11 @@ def read_variables(path: Path) -> tuple[dict[str, np.ndarray], dict[str, str]]:
 
 
 def listing(variables: dict[str, np.ndarray]) -> str:
-    parts = [f"{name} ({' × '.join(map(str, a.shape))})" for name, a in variables.items()]
+    """Names and shapes, for a message. Of too many, the largest are listed."""
+    names = list(variables)
+    if len(names) > MOST_LISTED:
+        names.sort(key=lambda name: -variables[name].size)
+    parts = [f"{name} ({' × '.join(map(str, variables[name].shape))})" for name in names]
     if len(parts) > MOST_LISTED:
         parts[MOST_LISTED:] = [f"and {len(parts) - MOST_LISTED} more"]
     return ", ".join(parts) or "no array of numbers"

@@ -10,6 +10,7 @@ from lemopt.errors import InputError
 from lemopt.formats.table_layout import (
     COMMENT,
     COMPLEX,
+    LONGEST_TITLE,
     MISSING,
     NUMBER,
     find_layout,
@@ -22,6 +23,9 @@ from lemopt.formats.text import read_text
 from lemopt.limits import MAX_TABLE_BYTES
 
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+
+_LABEL = re.compile(r".*[:=\[({]\s*|.*\s(?=\S*[.,])")
+_CLOCK = re.compile(r"\d:\d\d:\d\d([.,]\d+)?$")
 
 
 class Table:
@@ -77,6 +81,14 @@ class Table:
 
     def is_numeric(self, column: int) -> bool:
         return mostly_numbers(self.texts(column))
+
+    def has_labelled_numbers(self, column: int) -> bool:
+        """Tell whether its cells are like `volts: 0.25`, `v = [0.25` or `0.25];`."""
+        return mostly_numbers([_unlabelled(text) for text in self.texts(column)])
+
+    def strip_labels(self, column: int) -> None:
+        for _, cells in self._rows:
+            cells[column] = _unlabelled(cells[column])
 
     def values(self, columns: Sequence[int]) -> np.ndarray:
         """Rows × columns, complex if any is written so. A missing value is NaN."""
@@ -179,3 +191,8 @@ class Table:
                 f"{self.path}, line {line}: the comma in {cell} could mark decimals or "
                 "thousands. Save the file with decimal points and no thousands separators."
             )
+
+
+def _unlabelled(cell: str) -> str:
+    label = None if _CLOCK.search(cell) else _LABEL.match(cell[:LONGEST_TITLE])
+    return cell[label.end() if label else 0 :].rstrip("])};") or cell

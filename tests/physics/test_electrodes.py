@@ -188,7 +188,7 @@ def deep(readings):
             None,
             "ordering = 'rotating'",
         ),
-        (OPPOSITE, Protocol.named("opposite", 16, ordering="pyeit"), None, "pyEIT"),
+        (OPPOSITE, Protocol.named("opposite", 16, ordering="pyeit"), None, "sign = -1"),
         (ADJACENT, Protocol.named("adjacent", 16, ordering="rotating"), np.abs, "rotating"),
         (ADJACENT, Protocol.named("adjacent", 16, ordering="rotating"), deep, "rotating"),
         (ADJACENT, ADJACENT, lambda v: np.random.default_rng(0).normal(size=208), "no likeness"),

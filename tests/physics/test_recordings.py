@@ -71,6 +71,12 @@ TABLES = {
         text([[2.5 * v, 0, 2.5] for v in [*VOLTS, VOLTS[-1]]], " ", "#Vector, Vr Vi I\n#Go\n"),
         [1],
     ),
+    "labelled-lines": ("\n".join(f"magnitudes : {text([v])}" for v in SERIES), [1, 1.1, 1.2]),
+    "numbered-labels": (
+        "\n".join(f"frame{k}:{text([v], ' ')}" for k, v in enumerate(SERIES)),
+        [1, 1.1, 1.2],
+    ),
+    "brackets": ("\n".join(f"v = {v.tolist()}" for v in SERIES), [1, 1.1, 1.2]),
     "frames-in-rows": (text(SERIES), [1, 1.1, 1.2]),
     "frames-in-columns": (text(SERIES.T), [1, 1.1, 1.2]),
     "pandas": (text([["", *range(40)], *([k, *v] for k, v in enumerate(SERIES))]), [1, 1.1, 1.2]),
@@ -386,3 +392,31 @@ def test_goettingen_frames(tmp_path):
         path.write_bytes(spoilt)
         with pytest.raises(InputError, match="no frames as a Goe-MF II saves them"):
             lemopt.read_readings(path, 16)
+
+
+def test_the_references_mask_applies_to_voltages_alone(tmp_path):
+    savemat(tmp_path / "empty.mat", {"stim": STIM, "meas_sel": UNDRIVEN, "vh": SPOILT})
+    savemat(tmp_path / "r.mat", {"vi": 2 * SPOILT, "rate": 20})
+    np.savetxt(tmp_path / "whole.txt", 2 * SPOILT.reshape(8, 8))
+    np.savetxt(tmp_path / "flagged.txt", 2 * VOLTS)
+    for name in ("r.mat", "whole.txt", "flagged.txt"):
+        protocol, frames = read(tmp_path, f'"{name}"', 'reference = "empty.mat"')
+        assert len(protocol) == 40 and factors(protocol, frames) == pytest.approx([2])
+
+
+def test_the_likeliest_voltages_are_suggested_among_many_variables(tmp_path):
+    setup = {f"option{k}": k for k in range(30)} | {"used": np.ones(40), "t": np.arange(40) / 7}
+    savemat(tmp_path / "r.mat", {"setup": setup, "U": VOLTS})
+    with pytest.raises(InputError, match='variable = "U"'):
+        read(tmp_path, '"r.mat"')
+    with pytest.raises(InputError, match=r"no variable 'V'.* U \(1 × 40\)"):
+        read(tmp_path, '{ file = "r.mat", variable = "V" }')
+
+
+def test_a_label_is_no_reading(tmp_path):
+    (tmp_path / "t.csv").write_text("\n".join(f"t = 0.{k},{text([VOLTS])}" for k in (1, 2)))
+    with pytest.warns(Caveat, match="column 1 is not read"):
+        assert factors(*read(tmp_path, '"t.csv"')) == pytest.approx([1, 1])
+    (tmp_path / "t.csv").write_text("\n".join(f"frame {k},{text([VOLTS[1:]])}" for k in (1, 2)))
+    with pytest.raises(InputError, match="2 × 39"):
+        read(tmp_path, '"t.csv"')

@@ -45,6 +45,10 @@ def _unit(quantity: str) -> tuple[v.Check, str]:
     return check, Unstated(next(iter(UNITS[quantity])))
 
 
+def _sign(value: Any) -> int:
+    return v.expect(type(value) is int and abs(value) == 1, "1 or -1", value)
+
+
 def _points(folder: Path) -> v.Check:
     listed = v.each(v.vector(v.number))
     return lambda value: listed(value) if isinstance(value, list) else v.file_in(folder)(value)
@@ -64,7 +68,7 @@ def _name_unused(problem: Settings) -> None:
         (problem["tags"], "beside tags", ["tank", "radius", "first_angle", "direction"]),
         (not problem["protocol"], "without a protocol", ["ordering", "measure"]),
         (problem["data"], "beside data", ["seed"]),
-        (not problem["data"], "without data", ["reference", "first_electrode"]),
+        (not problem["data"], "without data", ["reference", "first_electrode", "sign"]),
     ]
     for applies, where, keys in cases:
         for key in keys:
@@ -141,6 +145,7 @@ class ElectrodeReadings(Kind):
             "protocol": (v.text, None),
             "measure": (v.text, None),
             "ordering": (v.choice("standard", "rotating", "pyeit", "pyeit-rotating"), "standard"),
+            "sign": (_sign, None),
             "driven": (v.flag, None),
             "current": (v.positive, 1),
             "background": (v.positive, None),

@@ -138,7 +138,7 @@ def _read(
     numbers = choices.get("frames")
     choices = {key: value for key, value in choices.items() if key not in ("file", "frames")}
     choices |= {f"{name}_unit": settings["units"][name] for name in ("voltage", "current")}
-    choices |= {key: settings[key] for key in ("first_electrode", "current")}
+    choices |= {key: settings[key] for key in ("first_electrode", "current", "sign")}
     request = Request(paths[0], count, named, **choices)
     recording = read_recording(request, paths)
     if max(numbers := numbers or range(len(recording.frames))) >= len(recording.frames):

@@ -10,12 +10,15 @@ from lemopt.physics.electrodes.instrument.misses import best_scale
 from lemopt.physics.electrodes.model.protocol import (
     ORDERINGS,
     Protocol,
+    at_driven_electrodes,
     injection_count,
     without_driven,
 )
+from lemopt.physics.electrodes.model.shortening import shortened
 
 SUSPECT = 0.1  # a misfit above which other explanations are tried
 UNRELATED = 0.8  # and above which the readings have nothing to do with the model
+MOST_SHORTENED = 32  # electrodes; with more, trying every shortened protocol takes many seconds
 FALLOFFS = (1.0, 1.3, 1.7)  # in deep water, readings go about as these powers of those in 2D
 
 
@@ -83,14 +86,14 @@ def require_no_mistake(
         )
     if scale < 0:
         raise InputError(
-            f"The sign of the {what} is the opposite of the protocol's: it reads U_n − U_m, as "
-            "pyEIT does. Use the other ordering (pyeit or standard), or swap m and n."
+            f"The sign of the {what} is the opposite of the protocol's, as when U_n − U_m is read "
+            "for U_m − U_n (pyEIT does that). Set sign = -1, or remove that if it is set."
         )
 
 
 def _alternatives(protocol: Protocol) -> Iterator[tuple[Protocol, str]]:
     """The protocol that the readings would follow under each common mistake."""
-    count, injections = protocol.drives.shape[1], injection_count(protocol)
+    injections = injection_count(protocol)
     if len(protocol) % injections == 0:
         yield (
             protocol[np.arange(len(protocol)).reshape(injections, -1).T.ravel()],
@@ -102,18 +105,37 @@ def _alternatives(protocol: Protocol) -> Iterator[tuple[Protocol, str]]:
             "the measuring electrodes are numbered from 0 and the driving ones from 1, or the "
             "reverse. Number both alike",
         )
-    if len(protocol) not in (count * (count - 4), count * (count - 3), count**2):
+    for other, keys in _named_alike(protocol):
+        yield (
+            other,
+            f"the readings are in another order: {keys}. Set those, or if the file lists its own "
+            "electrodes or patterns, correct them",
+        )
+
+
+def _named_alike(protocol: Protocol) -> Iterator[tuple[Protocol, str]]:
+    """The named protocols that a file of this length could follow, each with its keys."""
+    count, length = protocol.drives.shape[1], len(protocol)
+    whole = length in (count * (count - 4), count * (count - 3), count**2)
+    if length > count**2 or (not whole and count > MOST_SHORTENED):
         return
     names = ["adjacent", "opposite"] if count % 2 == 0 else ["adjacent"]
     names += [f"skip-{n}" for n in range(1, min(count // 2, 9))]
+    driven = length == count**2 or bool(at_driven_electrodes(protocol).any())
     for name, ordering in product(names, ORDERINGS):
         for measure in dict.fromkeys(["adjacent", name]):
-            other = Protocol.named(
-                name, count, ordering=ordering, measure=measure, driven=len(protocol) == count**2
-            )
-            if len(other) == len(protocol):
-                yield (
-                    other,
-                    f"the readings are in another order: protocol = {name!r}, measure = "
-                    f"{measure!r}, ordering = {ordering!r}. Set those",
+            try:
+                other = Protocol.named(
+                    name, count, ordering=ordering, measure=measure, driven=driven
                 )
+            except InputError:  # with very few electrodes, every reading is at a driven one
+                continue
+            keys = f"protocol = {name!r}, measure = {measure!r}, ordering = {ordering!r}"
+            for layout in [other] if whole else [other, *shortened(other)]:
+                if len(layout) == length:
+                    yield layout, keys
+        if length == count**2 and not ordering.startswith("pyeit"):
+            yield (
+                Protocol.named(name, count, ordering=ordering, measure="single-ended", driven=True),
+                f"protocol = {name!r}, measure = 'single-ended', ordering = {ordering!r}",
+            )

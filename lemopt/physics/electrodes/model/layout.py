@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from lemopt.core.aliases import Tag
 from lemopt.core.meshes import disc_arrays
-from lemopt.core.parallel import joined, on_rank
+from lemopt.core.parallel import anywhere, joined, on_rank
 from lemopt.core.simplices import Simplices
-from lemopt.core.tags import boundary_facets, boundary_tags
+from lemopt.core.tags import all_boundary_tags, boundary_facets, boundary_tags, has_tag, tag_names
 from lemopt.errors import InputError
 from lemopt.physics.electrodes.model.outlines import Outline, graded
 
@@ -22,6 +22,7 @@ class Electrodes:
 
     def __init__(self, mesh: fd.MeshGeometry, tags: Sequence[Tag]) -> None:
         self.mesh = mesh
+        _refuse_inner(mesh, tags)
         self.tags = boundary_tags(mesh, tags)
         if len(self.tags) != len(tags) or len(tags) < 2:
             raise InputError(
@@ -80,3 +81,16 @@ class Electrodes:
         centres = polygon.nearest(positions)
         arrays = on_rank(fd.COMM_WORLD, lambda: polygon.meshed(centres, width, cells))
         return Electrodes(arrays.build(), range(1, len(centres) + 1))
+
+
+def _refuse_inner(mesh: fd.MeshGeometry, tags: Sequence[Tag]) -> None:
+    names, outer = tag_names(mesh, "boundary"), all_boundary_tags(mesh)
+    for tag in tags:
+        number = names.get(tag, tag) if isinstance(tag, str) else tag
+        if not isinstance(number, int | np.integer) or number in outer:
+            continue
+        if anywhere(mesh.comm, has_tag(mesh, int(number))):
+            raise InputError(
+                f"The tag {tag!r} lies inside the mesh, but electrodes must be on its boundary. "
+                "For an inner electrode, cut a hole in the mesh and tag its wall."
+            )

@@ -16,6 +16,10 @@ ORDERINGS = ("standard", "rotating", "pyeit", "pyeit-rotating")
 IDLE = 0.02
 
 
+class WrongLength(InputError):
+    """There are more or fewer readings than the protocol has."""
+
+
 class Protocol:
     """Reading r is `senses[r]`·U, where the electrode voltages U answer the currents `drives[r]`.
 
@@ -78,6 +82,7 @@ class Protocol:
         measure: str | None = None,
         driven: bool = False,
         current: float = 1.0,
+        sign: int = 1,
     ) -> Protocol:
         """Drive from each electrode in turn: "adjacent", "opposite", or "skip-N" over N others.
 
@@ -86,8 +91,11 @@ class Protocol:
         electrode are left out unless `driven`; "single-ended" reads each electrode against any
         ground. In the "standard" ordering each injection's
         readings are U_m − U_n from m = 0; "rotating" starts from the driven electrode instead.
-        "pyeit" and "pyeit-rotating" are those two with pyEIT's sign, U_n − U_m.
+        "pyeit" and "pyeit-rotating" are those two with pyEIT's sign, U_n − U_m. With
+        `sign=-1` all readings change their sign, and nothing else changes.
         """
+        if sign not in (1, -1):
+            raise InputError(f"The sign must be 1 or -1, not {sign!r}.")
         if ordering not in ORDERINGS:
             raise InputError(f"Unknown ordering {ordering!r}. {suggestion(ordering, ORDERINGS)}")
         pyeit = ordering.startswith("pyeit")
@@ -100,12 +108,14 @@ class Protocol:
         apart = (m != a) & (m != b) & (n != a) & (n != b)
         measured = [n, m] if pyeit else [m, n]
         rows = np.column_stack([a, b, m] if single else [a, b, *measured])
-        return from_electrodes(count, rows[apart | driven], current)
+        protocol = from_electrodes(count, rows[apart | driven], current)
+        protocol.senses *= sign
+        return protocol
 
     def require_length(self, length: int, what: str) -> None:
         if length != len(self):
             count = self.drives.shape[1]
-            raise InputError(
+            raise WrongLength(
                 f"{what} has {length} readings, but the protocol has {len(self)}. With {count} "
                 f"electrodes, adjacent drive gives {count * (count - 3)}, opposite "
                 f"{count * (count - 4)}, and either {count**2} if the driven electrodes are read "
@@ -171,18 +181,18 @@ def without_driven(protocol: Protocol, readings: np.ndarray) -> np.ndarray:
 
 def groups(patterns: np.ndarray) -> np.ndarray:
     """For each pattern that is used four times or more, a row that marks its readings."""
-    index = _shapes(patterns)
+    index = pattern_numbers(patterns)
     return (index == np.flatnonzero(np.bincount(index) >= 4)[:, None]).astype(float)
 
 
 def reciprocals(protocol: Protocol) -> np.ndarray:
     """For each reading, one with drive and sense exchanged; or itself if there is none."""
-    drives, senses = _shapes(np.vstack([protocol.drives, protocol.senses])).reshape(2, -1)
+    drives, senses = pattern_numbers(np.vstack([protocol.drives, protocol.senses])).reshape(2, -1)
     rows = {pair: row for row, pair in enumerate(zip(senses, drives))}
     return np.array([rows.get(pair, row) for row, pair in enumerate(zip(drives, senses))])
 
 
-def _shapes(patterns: np.ndarray) -> np.ndarray:
+def pattern_numbers(patterns: np.ndarray) -> np.ndarray:
     """Number the patterns, such that multiples of one have its number."""
     sizes = np.abs(patterns)
     leading = (sizes > (1 - 1e-6) * sizes.max(axis=1, keepdims=True)).argmax(axis=1)

@@ -7,7 +7,10 @@ import numpy as np
 from lemopt.errors import InputError
 from lemopt.physics.electrodes.instrument.misses import best_scale
 from lemopt.physics.electrodes.model.protocol import Protocol, injection_count, without_driven
+from lemopt.physics.electrodes.model.shortening import Masked, shortened
 from lemopt.physics.electrodes.recordings.recording import Recording, Request
+
+CLEARLY = 0.7  # of the usual arrangement's misfit: another one must fit this well to be preferred
 
 
 class VoltagesAlone(InputError):
@@ -18,7 +21,12 @@ def fits(shape: Sequence[int], protocols: Sequence[Protocol]) -> bool:
     """Tell whether an array of this shape could hold frames of one of the protocols."""
     shape = [length for length in shape if length > 1]
     sizes = {*shape, np.prod(shape), np.prod(shape[1:]), np.prod(shape[:-1])}
-    return len(shape) < 4 and any(len(protocol) in sizes for protocol in protocols)
+    return len(shape) < 4 and not sizes.isdisjoint(lengths(protocols))
+
+
+def lengths(protocols: Sequence[Protocol]) -> list[int]:
+    """How many values a frame may have."""
+    return [*map(len, protocols), *(len(p.mask) for p in protocols if isinstance(p, Masked))]
 
 
 def arranged(
@@ -32,23 +40,56 @@ def arranged(
     given = np.atleast_1d(np.squeeze(values * 1.0))
     values = given.T if by_columns else given
     for protocol in protocols:
-        shaped = _readings_last(values, len(protocol), injection_count(protocol))
-        if shaped is not None:
-            if shaped.ndim == 3 and shaped.shape[1] == shaped.shape[2]:
-                shaped = _by_injections(shaped, protocol)
-            return Recording(protocol, shaped.reshape(len(shaped), -1))
+        if (frames := _frames(values, protocol)) is not None:
+            return Recording(protocol, frames)
+        if isinstance(protocol, Masked):
+            frames = _frames(values, protocol.padded())
+            if frames is not None:
+                return Recording(protocol, frames[:, protocol.mask])
     where = str(request.path)
     if values.ndim > 1:
         where += f", an array of {' × '.join(map(str, given.shape))},"
     protocol = next((p for p in protocols if len(p) == values.size), protocols[0])
     protocol.require_length(values.size, where)
+    # One frame may be wrapped over any lines, but two frames with no reciprocals are as large.
+    for layout in shortened(protocol):
+        frames = _frames(values, layout)
+        if frames is not None and not is_cut_short(Recording(layout, frames), [protocol]):
+            return Recording(layout, frames)
     return Recording(protocol, given.reshape(1, -1))
 
 
 def without_repeat(rows: np.ndarray, protocols: Sequence[Protocol]) -> np.ndarray:
     """Some loggers write their last row twice."""
-    extra = len(rows) - 1 in map(len, protocols) and np.array_equal(rows[-1], rows[-2])
+    extra = len(rows) - 1 in lengths(protocols) and np.array_equal(rows[-1], rows[-2])
     return rows[:-1] if extra else rows
+
+
+def is_cut_short(recording: Recording, whole: Sequence[Protocol]) -> bool:
+    """Tell whether the readings look more like the start of a whole protocol than like theirs."""
+    frame = recording.frames[np.nan_to_num(recording.frames).any(axis=1).argmax()]
+    starts = [protocol[: len(frame)] for protocol in whole if len(protocol) > len(frame)]
+    own = _miss_on_a_disc(recording.protocol, frame)
+    return any(_miss_on_a_disc(start, frame) < CLEARLY * own for start in starts)
+
+
+def _miss_on_a_disc(protocol: Protocol, readings: np.ndarray) -> float:
+    """How far the readings' sizes are from those of point electrodes, evenly around a disc."""
+    count = protocol.drives.shape[1]
+    steps = np.abs(np.arange(count) - np.arange(count)[:, None])
+    disc = -np.log(np.sin(np.pi * np.maximum(steps, 0.1) / count))
+    expected = without_driven(protocol, np.abs(protocol.readings(disc)))
+    return best_scale(expected, np.where(readings == 0, np.nan, np.abs(readings)), balanced=True)[1]
+
+
+def _frames(values: np.ndarray, protocol: Protocol) -> np.ndarray | None:
+    """The values as frames × readings, if they can be."""
+    shaped = _readings_last(values, len(protocol), injection_count(protocol))
+    if shaped is None:
+        return None
+    if shaped.ndim == 3 and shaped.shape[1] == shaped.shape[2]:
+        shaped = _by_injections(shaped, protocol)
+    return shaped.reshape(len(shaped), -1)
 
 
 def _readings_last(values: np.ndarray, length: int, injections: int) -> np.ndarray | None:
@@ -62,10 +103,5 @@ def _readings_last(values: np.ndarray, length: int, injections: int) -> np.ndarr
 
 def _by_injections(grids: np.ndarray, protocol: Protocol) -> np.ndarray:
     """Transpose square grids if they then look clearly more like the readings of a disc."""
-    count = protocol.drives.shape[1]
-    steps = np.abs(np.arange(count) - np.arange(count)[:, None])
-    disc = -np.log(np.sin(np.pi * np.maximum(steps, 0.1) / count))  # point electrodes on a disc
-    expected = without_driven(protocol, np.abs(protocol.readings(disc)))
-    first = np.where(grids[0] == 0, np.nan, np.abs(grids[0]))
-    plain, turned = (best_scale(expected, g.ravel(), balanced=True)[1] for g in (first, first.T))
-    return grids.transpose(0, 2, 1) if turned < 0.7 * plain else grids
+    plain, turned = (_miss_on_a_disc(protocol, grid.ravel()) for grid in (grids[0], grids[0].T))
+    return grids.transpose(0, 2, 1) if turned < CLEARLY * plain else grids

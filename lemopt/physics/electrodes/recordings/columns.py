@@ -11,7 +11,7 @@ from lemopt.formats.tables import Table
 from lemopt.formats.units import is_physical
 from lemopt.physics.electrodes.instrument.misses import best_scale
 from lemopt.physics.electrodes.model.protocol import Protocol, from_electrodes, without_driven
-from lemopt.physics.electrodes.recordings.arrays import arranged, fits, without_repeat
+from lemopt.physics.electrodes.recordings.arrays import arranged, fits, lengths, without_repeat
 from lemopt.physics.electrodes.recordings.recording import Recording, Request
 from lemopt.physics.electrodes.recordings.roles import (
     NAMES,
@@ -88,7 +88,7 @@ def _frames(request: Request, table: Table, roles: Roles) -> np.ndarray:
     if electrodes := electrode_columns(roles):
         rounds = _repeats(table.complete(electrodes), times)
     else:
-        rounds = np.arange(len(times)) // max(map(len, request.protocols), default=len(times))
+        rounds = np.arange(len(times)) // max(lengths(request.protocols), default=len(times))
     repeated = np.mean(rounds > 0) > 1 / 3
     if repeated and times.any():
         # A time that most of a round shares is that of a frame. Otherwise each reading has its own.
@@ -169,7 +169,7 @@ def _grid(request: Request, table: Table, roles: Roles) -> Recording:
     columns = [c for c in range(table.width) if table.is_numeric(c) and c != roles.get("frame")]
     if not columns:
         raise undecided(request, table, "it has no column of voltages")
-    columns = _in_numbered_order(table, columns)
+    columns = _in_numbered_order(table, _with_labelled_ends(table, columns, protocols))
     values = without_repeat(table.values(columns), protocols)
     read = columns + list(roles.values())
     steps = np.diff(values[:, 0].real)
@@ -186,6 +186,22 @@ def _grid(request: Request, table: Table, roles: Roles) -> Recording:
             raise undecided(request, table, "its columns are too unlike to be frames")
     factors = [request.factor("voltage", table.units[column]) for column in columns]
     return arranged(request, values * factors, protocols)
+
+
+def _with_labelled_ends(
+    table: Table, columns: list[int], protocols: Sequence[Protocol]
+) -> list[int]:
+    """Add the first and the last reading, if they share their cells with a label or a bracket."""
+    ends = [c for c in (columns[0] - 1, columns[-1] + 1) if c in range(table.width)]
+    ends = [c for c in ends if not table.is_numeric(c) and table.has_labelled_numbers(c)]
+    rows, width = len(table.lines), len(columns) + len(ends)
+    # A label may end in a number of its own, as in "t = 0.5", so the readings must need it.
+    needed = fits((rows, width), protocols) and not fits((rows, len(columns)), protocols)
+    if not (needed or width in lengths(protocols)):
+        return columns
+    for column in ends:
+        table.strip_labels(column)
+    return sorted(columns + ends)
 
 
 def _in_numbered_order(table: Table, columns: list[int]) -> list[int]:

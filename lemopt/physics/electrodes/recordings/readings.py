@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from lemopt.errors import InputError, warn
+from lemopt.errors import InputError, unheard, warn
 from lemopt.formats.arrays import read_array
 from lemopt.physics.electrodes.instrument.signals import phase_turn
-from lemopt.physics.electrodes.model.protocol import Protocol
-from lemopt.physics.electrodes.recordings.arrays import arranged
+from lemopt.physics.electrodes.model.protocol import Protocol, WrongLength
+from lemopt.physics.electrodes.model.shortening import shortened
+from lemopt.physics.electrodes.recordings.arrays import arranged, is_cut_short
 from lemopt.physics.electrodes.recordings.columns import read_columns
 from lemopt.physics.electrodes.recordings.goettingen import read_goettingen
 from lemopt.physics.electrodes.recordings.recording import Recording, Request
@@ -55,11 +56,32 @@ def read_readings(
 
 def read_recording(request: Request, paths: Sequence[Path]) -> Recording:
     """The frames of all these files, in the first one's protocol."""
-    first, *others = (_read(replace(request, path=path)) for path in paths)
+    first, *others = (_in_any_layout(replace(request, path=path)) for path in paths)
     if request.protocols and not any(_covers(p, first.protocol) for p in request.protocols):
         warn(f"{paths[0]} has a protocol of its own, which counts. Remove the other one.")
     frames = [aligned(other.protocol, other.frames, first.protocol) for other in others]
-    return Recording(first.protocol, np.vstack([first.frames, *frames]))
+    return Recording(first.protocol, (request.sign or 1) * np.vstack([first.frames, *frames]))
+
+
+def _in_any_layout(request: Request) -> Recording:
+    """Voltages of another length may follow the protocol with some readings left out."""
+    try:
+        with unheard() as warnings:
+            recording = _read(request)
+    except WrongLength as error:
+        shorter = [layout for protocol in request.protocols for layout in shortened(protocol)]
+        if not shorter:
+            raise
+        try:
+            with unheard() as warnings:
+                recording = _read(replace(request, protocols=shorter))
+        except WrongLength:
+            raise error from None
+        if recording.protocol not in shorter or is_cut_short(recording, request.protocols):
+            raise
+    for sentence in warnings:
+        warn(sentence)
+    return recording
 
 
 def _read(request: Request) -> Recording:

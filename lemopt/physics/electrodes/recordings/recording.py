@@ -35,6 +35,7 @@ class Request:
     column: int | str | None = None
     injections: str | None = None
     measurements: str | None = None
+    sign: int | None = None  # −1 negates the voltages
 
     def factor(self, quantity: str, own: str = "", usual: str = "") -> float:
         """To volts or amperes: by the file's `own` unit, the user's, or the format's `usual`."""

@@ -7,8 +7,9 @@ import numpy as np
 
 from lemopt.errors import InputError, warn
 from lemopt.formats.matlab import listing, read_variables
-from lemopt.physics.electrodes.model.protocol import Protocol
-from lemopt.physics.electrodes.recordings.arrays import arranged, fits
+from lemopt.physics.electrodes.model.protocol import Protocol, WrongLength
+from lemopt.physics.electrodes.model.shortening import Masked
+from lemopt.physics.electrodes.recordings.arrays import VoltagesAlone, arranged, fits
 from lemopt.physics.electrodes.recordings.recording import Recording, Request
 from lemopt.physics.electrodes.sources import Unstated
 
@@ -33,9 +34,7 @@ def read_matlab(request: Request) -> Recording:
     protocols = [own] if own else list(request.protocols)
     mask = _mask(request, variables, request.injections or near)
     if own and mask is not None and len(own) == mask.sum() < len(mask):
-        # The voltages may still hold the masked readings. These borrow a neighbour's patterns
-        # until they are removed below.
-        protocols.append(own[np.maximum(np.cumsum(mask) - 1, 0)])
+        protocols = [Masked(own, mask)]
     voltages = _voltages(request, variables, protocols)
     if request.column is not None:
         if request.column not in range(1, voltages.shape[1] + 1):
@@ -47,7 +46,7 @@ def read_matlab(request: Request) -> Recording:
     recording = arranged(request, voltages * request.factor("voltage"), protocols, by_columns=True)
     if mask is None or len(mask) != len(recording.protocol):
         return recording
-    return Recording(recording.protocol[mask], recording.frames[:, mask])
+    return Recording(Masked(recording.protocol[mask], mask), recording.frames[:, mask])
 
 
 def _voltages(request: Request, variables: Variables, protocols: Sequence[Protocol]) -> np.ndarray:
@@ -64,11 +63,28 @@ def _voltages(request: Request, variables: Variables, protocols: Sequence[Protoc
     ]
     if len(found) == 1 or "Uel" in found:
         return variables["Uel" if "Uel" in found else found[0]]
-    mend = "Choose the voltages" if found else "None has the protocol's size. Check it, or choose"
-    raise InputError(
-        f"{request.path} holds {listing(variables)}. {mend} with "
-        f'{{ file = "{request.path.name}", variable = "{(found or ["…"])[0]}" }}.'
+    if not (found or protocols):
+        raise InputError(f"{request.path} holds {listing(variables)}, and no voltages. Check it.")
+    if not found:
+        raise WrongLength(
+            f"{request.path} holds {listing(variables)}. None has the protocol's size of "
+            f"{len(protocols[0])} readings. Check the protocol and the count of electrodes."
+        )
+    # Masks, clocks and counters may have the readings' size too.
+    found.sort(key=lambda name: _unlike_voltages(variables[name]))
+    held = listing({name: variables[name] for name in found})
+    fault = InputError if protocols else VoltagesAlone
+    raise fault(
+        f"{request.path} holds {held}, which could each be the voltages. Choose them with "
+        f'{{ file = "{request.path.name}", variable = "{found[0]}" }}.'
     )
+
+
+def _unlike_voltages(array: np.ndarray) -> tuple[bool, bool, bool]:
+    """Whether it is nearly constant, ascending like a clock, and of whole numbers."""
+    values = array.real.ravel()[:10_000] * 1.0
+    values = values[np.isfinite(values)]
+    return len(np.unique(values)) < 3, bool((np.diff(values) >= 0).all()), not (values % 1).any()
 
 
 def _chosen(request: Request, variables: Variables, name: str) -> np.ndarray:
