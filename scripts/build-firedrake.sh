@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Build PETSc and Firedrake from Debian and PyPI packages alone: build-firedrake.sh PREFIX
+# Build PETSc, SLEPc and Firedrake from Debian and PyPI packages alone: build-firedrake.sh PREFIX
 # Finished stages are skipped, so an interrupted build carries on. Afterwards: . PREFIX/env.sh
 set -euo pipefail
 
@@ -26,7 +26,7 @@ debian_packages=(
 
 # Other commands may be reading env.sh, so it is replaced in one step.
 cat > env.draft <<ENV
-export PETSC_DIR="$prefix/petsc" PATH="$prefix/venv/bin:\$PATH"
+export PETSC_DIR="$prefix/petsc" SLEPC_DIR="$prefix/slepc" PATH="$prefix/venv/bin:\$PATH"
 export OMP_NUM_THREADS=\${OMP_NUM_THREADS:-1}
 unset PETSC_ARCH
 if [ "\$(id -u)" = 0 ]; then export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1; fi
@@ -108,6 +108,25 @@ firedrake_package() {
   python -c "import firedrake.adjoint"
 }
 
+# Its version follows PETSc's. It comes after Firedrake, so that an older build gains it in place.
+slepc_library() {
+  local version
+  version=$(sed -n 's/^petsc==//p' constraints.txt)
+  rm -rf sources
+  pip download --no-deps --no-build-isolation -d sources "slepc==$version"
+  tar -xzf sources/slepc-*.tar.gz -C sources
+  (
+    cd sources/slepc-*/
+    export SLEPC_DIR=$PWD
+    python ./configure --prefix="$prefix/slepc"
+    make MAKE_NP="$(nproc)"
+    make install
+  )
+  rm -rf sources
+  CFLAGS="-O1 -g0" pip install --no-cache-dir --no-deps --no-build-isolation "slepc4py==$version"
+  python -c "import slepc4py.SLEPc"
+}
+
 # Users' scripts need vtk for Firedrake's VTKFile.
 lemopt_requirements() {
   pip install -r "$here/requirements.txt" vtk
@@ -139,6 +158,7 @@ stage virtual_env
 stage petsc_library
 stage bindings
 stage firedrake_package
+stage slepc_library
 # ./run looks for this file. Checkouts with other requirements share the build, and have their own.
 complete=requirements-$(sha256sum <"$here/requirements.txt" | cut -c1-12).done
 [[ -e $complete ]] || rm -f lemopt_requirements.done

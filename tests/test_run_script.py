@@ -159,7 +159,13 @@ def test_the_build_keeps_the_users_number_of_threads(user):
     key = hashlib.sha256((ROOT / "scripts" / "constraints.txt").read_bytes()).hexdigest()[:12]
     build = user.home / ".cache" / "lemopt" / f"firedrake-{key}"
     build.mkdir(parents=True)
-    for stage in ("virtual_env", "petsc_library", "bindings", "firedrake_package"):
+    for stage in (
+        "virtual_env",
+        "petsc_library",
+        "bindings",
+        "firedrake_package",
+        "slepc_library",
+    ):
         (build / f"{stage}.done").touch()
     user.stub({"python3": "exit 1", "dpkg-query": "echo installed", "pip": "echo >>$HOME/pips"})
     command = "sh", "-c", "echo $OMP_NUM_THREADS $OPENBLAS_NUM_THREADS"
