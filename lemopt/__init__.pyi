@@ -1,5 +1,6 @@
 # The public names. Each is a promise for good.
 
+from lemopt.derivatives.eigenvalues import eigenvalues as eigenvalues
 from lemopt.derivatives.tensors import Tensors as Tensors
 from lemopt.derivatives.verification import check_derivative as check_derivative
 from lemopt.envelope import Envelope as Envelope

@@ -19,6 +19,8 @@ from ufl.domain import extract_domains
 from lemopt.core.internals import taping
 from lemopt.core.internals.taping import Variable
 from lemopt.core.parallel import total
+from lemopt.derivatives.eigenproblems import Eigenproblem
+from lemopt.derivatives.eigenvalues import Eigensolve
 from lemopt.derivatives.forms import Functional, LinearForm, is_integrals, weighted_sum
 from lemopt.derivatives.solves import Solve
 from lemopt.derivatives.values import add_derivative, saved_values, temporarily, values_of
@@ -114,12 +116,13 @@ class FullTape(pyadjoint.Tape):
         for block in self.get_blocks():
             if isinstance(block, Solve):
                 block.equation = renewed(block.equation)
+            elif isinstance(block, Eigensolve):
+                stiffness, mass = (_with_degree(form, degree) for form in forms_of(block))
+                block.problem = Eigenproblem(
+                    stiffness, mass, block.problem.bcs, block.problem.count
+                )
             elif isinstance(form := taping.assembled_form(block), ufl.Form):
-                integrals = [
-                    part.reconstruct(metadata={"quadrature_degree": degree} | part.metadata())
-                    for part in form.integrals()
-                ]
-                taping.set_assembled_form(block, ufl.Form(integrals))
+                taping.set_assembled_form(block, _with_degree(form, degree))
 
     def descendants(self, variables: Iterable[Variable]) -> set[Variable]:
         """These variables, and all that are computed from them."""
@@ -179,9 +182,16 @@ class FullTape(pyadjoint.Tape):
 
 def forms_of(block: pyadjoint.Block) -> list:
     """The forms and expressions that a block holds."""
+    if isinstance(block, Eigensolve):
+        return [block.problem.stiffness, block.problem.mass]
     held = block.equation.forms() if isinstance(block, Solve) else taping.held_by(block)
     kinds = (ufl.BaseForm, ufl.classes.Operator)
     return [item for item in held if isinstance(item, kinds) and not isinstance(item, FIELDS)]
+
+
+def _with_degree(form: ufl.Form, degree: int) -> ufl.Form:
+    default = {"quadrature_degree": degree}
+    return ufl.Form([i.reconstruct(metadata=default | i.metadata()) for i in form.integrals()])
 
 
 def _entry(block: pyadjoint.Block) -> Entry:

@@ -16,11 +16,11 @@ from lemopt.geometry.fitting import fitted_stack, split_vertices
 @no_annotations
 def solved_fields(replay: Replay) -> dict[str, np.ndarray]:
     """Vertex arrays by the Functions' names. They are NaN outside a state's own mesh."""
-    found = {}
-    for number, (name, state) in enumerate(replay.recording.solutions()):
+    found, recording = {}, replay.recording
+    for number, (name, state) in enumerate(recording.solutions() + recording.modes()):
         name = f"state_{number}" if re.fullmatch(r"function_\d+", name) else name
         for index, part in enumerate(parts := state.subfunctions):
-            if (values := _at_vertices(part, replay.recording.grid)) is not None:
+            if (values := _at_vertices(part, recording.grid)) is not None:
                 found[f"{name}_{index}" if len(parts) > 1 else name] = values
     return found
 

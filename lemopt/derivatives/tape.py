@@ -17,6 +17,7 @@ from lemopt.core.fields import mixture
 from lemopt.core.internals import patches
 from lemopt.core.internals.taping import new_variables, variable_of
 from lemopt.derivatives.blocks import FullTape, forms_of
+from lemopt.derivatives.eigenvalues import Eigensolve
 from lemopt.derivatives.solves import Solve, taping_solves
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, SolveError
@@ -208,6 +209,16 @@ class Recording:
         outputs = (block.get_outputs()[0] for block in blocks if isinstance(block, Solve))
         last = {variable.output: variable.saved_output for variable in outputs}
         return [(function.name(), values) for function, values in last.items()]
+
+    def modes(self) -> list[tuple[str, fd.Function]]:
+        """Those of the eigenvalues, by name. Several eigenproblems are numbered in turn."""
+        blocks = (self._tape.entries[n].block for n in self._needed)
+        problems = [block.problem for block in blocks if isinstance(block, Eigensolve)]
+        return [
+            (f"mode_{rank}" if len(problems) == 1 else f"mode_{rank}_of_{call}", mode)
+            for call, problem in enumerate(problems, 1)
+            for rank, mode in enumerate(problem.modes(), 1)
+        ]
 
     def only_on(self, mesh: fd.MeshGeometry) -> bool:
         """Tell whether all forms are on this mesh, and name no tags but those of its boundary."""

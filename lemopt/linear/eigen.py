@@ -14,11 +14,14 @@ from scipy.linalg import eigh
 
 from lemopt.core.parallel import total
 from lemopt.errors import InputError, SetupError, SolveError
+from lemopt.linear.residuals import SINGULAR
 from lemopt.linear.solver import product
 
 TOLERANCE = 1e-9  # on the relative residual; an eigenvalue's error is about its square
 ROUGH = 1e-4  # the same, in the search for a missed copy, which seldom finds one
 ACCEPTED = 1e-4  # a larger true residual is an error; rounding at high contrasts needs this room
+TIE = 1e-8  # relative; the modes of closer eigenvalues cannot be told apart
+MOST_TIES = 12  # further modes of the last eigenvalue; the kernel of a curl has thousands
 MASSLESS = 1e-13  # of the largest μ; a smaller one is zero but for rounding
 
 
@@ -29,12 +32,15 @@ def lowest_modes(
     fixed: np.ndarray,
     count: int,
     guess: np.ndarray | None = None,
+    *,
+    with_ties: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the lowest eigenvalues, ascending, and mass-orthonormal columns of owned rows.
 
     The matrices are symmetric. `fixed` flags the owned rows that are held at zero, and on the
     others the stiffness is positive definite. `solve` applies its inverse to columns, and gives
     zeros on the fixed rows. The columns of `guess` are the modes of a similar problem.
+    `with_ties` adds any further modes that have the last eigenvalue.
     """
     pencil = _Pencil(stiffness, mass, solve, fixed)
     if count > pencil.unknowns:
@@ -44,12 +50,17 @@ def lowest_modes(
         )
     inverses, modes = pencil.largest(count, pencil.start(guess), TOLERANCE)
     # One Krylov sequence holds only one mode of each eigenvalue, so others are sought apart.
-    while count > 1 and len(inverses) < pencil.unknowns:
+    last_to_copy = count - 1 if with_ties else count - 2
+    most = min(2 * count + MOST_TIES, pencil.unknowns)
+    while last_to_copy >= 0 and len(inverses) < most:
         rough, mode = pencil.largest(1, pencil.start(), ROUGH, apart_from=modes)
-        if not len(rough) or (len(inverses) >= count and rough[0] < 0.99 * inverses[count - 2]):
+        if not len(rough) or (len(inverses) >= count and rough[0] < 0.99 * inverses[last_to_copy]):
             break
         inverse, mode = pencil.largest(1, mode[:, 0], TOLERANCE, apart_from=modes)
-        if len(inverses) >= count and inverse[0] <= (1 + TOLERANCE) * inverses[count - 1]:
+        needed = 1 - TIE if with_ties else 1 + TOLERANCE
+        if not len(inverse) or (
+            len(inverses) >= count and inverse[0] < needed * inverses[count - 1]
+        ):
             break
         inverses, modes = np.append(inverses, inverse), np.hstack([modes, mode])
         order = np.argsort(-inverses)
@@ -59,6 +70,8 @@ def lowest_modes(
             f"The mass is positive on too few unknowns for {count} eigenvalue(s). Check that it "
             "is positive somewhere, or ask for fewer."
         )
+    if with_ties:
+        count = int(np.sum(inverses >= (1 - TIE) * inverses[count - 1]))
     return pencil.checked(modes[:, :count])
 
 
@@ -142,17 +155,19 @@ class _Pencil:
     def checked(self, modes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Rayleigh–Ritz values and modes in this span, if their residuals are small."""
         forces, inertia = product(self._stiffness, modes), product(self._mass, modes)
-        inverses, mixing = eigh(self._gram(modes, inertia), self._gram(modes, forces))
+        energies, masses = self._gram(modes, forces), self._gram(modes, inertia)
+        if not np.allclose(energies, np.eye(len(energies)), rtol=0, atol=ACCEPTED):
+            raise SolveError(f"An eigenvalue solve gave modes that are not orthogonal. {SINGULAR}")
+        inverses, mixing = eigh(masses, energies)
+        if not inverses[0] > 0:
+            raise SolveError(f"An eigenvalue solve gave a mode with no mass. {SINGULAR}")
         values, mixing = 1 / inverses[::-1], (mixing / np.sqrt(inverses))[:, ::-1]
         residuals = forces @ mixing - inertia @ mixing * values
         residuals[self._fixed] = 0
-        energies = np.diag(self._gram(residuals, self._solve(residuals)))
-        worst = np.sqrt(np.abs(energies / values).max())
+        errors = np.diag(self._gram(residuals, self._solve(residuals)))
+        worst = np.sqrt(np.abs(errors / values).max())
         if not worst <= ACCEPTED:
-            raise SolveError(
-                f"An eigenvalue solve left a relative residual of {worst:.2g}. Check that every "
-                "part of the mesh is held, and lower the contrast between the phases."
-            )
+            raise SolveError(f"An eigenvalue solve left a residual of {worst:.2g}. {SINGULAR}")
         modes = modes @ mixing
         return values, modes * np.where(total(self._comm, (modes**3).sum(axis=0)) < 0, -1, 1)
 
@@ -163,6 +178,7 @@ class _Pencil:
         try:
             solver.solve()
         except (PETSc.Error, SystemError) as error:  # slepc4py may wrap the one in the other
+            solver.getDS().incRef()  # SLEPc cannot destroy this small part after a failure
             if self._failure is not None:
                 raise self._failure from None
             detail = str(error.__cause__ or error).splitlines()[-1].split("] ", 1)[-1]

@@ -84,7 +84,7 @@ class TapedProblem(Problem):
             return self._counterpart.cut_cell_derivative(phases)
 
     def result_fields(self, phases: Envelope) -> dict[str, fd.Function]:
-        """The Functions that the function solved for."""
+        """The Functions that the function solved for, and the modes of its eigenvalues."""
         self.value(phases)
         grid, arrays = stack_of(phases).grid, solved_fields(self._recorded(phases))
         return {name: function_of(grid, values) for name, values in arrays.items()}

@@ -1,5 +1,6 @@
 """The eigenvalue solver, against dense matrices."""
 
+import itertools
 import sys
 
 import firedrake as fd
@@ -53,9 +54,11 @@ def test_a_guess_without_the_lowest_mode_does_not_hide_it():
 
 def test_failures_are_named(monkeypatch):
     def failing(loads):
-        raise SolveError("the caller's own")
+        if next(calls) == 3:  # in the midst of SLEPc's iteration
+            raise SolveError("the caller's own")
+        return np.linalg.solve(stiffness, loads)
 
-    stiffness, mass = chain(20), np.eye(20)
+    stiffness, mass, calls = chain(20), np.eye(20), itertools.count()
     with pytest.raises(InputError, match="only 19 free"):
         modes_of(stiffness, mass, 20, fixed=[0])
     with pytest.raises(SolveError, match="mass is positive"):
@@ -64,6 +67,8 @@ def test_failures_are_named(monkeypatch):
         modes_of(stiffness, 0 * mass, 1)
     with pytest.raises(SolveError, match="the caller's own"):
         modes_of(stiffness, mass, 1, solve=failing)
+    with pytest.raises(SolveError, match="positive definite"):
+        modes_of(stiffness - 0.5 * mass, mass, 1)
     stale = np.linalg.inv(stiffness + np.diag(np.linspace(0, 0.01, 20)))
     with pytest.raises(SolveError, match="residual"):
         modes_of(stiffness, mass, 1, solve=stale.__matmul__)
