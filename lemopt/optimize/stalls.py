@@ -62,7 +62,10 @@ def off_kinks(phases: Envelope) -> Envelope:
 def contradicted(
     problem: Problem, phases: Envelope, derivative: np.ndarray, velocity: np.ndarray
 ) -> bool:
-    """Tell whether the values fall by less than half of what the derivative promises, or rise."""
+    """Tell whether the values fall by less than half of what the derivative promises, or rise.
+
+    At a kink, as where two eigenvalues meet, a right derivative holds on only one side.
+    """
     grid = stack_of(phases).grid
     if not (length := reach(grid, velocity)):
         return False
@@ -70,5 +73,6 @@ def contradicted(
     behind, ahead = (
         problem.value(phases.transported(grid.function(one_cell), time)) for time in (-PROBE, PROBE)
     )
-    promised, found = grid.dot(derivative, one_cell), (ahead - behind) / (2 * PROBE)
+    here = problem.value(phases)
+    promised, found = grid.dot(derivative, one_cell), min(ahead - here, here - behind) / PROBE
     return found - promised > max(abs(promised) / 2, SERIOUS * abs(ahead))
