@@ -13,6 +13,7 @@ from lemopt.case.reader import checked_case
 from lemopt.case.values import REQUIRED, KeyedError, Keys, Settings
 from lemopt.errors import InputError, warn
 from lemopt.formats.units import UNITS
+from lemopt.physics.electrodes.sizes import DISC_CELLS, PRISM_CELLS, PRISM_FINENESS
 from lemopt.physics.electrodes.sources import Unstated, source
 from lemopt.physics.synthetic import SYNTHETIC_KEYS, require_data
 
@@ -32,6 +33,7 @@ TANK_PHASES = [
     {"name": "conductive", "conductivity": 100, "fit": True},
 ]
 FIRST_ANGLE = 90
+NUMBERINGS = ("by-ring", "by-column", "zigzag", "square")
 
 
 def has_default_phases(settings: Settings) -> bool:
@@ -59,6 +61,36 @@ def _refuse_beside(problem: Settings, key: str, others: Sequence[str]) -> None:
         default = FIRST_ANGLE if other == "first_angle" else None
         if problem[key] and problem[other] != default:
             raise KeyedError(("problem", other), f"It means nothing beside {key}. Remove one.")
+
+
+def _require_beside(problem: Settings, key: str, others: Sequence[str]) -> None:
+    for other in others:
+        if problem[other] and not problem[key]:
+            raise KeyedError(("problem", key), f"This key is missing, and {other} needs it.")
+
+
+def _complete_prism(problem: Settings, mesh: Settings) -> None:
+    """The tank's bounding box stands for it in the checks of dimension and memory."""
+    if not (problem["rings"] or problem["positions"]):
+        raise KeyedError(
+            ("problem", "rings"),
+            "This key is missing. Give the heights of the rings of electrodes, or positions.",
+        )
+    if not (problem["radius"] or problem["outline"]):
+        raise KeyedError(("problem", "radius"), "This key is missing. Give it, or an outline.")
+    if problem["rings"] and problem["count"] % len(problem["rings"]):
+        raise KeyedError(
+            ("problem", "count"),
+            f"{problem['count']} electrodes do not fill {len(problem['rings'])} rings evenly. "
+            "Count those of all rings together, or give positions.",
+        )
+    if isinstance(problem["outline"], list):
+        problem["outline"] = [list(corner) for corner in problem["outline"]]  # these stay plane
+    across = 2 * problem["radius"] if problem["radius"] else problem["height"]
+    with v.at("mesh", "cells"):
+        cells = mesh["cells"] or [PRISM_CELLS]
+        v.expect(len(cells) == 1, "one number, the cells across the tank", cells)
+    mesh.update(shape="box", radius=None, size=[across, across, problem["height"]], cells=cells)
 
 
 def _name_unused(problem: Settings) -> None:
@@ -138,6 +170,10 @@ class ElectrodeReadings(Kind):
             "angles": (v.each(v.number), None),
             "outline": (_points(folder), None),
             "positions": (_points(folder), None),
+            "height": (v.positive, None),
+            "rings": (v.each(v.number, single=True), None),
+            "numbering": (v.choice(*NUMBERINGS), None),
+            "electrode_height": (v.positive, None),
             "direction": (v.choice("counter-clockwise", "clockwise"), None),
             "tags": (lambda tags: v.Boundaries(v.each(v.tag)(tags)), None),
             "units": (v.table({quantity: _unit(quantity) for quantity in UNITS}), {}),
@@ -162,9 +198,11 @@ class ElectrodeReadings(Kind):
         if settings["phases"][0]["fit"]:
             raise KeyedError(("phases", 0, "fit"), "Phase 0 is always calibrated. Remove the key.")
         _name_unused(problem)
-        _refuse_beside(problem, "tags", ["angles", "outline", "positions"])
+        _refuse_beside(problem, "tags", ["angles", "outline", "positions", "height", "rings"])
         _refuse_beside(problem, "angles", ["positions", "first_angle", "direction"])
-        _refuse_beside(problem, "positions", ["first_angle", "direction"])
+        _refuse_beside(problem, "positions", ["first_angle", "direction", "rings"])
+        _require_beside(problem, "rings", ["numbering"])
+        _require_beside(problem, "height", ["rings", "electrode_height"])
         _refuse_beside(problem, "outline", ["radius", "tank"])
         if problem["tags"]:
             problem["count"] = len(problem["tags"])
@@ -200,11 +238,16 @@ class ElectrodeReadings(Kind):
                     ("problem", key),
                     "This key is missing. Give radius, count and width, or a tank, or tags.",
                 )
-        mesh.update(shape="disc", radius=problem["radius"], cells=mesh["cells"] or [64])
+        if problem["height"]:
+            _complete_prism(problem, mesh)
+            return
+        if isinstance(problem["positions"], list) and len(problem["positions"][0]) == 3:
+            _require_beside(problem, "height", ["positions"])
+        mesh.update(shape="disc", radius=problem["radius"], cells=mesh["cells"] or [DISC_CELLS])
 
     def demand(self, settings: Settings, dim: int) -> Demand:
         problem = settings["problem"]
-        synthetic = 0 if problem["data"] else 2**dim
+        synthetic = 0 if problem["data"] else (PRISM_FINENESS if problem["height"] else 2) ** dim
         return Demand(
             len(settings["phases"]), unknowns=1, states=problem["count"] or 32, synthetic=synthetic
         )

@@ -14,7 +14,10 @@ from lemopt.core.parallel import anywhere, joined, on_rank
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import all_boundary_tags, boundary_facets, boundary_tags, has_tag, tag_names
 from lemopt.errors import InputError
-from lemopt.physics.electrodes.model.outlines import Outline, graded
+from lemopt.physics.electrodes.model.outlines import Outline, circle, graded
+from lemopt.physics.electrodes.model.patches import Patches
+from lemopt.physics.electrodes.model.prisms import prism_arrays
+from lemopt.physics.electrodes.sizes import PRISM_CELLS
 
 
 class Electrodes:
@@ -81,6 +84,27 @@ class Electrodes:
         centres = polygon.nearest(positions)
         arrays = on_rank(fd.COMM_WORLD, lambda: polygon.meshed(centres, width, cells))
         return Electrodes(arrays.build(), range(1, len(centres) + 1))
+
+    @staticmethod
+    def on_prism(
+        outline: ArrayLike | float,
+        height: float,
+        positions: ArrayLike,
+        width: float,
+        *,
+        electrode_height: float | None = None,
+        cells: int = PRISM_CELLS,
+    ) -> Electrodes:
+        """Mesh an upright prism from z = 0 to `height`, finely at the edges of its electrodes.
+
+        `outline` has rows of x and y, or is the radius of a cylinder, and gets about `cells`
+        across. `positions` are rows of x, y and z on the wall, the bottom or the top. Electrodes
+        are discs of diameter `width`, or rectangles if they have an `electrode_height`.
+        """
+        polygon = Outline(circle(outline) if isinstance(outline, int | float) else outline)
+        patches = Patches(polygon, height, positions, width, electrode_height)
+        arrays = on_rank(fd.COMM_WORLD, lambda: prism_arrays(patches, cells))
+        return Electrodes(arrays.build(), range(1, len(patches.on_wall) + 1))
 
 
 def _refuse_inner(mesh: fd.MeshGeometry, tags: Sequence[Tag]) -> None:

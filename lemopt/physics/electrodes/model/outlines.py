@@ -16,6 +16,7 @@ CORNER = np.radians(20)  # a sharper turn gets a vertex; with less, curves would
 GROWTH = 0.35  # of the cells' size with the distance from the rim; more gives fewer, worse cells
 SMOOTHING_SWEEPS = 2  # each makes the triangles more even, and costs a triangulation
 OFF_OUTLINE = 0.1  # of the tank's size: an electrode farther from it is a mistake
+TOO_NARROW = "The outline has a neck or a spike that is too narrow. Raise cells."
 
 
 class Outline:
@@ -52,17 +53,31 @@ class Outline:
         return np.interp(places % self.length, self._places, self._closed)
 
     def nearest(self, positions: ArrayLike) -> np.ndarray:
-        points, sides = plane_points(positions, "positions")[:, None], np.diff(self._closed)
-        shares = np.clip(((points - self._closed[:-1]) / sides).real, 0, 1)
-        distances = np.abs(self._closed[:-1] + shares * sides - points)
-        if (astray := distances.min(axis=1) > OFF_OUTLINE * self.radius).any():
+        places, distances = self.projected(plane_points(positions, "positions"))
+        if (astray := distances > OFF_OUTLINE * self.radius).any():
             index = astray.argmax()
             raise InputError(
-                f"Electrode {index + 1} is {distances[index].min():.3g} from the outline. Give "
+                f"Electrode {index + 1} is {distances[index]:.3g} from the outline. Give "
                 "both in the same unit and frame."
             )
+        return places
+
+    def projected(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest place to each point, and its distance."""
+        points, sides = points[:, None], np.diff(self._closed)
+        shares = np.clip(((points - self._closed[:-1]) / sides).real, 0, 1)
+        distances = np.abs(self._closed[:-1] + shares * sides - points)
         places = self._places[:-1] + shares * np.abs(sides)
-        return places[np.arange(len(places)), distances.argmin(axis=1)]
+        return places[np.arange(len(places)), distances.argmin(axis=1)], distances.min(axis=1)
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        return Path(_pairs(self._closed)).contains_points(_pairs(points))
+
+    @property
+    def corners(self) -> np.ndarray:
+        """The sharp ones."""
+        sides = np.diff(self._closed)
+        return self._closed[:-1][np.abs(np.angle(sides / np.roll(sides, 1))) > CORNER]
 
     def towards(self, angles: ArrayLike) -> np.ndarray:
         """Where rays leave it: from the origin, or from its middle if the origin is not well in."""
@@ -93,16 +108,22 @@ class Outline:
         rim = self._with_corners(places, np.append(0, counts.cumsum()[:-1]))
         points, triangles = self._filled(rim, 2 * self.radius / cells)
         edges = np.column_stack([np.arange(len(rim)), np.roll(np.arange(len(rim)), -1)])
-        if len(outer := outer_facets(triangles)[0]) != len(rim) or outer.max() >= len(rim):
-            raise InputError("The outline has a neck or a spike that is too narrow. Raise cells.")
         parts = np.split(edges, counts.cumsum()[:-1])
         facets = {int(number) + 1: part for number, part in zip(order, parts[::2])}
         return MeshArrays(points, triangles, facets | {len(order) + 1: np.vstack(parts[1::2])})
 
+    def evenly_meshed(self, spacing: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Points, triangles, and each point's place, which is NaN inside."""
+        count = max(8, round(self.length / spacing))
+        rim = self._with_corners(np.arange(count) * self.length / count, np.zeros(0))
+        points, triangles = self._filled(rim, spacing)
+        inside = np.full(len(points) - count, np.nan)
+        return points, triangles, np.append(self.projected(rim)[0], inside)
+
     def _with_corners(self, places: np.ndarray, fixed: np.ndarray) -> np.ndarray:
         """The rim's points, with the nearest of them moved onto each sharp corner."""
-        sides, rim = np.diff(self._closed), self.at(places)
-        for corner in self._closed[:-1][np.abs(np.angle(sides / np.roll(sides, 1))) > CORNER]:
+        rim = self.at(places)
+        for corner in self.corners:
             if (nearest := np.abs(rim - corner).argmin()) not in fixed:
                 rim[nearest] = corner
         return rim
@@ -135,7 +156,16 @@ class Outline:
             triangles, sums = triangulated(), np.zeros_like(points)
             np.add.at(sums, triangles, points[triangles].mean(axis=1, keepdims=True))
             points[len(rim) :] = (sums / np.bincount(triangles.ravel())[:, None])[len(rim) :]
-        return points, triangulated()
+        triangles = triangulated()
+        if len(outer := outer_facets(triangles)[0]) != len(rim) or outer.max() >= len(rim):
+            raise InputError(TOO_NARROW)
+        return points, triangles
+
+
+def circle(radius: float) -> np.ndarray:
+    """Corners that are close enough for any mesh."""
+    turns = np.linspace(0, 2 * np.pi, 1440, endpoint=False)
+    return radius * np.column_stack([np.cos(turns), np.sin(turns)])
 
 
 def _triangular_lattice(points: np.ndarray, size: float) -> np.ndarray:
