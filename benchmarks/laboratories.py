@@ -16,7 +16,6 @@ import numpy as np
 from lemopt.case.reader import checked_case
 from lemopt.case.study import build_study
 from lemopt.physics import kinds
-from lemopt.physics.electrodes.fit.objects import object_rows
 
 ADJACENT = {"count": 16, "protocol": "adjacent", "ordering": "pyeit"}
 
@@ -60,12 +59,12 @@ def main():
         raw = {"problem": keys | {"kind": "electrodes"}}
         study = build_study(checked_case(raw, kinds(), name, arguments.data))
         phases, problem, radius = study.optimizer().run().phases, study.problem, keys["radius"]
-        rows = object_rows(phases, problem.conductivities(phases) / problem.background)
+        rows = [finding.row() for finding in problem.objects(phases)]
         right.append([sum(row[0] == phase for row in rows) for phase in (1, 2)] == counts)
         found = (
-            f"{ratio:.3g} at ({x / radius:.2f}, {y / radius:.2f}), "
+            f"{sigma / problem.background:.3g} at ({x / radius:.2f}, {y / radius:.2f}), "
             f"r = {np.sqrt(size / np.pi) / radius:.2f}"
-            for _, x, y, size, ratio in rows
+            for _, x, y, size, sigma in rows
         )
         print(f"  {name}{'' if right[-1] else ', WRONG COUNT'}: {'; '.join(found)}", flush=True)
     print(f"right counts in {sum(right)} of {len(right)}")

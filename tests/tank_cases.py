@@ -6,7 +6,6 @@ import numpy as np
 
 import lemopt
 from lemopt import Electrodes, Envelope, Protocol
-from lemopt.physics.electrodes.fit.objects import object_rows
 
 from helpers import ball
 
@@ -42,6 +41,6 @@ def reconstruct(data, reference, protocol=ADJACENT, on=None, **options):
 
 def discs_in(problem, phases):
     """Phase, x, y, radius and conductivity of each object."""
-    rows = np.reshape(object_rows(phases, problem.conductivities(phases)), (-1, 5))
+    rows = np.reshape([finding.row() for finding in problem.objects(phases)], (-1, 5))
     rows[:, 3] = np.sqrt(rows[:, 3] / np.pi)
     return rows

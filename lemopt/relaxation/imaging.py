@@ -27,6 +27,9 @@ KNEE = 5.0
 # For objects in a background, filling the domain costs HAZE interfaces, and logarithms below FAINT
 # are pulled to zero. That removes artefacts, and with more it would remove mild objects.
 HAZE, FAINT = 10.0, 0.1
+# In a faint image an edge must cost as much as in a strong one, or the image is noise. So the
+# weight, GENTLE and FAINT are in units of this many times the image's 4-norm, if that is below 1.
+HEADROOM, LEAST_UNIT = 2.0, 1e-3
 CHUNK = {2: 1500, 3: 500}  # cells whose rows of the Jacobian are held at a time: speed for memory
 
 
@@ -69,7 +72,7 @@ class Imaging:
     ) -> None:
         self._knee = knee
         self._problem, self._grid, self._ladder, self._frozen = problem, grid, ladder, frozen
-        self._lattice, self._base = Lattice(grid), np.log(ladder.values[0])
+        self._lattice, self._base = grid.shared(Lattice), np.log(ladder.values[0])
         self._limits = tuple(ladder.logs[[0, -1]] - self._base)
         self._free = grid.cell_means(1.0 * frozen.pinned) < 0.99
         self._fixed = grid.cell_means(self._filled(np.zeros(len(grid.points))))
@@ -91,7 +94,8 @@ class Imaging:
                     curvature = self._curvature(point)
                 point = self._newton(point, penalty, curvature)
             stuck = point is last
-            if before - self._merit(point, penalty) <= SETTLED * abs(before) and step in FRESH:
+            settled = before - self._merit(point, penalty) <= SETTLED * abs(before)
+            if settled and step in FRESH and self._unit(point) > 0.9 * self._unit(last):
                 break
         return self._filled(self._lattice.to_vertices @ point.logs + self._base)
 
@@ -109,15 +113,20 @@ class Imaging:
         weight = self._problem.guidance(point.phases).perimeter_weight
         if not weight > 0:
             weight = 0.01 * abs(self._problem.value(point.phases)) / grid.length ** (grid.dim - 1)
-        steepness = np.hypot(self._lattice.steepness(point.logs), GENTLE / grid.length)
+        unit = self._unit(point)
+        steepness = np.hypot(self._lattice.steepness(point.logs), unit * GENTLE / grid.length)
         easing = 1 + steepness * grid.length / self._knee
-        edges = self._lattice.stiffness(weight / steepness / easing)
+        edges = self._lattice.stiffness(weight / unit / steepness / easing)
         if self._ladder.between:
             return edges
-        size = np.hypot(self._lattice.to_cells @ point.logs, FAINT)
-        return edges + np.diag(
-            self._lattice.masses(HAZE * weight / grid.length / size / (1 + size))
-        )
+        size = np.hypot(self._lattice.to_cells @ point.logs, unit * FAINT)
+        haze = HAZE * weight / unit / grid.length / size / (1 + size)
+        return edges + np.diag(self._lattice.masses(haze))
+
+    def _unit(self, point: Point) -> float:
+        if self._ladder.between or not point.logs.any():
+            return 1.0
+        return float(np.clip(HEADROOM * np.mean(point.logs**4) ** 0.25, LEAST_UNIT, 1))
 
     def _merit(self, point: Point, penalty: np.ndarray) -> float:
         return self._problem.value(point.phases) + point.logs @ penalty @ point.logs / 2

@@ -1,5 +1,6 @@
 """A coarse lattice over the domain, whose values every rank holds."""
 
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -12,10 +13,13 @@ NODES = {2: 28, 3: 9}  # across the domain: data at its boundary resolve no more
 
 
 class Lattice:
-    """Multilinear fields. `to_vertices` and `to_cells` evaluate them on this rank's mesh."""
+    """Multilinear fields. `to_vertices` and `to_cells` evaluate them on this rank's mesh.
+
+    `places` are the nodes, and `side` is the longest step between them.
+    """
 
     def __init__(self, grid: Simplices) -> None:
-        self._grid = grid
+        self.grid = grid
         lower, upper = grid.bounds
         side = max(grid.length / NODES[grid.dim], 1.3 * grid.spacing)
         counts = np.maximum(np.round((upper - lower) / side), 1).astype(int)
@@ -32,7 +36,15 @@ class Lattice:
             (weights.ravel(), (rows, np.searchsorted(used, nodes.ravel()))), (len(nodes), self.size)
         )
         self.to_cells = self._on_cells(np.full(grid.cells.shape, 1 / (grid.dim + 1)))
+        self.side = float(np.max((upper - lower) / counts))
+        self.places = (
+            lower + np.transpose(np.unravel_index(used, counts + 1)) * (upper - lower) / counts
+        )
         self._slopes = [self._on_cells(grid.gradients[:, :, axis]) for axis in range(grid.dim)]
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        return self.masses(np.ones(len(self.grid.cells)))
 
     def steepness(self, values: np.ndarray) -> np.ndarray:
         """|∇| in each cell."""
@@ -40,16 +52,16 @@ class Lattice:
 
     def stiffness(self, weights: np.ndarray) -> np.ndarray:
         """The matrix of ∫ weight ∇u·∇v."""
-        scaling = sparse.diags_array(weights * self._grid.volumes)
+        scaling = sparse.diags_array(weights * self.grid.volumes)
         first, *others = (slope.T @ scaling @ slope for slope in self._slopes)
-        return total(self._grid.comm, sum(others, first).toarray())
+        return total(self.grid.comm, sum(others, first).toarray())
 
     def masses(self, weights: np.ndarray) -> np.ndarray:
         """∫ weight × each node's function."""
-        return total(self._grid.comm, (weights * self._grid.volumes) @ self.to_cells)
+        return total(self.grid.comm, (weights * self.grid.volumes) @ self.to_cells)
 
     def _on_cells(self, weights: np.ndarray) -> sparse.csr_array:
-        grid = self._grid
+        grid = self.grid
         starts = np.arange(0, grid.cells.size + 1, grid.dim + 1)
         shape = (len(grid.cells), len(grid.points))
         by_vertices = sparse.csr_array((weights.ravel(), grid.cells.ravel(), starts), shape)

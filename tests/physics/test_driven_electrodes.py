@@ -13,7 +13,6 @@ from lemopt.case.reader import read_case
 from lemopt.case.study import build_study
 from lemopt.errors import Caveat
 from lemopt.physics import kinds
-from lemopt.physics.electrodes.fit.misfit import compared, refitted
 from lemopt.physics.electrodes.model.protocol import at_driven_electrodes
 from lemopt.physics.electrodes.model.solver import ElectrodeModel
 
@@ -49,7 +48,7 @@ def empty_phases(problem):
 
 def fitted(problem):
     """The readings that the problem fits."""
-    return compared(problem, empty_phases(problem))[0]
+    return problem.assessment(empty_phases(problem)).readings[0]
 
 
 def at_driven(protocol, readings, values):
@@ -114,9 +113,9 @@ def test_a_later_frame_may_be_the_first_to_be_faulty():
     data, reference = recording(ADJACENT, 0.01), recording(ADJACENT, 1)
     problem = lemopt.ElectrodeFit(tank(32), ADJACENT, data, reference)
     with pytest.warns(Caveat, match="driven electrodes are left out"):
-        later = refitted(problem, random_numbers(ADJACENT, data))
+        later = problem.for_frame(random_numbers(ADJACENT, data))
     assert fitted(later) == pytest.approx(data[~at_driven_electrodes(ADJACENT)])
-    assert fitted(refitted(later, data)) == pytest.approx(data)
+    assert fitted(later.for_frame(data)) == pytest.approx(data)
 
 
 def test_a_wrong_ordering_is_named_despite_faulty_readings():

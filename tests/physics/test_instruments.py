@@ -11,7 +11,6 @@ import lemopt
 from lemopt import Electrodes, InputError, Protocol
 from lemopt.core.simplices import Simplices
 from lemopt.errors import Caveat
-from lemopt.physics.electrodes.fit.misfit import visibility
 from lemopt.physics.electrodes.fit.roundness import ROUND, compactness
 from lemopt.physics.electrodes.model.solver import ElectrodeModel
 
@@ -145,7 +144,8 @@ def test_dropped_electrodes_leave_a_blind_side_and_a_warning():
     def seen(kept):
         data = np.where(kept, of_disc(0.01, noise=0.005), np.nan)
         problem = lemopt.ElectrodeFit(tank(32), ADJACENT, data, of_disc(1, noise=0.005))
-        return visibility(problem, true_phases()), problem.result_warnings(true_phases())
+        assessment = problem.assessment(true_phases())
+        return assessment.visibility, assessment.doubts()
 
     on_the_left = (np.abs(ADJACENT.drives) + np.abs(ADJACENT.senses))[:, 1:8].any(axis=1)
     (whole, none), (half, (warning,)) = seen(True), seen(~on_the_left)

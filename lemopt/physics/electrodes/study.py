@@ -1,6 +1,8 @@
 """The electrode problem that a case describes."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +13,15 @@ from lemopt.case.kind import Case
 from lemopt.case.study import Study
 from lemopt.case.values import KeyedError, at
 from lemopt.core.simplices import Simplices
-from lemopt.errors import InputError, warn
+from lemopt.envelope import Envelope, stack_of
+from lemopt.errors import InputError, unheard, warn
 from lemopt.formats.units import UNITS
 from lemopt.optimize.base import Optimizer
+from lemopt.physics.blending import Blend
 from lemopt.physics.electrodes.fit.contrasts import CLASSES
-from lemopt.physics.electrodes.fit.misfit import ElectrodeFit, require_usable
+from lemopt.physics.electrodes.fit.misfit import ElectrodeFit
 from lemopt.physics.electrodes.fit.series import Series
+from lemopt.physics.electrodes.fit.structure import Structure
 from lemopt.physics.electrodes.instrument.driven import Driven
 from lemopt.physics.electrodes.instrument.signals import without_blanks
 from lemopt.physics.electrodes.kind import has_default_phases
@@ -55,31 +60,55 @@ def build(case: Case) -> Study:
         "contrasts": sigmas[1:] / sigmas[0],
         "unknown": [k for k, phase in enumerate(case["phases"]) if phase["fit"]],
     }
+    fit = partial(
+        ElectrodeFit,
+        electrodes,
+        protocol,
+        next(iter(frames.values())),
+        reference,
+        driven=_use_of_driven(study, protocol),
+        solver_options=case["solver"],
+        **({"contrasts": CLASSES} if has_default_phases(case.settings) else materials),
+    )
+    structure = _structure(study, sigmas, fit) if reference is not None else 1.0
     with at("problem", "data"):
-        problem = study.problem = ElectrodeFit(
-            electrodes,
-            protocol,
-            next(iter(frames.values())),
-            reference,
-            driven=_use_of_driven(study, protocol),
-            solver_options=case["solver"],
-            **({"contrasts": CLASSES} if has_default_phases(case.settings) else materials),
-        )
-        for number, frame in list(frames.items())[1:]:
+        problem, prepared = fit(structure=structure), {}
+        for number, frame in frames.items():
             with at("frame", number):
-                require_usable(problem, frame)
+                prepared[number] = problem.instrument.readings(frame)
+    study.problem = problem
     # In 2D the unit of length drops out: what the model knows is conductivity × depth.
     to_si = UNITS["length"][settings["units"]["length"]] ** (2 - study.mesh.geometric_dimension)
     _require_expected(problem.background * to_si, settings["background"])
     if not domain.has_start(case):
         study.start = problem.start()
-    shared = (list(sigmas), study.description.names, to_si)
+    shared = (list(sigmas), study.description.names, to_si, prepared)
     if len(frames) == 1:
-        study.description.report = TankReport(problem, *shared, frame=next(iter(frames)))
+        study.description.report = TankReport(problem, *shared)
     else:
         study.series = Series(problem, study.start, frames, study.optimizer_for)
         study.description.report = SeriesReport(study.series, *shared)
     return study
+
+
+def _structure(study: Study, sigmas: np.ndarray, fit: Callable[..., ElectrodeFit]) -> Structure:
+    """The frozen phases are a known structure if the reference, too, shows them."""
+    frozen = {phase: shape for phase, shape in study.frozen.items() if phase}
+    resumed = study.case.resumed
+    if not frozen or (resumed is not None and "structure" not in resumed):
+        return 1.0
+    structure: Structure = frozen
+    if fills_all := len(frozen) == len(sigmas) - 1:  # then those phases must also show the change
+        shapes = [frozen[phase] for phase in sorted(frozen)]
+        fractions = stack_of(Envelope.from_shapes(study.mesh, shapes)).fractions
+        structure = Simplices.of(study.mesh).cell_function(Blend(sigmas / sigmas[0])(fractions.T))
+    with at("problem", "data"), unheard():
+        if fit(structure=structure).instrument.mismatch > fit().instrument.mismatch / 2:
+            return 1.0
+    study.description.identity["structure"] = "frozen"
+    if fills_all:
+        study.frozen = {phase: shape for phase, shape in study.frozen.items() if not phase}
+    return structure
 
 
 def _use_of_driven(study: Study, protocol: Protocol) -> Driven:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -16,15 +16,21 @@ from pyadjoint import no_annotations
 
 from lemopt.core.aliases import PetscOptions
 from lemopt.core.forms import Constant, numbered
+from lemopt.core.simplices import Simplices
 from lemopt.derivatives.cut_cell import Jacobian
 from lemopt.derivatives.tape import untaped
 from lemopt.derivatives.tensors import Tensors
-from lemopt.envelope import Envelope, stack_of, stack_on
+from lemopt.envelope import Envelope, stack_on
 from lemopt.physics.blending import Blend
 from lemopt.physics.diffusion import diffusion_terms
-from lemopt.physics.electrodes.fit.contrasts import CLASSES, SPREAD, Contrasts
-from lemopt.physics.electrodes.fit.probes import Probes, speck_weights
+from lemopt.physics.electrodes.fit.assessment import Assessment
+from lemopt.physics.electrodes.fit.contrasts import CLASSES, Contrasts, Parts
+from lemopt.physics.electrodes.fit.objects import Finding, regions_of
+from lemopt.physics.electrodes.fit.probes import Probes
 from lemopt.physics.electrodes.fit.roundness import compactness
+from lemopt.physics.electrodes.fit.smooth import SmoothImager
+from lemopt.physics.electrodes.fit.specks import Strengths
+from lemopt.physics.electrodes.fit.structure import Remains, Structure, declared, with_known_phases
 from lemopt.physics.electrodes.fit.target import Target
 from lemopt.physics.electrodes.fit.visibility import Visibility
 from lemopt.physics.electrodes.instrument.driven import Driven
@@ -35,7 +41,7 @@ from lemopt.physics.electrodes.model.protocol import Protocol
 from lemopt.problems.base import overrides
 from lemopt.problems.guidance import Guidance
 from lemopt.problems.least_squares import LeastSquares
-from lemopt.relaxation.imaging import Image, image_of
+from lemopt.relaxation.imaging import Image
 from lemopt.strategy.start import first_guess
 
 # An interface as long as the domain costs this χ², and this share of the misfit beyond the noise.
@@ -47,27 +53,35 @@ PIECE_COST = 0.4
 # In a deep tank a plane model's artefacts explain about this share of the change, times the square
 # of the gains' falloff. An object must explain more, so a larger share misses weak ones.
 DEPTH_ERROR = 0.08
-# A fit is called poor if it explains less than this share of the change, and its residuals are this
-# many times the noise. Stricter limits would warn of most real tanks.
-POOR_FIT, WELL_ABOVE = 0.9, 3.0
+# Where the model of a body is rough, the data cannot tell size from contrast. The contrast is then
+# at most this share of the smooth image's peak, so that regions come out as broad as they are
+# there.
+BODY_CONTRAST = 0.9
 
 
 class ElectrodeFit(LeastSquares):
     """Fits the complete electrode model to `readings`, in which NaN marks a missing value.
 
     The conductivity of phase 0, the contact impedance and the instrument's gains are calibrated on
-    `reference`, a recording of the body with phase 0 alone, and only the change from it is fitted.
+    `reference`, a recording of the body at another time, and only the change from it is fitted.
     With no reference the readings are fitted as they are. Readings at driven electrodes are left
     out, with a warning, if they contradict the model; `driven=False` leaves them out in any case,
     and `driven="always"` keeps them.
 
     `contrasts` are the conductivities of phases 1, 2, … relative to phase 0. Those of the phases
     listed in `unknown` are first guesses, and are fitted anew for each shape. By default there is
-    a resistive and a conductive class, and both are fitted.
+    a resistive and a conductive class, in which each object has its own fitted conductivity.
+
+    `structure` is what is known to be in both recordings: a field that multiplies the conductivity,
+    or shapes by phase, which then keep that phase. Anything else that the reference holds is
+    estimated from it, with a warning.
     """
 
     _solved: Envelope | None
     _image: Image | None  # from which `start` was rounded
+    _assessed: tuple[Envelope, Assessment] | None
+    _probed: tuple[Envelope, Probes] | None
+    _slopes: np.ndarray | None  # ∂σ/∂fractions, once it has been asked for
 
     @no_annotations
     def __init__(
@@ -79,59 +93,120 @@ class ElectrodeFit(LeastSquares):
         *,
         contrasts: Sequence[float] = CLASSES,
         unknown: Sequence[int] = (),
+        structure: Structure = 1.0,
         driven: Driven = True,
         solver_options: PetscOptions | None = None,
     ) -> None:
         self.electrodes = electrodes
         self._contrasts = Contrasts(contrasts, unknown)
-        tank = self._instrument = Instrument(
-            electrodes, protocol, readings, reference, solver_options, driven
+        self._ratios, grid = np.exp(self._contrasts.guesses), Simplices.of(electrodes.mesh)
+        factors = declared(grid, structure, self._ratios)
+        self._known = dict(structure) if isinstance(structure, Mapping) else {}
+        self._contrasts.hold_at_one(self._known)
+        tank = self.instrument = Instrument(
+            electrodes, protocol, readings, reference, solver_options, driven, factors
         )
         self._model, self.reference_misfit = tank.model, tank.misfit
-        self.background, self.impedance = tank.conductivity, tank.impedance
-        self._aim_at(readings)
+        self.imager = SmoothImager(tank)
+        self._strengths = Strengths(self._model.grid.dim)
+        self._aim_at(tank.readings(readings))
+
+    @property
+    def background(self) -> float:
+        """The conductivity of phase 0 at the time of the reference."""
+        return self.instrument.body.conductivity
+
+    @property
+    def impedance(self) -> float:
+        """That of the contacts."""
+        return float(self.instrument.body.impedances[0])
+
+    def for_frame(self, readings: ArrayLike) -> ElectrodeFit:
+        """The same calibrated problem, for other readings of the same body."""
+        other = self._detached()
+        other._aim_at(self.instrument.readings(readings))
+        return other
 
     def start(self) -> Envelope:
         """Phases rounded from a relaxed image of the data."""
-        start, self._image = first_guess(self, _empty(self))
-        return start
+        if not self._known:
+            start, self._image = first_guess(self, self._empty())
+            return start
+        rest = self._detached()
+        rest._contrasts, rest._known = self._contrasts.without(self._known), {}
+        start, self._image = first_guess(rest, rest._empty())
+        return with_known_phases(start, self._known)
+
+    def image(self) -> Image | None:
+        """The relaxed image that gave the problem its start, or else a new one."""
+        if self._image is None:
+            self.start()
+        return self._image
 
     def conductivities(self, phases: Envelope) -> np.ndarray:
-        """The conductivity of each phase at the time of the reference, unknown ones as fitted."""
+        """The conductivity of each phase at the time of the reference, unknown ones as fitted.
+
+        That of a class is its largest object's.
+        """
         self.residuals(phases)
-        return self._conductivities.copy()
+        return self._stated()[: len(phases)]
+
+    def objects(self, phases: Envelope) -> list[Finding]:
+        """The `phase`, `centre`, `size` and `conductivity` of each: by phase, the largest first."""
+        self.residuals(phases)
+        sigmas = self._stated().tolist()
+        found = [
+            Finding(region.phase, region.centre.tolist(), region.size, sigmas[part])
+            for region, part in self._parts.regions.items()
+        ]
+        return sorted(found, key=lambda finding: finding.phase)
+
+    def assessment(self, phases: Envelope) -> Assessment:
+        """All that the outputs say about these phases."""
+        if self._assessed is None or self._assessed[0] is not phases:
+            assessment = Assessment(
+                self.instrument,
+                self.imager,
+                self._target,
+                self.objects(phases),
+                self._remains.vacated,
+                self.residuals(phases),
+                self._model.resistance,
+                partial(self._visibility, phases),
+            )
+            self._assessed = phases, assessment
+        return self._assessed[1]
 
     def explained(self, phases: Envelope) -> float:
-        """The share of the weighted change from the empty body that these phases account for."""
+        """The share of the weighted change from the reference that these phases account for."""
         return self._target.explained(self.residuals(phases))
 
     def misfit(self, phases: Envelope) -> float:
         """|model − readings| / |readings| with no weights, at the best scale for the drift."""
-        readings, model = compared(self, phases)[:2]
-        return float(np.linalg.norm(model - readings) / np.linalg.norm(readings))
+        return self.assessment(phases).misfit
 
     @no_annotations
     def residuals(self, phases: Envelope) -> np.ndarray:
         if phases is not self._solved or self._model.user is not self:
-            contrasts, fractions = self._contrasts, self._fractions(phases)
-            if phases.relaxed or not contrasts.phases:  # a mixture can imitate any contrast
-                self._solve(fractions, contrasts.guesses)
+            self._divide(phases)
+            if phases.relaxed or not self._contrasts.unknown:  # a mixture can imitate any contrast
+                self._solve(self._contrasts.guesses)
             else:
-                contrasts.fit(
-                    partial(self._solve, fractions), partial(self._normal_equations, fractions)
-                )
+                self._unknowns.fit(self._solve, self._normal_equations)
+                self._contrasts.remember(self._parts, self._unknowns.logs)
+            self._strengths.note(self._parts, self._conductivities)
             self._solved = phases
         return self._residuals
 
     @no_annotations
     def rough_value(self, phases: Envelope) -> float:
         changed = overrides(self, LeastSquares.value) or overrides(self, ElectrodeFit.residuals)
-        if changed or phases is self._solved or not self._contrasts.phases:
+        if changed or phases is self._solved or not self._contrasts.unknown:
             return self.value(phases)
-        fractions = self._fractions(phases)
-        return self._contrasts.estimate(
-            partial(self._solve, fractions), partial(self._normal_equations, fractions)
-        )
+        self._divide(phases)
+        value = self._unknowns.estimate(self._solve, self._normal_equations)
+        self._strengths.note(self._parts, self._conductivities)
+        return value
 
     def jacobian(self, phases: Envelope, cells: np.ndarray, changes: np.ndarray) -> np.ndarray:
         amounts, taken_up = self._amounts(phases, cells, changes), self._taken_up()
@@ -149,11 +224,10 @@ class ElectrodeFit(LeastSquares):
         return partial(self.jacobian, phases)
 
     def fraction_derivative(self, phases: Envelope) -> np.ndarray:
-        model, fractions = self._model, stack_of(phases).fractions
-        weights = self._by_resistance(phases)
+        model, weights = self._model, self._by_resistance(phases)
         gradients = model.gradients(slice(None))
         by_sigma = -np.einsum("cxe,cxe->c", gradients @ weights, gradients) * model.grid.volumes
-        return by_sigma[:, None] * np.transpose(self._blend.by_fractions(fractions.T))
+        return by_sigma[:, None] * self._sigma_by_fractions()
 
     def tensors(self, phases: Envelope) -> Tensors:
         """Those of diffusion, with the unit potentials as states and their mixtures as adjoints."""
@@ -162,13 +236,20 @@ class ElectrodeFit(LeastSquares):
         states, adjoints = fd.Function(space), fd.Function(space)
         states.dat.data_wo[:] = self._model.potentials[: grid.owned]
         adjoints.dat.data_wo[:] = -states.dat.data_ro @ weights
-        sigma = grid.cell_function(self._blend(stack_of(phases).fractions.T))
+        sigma = grid.cell_function(self._sigma())
         first, *others = diffusion_terms(sigma, states, adjoints)
         return Tensors(S1=sum(others, first))
 
     def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
         prior = self.residuals(untaped(phases))[len(self._target) + 1 :]
-        sigma = Blend(self._conductivities, Constant)(phases.fractions)
+        parts, grid = self._parts, self._model.grid
+        fractions = [
+            phases.fractions[phase] * grid.cell_function(1.0 * (parts.index[:, phase] == part))
+            for part, phase in enumerate(parts.phases.tolist())
+        ]
+        sigma = Blend(self._conductivities, Constant)(fractions) * grid.cell_function(
+            self._remains.factors
+        )
 
         def misfit(resistance: np.ndarray) -> Any:
             residuals = self._target.at_best_drift(self._target.predicted(resistance))[0]
@@ -186,14 +267,15 @@ class ElectrodeFit(LeastSquares):
         interface_cost = guidance.perimeter_weight * grid.length ** (grid.dim - 1)
         # An object must explain more than an artefact could explain of the model's own error.
         model_error = max(self._beyond_noise(phases) - self._target.noise_misfit, 0)
-        depth_error = self._instrument.gains.falloff**2 * self._target.empty_misfit
+        depth_error = self.instrument.body.gains.falloff**2 * self._target.empty_misfit
         artefact = MODEL_ERROR_SHARE * model_error + DEPTH_ERROR * depth_error
         return replace(
             guidance,
             regularizer=compactness(len(phases)),
             piece_cost=PIECE_COST + artefact / (interface_cost or np.inf),
-            piece_weights=speck_weights,
-            nuclei=lambda adapted: _probes(self, phases).nuclei(adapted),
+            piece_weights=self._strengths.weights,
+            nuclei=lambda adapted: self._probes(phases).nuclei(adapted),
+            frozen=self._known,
             materials=np.exp(self._contrasts.guesses).tolist(),
             materials_in_series=True,
         )
@@ -207,45 +289,66 @@ class ElectrodeFit(LeastSquares):
         return numbered("potential", [self._model.grid.function(u) for u in potentials])
 
     def result_warnings(self, phases: Envelope) -> list[str]:
-        found = visibility(self, phases).doubts()
-        if fits_poorly(self, phases):
-            found.append(
-                f"The fit is poor: it explains only {max(self.explained(phases), 0):.0%} of a "
-                "change that is well above the noise. Check the tank's shape, the electrodes' "
-                "places and contacts, and any conductivities that are given."
-            )
-        if self._instrument.absolute:
-            found.append(
-                "With no reference the result cannot be trusted: gains, depth and misplaced "
-                "electrodes look like objects. Record the empty tank as a reference."
-            )
-        return found
+        return self.assessment(phases).doubts()
 
-    def checkpoint_state(self) -> np.ndarray:
-        return self._contrasts.logs[1:]
+    def checkpoint_state(self) -> Any:
+        return self._contrasts.state()
 
-    def restore_checkpoint_state(self, state: np.ndarray) -> None:
-        self._contrasts.logs, self._solved = np.append(0, state), None
+    def restore_checkpoint_state(self, state: Any) -> None:
+        if isinstance(state, list):
+            self._contrasts.restore(state)
+        else:
+            self._contrasts.restore_format_2(state)
+            self.instrument.take_as_empty()
+        self._aim_at(self._target.data)
 
     def _beyond_noise(self, phases: Envelope) -> float:
         return max(self.value(phases) - self._target.noise_misfit, 0)
 
-    def _aim_at(self, data: ArrayLike) -> None:
-        self._target = Target(self._instrument, data)
-        self._image = None
-        self._solved = None
+    def _aim_at(self, data: np.ndarray) -> None:
+        instrument, imager = self.instrument, self.imager
+        self._target, self._remains = Target(instrument, data), Remains.of(instrument, imager, data)
+        if instrument.is_unexplained:
+            peak = imager.peak(imager.image(imager.change(data)))
+            self._contrasts.limit_classes(BODY_CONTRAST * peak)
+        self._image = self._solved = self._assessed = self._probed = None
+
+    def _stated(self) -> np.ndarray:
+        """The parts' conductivities, with the known phases' in place of their contrast of 1."""
+        sigmas, known = self._conductivities.copy(), list(self._known)
+        sigmas[known] = self.background * self._ratios[known]
+        return sigmas
+
+    def _detached(self) -> ElectrodeFit:
+        """A copy whose evaluations leave this one's fitted contrasts alone."""
+        other = copy(self)
+        other._contrasts, other._solved = copy(self._contrasts), None
+        return other
+
+    def _empty(self) -> Envelope:
+        return Envelope.from_shapes(self.electrodes.mesh, [None] * (len(self._contrasts) - 1))
+
+    def _probes(self, phases: Envelope) -> Probes:
+        if self._probed is None or self._probed[0] is not phases:
+            self.residuals(phases)
+            ratios = self._conductivities[: len(phases)] / self.background
+            strongest = self._strengths.strongest(self._parts)
+            self._probed = phases, Probes(self, phases, ratios, self._contrasts, strongest)
+        return self._probed[1]
+
+    def _visibility(self, phases: Envelope) -> Visibility:
+        return Visibility.of(self._probes(phases), self._detached()._probes(self._empty()))
 
     def _amounts(self, phases: Envelope, cells: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """The column by which the cells' ∇u·∇v change the prediction."""
         self.residuals(phases)
-        by_fractions = np.transpose(self._blend.by_fractions(stack_of(phases).fractions[cells].T))
-        sigma = (by_fractions * changes).sum(axis=1)
+        sigma = (self._sigma_by_fractions()[cells] * changes).sum(axis=1)
         return -self._drift * (sigma * self._model.grid.volumes[cells])[:, None]
 
     def _taken_up(self) -> np.ndarray:
         """The drift and the unknown contrasts follow the shape, and take up these residuals."""
         slopes = self._by_contrasts
-        following = slopes[self._contrasts.free] if len(slopes) else slopes
+        following = slopes[self._unknowns.free] if len(slopes) else slopes
         return np.linalg.qr(np.vstack([self._by_drift, following]).T)[0]
 
     def _short_jacobian(
@@ -261,81 +364,47 @@ class ElectrodeFit(LeastSquares):
         residuals = self.residuals(phases)
         return self._drift * self._target.by_resistance(residuals)
 
-    def _fractions(self, phases: Envelope) -> np.ndarray:
-        return stack_on(phases, self._model.grid, len(self._contrasts.logs)).fractions
+    def _sigma(self) -> np.ndarray:
+        return self._remains.factors * self._blend(self._parts.fractions)
 
-    def _solve(self, fractions: np.ndarray, logs: np.ndarray) -> float:
+    def _sigma_by_fractions(self) -> np.ndarray:
+        if self._slopes is None:
+            slopes = self._parts.by_phase(self._blend.by_fractions(self._parts.fractions))
+            self._slopes = self._remains.factors[:, None] * slopes
+        return self._slopes
+
+    def _divide(self, phases: Envelope) -> None:
+        """Find the parts that have one conductivity each, and first guesses for those."""
+        fractions = stack_on(phases, self._model.grid, len(self._contrasts)).fractions
+        regions = [] if phases.relaxed else regions_of(phases)
+        self._solved, self._parts = None, Parts.of(fractions, regions, self._contrasts.separate)
+        self._unknowns = self._contrasts.first_guess(self._parts)
+
+    def _solve(self, logs: np.ndarray) -> float:
         """Set the residuals for these contrasts, and their derivatives by what else is fitted."""
         self.evaluations += 1
-        contrasts, model, target = self._contrasts, self._model, self._target
-        self._solved, self._conductivities = None, self.background * np.exp(logs)
-        self._blend = Blend(self._conductivities)
-        resistance = model.solve(self._blend(fractions.T), self._instrument.impedances)
+        model, target = self._model, self._target
+        self._conductivities = self.background * np.exp(logs)
+        self._blend, self._slopes = Blend(self._conductivities), None
+        resistance = model.solve(self._sigma(), self.instrument.body.impedances)
         model.user, predicted = self, target.predicted(resistance)
         data, self._drift = target.at_best_drift(predicted)
-        deviation, count = np.sqrt(target.variance), len(contrasts.phases)
-        self._residuals = np.append(data, deviation * contrasts.prior(logs))
-        self._by_drift = np.pad(target.by_drift(predicted, self._drift), ((0, 0), (0, count)))
+        prior = np.sqrt(target.variance) * self._unknowns.prior(logs)
+        self._residuals = np.append(data, prior)
+        self._by_drift = np.pad(target.by_drift(predicted, self._drift), ((0, 0), (0, len(prior))))
         self._by_contrasts = np.zeros((0, len(self._residuals)))  # until a fit asks for them
         return float(self._residuals @ self._residuals / 2)
 
-    def _normal_equations(self, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
         """For the logarithms of the unknown contrasts, with the drift eliminated."""
-        target, phases = self._target, self._contrasts.phases
-        slopes = np.eye(len(phases), len(self._residuals), len(target) + 1)
-        slopes *= np.sqrt(target.variance) / SPREAD
-        for row, phase in zip(slopes, phases):
-            by_sigma = self._blend.by_log_conductivity(fractions.T, phase)
+        target, unknowns = self._target, self._unknowns
+        slopes = np.sqrt(target.variance) * unknowns.prior_slopes
+        slopes = np.pad(slopes, ((0, 0), (len(target) + 1, 0)))
+        for row, part in zip(slopes, unknowns.phases):
+            by_sigma = self._remains.factors * self._blend.by_log_conductivity(
+                self._parts.fractions, part
+            )
             row[: len(target)] = self._drift * target.change(self._model.by_conductivity(by_sigma))
         self._by_contrasts, basis = slopes, np.linalg.qr(self._by_drift.T)[0]
         slopes = slopes - slopes @ basis @ basis.T
         return slopes @ slopes.T, slopes @ self._residuals
-
-
-def refitted(problem: ElectrodeFit, readings: ArrayLike) -> ElectrodeFit:
-    """The same calibrated problem, for another frame."""
-    other = _detached(problem)
-    other._aim_at(readings)
-    return other
-
-
-def _detached(problem: ElectrodeFit) -> ElectrodeFit:
-    """A copy whose evaluations leave the original's fitted contrasts alone."""
-    other = copy(problem)
-    other._contrasts, other._solved = copy(problem._contrasts), None
-    return other
-
-
-def relaxed_image(problem: ElectrodeFit) -> Image | None:
-    """The image that gave the problem its start, or else a new one."""
-    return problem._image or image_of(problem, _empty(problem))
-
-
-def require_usable(problem: ElectrodeFit, readings: ArrayLike) -> None:
-    problem._instrument.readings(readings)
-
-
-def compared(problem: ElectrodeFit, phases: Envelope) -> np.ndarray:
-    """The measured readings, the fitted ones and those of the empty body, in volts."""
-    problem.residuals(phases)
-    return problem._target.compared(problem._model.resistance)
-
-
-def fits_poorly(problem: ElectrodeFit, phases: Envelope) -> bool:
-    noise = problem._target.noise_misfit
-    return problem.explained(phases) < POOR_FIT and problem.value(phases) > WELL_ABOVE**2 * noise
-
-
-@lru_cache(maxsize=1)
-def visibility(problem: ElectrodeFit, phases: Envelope) -> Visibility:
-    in_empty = Probes(_detached(problem), _empty(problem), np.exp(problem._contrasts.guesses))
-    return Visibility.of(_probes(problem, phases), in_empty)
-
-
-def _empty(problem: ElectrodeFit) -> Envelope:
-    return Envelope.from_shapes(problem.electrodes.mesh, [None] * len(problem._contrasts.logs[1:]))
-
-
-@lru_cache(maxsize=1)
-def _probes(problem: ElectrodeFit, phases: Envelope) -> Probes:
-    return Probes(problem, phases, problem.conductivities(phases) / problem.background)

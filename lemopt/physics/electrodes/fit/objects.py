@@ -1,6 +1,8 @@
-"""The connected objects in a tank, with their places and sizes."""
+"""The connected objects in a body, with their places and sizes."""
 
-from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,23 +11,43 @@ from lemopt.envelope import Envelope, stack_of
 from lemopt.motion.topology import Component, components
 
 
-def object_rows(phases: Envelope, conductivities: np.ndarray) -> list[list[float]]:
-    """Phase, centre, size and conductivity: by phase, and within one the largest first."""
-    grid, found = stack_of(phases).grid, []
-    middles = grid.cell_means(grid.points)
-    for piece, cells, size in object_cells(phases):
-        weights = cells * stack_of(phases).fractions[:, piece.phase] * grid.volumes
-        centre = total(grid.comm, weights @ middles) / size
-        found.append([piece.phase, *centre.tolist(), size, float(conductivities[piece.phase])])
-    return sorted(found, key=lambda row: row[0])
+class Finding(NamedTuple):
+    """An object, as the outputs list it."""
+
+    phase: int
+    centre: list[float]
+    size: float  # its area or volume
+    conductivity: float
+
+    def row(self) -> list[float]:
+        return [self.phase, *self.centre, self.size, self.conductivity]
 
 
-def object_cells(phases: Envelope) -> Iterator[tuple[Component, np.ndarray, float]]:
-    """Each piece outside phase 0, largest first, with flags for its cells and its exact size."""
-    stack = stack_of(phases)
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A connected piece outside phase 0. `cells` flags this rank's cells that hold part of it."""
+
+    piece: Component
+    cells: np.ndarray
+    centre: np.ndarray
+    size: float
+
+    @property
+    def phase(self) -> int:
+        return self.piece.phase
+
+
+@lru_cache(maxsize=2)
+def regions_of(phases: Envelope) -> list[Region]:
+    """The largest first."""
+    stack, found = stack_of(phases), []
     grid, taken = stack.grid, np.zeros(stack.fractions.shape, bool)
     for piece in (piece for piece in components(stack)[::-1] if piece.phase):
-        cells = (grid.cell_means(1.0 * piece.vertices) > 0) & ~taken[:, piece.phase]
+        cells = piece.vertices[grid.cells].any(axis=1) & ~taken[:, piece.phase]
         taken[cells, piece.phase] = True
-        if size := total(grid.comm, (cells * grid.volumes) @ stack.fractions[:, piece.phase]):
-            yield piece, cells, float(size)
+        weights = grid.volumes[cells] * stack.fractions[cells, piece.phase]
+        moments = weights @ grid.points[grid.cells[cells]].mean(axis=1)
+        size, *moments = total(grid.comm, np.append(weights.sum(), moments))
+        if size:
+            found.append(Region(piece, cells, np.array(moments) / size, float(size)))
+    return found

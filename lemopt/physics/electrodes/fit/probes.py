@@ -5,9 +5,11 @@ tells where an object could go unnoticed.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from lemopt.core.neighbours import Neighbours
 from lemopt.core.parallel import joined, total
@@ -17,40 +19,44 @@ from lemopt.derivatives.cut_cell import Jacobian
 from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.geometry.stack import Stack
 from lemopt.motion.topology import components, insert
+from lemopt.physics.electrodes.fit.contrasts import Contrasts
 from lemopt.physics.electrodes.fit.roundness import ROUND
+from lemopt.physics.electrodes.fit.specks import polarizability, speckiness
 from lemopt.problems.base import Problem
-from lemopt.problems.guidance import Guidance
 
 PLACES = {2: 24, 3: 8}  # lattice points across the domain; each costs a row of the Jacobian
 RADII = np.geomspace(0.005, 0.5, 100)  # as shares of that of a ball as large as the domain
 CLEARANCE = 0.8  # a new ball's largest radius, over its distance from the wall and other objects
 SITES = 3  # proposed for trials at a time; each trial costs several iterations
-# A piece of this share of the largest one's volume costs twice as much, and a smaller one up to the
-# limit. That removes specks which fit the model's error, and true small objects beside large ones.
-SPECK, MOST_SPECK = 0.1, 100
-
-
-def speckiness(volumes: np.ndarray, largest: float) -> np.ndarray:
-    """For how many more pieces each counts: specks beside large objects fit the model's error."""
-    return np.minimum((SPECK * largest / volumes) ** 3, MOST_SPECK)
-
-
-def speck_weights(volumes: np.ndarray) -> np.ndarray:
-    return 1 + speckiness(volumes, volumes.max(initial=0))
+# The radii of faint regions, as shares of that of a ball as large as the domain. A smaller one
+# reads as a point does.
+BROAD = (0.15, 0.25, 0.4)
 
 
 class Probes:
     """A perfectly conducting ball of volume V changes J by slope × V + curvature × V² / 2.
 
     Any other ball acts as one of volume V (σ − 1) / (σ + d − 1), with σ relative to phase 0.
-    `ratios` has that σ for each phase. `places` are the lattice points in phase 0, and `rows` the
-    changes of the residuals for a unit of V at each. All ranks hold all of them.
+    `ratios` has that σ for each phase, and `strongest` is the largest such volume of the present
+    objects. `places` are the lattice points in phase 0, and `rows` the changes of the residuals for
+    a unit of V at each. All ranks hold all of them.
     """
 
-    def __init__(self, problem: Problem, phases: Envelope, ratios: np.ndarray) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        phases: Envelope,
+        ratios: np.ndarray,
+        contrasts: Contrasts,
+        strongest: float,
+    ) -> None:
         stack, jacobian = stack_of(phases), problem.fraction_jacobian(phases)
         assert jacobian is not None
-        grid, self._stack, self._ratios = stack.grid, stack, ratios
+        grid, self._stack, self._strongest = stack.grid, stack, strongest
+        self._any_contrast = contrasts.separate
+        self._polarizabilities = polarizability(
+            np.exp(contrasts.guesses) if contrasts.separate else ratios, grid.dim
+        )
         cells = _lattice_cells(grid)
         cells = cells[stack.fractions[cells, 0] > 0.99]
         changes = _unit_ball_changes(grid, cells, ratios)
@@ -59,58 +65,82 @@ class Probes:
         self.rows = joined(grid.comm, jacobian(cells, changes))
         self._slopes = joined(grid.comm, slopes)
 
-        guidance = problem.guidance(phases)
-        interface_cost = guidance.perimeter_weight * grid.length ** (grid.dim - 1)
-        self._curvatures = np.sum(self.rows**2, axis=1)
+        self._guidance = problem.guidance(phases)
+        self._interface_cost = self._guidance.perimeter_weight * grid.length ** (grid.dim - 1)
         # The present objects can change their shapes to imitate part of a ball's effect, at a cost.
-        modes = _shape_modes(jacobian, stack) / np.sqrt(interface_cost)
-        overlaps = self.rows @ modes.T
-        imitations = np.linalg.solve(modes @ modes.T + np.eye(len(modes)), overlaps.T).T
-        self._adapted_curvatures = self._curvatures - np.sum(overlaps * imitations, axis=1)
-
+        self._modes = _shape_modes(jacobian, stack) / np.sqrt(self._interface_cost)
         self.radius = grid.ball_radius(grid.volume)
-        self._radii, self._volumes = self.radius * RADII, grid.volume * RADII**grid.dim
-        self._costs = self._penalties(guidance, interface_cost)
 
     def hidden(self) -> np.ndarray:
         """At each place, the radius of the largest ball that would be too faint to be detected."""
-        least_curvatures = 2 * self._costs / self._volumes**2  # they fall as the radius grows
-        return np.interp(-self._adapted_curvatures, -least_curvatures, self._radii)
+        volumes = self._stack.grid.volume * RADII**self._stack.grid.dim
+        least_curvatures = 2 * self._costs(RADII, volumes) / volumes**2  # they fall with the radius
+        curvatures = self._curvatures(self.rows, adapted=True)
+        return np.interp(-curvatures, -least_curvatures, self.radius * RADII)
 
     def nuclei(self, adapted: bool) -> Iterator[Envelope]:
         """Phases with a new ball that should gain: at once, or when the others have `adapted`."""
-        stack, grid, gains = self._stack, self._stack.grid, self._gains(adapted)
-        for _ in range(SITES if adapted else 1):
+        yield from self._best(self._point_gains(adapted), RADII, SITES if adapted else 1)
+        if self._any_contrast:
+            gains = np.stack([self._broad_gains(size, adapted) for size in BROAD], axis=-1)
+            yield from self._best(gains, np.array(BROAD), 1)
+
+    def _best(self, gains: np.ndarray, sizes: np.ndarray, count: int) -> Iterator[Envelope]:
+        """`gains` are by phase, place and size."""
+        stack, grid, radii = self._stack, self._stack.grid, self.radius * sizes
+        gains = np.where((radii < self._room[:, None]) & (radii > grid.spacing), gains, 0)
+        for _ in range(count):
             if not gains.max(initial=0) > 0:
                 return
             phase, place, size = np.unravel_index(gains.argmax(), gains.shape)
-            centre, radius = self.places[place], self._radii[size]
+            centre, radius = self.places[place], radii[size]
             level = np.linalg.norm(grid.points - centre, axis=1) - radius
             yield envelope_of(stack.with_values(insert(stack, int(phase), level)))
             near = np.linalg.norm(self.places - centre, axis=1) < 2 * radius + 0.1 * grid.length
             gains[phase, near] = 0
 
-    def _gains(self, adapted: bool) -> np.ndarray:
-        """By how much each ball lowers the penalized misfit, as phases × places × radii."""
-        stack, grid = self._stack, self._stack.grid
-        polarizabilities = (self._ratios - 1) / (self._ratios + grid.dim - 1)
-        volumes = np.outer(polarizabilities, self._volumes)[:, None]
-        curvatures = self._adapted_curvatures if adapted else self._curvatures
+    def _point_gains(self, adapted: bool) -> np.ndarray:
+        """By how much each small ball of a phase's full contrast lowers the penalized misfit."""
+        grid = self._stack.grid
+        volumes = np.outer(self._polarizabilities, grid.volume * RADII**grid.dim)[:, None]
+        curvatures = self._curvatures(self.rows, adapted)
         gains = -self._slopes[:, None] * volumes - curvatures[:, None] * volumes**2 / 2
         # A trial also moves and deforms the ball, so it is proposed if it gains half its cost.
-        gains -= self._costs / 2 if adapted else self._costs
-        interfaces = joined(grid.comm, stack.pieces.points).reshape(-1, grid.dim)
-        obstacles = Neighbours(np.vstack([Surface.of(grid).points, interfaces]))
-        room = CLEARANCE * obstacles.nearest(self.places)[0]
-        return np.where((self._radii < room[:, None]) & (self._radii > grid.spacing), gains, 0)
+        return gains - self._costs(RADII, volumes) / (2 if adapted else 1)
 
-    def _penalties(self, guidance: Guidance, interface_cost: float) -> np.ndarray:
-        """What the strategy would charge for a new ball of each radius."""
-        surfaces = self._stack.grid.dim * self._volumes / self._radii
-        largest = max((piece.volume for piece in components(self._stack) if piece.phase), default=0)
-        pieces = 1 + speckiness(self._volumes, largest)
-        for_surfaces = guidance.perimeter_weight * ROUND * surfaces
-        return guidance.piece_cost * interface_cost * pieces + for_surfaces
+    def _broad_gains(self, size: float, adapted: bool) -> np.ndarray:
+        """The same for a ball of this size at its best contrast, as phases × places."""
+        grid = self._stack.grid
+        shares = 1.0 * (cdist(self.places, self.places) < size * self.radius)
+        shares /= shares.sum(axis=1, keepdims=True)
+        slopes, curvatures = shares @ self._slopes, self._curvatures(shares @ self.rows, adapted)
+        fullest = self._polarizabilities[:, None] * grid.volume * size**grid.dim
+        volumes = np.clip(-slopes / curvatures, np.minimum(fullest, 0), np.maximum(fullest, 0))
+        gains = -slopes * volumes - curvatures * volumes**2 / 2
+        return gains - self._costs(size, volumes) / (2 if adapted else 1)
+
+    def _curvatures(self, rows: np.ndarray, adapted: bool) -> np.ndarray:
+        curvatures, modes = np.sum(rows**2, axis=1), self._modes
+        if not adapted:
+            return curvatures
+        overlaps = rows @ modes.T
+        imitations = np.linalg.solve(modes @ modes.T + np.eye(len(modes)), overlaps.T).T
+        return curvatures - np.sum(overlaps * imitations, axis=1)
+
+    @cached_property
+    def _room(self) -> np.ndarray:
+        """The radius of the largest new ball at each place."""
+        grid = self._stack.grid
+        interfaces = joined(grid.comm, self._stack.pieces.points).reshape(-1, grid.dim)
+        obstacles = Neighbours(np.vstack([Surface.of(grid).points, interfaces]))
+        return CLEARANCE * obstacles.nearest(self.places)[0]
+
+    def _costs(self, sizes: np.ndarray | float, volumes: np.ndarray) -> np.ndarray:
+        """What the strategy would charge for new balls that act as these volumes V."""
+        grid, guidance = self._stack.grid, self._guidance
+        surfaces = grid.dim * grid.volume * sizes ** (grid.dim - 1) / self.radius
+        pieces = guidance.piece_cost * (1 + speckiness(np.abs(volumes), self._strongest))
+        return pieces * self._interface_cost + guidance.perimeter_weight * ROUND * surfaces
 
 
 def _lattice_cells(grid: Simplices) -> np.ndarray:

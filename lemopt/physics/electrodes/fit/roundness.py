@@ -9,7 +9,7 @@ import numpy as np
 
 from lemopt.core.parallel import anywhere
 from lemopt.envelope import Envelope, stack_of
-from lemopt.physics.electrodes.fit.objects import object_cells
+from lemopt.physics.electrodes.fit.objects import regions_of
 from lemopt.problems.base import Problem
 from lemopt.problems.measures import Perimeter
 
@@ -38,9 +38,9 @@ class BallSurfaces(Problem):
 def _surfaces(phases: Envelope) -> tuple[float, np.ndarray]:
     grid = stack_of(phases).grid
     surfaces, slopes = 0.0, np.zeros((len(grid.cells), len(phases)))
-    for piece, cells, size in object_cells(phases):
-        if not anywhere(grid.comm, piece.vertices & grid.on_boundary):
-            radius = grid.ball_radius(size)
-            surfaces += grid.dim * size / radius
-            slopes[cells, piece.phase] = (grid.dim - 1) / radius * grid.volumes[cells]
+    for region in regions_of(phases):
+        if not anywhere(grid.comm, region.piece.vertices & grid.on_boundary):
+            radius, cells = grid.ball_radius(region.size), region.cells
+            surfaces += grid.dim * region.size / radius
+            slopes[cells, region.phase] = (grid.dim - 1) / radius * grid.volumes[cells]
     return surfaces, slopes

@@ -9,8 +9,7 @@ from lemopt.envelope import Envelope
 from lemopt.errors import unheard, warn
 from lemopt.optimize.base import Optimizer
 from lemopt.optimize.stopping import Outcome, StopReason
-from lemopt.physics.electrodes.fit.misfit import ElectrodeFit, fits_poorly, refitted
-from lemopt.physics.electrodes.fit.objects import object_rows
+from lemopt.physics.electrodes.fit.misfit import ElectrodeFit
 from lemopt.strategy.following import followed
 from lemopt.strategy.multilevel import course_of
 from lemopt.strategy.penalties import Penalties
@@ -20,6 +19,10 @@ from lemopt.strategy.penalties import Penalties
 USUAL, SURPRISING = 1.2, 2.0
 FLAWS = {
     "poor": "The fit is poor",
+    "smooth": "The smooth image explains clearly more than the objects do",
+    "specks": "Many of the objects are specks",
+    "layer": "The drift could stand for a layer at the wall",
+    "vacated": "An object of the reference has moved, changed or gone",
     "unfinished": "The search reached the iteration limit, stuck or missed its constraints",
 }
 
@@ -49,20 +52,22 @@ class Series(Optimizer):
     def advance(self) -> Envelope | None:
         if (index := len(self.findings)) == len(self._frames):
             for flaw, text in FLAWS.items():
-                if found := [str(frame["frame"]) for frame in self.findings if frame[flaw]]:
+                if found := [str(frame["frame"]) for frame in self.findings if frame.get(flaw)]:
                     warn(f"{text} in {len(found)} frames, first in {', '.join(found[:10])}.")
             return self.stop(StopReason.of(Outcome.SERIES_DONE))
-        self.problem, self._unfinished = refitted(self.problem, self._frames[index]), False
+        self.problem, self._unfinished = self.problem.for_frame(self._frames[index]), False
         with unheard():  # the warnings of single frames would be repeated a hundred times
             phases = self._tracked() if index else self._searched(self.phases)
+        assessment = self.problem.assessment(phases)
         self.findings.append(
             {
                 "frame": self._numbers[index],
-                "objects": object_rows(phases, self.problem.conductivities(phases)),
-                "explained_percent": 100 * self.problem.explained(phases),
-                "poor": bool(fits_poorly(self.problem, phases)),
+                "objects": [finding.row() for finding in assessment.objects],
+                "explained_percent": 100 * assessment.explained,
+                "drift": assessment.drift,
                 "unfinished": self._unfinished,
             }
+            | dict.fromkeys(assessment.flaws(), True)
         )
         return phases
 
@@ -72,7 +77,7 @@ class Series(Optimizer):
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self.findings, self._best = state["findings"], state["best"]
-        self.problem = refitted(self.problem, self._frames[max(len(self.findings) - 1, 0)])
+        self.problem = self.problem.for_frame(self._frames[max(len(self.findings) - 1, 0)])
 
     def _tracked(self) -> Envelope:
         optimizer = self._search(self.problem, self.phases)

@@ -35,10 +35,10 @@ class Visibility:
         if (share := self.share(LARGE)) > BLIND:
             found.append(
                 f"An object of radius {LARGE * self.radius:.2g} could hide from these readings in "
-                f"{share:.0%} of the tank, around {_written(self.places[self.hidden.argmax()])}."
+                f"{share:.0%} of the domain, around {written(self.places[self.hidden.argmax()])}."
             )
         if len(self.twins) > BLIND * len(self.places):
-            first, second = map(_written, self.twins[0])
+            first, second = map(written, self.twins[0])
             found.append(
                 f"This protocol cannot tell some places apart, such as {first} and {second}: an "
                 "object may be on the other side, at its mirror image. Measure with adjacent pairs."
@@ -46,7 +46,7 @@ class Visibility:
         return found
 
 
-def _written(point: np.ndarray) -> str:
+def written(point: np.ndarray) -> str:
     return f"({', '.join(f'{x:.2g}' for x in point)})"
 
 

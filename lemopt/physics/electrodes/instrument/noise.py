@@ -1,7 +1,10 @@
 """The errors of real readings, as a covariance that the misfit is weighted with."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
+from lemopt.physics.electrodes.instrument.body import Body
 from lemopt.physics.electrodes.model.protocol import Protocol, by_entries, groups
 
 # The usual errors of a reading, relative to the readings' root mean square or to itself. Only their
@@ -14,13 +17,19 @@ MOST_ELECTRODES = 64  # with more, finding the redundant readings would take min
 # A channel is weighted down by this power of its excess noise, and a reading beyond this many
 # standard deviations. Stricter values remove more faults, and more sound readings with them.
 POOR_CHANNEL, OUTLIER = 2.0, 3.0
+REWEIGHINGS = 2
+# Of the usual errors' variance. Cleaner data are trusted no further: the mesh's error is as large.
+LEAST_VARIANCE = 1e-3
+# Electrodes that move with a body change the readings this many times as much as the model's other
+# errors do. With less, they show as a ring of specks at the wall.
+MOVEMENT = 4.0
 
 
 class Whitening:
     """Multiplies by C^(−1/2), where C = diag(deviations²) + Σ pattern⊗pattern."""
 
     def __init__(self, deviations: np.ndarray, patterns: np.ndarray) -> None:
-        self._deviations = deviations
+        self.deviations, self.patterns = deviations, patterns
         scaled = patterns / deviations
         variances, mixes = np.linalg.eigh(scaled @ scaled.T)
         kept = variances > 1e-2
@@ -29,67 +38,116 @@ class Whitening:
 
     def __call__(self, readings: np.ndarray) -> np.ndarray:
         """Whiten along the last axis."""
-        return self._shrunk(readings / self._deviations)
+        return self._shrunk(readings / self.deviations)
 
     def transposed(self, residuals: np.ndarray) -> np.ndarray:
-        return self._shrunk(residuals) / self._deviations
+        return self._shrunk(residuals) / self.deviations
 
     def _shrunk(self, values: np.ndarray) -> np.ndarray:
         return values - (values @ self._modes.T * self._shrinking) @ self._modes
 
 
+@dataclass(frozen=True, eq=False)
 class Noise:
-    """A whitening for the change from `baseline` to `readings`, and the noise that it leaves.
+    """The errors of a change of the readings have the covariance of `whiten`, times `variance`."""
 
-    Beside independent errors it allows for what drifts between recordings: channel
-    offsets and gains, the currents, and each electrode's contact.
-    `contacts` holds the effect of each contact on the readings, and `gains` have been divided out.
-    """
+    whiten: Whitening
+    variance: float
+    possible: np.ndarray | None  # rows that span the changes which a conductivity can cause
 
-    def __init__(
-        self,
-        protocol: Protocol,
-        readings: np.ndarray,
-        baseline: np.ndarray,
-        modelled: np.ndarray,
-        contacts: np.ndarray,
-        gains: np.ndarray,
-        absolute: bool,
-    ) -> None:
-        size = np.sqrt(np.mean((gains * baseline) ** 2)) / gains
-        channels, injections = groups(protocol.senses), groups(protocol.drives)
-        patterns = np.vstack(
-            [
-                0.1 * (baseline - modelled),
-                CHANNEL_OFFSET * size * channels,
-                GAIN * baseline * channels,
-                GAIN * baseline * injections,
-                CONTACT * np.abs(baseline).max() * contacts,
-            ]
+    @property
+    def freedom(self) -> int:
+        return len(self.whiten.deviations if self.possible is None else self.possible)
+
+    def impossible(self, change: np.ndarray) -> np.ndarray:
+        """The part of the whitened change that breaks superposition or reciprocity."""
+        if self.possible is None:
+            return np.zeros(len(change))
+        basis, whitened = np.linalg.qr(self.whiten(self.possible).T)[0], self.whiten(change)
+        return whitened - basis @ (whitened @ basis)
+
+    def with_model_error(self, change: np.ndarray, share: float, movements: np.ndarray) -> "Noise":
+        """Add errors of this share of the change to each reading, and electrodes that move."""
+        deviations = self.whiten.deviations
+        typical = _rms(change / deviations)
+        # Redundant readings have the same error of the model, so they do not average it out.
+        redundancy = len(change) / self.freedom
+        errors = share**2 * redundancy * (change**2 + (typical * deviations) ** 2) / 2
+        norms = np.linalg.norm(movements, axis=0)
+        movements = movements * (MOVEMENT * share * typical / _rms(norms / deviations))
+        whiten = Whitening(
+            np.sqrt(deviations**2 + errors / self.variance),
+            np.vstack([self.whiten.patterns, movements / np.sqrt(self.variance)]),
         )
-        patterns[1:] *= ABSOLUTE if absolute else 1
-        nominal = np.hypot(FLOOR * size, PROPORTIONAL * baseline)
-        deviations, possible = nominal, _possible_changes(protocol)
-        for _ in range(3):
-            self.whiten = Whitening(deviations, patterns)
-            self.impossible = np.zeros(len(protocol))
-            if possible is None:
-                break
-            basis, change = (
-                np.linalg.qr(self.whiten(possible).T)[0],
-                self.whiten(readings - baseline),
-            )
-            self.impossible = change - basis @ (change @ basis)
-            errors = np.abs(self.impossible) * deviations / nominal
-            typical = max(1.4826 * float(np.median(errors)), 1e-3)
-            # A channel with a bad electrode or amplifier is wrong in more ways than show here.
-            spreads = 1.4826 * np.array([np.median(errors[rows > 0]) for rows in channels])
-            poor = np.maximum(spreads / typical, 1) ** POOR_CHANNEL @ channels
-            deviations = nominal * np.maximum(np.maximum(1, poor), errors / (OUTLIER * typical))
-        # The noise in what a conductivity can explain is as large as in what none can.
-        self.freedom = len(protocol if possible is None else possible)
-        spare = len(protocol) - self.freedom
-        self.variance = float(self.impossible @ self.impossible / spare) if spare > 10 else 0.0
+        return replace(self, whiten=whiten)
+
+
+def measure_noise(
+    protocol: Protocol, change: np.ndarray, body: Body, known: np.ndarray, absolute: bool
+) -> Noise:
+    """From the `change` of the readings that are flagged `known`.
+
+    Its impossible part is noise alone. It gives the level, and marks poor channels and outliers.
+    """
+    whiten = _usual_whitening(protocol, body, known, absolute)
+    usual, patterns = whiten.deviations, whiten.patterns
+    noise = Noise(whiten, LEAST_VARIANCE, _possible_changes(protocol))
+    impossible, channels = noise.impossible(change), groups(protocol.senses)
+    for _ in range(REWEIGHINGS if noise.possible is not None else 0):
+        errors = np.abs(impossible) * noise.whiten.deviations / usual
+        noise = replace(noise, whiten=Whitening(usual * _excess(errors, channels), patterns))
+        impossible = noise.impossible(change)
+    if (spare := len(protocol) - noise.freedom) > 10:
+        noise = replace(noise, variance=max(impossible @ impossible / spare, LEAST_VARIANCE))
+    return noise
+
+
+def smooth_whitening(body: Body, known: np.ndarray) -> Whitening:
+    """For an image so strongly regularized that of all drifts only the contacts' matter."""
+    baseline = body.baseline[known]
+    contacts = CONTACT / 3 * np.abs(baseline).max() * body.contacts[:, known]
+    return Whitening(np.hypot(FLOOR * _rms(baseline), PROPORTIONAL * baseline), contacts)
+
+
+def _usual_whitening(
+    protocol: Protocol, body: Body, known: np.ndarray, absolute: bool
+) -> Whitening:
+    """For each reading's own error, and for what drifts between recordings.
+
+    That is the channels' offsets and gains, the currents, and the contacts.
+    """
+    baseline, gains = body.baseline[known], body.gains.factors[known]
+    size = _rms(gains * baseline) / gains
+    channels, injections = groups(protocol.senses), groups(protocol.drives)
+    drifts = np.vstack(
+        [
+            CHANNEL_OFFSET * size * channels,
+            GAIN * baseline * channels,
+            GAIN * baseline * injections,
+            CONTACT * np.abs(baseline).max() * body.contacts[:, known],
+        ]
+    )
+    offsets = baseline - body.modelled[known]  # which need not follow a drift of the water
+    patterns = np.vstack([0.1 * offsets, drifts * (ABSOLUTE if absolute else 1)])
+    return Whitening(np.hypot(FLOOR * size, PROPORTIONAL * baseline), patterns)
+
+
+def _excess(errors: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    """The factor on each reading's usual error, from the size of its impossible part."""
+    typical = max(_deviation(errors), 1e-3)
+    # A channel with a bad electrode or amplifier is wrong in more ways than show here.
+    spreads = np.array([_deviation(errors[rows > 0]) for rows in channels])
+    poor = np.maximum(spreads / typical, 1) ** POOR_CHANNEL @ channels
+    return np.maximum(np.maximum(poor, 1), errors / (OUTLIER * typical))
+
+
+def _deviation(sizes: np.ndarray) -> float:
+    """The standard deviation of normal errors of these sizes, whatever a few outliers are."""
+    return 1.4826 * float(np.median(sizes))
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def _possible_changes(protocol: Protocol) -> np.ndarray | None:

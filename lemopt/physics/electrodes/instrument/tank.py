@@ -1,4 +1,4 @@
-"""A tank and its electronics, as one recording shows them."""
+"""A body and its electronics, as one recording shows them."""
 
 from functools import cached_property
 
@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from lemopt.core.aliases import PetscOptions
 from lemopt.errors import InputError, warn
+from lemopt.physics.electrodes.instrument.body import Body
 from lemopt.physics.electrodes.instrument.calibration import (
     CONTACT_RANGE,
     calibrate,
@@ -15,9 +16,10 @@ from lemopt.physics.electrodes.instrument.calibration import (
     unit_body,
 )
 from lemopt.physics.electrodes.instrument.driven import Driven, contradiction, saturation
-from lemopt.physics.electrodes.instrument.gains import Gains, fit_gains
+from lemopt.physics.electrodes.instrument.interior import Interior, find_interior
 from lemopt.physics.electrodes.instrument.misses import best_scale
 from lemopt.physics.electrodes.instrument.mistakes import require_no_mistake, require_same_scale
+from lemopt.physics.electrodes.instrument.sensitivity import by_movements
 from lemopt.physics.electrodes.instrument.signals import ground_free, phase_turn, without_blanks
 from lemopt.physics.electrodes.model.layout import Electrodes
 from lemopt.physics.electrodes.model.protocol import (
@@ -27,17 +29,25 @@ from lemopt.physics.electrodes.model.protocol import (
     without_driven,
 )
 from lemopt.physics.electrodes.model.solver import ElectrodeModel, require_same_count
+from lemopt.relaxation.lattice import Lattice
 
 FIRM = 0.15  # of its span (see `spans`): objects hardly change the sign of a reading this large
-DEAD = 0.03  # the gain below which a reading is left out
-MISPLACED = 0.15  # larger gains that only misplaced electrodes explain give a warning
+MISPLACED = 0.15  # a reference with larger gains that no electronics or depth explain is not empty
+# The interior is used if the model then misses the reference by less. Flat tanks are well below
+# this. In real chests, which are well above it, the field only imitates errors of the outline.
+EXPLAINED = 0.06
+# The model of a body that is not empty gets a change wrong by a share within this range: the first,
+# plus half of what it misses the reference by. With less, a change breaks into specks that fit the
+# model's error, and with more two lungs merge.
+MODEL_ERRORS = (0.03, 0.12)
 
 
 class Instrument:
     """Calibrated on the `reference`; with None on the `data`, which cannot show any gains.
 
-    `protocol` is the given one less any ground. `modelled` and `baseline` are its readings of the
-    empty body, by the model and as measured. `driven` is as for `ElectrodeFit`.
+    `protocol` is the given one less any ground. `plain` is the body with the given `structure`
+    alone, and `body` also has the `interior` that the reference shows, if it shows any.
+    `model_error` is 0 for an empty reference. `driven` is as for `ElectrodeFit`.
     """
 
     def __init__(
@@ -47,7 +57,8 @@ class Instrument:
         data: ArrayLike,
         reference: ArrayLike | None,
         options: PetscOptions | None,
-        driven: Driven = True,
+        driven: Driven,
+        structure: np.ndarray,
     ) -> None:
         require_same_count(electrodes, protocol)
         model = self.model = ElectrodeModel(electrodes, options)
@@ -63,42 +74,60 @@ class Instrument:
         self._turn = phase_turn(basis)
         # A gap within an injection would spoil its neighbours, or under some patterns all of it.
         self.protocol, self._differences = ground_free(protocol, np.isfinite(data + basis))
-        plain, sizes = self.protocol.readings(unit_body(model)), spans(model, self.protocol)
-        self._signs = np.sign(plain) * (np.abs(plain) > FIRM * sizes)
+        uniform, self._spans = self.protocol.readings(unit_body(model)), spans(model, self.protocol)
+        self._signs = np.sign(uniform) * (np.abs(uniform) > FIRM * self._spans)
         magnitudes = self._are_magnitudes(self._real(basis))
         basis = self._signed(self._real(basis), what)
-        body = calibrate(model, self.protocol, basis, self._signs != 0)
-        expected = body.readings * np.sign(body.conductivity)
+        fit = calibrate(model, self.protocol, basis, self._signs != 0, structure)
+        expected = fit.readings * np.sign(fit.conductivity)
         require_no_mistake(expected, unit_bodies(model), self.protocol, basis, what, magnitudes)
-        if not body.conductivity > 0:
+        if not fit.conductivity > 0:
             raise InputError(
                 f"No positive conductivity fits the {what}. Check the signs of its readings."
             )
         if fault:  # only now, since a wrong protocol would have been the true cause
             self._warn_of_driven(fault)
-        self.conductivity, self.impedance = body.conductivity, body.impedance
-        self.misfit, self.impedances = body.misfit, np.full(len(electrodes), body.impedance)
-        self.modelled = self.protocol.readings(model.solve(self.conductivity, self.impedances))
-        contacts = model.by_impedances()
-        contacts = np.array([self.protocol.readings(c) for c in contacts / np.abs(contacts).max()])
-        self.contacts = contacts / np.abs(self.protocol.drives).max()
-        self.gains = Gains(np.ones(len(basis)), 0.0, 0.0)
-        if not self.absolute:
-            self.gains = self._gains(basis, sizes / self.conductivity)
-        self._factors = np.where(self.gains.factors > DEAD, self.gains.factors, np.nan)
-        self.baseline = self.modelled if self.absolute else basis / self._factors
+        self.misfit, self.centres = fit.misfit, electrodes.centres()
+        measured = None if self.absolute else basis
+        self.body = self.plain = Body.of(model, self.protocol, fit, measured, self._spans)
+        self.interior: Interior | None = None
+        self.model_error = 0.0
+        if measured is not None:
+            self._look_inside(measured)
+
+    @property
+    def is_unexplained(self) -> bool:
+        """Whether the reference fits neither an empty body nor any interior, as for real chests."""
+        return self.model_error > 0 and self.interior is None
+
+    @property
+    def mismatch(self) -> float:
+        """The share of the reference that neither the plain body nor the electronics explain."""
+        if self.interior is None:
+            return self.plain.gains.warp
+        missed = self.body.modelled - self.plain.modelled
+        known = np.isfinite(self.plain.baseline)
+        spans = self.plain.spans[known]
+        share = np.linalg.norm(missed[known] / spans) / np.linalg.norm(
+            self.plain.modelled[known] / spans
+        )
+        return float(np.hypot(share, self.body.gains.warp))
+
+    def take_as_empty(self) -> None:
+        self.body, self.interior, self.model_error = self.plain, None, 0.0
 
     def readings(self, data: ArrayLike) -> np.ndarray:
-        """A recording as the model would have it: real, signed, and with no ground or gains."""
+        """A recording as the model's protocol has it: real, signed, and with no ground."""
         readings = self._checked(data, "data")
         if fault := self._fault_at_driven(readings):  # a later frame may be the first to show it
             self._warn_of_driven(fault)
             if self._driven != "always":
                 readings = without_driven(self._given, readings)
-        readings = self._signed(self._real(readings), "data") / self._factors
+        readings = self._signed(self._real(readings), "data")
+        pair = self.plain.without_gains(readings), self.plain.baseline
         if not self.absolute:
-            require_same_scale(readings, self.baseline)
-        elif best_scale(self.baseline, readings, balanced=True)[0] <= 0:
+            require_same_scale(*pair)
+        elif best_scale(*pair[::-1], balanced=True)[0] <= 0:
             raise InputError("The frames differ in sign. Use one sign convention.")
         return readings
 
@@ -120,6 +149,12 @@ class Instrument:
             return None
         clipped = saturation(self._given, used, self._basis)
         return clipped or contradiction(self._given, used, self._ideal_body)
+
+    @cached_property
+    def movements(self) -> np.ndarray:
+        """The effects on the readings of moving each electrode along each axis."""
+        self.model.solve(self.body.sigma, self.body.impedances)
+        return by_movements(self.model, self.protocol, self.body.sigma, self.centres)
 
     @cached_property
     def _ideal_body(self) -> np.ndarray:
@@ -159,20 +194,31 @@ class Instrument:
             )
         return np.where(self._signs == 0, np.nan, readings * self._signs)
 
-    def _gains(self, reference: np.ndarray, sizes: np.ndarray) -> Gains:
-        gains = fit_gains(self.protocol, reference, self.modelled, sizes, self.contacts)
-        if dead := np.count_nonzero(np.isfinite(reference) & ~(gains.factors > DEAD)):
+    def _look_inside(self, reference: np.ndarray) -> None:
+        model, plain = self.model, self.plain
+        if dead := np.count_nonzero(np.isfinite(reference) & np.isnan(plain.baseline)):
             warn(
                 f"{dead} readings of the reference are near zero or of the wrong sign, and are "
                 "left out. Check for a loose electrode or a dead channel."
             )
-        if gains.warp > MISPLACED:
-            warn(
-                f"The reference differs from an empty tank by {gains.warp:.0%} in ways that no "
-                "gain or depth explains, so objects may be shown in the wrong place. Check the "
-                "electrodes' places (angles, positions) and the outline, and that it was empty."
-            )
-        return gains
+        interior = find_interior(model, self.protocol, plain, self.centres)
+        if interior is None and plain.gains.warp <= MISPLACED:
+            return
+        error = plain.gains.warp
+        if interior is not None:
+            factors = np.exp(model.grid.shared(Lattice).to_cells @ interior.logs)
+            firm, structure = self._signs != 0, plain.structure * factors
+            fit = calibrate(model, self.protocol, reference, firm, structure)
+            body = Body.of(model, self.protocol, fit, reference, self._spans)
+            error = max(interior.misplacement, body.gains.warp)
+            if error < EXPLAINED:
+                self.body, self.interior = body, interior
+        self.model_error = min(MODEL_ERRORS[0] + error / 2, MODEL_ERRORS[1])
+        warn(
+            "The reference is not empty, as is usual for a body, so only the change from it is "
+            "imaged. If it should have been uniform, check the electrodes' places (angles, "
+            "positions) and the outline: objects may then be shown in the wrong place."
+        )
 
 
 def _checked_choice(driven: Driven, protocol: Protocol) -> Driven:

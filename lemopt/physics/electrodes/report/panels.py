@@ -6,6 +6,7 @@ import numpy as np
 from scipy.interpolate import griddata
 
 from lemopt.core.raster import Raster
+from lemopt.physics.electrodes.fit.assessment import Assessment
 from lemopt.physics.electrodes.fit.visibility import LARGE, SMALL, Visibility
 from lemopt.rendering import Picture
 
@@ -35,9 +36,8 @@ def draw_blind_spots(seen: Visibility, picture: Picture, raster: Raster, axes: A
     axes.text(0.5, -0.08, legend, transform=axes.transAxes, ha="center", va="top", fontsize=9)
 
 
-def draw_readings(readings: np.ndarray, axes: Any) -> None:
-    """`readings` are the measured ones, the fitted ones and those of the empty tank."""
-    measured, fitted = readings[:2] - readings[2]
+def draw_readings(assessment: Assessment, axes: Any) -> None:
+    measured, fitted = assessment.readings[:2] - assessment.readings[2] / assessment.drift
     axes.axline((0, 0), slope=1, color="#999", linewidth=0.8)
     axes.plot(fitted, measured, ".", markersize=3)
     axes.set(title="change of each reading (V)", xlabel="fitted", ylabel="measured")

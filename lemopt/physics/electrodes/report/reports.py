@@ -1,7 +1,7 @@
 """What the outputs say and show about a tank."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -13,11 +13,12 @@ from lemopt.core.parallel import on_rank
 from lemopt.core.raster import Raster
 from lemopt.envelope import Envelope, stack_of
 from lemopt.formats.atomic import replacing
-from lemopt.physics.electrodes.fit.misfit import ElectrodeFit, compared, relaxed_image, visibility
-from lemopt.physics.electrodes.fit.objects import object_rows
+from lemopt.physics.electrodes.fit.misfit import ElectrodeFit
 from lemopt.physics.electrodes.fit.series import Series
 from lemopt.physics.electrodes.fit.visibility import SMALL
 from lemopt.physics.electrodes.report import panels
+from lemopt.physics.electrodes.report.differences import Differences
+from lemopt.physics.electrodes.report.readings import READINGS, write_readings
 from lemopt.physics.relaxed_picture import write_image
 from lemopt.rendering import Picture
 from lemopt.results.folder import ANIMATION, FRAMES, OBJECTS
@@ -28,30 +29,39 @@ MOST_LISTED = 12  # objects, in what the command prints
 
 
 class TankReport(Report):
+    """`frames` has each frame's readings by its number, as the instrument has prepared them."""
+
     def __init__(
         self,
         problem: ElectrodeFit,
         sigmas: Sequence[float],
         names: Sequence[str],
         to_si: float,
-        frame: int = 0,
+        frames: Mapping[int, np.ndarray],
     ) -> None:
         super().__init__(sigmas, penalty_in_objective=True, may_be_empty=True)
-        self._problem, self._names, self._to_si, self._frame = problem, names, to_si, frame
+        self._problem, self._names, self._to_si = problem, names, to_si
+        self._frame, self._begun = next(iter(frames)), False
+        self._differences = Differences(problem.imager, list(frames.values()))
         self._centres = problem.electrodes.centres()
         self._objects: list[list[float]] = []
 
     def findings(self, phases: Envelope) -> dict[str, Any]:
-        problem = self._problem
-        self._objects = object_rows(phases, problem.conductivities(phases))
+        problem, assessment = self._problem, self._problem.assessment(phases)
+        self._objects = [finding.row() for finding in assessment.objects]
         labels = [row[0] for row in self._objects]
         return {
             "objects": [labels.count(phase) for phase in range(1, len(phases))],
             "conductivities": (self._to_si * problem.conductivities(phases)).tolist(),
-            "explained_percent": 100 * problem.explained(phases),
-            "misfit_percent": 100 * problem.misfit(phases),
+            "explained_percent": 100 * assessment.explained,
+            "smooth_explained_percent": 100 * assessment.explained_smoothly,
+            "misfit_percent": 100 * assessment.misfit,
+            "drift": assessment.drift,
+            "empty_reference": None
+            if problem.instrument.absolute
+            else not problem.instrument.model_error,
             "calibration_misfit_percent": 100 * problem.reference_misfit,
-            "blind_percent": 100 * visibility(problem, phases).share(SMALL),
+            "blind_percent": 100 * assessment.visibility.share(SMALL),
         }
 
     def sentences(self, summary: dict[str, Any]) -> list[str]:
@@ -61,24 +71,36 @@ class TankReport(Report):
             f"{size:.3g}, conductivity {self._to_si * sigma:.3g}"
             for phase, *centre, size, sigma in self._objects[:MOST_LISTED]
         ]
+        if (more := len(self._objects) - len(listed)) > 0:
+            listed.append(f"  and {more} more, which are in {OBJECTS}")
         lines = [
             f"Objects: {', '.join(counts)}",
             *listed,
             f"They explain {summary['explained_percent']:.1f} % of the change; the readings are "
             f"fitted to {summary['misfit_percent']:.2f} %.",
         ]
+        if abs(drift := 100 * (summary["drift"] - 1)) >= 0.5:
+            lines.append(f"The conductivity as a whole has drifted by {drift:+.1f} %.")
         if (blind := summary["blind_percent"]) >= 1:
-            lines.append(f"A small object could hide in {blind:.0f} % of the tank.")
+            lines.append(f"A small object could hide in {blind:.0f} % of the domain.")
         return lines
 
+    def follow(self, folder: Path, phases: Envelope) -> None:
+        if not self._begun:
+            self._differences.write(folder)
+            on_rank(phases.mesh.comm, partial((folder / READINGS).unlink, missing_ok=True))
+        self._begun = True
+
     def write(self, folder: Path, phases: Envelope, raster: Raster) -> list[Panel]:
-        problem = self._problem
+        problem, assessment = self._problem, self._problem.assessment(phases)
         self._write_objects(folder, phases)
-        drawn = write_image(folder, relaxed_image(problem), self._to_si * problem.background)
+        on_rank(phases.mesh.comm, partial(write_readings, folder, self._frame, assessment))
+        drawn = write_image(folder, problem.image(), self._to_si * problem.background)
+        drawn.append(self._differences.panel(assessment.target.data))
         if phases.mesh.geometric_dimension == 2:
-            picture, seen = Picture.of(stack_of(phases)), visibility(problem, phases)
-            drawn.append(partial(panels.draw_blind_spots, seen, picture, raster))
-        return [*drawn, partial(panels.draw_readings, compared(problem, phases))]
+            picture = Picture.of(stack_of(phases))
+            drawn.append(partial(panels.draw_blind_spots, assessment.visibility, picture, raster))
+        return [*drawn, partial(panels.draw_readings, assessment)]
 
     def labels(self, labels: np.ndarray) -> np.ndarray:
         """Outside is 0, as in the Kuopio challenge's images."""
@@ -112,14 +134,20 @@ class SeriesReport(TankReport):
     """All else describes the last frame."""
 
     def __init__(
-        self, series: Series, sigmas: Sequence[float], names: Sequence[str], to_si: float
+        self,
+        series: Series,
+        sigmas: Sequence[float],
+        names: Sequence[str],
+        to_si: float,
+        frames: Mapping[int, np.ndarray],
     ) -> None:
-        super().__init__(series.problem, sigmas, names, to_si)
-        self._series, self._begun = series, False
+        super().__init__(series.problem, sigmas, names, to_si, frames)
+        self._series = series
 
     def findings(self, phases: Envelope) -> dict[str, Any]:
-        self._problem, keys = self._series.problem, ("frame", "explained_percent")
-        frames = [{key: frame[key] for key in keys} for frame in self._series.findings]
+        self._problem, keys = self._series.problem, ("frame", "explained_percent", "drift")
+        frames = [{key: frame.get(key) for key in keys} for frame in self._series.findings]
+        self._frame = frames[-1]["frame"] if frames else self._frame
         return super().findings(phases) | {"frames": frames}
 
     def sentences(self, summary: dict[str, Any]) -> list[str]:
@@ -142,7 +170,7 @@ class SeriesReport(TankReport):
             on_rank(phases.mesh.comm, save)
         # After a resume, the list may hold frames that the checkpoint did not.
         self._list(folder, phases, done[-1:] if self._begun else done, append=self._begun)
-        self._begun = True
+        super().follow(folder, phases)
 
     def write(self, folder: Path, phases: Envelope, raster: Raster) -> list[Panel]:
         paths = [_labels_file(folder, frame) for frame in self._series.findings]

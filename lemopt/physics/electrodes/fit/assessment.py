@@ -1,0 +1,141 @@
+"""What a fit says about one frame, and how far to trust it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lemopt.core.neighbours import Neighbours
+from lemopt.core.surface import Surface
+from lemopt.physics.electrodes.fit.objects import Finding
+from lemopt.physics.electrodes.fit.smooth import SmoothImager
+from lemopt.physics.electrodes.fit.target import Target
+from lemopt.physics.electrodes.fit.visibility import Visibility, written
+from lemopt.physics.electrodes.instrument.tank import Instrument
+
+# A fit is called poor if it explains less than this share of the change, and its residuals are this
+# many times the noise. Stricter limits would warn of most real tanks.
+POOR_FIT, WELL_ABOVE = 0.9, 3.0
+# The smooth image explains clearly more if it leaves half as much of the change, and this share
+# less.
+CLEARLY = 0.05
+MANY_SPECKS, SPECK_RADIUS = 4, 0.07  # the radius is a share of that of a ball as large as the body
+# A drift of this size is notable. It could be a layer of this depth, over the body's radius, if
+# that would fit no worse than by this χ².
+NOTABLE_DRIFT, LAYER, ALIKE = 0.02, 0.2, 16.0
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    instrument: Instrument
+    imager: SmoothImager
+    target: Target
+    objects: list[Finding]  # by phase, and within one the largest first
+    vacated: list[np.ndarray]  # the places of the reference's objects that have left
+    residuals: np.ndarray
+    resistance: np.ndarray  # the fitted model's
+    find_visibility: Callable[[], Visibility]
+
+    @cached_property
+    def visibility(self) -> Visibility:
+        return self.find_visibility()
+
+    @cached_property
+    def readings(self) -> np.ndarray:
+        """The measured readings, the fitted ones and those of the reference, in volts."""
+        return self.target.compared(self.resistance)
+
+    @cached_property
+    def drift(self) -> float:
+        """The conductivity of the whole body, over that at the time of the reference."""
+        return self.target.drift(self.resistance)
+
+    @property
+    def explained(self) -> float:
+        return self.target.explained(self.residuals)
+
+    @cached_property
+    def explained_smoothly(self) -> float:
+        """By the smooth difference image."""
+        logs = self.imager.image(self.imager.change(self.target.data))
+        predicted = self.target.whitened(self.instrument.plain.baseline) + self._effect(logs)
+        return self.target.explained(self.target.at_best_drift(predicted)[0])
+
+    @property
+    def misfit(self) -> float:
+        measured, fitted = self.readings[:2]
+        return float(np.linalg.norm(fitted - measured) / np.linalg.norm(measured))
+
+    def flaws(self) -> dict[str, str]:
+        """Reasons to doubt this frame's objects, by their names in a series."""
+        found = {}
+        if self._is_less_than_smooth():
+            found["smooth"] = (
+                f"The objects explain only {max(self.explained, 0):.0%} of the change, and the "
+                f"smooth image {self.explained_smoothly:.0%}. The change may have no sharp edges: "
+                "rely on the smooth image."
+            )
+        if self.explained < POOR_FIT and self._excess > WELL_ABOVE**2:
+            found["poor"] = (
+                f"The fit is poor: it explains only {max(self.explained, 0):.0%} of a "
+                "change that is well above the noise. Check the outline, the electrodes' "
+                "places and contacts, and any conductivities that are given."
+            )
+        if (specks := self._count_specks()) >= MANY_SPECKS:
+            found["specks"] = (
+                f"{specks} of the objects are specks. Together they may stand for a broad, faint "
+                "change or for errors of the model. Compare them with the smooth image."
+            )
+        if self._could_be_a_layer():
+            found["layer"] = (
+                f"The conductivity as a whole is fitted as {self.drift:.3g} times the reference's. "
+                "That drift cannot be told from a layer at the wall, which the result would then "
+                "miss, or show as a core of the opposite contrast."
+            )
+        if self.vacated:
+            found["vacated"] = (
+                f"What the reference had near {' and '.join(map(written, self.vacated))} has "
+                "moved, changed or gone. It is listed only where it is now."
+            )
+        return found
+
+    def doubts(self) -> list[str]:
+        found = [*self.visibility.doubts(), *self.flaws().values()]
+        if self.instrument.absolute:
+            found.append(
+                "With no reference the result cannot be trusted: gains, depth and misplaced "
+                "electrodes look like objects. Record the empty tank as a reference."
+            )
+        return found
+
+    @property
+    def _excess(self) -> float:
+        """The misfit over that which the noise would leave."""
+        return self.target.misfit(self.residuals) / self.target.noise_misfit
+
+    def _is_less_than_smooth(self) -> bool:
+        if self._excess < WELL_ABOVE or self.explained > 1 - CLEARLY:
+            return False
+        left = 1 - self.explained_smoothly
+        return 1 - self.explained > max(2 * left, left + CLEARLY)
+
+    def _count_specks(self) -> int:
+        grid = self.instrument.model.grid
+        return sum(each.size < grid.volume * SPECK_RADIUS**grid.dim for each in self.objects)
+
+    def _could_be_a_layer(self) -> bool:
+        grid, drift = self.instrument.model.grid, self.drift - 1
+        if abs(drift) < NOTABLE_DRIFT or self.instrument.absolute:
+            return False
+        if any(each.size > grid.volume / 2 for each in self.objects):
+            return True
+        depths = Neighbours(Surface.of(grid).points).nearest(self.imager.lattice.places)[0]
+        layer = self._effect(1.0 * (depths < LAYER * grid.ball_radius(grid.volume)))
+        uniform = drift * self._effect(np.ones(len(depths)))
+        rest = uniform - layer * (layer @ uniform) / (layer @ layer)
+        noise = self.target.variance * max(self._excess, 1)
+        return bool(rest @ rest < ALIKE * noise < uniform @ uniform - rest @ rest)
+
+    def _effect(self, logs: np.ndarray) -> np.ndarray:
+        return self.target.whitened(self.imager.readings_of(logs))
