@@ -24,6 +24,9 @@ from lemopt.linear.solver import product
 ASYMMETRY, ROUNDING = 1e-9, 1e-14  # what is let pass, of a row's size and of the largest row's
 SPREAD = 1e6  # the ratio of two shifted eigenvalues beyond which the higher one loses digits
 SHIFTS = 1e-6 * 4.0 ** np.arange(20)  # in units of a typical ratio of the two diagonals
+# The mean derivative of a repeated eigenvalue keeps a symmetric shape symmetric, even at a saddle.
+# This share of each mode's own derivative lets the first step part the copies.
+TILT = 1e-4
 UNBOUNDED = (
     "The eigenvalues have no lower bound: no multiple of the mass makes the stiffness positive "
     "definite. Give each unknown some stiffness or some mass, in a void too. Replace a Lagrange "
@@ -68,10 +71,11 @@ class Eigenproblem:
         """That of Σ weight × λ by a Function or a mesh's vertices, at the last solve.
 
         Each λ gives a′(u, u) − λ m′(u, u). The modes of a repeated one are arbitrary, so they share
-        their weights equally.
+        their weights equally, but for the TILT.
         """
         sums = np.bincount(self._clusters[: self.count], weights, self._clusters[-1] + 1)
-        shares = (sums / np.bincount(self._clusters))[self._clusters]
+        shares = (1 - TILT) * (sums / np.bincount(self._clusters))[self._clusters]
+        shares[: self.count] += TILT * np.array(weights)
         parts = []
         for index in np.flatnonzero(shares):
             set_values(self._mode, self._modes[:, index])

@@ -96,14 +96,45 @@ def test_a_disc_follows_hadamards_formula_and_shows_its_mode():
     assert np.nanmax(mode) == pytest.approx(1 / (np.sqrt(np.pi) * radius * 0.51915), rel=0.02)
 
 
+def centred_disc(cells):
+    mesh = fd.UnitSquareMesh(cells, cells, diagonal="crossed")
+    return lemopt.Envelope.from_shapes(mesh, [ball(mesh, [0.5, 0.5], 0.26)])
+
+
 def test_a_repeated_eigenvalue_has_the_mean_derivative_of_its_modes():
-    mesh = fd.UnitSquareMesh(8, 8, diagonal="crossed")
-    phases = lemopt.Envelope.from_shapes(mesh, [ball(mesh, [0.5, 0.5], 0.3)])
+    phases = centred_disc(8)
     second = TapedProblem(lambda phases: membrane(phases, 2)[1])
     mean = TapedProblem(lambda phases: sum(membrane(phases, 3)[1:]) / 2)
     assert second.value(phases) == pytest.approx(mean.value(phases), rel=1e-12)
     expected = mean.fraction_derivative(phases)
-    assert second.fraction_derivative(phases) == pytest.approx(expected, abs=1e-7)
+    assert second.fraction_derivative(phases) == pytest.approx(expected, abs=2e-4 * np.ptp(expected))
+
+
+def test_a_symmetric_start_does_not_stay_at_the_saddle_of_a_double_eigenvalue():
+    def second(phases):
+        stiffness, mass, space = laplacian(phases.mesh)
+        v, u = mass.arguments()
+        wall = fd.DirichletBC(space, 0, "on_boundary")
+        return lemopt.eigenvalues(stiffness, phases.mix([1, 4]) * u * v * fd.dx, 2, wall)[1]
+
+    start, problem = centred_disc(12), TapedProblem(second)
+    area = lemopt.Constraint(lemopt.Volume(1), equals=start.volumes()[1])
+    end = lemopt.LBFGS(problem, start, constraints=[area], iterations=6).run()
+    assert end.objective < 0.93 * problem.value(start)  # no symmetric shape gains 1 %
+
+
+@slow
+def test_a_run_converges_where_two_eigenvalues_meet():
+    """Krahn and Szegő: two equal discs have the least second eigenvalue for their area."""
+    mesh = fd.RectangleMesh(24, 12, 2, 1, diagonal="crossed")
+    x, y = fd.SpatialCoordinate(mesh)
+    ellipses = [(0.5, 0.5, 0.4, 0.22), (1.45, 0.52, 0.25, 0.38)]
+    levels = [fd.sqrt(((x - a) / c) ** 2 + ((y - b) / d) ** 2) - 1 for a, b, c, d in ellipses]
+    start = lemopt.Envelope.from_shapes(mesh, [0.25 * fd.min_value(*levels)])
+    problem = TapedProblem(lambda phases: drum(phases, 2)[1] * phases.volumes()[1], fitted=True)
+    optimizer = lemopt.LBFGS(problem, start)
+    assert optimizer.run().objective == pytest.approx(2 * np.pi * DISC, rel=1e-3)
+    assert optimizer.stop_reason.startswith("converged")
 
 
 def test_bad_input_is_named():

@@ -11,6 +11,7 @@ import lemopt
 from lemopt import Constraint, Envelope, Perimeter, Volume
 from lemopt.cli import main
 from lemopt.core.meshes import disc_mesh
+from lemopt.optimize.stalls import contradicted
 from lemopt.optimize.stopping import Outcome, StopReason
 
 from commands import PAPER, SMALL, run_case, summary_of
@@ -76,6 +77,19 @@ def test_a_run_with_a_wrong_derivative_is_stuck_and_warns(tmp_path):
         summary = lemopt.run(optimizer, tmp_path)
     assert summary["stop_reason"].startswith("stuck") and summary == summary_of(tmp_path)
     assert "check_derivative" in summary["warnings"][0]
+
+
+def test_a_minimum_at_a_kink_is_not_blamed_on_the_derivative():
+    def gap(phases):
+        area = phases.volumes()[1]
+        return 1 + 10 * np.maximum(area - 0.2, 0.2 - area)
+
+    mesh = unit_mesh(2, 16)
+    start = Envelope(mesh, [0, ball(mesh, (0.5, 0.5), 0.3)])
+    problem = lemopt.TapedProblem(gap)
+    at_kink = lemopt.LBFGS(problem, start, iterations=15).run().phases
+    derivative = problem.cut_cell_derivative(at_kink).dat.data_ro
+    assert not contradicted(problem, at_kink, derivative, -derivative)
 
 
 def test_a_run_with_no_interface_says_so(tmp_path, capsys):
