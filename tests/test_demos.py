@@ -151,3 +151,13 @@ def test_heat_design(monkeypatch, tmp_path, capsys):
     out = tmp_path / "results" / "heat_design"
     assert summary_of(out)["objective"] < 0.8 * float(history_of(out)[0]["objective"])
     assert summary_of(out)["constraints"][0]["met"]
+
+
+@pytest.mark.slow
+def test_the_shapes_of_least_eigenvalues(monkeypatch, tmp_path):
+    demo = run_script("eigenvalues.py", monkeypatch, tmp_path, "24")
+    assert demo["values"] == pytest.approx([18.168, 36.337, 60.572], rel=2e-3)
+    (junction,) = demo["parts"].junctions()
+    assert np.degrees(junction.angles) == pytest.approx([120] * 3, abs=5)
+    fields = tmp_path / "results" / "eigenvalues" / "second_times_area" / "phases_0.vtu"
+    assert b'"mode_2"' in fields.read_bytes()

@@ -103,7 +103,8 @@ class System:
         assembler = self._assembler()
         matrix, dim = assembler.allocate(), self._mesh.topological_dimension
         # A mixed space may have a block whose transpose is missing from the pattern.
-        points = _row_points(self._space, self._mesh) if len(self._space) == 1 else None
+        placeable = len(self._space) == 1 and dim > 1 and not self._mesh.extruded
+        points = _row_points(self._space, self._mesh) if placeable else None
         factors = FactorsWithInertia(matrix.petscmat, self._options, dim, points)
         return _Stored(matrix, factors, matrix.petscmat.getInfo()["nz_allocated"], self, assembler)
 

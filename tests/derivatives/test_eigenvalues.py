@@ -36,6 +36,14 @@ def test_the_squares_eigenvalues_converge_at_second_order(held, potential, exact
     assert rate(cells, np.array(errors)[:, 1:]) == pytest.approx([2] * 3, abs=0.06)
 
 
+@slow
+def test_intervals_and_extruded_meshes():
+    line = fd.UnitIntervalMesh(8)
+    for mesh, exact in ((line, [0, 1, 4]), (fd.ExtrudedMesh(line, 8), [0, 1, 1])):
+        values = lemopt.eigenvalues(*laplacian(mesh, degree=2)[:2], count=3)
+        assert np.array(values) / np.pi**2 == pytest.approx(exact, rel=1e-3, abs=1e-10)
+
+
 def test_a_mixed_space_with_an_indefinite_stiffness():
     stiffness, mass, space = laplacian(mesh := unit_mesh(2, 8))
     plain = lemopt.eigenvalues(stiffness, mass, 2, fd.DirichletBC(space, 0, "on_boundary"))
@@ -107,7 +115,9 @@ def test_a_repeated_eigenvalue_has_the_mean_derivative_of_its_modes():
     mean = TapedProblem(lambda phases: sum(membrane(phases, 3)[1:]) / 2)
     assert second.value(phases) == pytest.approx(mean.value(phases), rel=1e-12)
     expected = mean.fraction_derivative(phases)
-    assert second.fraction_derivative(phases) == pytest.approx(expected, abs=2e-4 * np.ptp(expected))
+    assert second.fraction_derivative(phases) == pytest.approx(
+        expected, abs=2e-4 * np.ptp(expected)
+    )
 
 
 def test_a_symmetric_start_does_not_stay_at_the_saddle_of_a_double_eigenvalue():
