@@ -18,6 +18,7 @@ from lemopt.relaxation.mixing import mixed
 # The image is only rounded to a start, so it ends early: after STEPS, or at this relative gain.
 STEPS, SETTLED = 16, 0.002
 FRESH = (0, 1, 2, 4, 7, 11)  # the steps that renew the Jacobian, which takes most of the time
+LINEAR = 0.1  # unless no logarithm has changed by this much
 # The total variation is smoothed below this slope of the logarithm, times the domain's size. That
 # speeds up the steps, and blurs faint edges.
 GENTLE = 1.0
@@ -81,7 +82,7 @@ class Imaging:
         """The logarithm, as a vertex array."""
         point = self._point(np.zeros(self._lattice.size))
         newton = self._problem.fraction_jacobian(point.phases) is not None
-        stuck = False
+        stuck, linearized = False, np.full(self._lattice.size, np.inf)
         for step in range(STEPS):
             if stuck and step not in FRESH:  # with the same Jacobian, the step would fail again
                 continue
@@ -90,8 +91,8 @@ class Imaging:
             if not newton:
                 point = self._quasi_newton(point, penalty)
             else:
-                if step in FRESH:
-                    curvature = self._curvature(point)
+                if step in FRESH and np.abs(point.logs - linearized).max() > LINEAR:
+                    curvature, linearized = self._curvature(point), point.logs
                 point = self._newton(point, penalty, curvature)
             stuck = point is last
             settled = before - self._merit(point, penalty) <= SETTLED * abs(before)

@@ -64,7 +64,7 @@ def _faint_readings(image: Image) -> Iterator[Envelope]:
         for piece in pieces:
             if piece.volume < BESIDE * pieces[-1].volume:
                 phases = moves.without(phases, piece)
-        yield phases
+        yield from (phases, *moves.halved(phases))
 
 
 def _from_wall(image: Image) -> Iterator[Envelope]:

@@ -21,6 +21,10 @@ NEAR = 0.06  # pieces this close count as entangled; with more, separate inclusi
 BLUR = 0.12  # simplifying smooths layers over this width, which loses dents but also true waves
 SCRAP = 0.005  # simplifying drops pieces below this volume, which loses debris but also true specks
 NECKS = (0.025, 0.06)  # half-widths that are cut; a wider cut finds more pairs, but loses shapes
+# A large object is cut with this gap, along the best of so many planes that leave each part this
+# share.
+GAP, PLANES, LESSER_HALF = 0.06, 40, 0.2
+WAIST = 0.35  # its largest section, over that of a cube of its volume; with more, a lung is cut
 SPECK_WIDTH = 2  # in cells: what a smaller piece seems to gain is mostly the error of the mesh
 
 
@@ -134,6 +138,30 @@ def parted(phases: Envelope) -> list[Envelope]:
         if len(topology.components(opened)) > count:
             return [envelope_of(opened)]
     return []
+
+
+def halved(phases: Envelope) -> list[Envelope]:
+    """The phases with a large object cut at its waist, if it has one."""
+    stack = stack_of(phases)
+    grid, pieces = stack.grid, [piece for piece in topology.components(stack) if piece.phase]
+    if not pieces or pieces[-1].volume < SMALL * grid.volume:
+        return []
+    piece, gap = pieces[-1], GAP * grid.length
+    weights = (piece.vertices * grid.vertex_volumes)[: grid.owned] / piece.volume
+    normals = np.random.default_rng(0).normal(size=(PLANES, grid.dim))
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    heights = normals @ (grid.points - grid.bounds.mean(axis=0)).T
+    edges = np.arange(-grid.length, grid.length, gap)
+    sections = [np.histogram(row[: grid.owned], edges, weights=weights)[0] for row in heights]
+    shares = total(grid.comm, np.array(sections))
+    below = shares.cumsum(axis=1) - shares / 2
+    shares[np.abs(below - 0.5) > 0.5 - LESSER_HALF] = np.inf
+    plane, slab = np.unravel_index(shares.argmin(), shares.shape)
+    if shares.min() / gap * piece.volume ** (1 / grid.dim) > WAIST:
+        return []
+    level = np.abs(heights[plane] - edges[slab] - gap / 2) - gap / 2
+    level = np.where(grid.widened(piece.vertices, 2), level, np.inf)
+    return [envelope_of(stack.with_values(topology.insert(stack, 0, level)))]
 
 
 def _opened(stack: Stack, radius: float) -> Stack:

@@ -72,7 +72,7 @@ class TopologySearch:
         """A removal, a nucleus or a cut that gains once the other interfaces have adapted."""
         proposals = [*self._removals[:1], *self._nuclei(0, adapted=True)[:2]]
         if self._course.penalties.guidance.nuclei is not None:  # a problem of separate objects
-            proposals += self._ranked(moves.parted(self._phases))
+            proposals += self._ranked(moves.parted(self._phases) or moves.halved(self._phases))
         for proposal in sorted(proposals, key=lambda proposal: proposal.rank):
             if end := self._after_trial(proposal.phases, self._margin):
                 return end

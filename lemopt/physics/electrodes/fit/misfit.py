@@ -27,7 +27,7 @@ from lemopt.physics.electrodes.fit.assessment import Assessment
 from lemopt.physics.electrodes.fit.contrasts import CLASSES, Contrasts, Parts
 from lemopt.physics.electrodes.fit.objects import Finding, regions_of
 from lemopt.physics.electrodes.fit.probes import Probes
-from lemopt.physics.electrodes.fit.roundness import compactness
+from lemopt.physics.electrodes.fit.roundness import EXCESS, ORGAN_EXCESS, compactness
 from lemopt.physics.electrodes.fit.smooth import SmoothImager
 from lemopt.physics.electrodes.fit.specks import Strengths
 from lemopt.physics.electrodes.fit.structure import Remains, Structure, declared, with_known_phases
@@ -269,9 +269,10 @@ class ElectrodeFit(LeastSquares):
         model_error = max(self._beyond_noise(phases) - self._target.noise_misfit, 0)
         depth_error = self.instrument.body.gains.falloff**2 * self._target.empty_misfit
         artefact = MODEL_ERROR_SHARE * model_error + DEPTH_ERROR * depth_error
+        excess = ORGAN_EXCESS if self.instrument.is_unexplained else EXCESS
         return replace(
             guidance,
-            regularizer=compactness(len(phases)),
+            regularizer=compactness(len(phases), excess),
             piece_cost=PIECE_COST + artefact / (interface_cost or np.inf),
             piece_weights=self._strengths.weights,
             nuclei=lambda adapted: self._probes(phases).nuclei(adapted),

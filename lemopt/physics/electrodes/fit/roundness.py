@@ -14,12 +14,13 @@ from lemopt.problems.base import Problem
 from lemopt.problems.measures import Perimeter
 
 ROUND, EXCESS = 0.4, 4.0  # the weights of a ball's surface, and of what an object has beyond it
+ORGAN_EXCESS = 2.5  # with more, a lung is cut into two round parts
 
 
-def compactness(count: int) -> Problem:
+def compactness(count: int, excess: float = EXCESS) -> Problem:
     """For this many phases. Where two objects touch, each has its own surface."""
     objects = 1.0 * (np.arange(count) > 0)
-    return EXCESS * Perimeter(objects + objects[:, None]) - (EXCESS - ROUND) * BallSurfaces()
+    return excess * Perimeter(objects + objects[:, None]) - (excess - ROUND) * BallSurfaces()
 
 
 class BallSurfaces(Problem):

@@ -53,7 +53,8 @@ class Series(Optimizer):
         if (index := len(self.findings)) == len(self._frames):
             for flaw, text in FLAWS.items():
                 if found := [str(frame["frame"]) for frame in self.findings if frame.get(flaw)]:
-                    warn(f"{text} in {len(found)} frames, first in {', '.join(found[:10])}.")
+                    first = ", ".join(found[:10])
+                    warn(f"{text} in {len(found)} of {index} frames, first in {first}.")
             return self.stop(StopReason.of(Outcome.SERIES_DONE))
         self.problem, self._unfinished = self.problem.for_frame(self._frames[index]), False
         with unheard():  # the warnings of single frames would be repeated a hundred times
@@ -80,8 +81,12 @@ class Series(Optimizer):
         self.problem = self.problem.for_frame(self._frames[max(len(self.findings) - 1, 0)])
 
     def _tracked(self) -> Envelope:
-        optimizer = self._search(self.problem, self.phases)
+        # In a real body, outlines from the last frame would linger, since many fit about as well.
+        afresh = self.problem.instrument.is_unexplained
+        optimizer = self._search(self.problem, self.problem.start() if afresh else self.phases)
         course = course_of(optimizer)
+        if afresh and course:
+            return followed(course, 0)
         near = followed(course, USUAL * self._best) if course else self._ended(optimizer)
         if (score := self._score(near, near)) <= SURPRISING * self._best:
             self._best = min(self._best, score)

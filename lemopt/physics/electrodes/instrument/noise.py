@@ -73,8 +73,8 @@ class Noise:
         # Redundant readings have the same error of the model, so they do not average it out.
         redundancy = len(change) / self.freedom
         errors = share**2 * redundancy * (change**2 + (typical * deviations) ** 2) / 2
-        norms = np.linalg.norm(movements, axis=0)
-        movements = movements * (MOVEMENT * share * typical / _rms(norms / deviations))
+        movements = movements / _rms(np.linalg.norm(movements, axis=0) / deviations)
+        movements *= MOVEMENT * share * typical
         whiten = Whitening(
             np.sqrt(deviations**2 + errors / self.variance),
             np.vstack([self.whiten.patterns, movements / np.sqrt(self.variance)]),

@@ -68,7 +68,7 @@ class TankReport(Report):
         counts = (f"{count} {name}" for count, name in zip(summary["objects"], self._names[1:]))
         listed = [
             f"  {self._names[int(phase)]} at ({', '.join(f'{x:.3g}' for x in centre)}): size "
-            f"{size:.3g}, conductivity {self._to_si * sigma:.3g}"
+            f"{size:.3g}, conductivity {self._written(sigma)}"
             for phase, *centre, size, sigma in self._objects[:MOST_LISTED]
         ]
         if (more := len(self._objects) - len(listed)) > 0:
@@ -110,6 +110,11 @@ class TankReport(Report):
         picture.draw(axes)
         axes.set_title(title, pad=16)
         panels.draw_electrodes(axes, self._centres, picture)
+
+    def _written(self, sigma: float) -> str:
+        """A faint contrast would be lost in the digits."""
+        change = 100 * (sigma / self._problem.background - 1)
+        return f"{self._to_si * sigma:.3g}" + f" ({change:+.1f} %)" * (abs(change) < 30)
 
     def _write_objects(self, folder: Path, phases: Envelope) -> None:
         self._list(folder, phases, [{"frame": self._frame, "objects": self._objects}])
