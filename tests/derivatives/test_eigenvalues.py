@@ -104,6 +104,20 @@ def test_a_disc_follows_hadamards_formula_and_shows_its_mode():
     assert np.nanmax(mode) == pytest.approx(1 / (np.sqrt(np.pi) * radius * 0.51915), rel=0.02)
 
 
+@pytest.mark.parametrize("dim, cells", [(2, 8), pytest.param(3, 4, marks=slow)])
+def test_slivers_change_no_eigenvalue(dim, cells):
+    def both(phases):
+        stiffness, mass, _ = laplacian(fd.Submesh(phases.mesh, subdomain_id=2), degree=2)
+        return drum(phases, 2)[1] + lemopt.eigenvalues(stiffness, mass, 2)[1]
+
+    mesh, problem = unit_mesh(dim, cells, regular=True), TapedProblem(both, fitted=True)
+    values = []
+    for gap in (1e-6, 1e-7, 1e-8, 4e-9):  # by which the ball passes some vertices
+        shape = ball(mesh, [0.5] * dim, np.sqrt(2) / 4 + gap)
+        values.append(problem.value(lemopt.Envelope.from_shapes(mesh, [shape])))
+    assert values == pytest.approx([values[0]] * 4, rel=1e-4)
+
+
 def centred_disc(cells):
     mesh = fd.UnitSquareMesh(cells, cells, diagonal="crossed")
     return lemopt.Envelope.from_shapes(mesh, [ball(mesh, [0.5, 0.5], 0.26)])
