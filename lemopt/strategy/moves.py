@@ -65,6 +65,13 @@ def small_pieces(phases: Envelope) -> list[topology.Component]:
     ]
 
 
+def large_objects(phases: Envelope) -> list[topology.Component]:
+    """The other pieces outside phase 0, the largest last."""
+    stack = stack_of(phases)
+    least = SMALL * stack.grid.volume
+    return [piece for piece in topology.components(stack) if piece.phase and piece.volume >= least]
+
+
 def without(phases: Envelope, piece: topology.Component) -> Envelope:
     stack = stack_of(phases)
     return envelope_of(stack.with_values(topology.remove(stack, piece)))
@@ -143,8 +150,8 @@ def parted(phases: Envelope) -> list[Envelope]:
 def halved(phases: Envelope) -> list[Envelope]:
     """The phases with a large object cut at its waist, if it has one."""
     stack = stack_of(phases)
-    grid, pieces = stack.grid, [piece for piece in topology.components(stack) if piece.phase]
-    if not pieces or pieces[-1].volume < SMALL * grid.volume:
+    grid, pieces = stack.grid, large_objects(phases)
+    if not pieces:
         return []
     piece, gap = pieces[-1], GAP * grid.length
     weights = (piece.vertices * grid.vertex_volumes)[: grid.owned] / piece.volume

@@ -71,12 +71,17 @@ class TopologySearch:
     def adaptation(self) -> Envelope | None:
         """A removal, a nucleus or a cut that gains once the other interfaces have adapted."""
         proposals = [*self._removals[:1], *self._nuclei(0, adapted=True)[:2]]
-        if self._course.penalties.guidance.nuclei is not None:  # a problem of separate objects
+        if self._has_objects:
             proposals += self._ranked(moves.parted(self._phases) or moves.halved(self._phases))
         for proposal in sorted(proposals, key=lambda proposal: proposal.rank):
             if end := self._after_trial(proposal.phases, self._margin):
                 return end
         return None
+
+    @property
+    def _has_objects(self) -> bool:
+        """Whether the problem is one of separate objects in phase 0."""
+        return self._course.penalties.guidance.nuclei is not None
 
     @cached_property
     def _present_score(self) -> float:
@@ -91,6 +96,8 @@ class TopologySearch:
     def _removals(self) -> list[Proposal]:
         limit = stack_of(self._phases).grid.volume * (SPECK if self._course.index else 1)
         pieces = [piece for piece in moves.small_pieces(self._phases) if piece.volume < limit]
+        if self._has_objects:  # a large one may be faint
+            pieces += moves.large_objects(self._phases)
         return self._ranked(moves.without(self._phases, piece) for piece in pieces)
 
     @cached_property

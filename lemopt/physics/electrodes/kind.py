@@ -100,7 +100,11 @@ def _name_unused(problem: Settings) -> None:
         (problem["tags"], "beside tags", ["tank", "radius", "first_angle", "direction"]),
         (not problem["protocol"], "without a protocol", ["ordering", "measure"]),
         (problem["data"], "beside data", ["seed"]),
-        (not problem["data"], "without data", ["reference", "first_electrode", "sign"]),
+        (
+            not problem["data"],
+            "without data",
+            ["reference", "first_electrode", "sign", "structure"],
+        ),
     ]
     for applies, where, keys in cases:
         for key in keys:
@@ -185,6 +189,7 @@ class ElectrodeReadings(Kind):
             "driven": (v.flag, None),
             "current": (v.positive, 1),
             "background": (v.positive, None),
+            "structure": (v.formula, None),
             **SYNTHETIC_KEYS,
         }
 

@@ -21,7 +21,7 @@ from lemopt.physics.blending import Blend
 from lemopt.physics.electrodes.fit.contrasts import CLASSES
 from lemopt.physics.electrodes.fit.misfit import ElectrodeFit
 from lemopt.physics.electrodes.fit.series import Series
-from lemopt.physics.electrodes.fit.structure import Structure
+from lemopt.physics.electrodes.fit.structure import Structure, declared
 from lemopt.physics.electrodes.instrument.driven import Driven
 from lemopt.physics.electrodes.instrument.signals import without_blanks
 from lemopt.physics.electrodes.kind import has_default_phases
@@ -70,7 +70,13 @@ def build(case: Case) -> Study:
         solver_options=case["solver"],
         **({"contrasts": CLASSES} if has_default_phases(case.settings) else materials),
     )
-    structure = _structure(study, sigmas, fit) if reference is not None else 1.0
+    structure: Structure = 1.0
+    if settings["structure"] is not None and settings["data"]:
+        with at("problem", "structure"):
+            structure = domain.fields(settings["structure"], study.mesh)
+            declared(Simplices.of(study.mesh), structure, sigmas)  # so that an error names the key
+    elif settings["reference"]:
+        structure = _frozen_structure(study, sigmas, fit)
     with at("problem", "data"):
         problem, prepared = fit(structure=structure), {}
         for number, frame in frames.items():
@@ -91,7 +97,9 @@ def build(case: Case) -> Study:
     return study
 
 
-def _structure(study: Study, sigmas: np.ndarray, fit: Callable[..., ElectrodeFit]) -> Structure:
+def _frozen_structure(
+    study: Study, sigmas: np.ndarray, fit: Callable[..., ElectrodeFit]
+) -> Structure:
     """The frozen phases are a known structure if the reference, too, shows them."""
     frozen = {phase: shape for phase, shape in study.frozen.items() if phase}
     resumed = study.case.resumed
