@@ -13,6 +13,7 @@ from lemopt.core.boxes import box_mesh
 from lemopt.core.simplices import Simplices
 from lemopt.motion.characteristics import stepped
 from lemopt.motion.topology import components
+from lemopt.physics.electrodes.fit.errors import standard_errors
 
 from conduction_cases import curved_phases, small_problem
 from fitted_cases import check_fitted, in_one_phase, stack_case
@@ -114,6 +115,9 @@ def optimization():
     ]
     readings = lemopt.ElectrodeFit(tank, protocol, *recordings)
     yield [step.objective for step in lemopt.GaussNewton(readings, readings.start(), iterations=2)]
+    yield standard_errors(
+        readings, Envelope.from_shapes(tank.mesh, [ball(tank.mesh, (0.3, 0.2), 0.3), None])
+    )[0].row()
 
 
 def figures():

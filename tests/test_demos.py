@@ -36,6 +36,7 @@ def assert_derivative_was_confirmed(printed):
         pytest.param("three_phases_3d", 10, 8, 25, marks=pytest.mark.slow),
         pytest.param("four_phases_3d", 10, 8, 20, marks=pytest.mark.slow),
         ("tank", 32, 30, 8),
+        pytest.param("tank_3d", 14, 40, 20, marks=pytest.mark.slow),
     ],
 )
 def test_reconstructions(name, cells, iterations, error, tmp_path):

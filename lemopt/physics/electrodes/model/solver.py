@@ -70,6 +70,11 @@ class ElectrodeModel:
         self.potentials = self.grid.with_halo(self._responses @ self.resistance)
         return self.resistance
 
+    @property
+    def sigma(self) -> np.ndarray:
+        """The conductivity of each cell in the last solve."""
+        return self._sigma.dat.data_ro
+
     def gradients(self, cells: np.ndarray | slice) -> np.ndarray:
         """∇ of the unit potentials, as (cells, d, electrodes): ∂Z/∂σ_cell = −|cell| GᵀG."""
         at_corners = self.potentials[self.grid.cells[cells]]

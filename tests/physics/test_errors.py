@@ -1,0 +1,66 @@
+"""Standard errors, against exact posteriors and against the truths of simulated tanks."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+import lemopt
+from lemopt import Envelope
+from lemopt.physics.electrodes.fit.errors import standard_errors
+from lemopt.physics.electrodes.fit.posterior import Posterior
+
+from helpers import ball
+from tank_cases import ADJACENT, of_disc, reconstruct, tank
+
+
+@pytest.mark.parametrize("cluttering, least", [(0, 0.5), (0.5, 0.8)])
+def test_a_linear_models_errors_have_the_spread_that_is_stated(cluttering, least):
+    """A variance is never estimated below 0, so with no clutter the errors are too large."""
+    random, scores = np.random.default_rng(0), []
+    rows, clutter = random.normal(size=(3, 100)), random.normal(size=(30, 100))
+    clutter += random.normal(size=(30, 3)) @ rows  # so that it can imitate them
+    for _ in range(100):
+        truth = random.normal(size=3)
+        errors = cluttering * random.normal(size=30) @ clutter + 0.3 * random.normal(size=100)
+        found = Posterior(errors - truth @ rows, rows, np.ones(3, bool), clutter, 100, 1e-4)
+        scores.append((found.mean - truth) / np.sqrt(np.diag(found.covariance)))
+    assert least < np.std(scores) < 1.2
+
+
+@cache
+def found(sigma, radius, noise, **options):
+    data, reference = (of_disc(s, radius=radius, noise=noise) for s in (sigma, 1))
+    problem, phases = reconstruct(data, reference, **options)
+    (disc,), (errors,) = problem.objects(phases), standard_errors(problem, phases)
+    return disc, errors
+
+
+@pytest.mark.parametrize(
+    "sigma, radius, noise", [(0.4, 0.3, 5e-4), (0.4, 0.15, 3e-3), (3, 0.15, 3e-3)]
+)
+def test_the_truth_lies_within_three_errors(sigma, radius, noise):
+    disc, errors = found(sigma, radius, noise)
+    misses = np.subtract(disc.row()[1:], [0.4, 0.3, np.pi * radius**2, sigma])
+    assert np.all(np.abs(misses) < 3 * np.array(errors.row()[:4])) and not errors.doubtful
+    assert max(errors.centre) < 0.03
+
+
+def test_size_and_contrast_are_told_apart_only_for_a_large_object_in_clean_data():
+    (large, of_large), (small, of_small) = found(0.4, 0.3, 5e-4), found(0.4, 0.15, 3e-3)
+    assert of_large.size < 0.15 * large.size and of_large.conductivity < 0.08
+    assert of_small.size > 0.3 * small.size and of_small.conductivity > 0.1
+
+
+def test_a_given_conductivity_fixes_the_size():
+    disc, errors = found(0.4, 0.15, 3e-3, contrasts=(0.4,))
+    assert errors.conductivity == 0
+    assert abs(disc.size - np.pi * 0.15**2) < 3 * errors.size < 0.4 * disc.size
+
+
+def test_an_object_that_is_lost_in_the_noise_is_doubtful():
+    data, reference = (of_disc(sigma, radius=0.1, noise=0.05) for sigma in (0.01, 1))
+    problem = lemopt.ElectrodeFit(tank(32), ADJACENT, data, reference, contrasts=[0.01])
+    disc = Envelope(tank(32).mesh, [0, ball(tank(32).mesh, (0.4, 0.3), 0.1)])
+    assert standard_errors(problem, disc)[0].doubtful
+    assert standard_errors(problem, Envelope(tank(32).mesh, [0, 1])) == []
