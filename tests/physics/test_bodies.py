@@ -173,6 +173,20 @@ def test_a_layer_specks_and_a_change_with_no_edges_are_warned_of():
     assert "smooth image" in doubts_about(ramp, *(ball(mesh, side, 0.3) for side in sides))
 
 
+@pytest.mark.filterwarnings("ignore:The reference is not empty")
+def test_a_run_of_format_2_keeps_one_contrast_for_each_class_at_every_resume():
+    mesh, state = tank(16).mesh, np.log([0.1, 10])
+    data = recorded([(-0.4, 0, 0.3, 0.3, 0.7), ROD])
+    discs = [ball(mesh, (-0.4, 0), 0.3), ball(mesh, ROD[:2], 0.15)]
+    phases = lemopt.Envelope.from_shapes(mesh, [discs, None])
+    for _ in range(2):
+        problem = lemopt.ElectrodeFit(tank(16), ADJACENT, data, recorded(seed=1))
+        problem.restore_checkpoint_state(state)
+        first, second = problem.objects(phases)
+        assert first.conductivity == second.conductivity
+        state = problem.checkpoint_state()
+
+
 def test_the_effect_of_moving_an_electrode_is_that_on_a_moved_mesh():
     def readings(shift):
         electrodes = Electrodes.on_disc(1, 16, np.pi / 16, cells=40)

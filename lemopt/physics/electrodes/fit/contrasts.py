@@ -99,6 +99,7 @@ class Contrasts:
             )
         self.guesses = self._last_of_phases = guesses
         self._last_of_objects = np.zeros((0, 0))  # rows of phase, logarithm and centre
+        self._is_of_format_2 = False
         self.separate = isinstance(contrasts, Classes) and not len(unknown)
         if self.separate:
             self.unknown = others
@@ -146,6 +147,8 @@ class Contrasts:
         )
 
     def state(self) -> Any:
+        if self._is_of_format_2:
+            return self._last_of_phases[1:]
         return [self._last_of_phases, self._last_of_objects.tolist()]
 
     def restore(self, state: Any) -> None:
@@ -153,7 +156,7 @@ class Contrasts:
 
     def restore_format_2(self, logs: np.ndarray) -> None:
         """Such a run goes on with one contrast for each class, of at least a tenth."""
-        self._last_of_phases = np.append(0, logs)
+        self._last_of_phases, self._is_of_format_2 = np.append(0, logs), True
         if self.separate:
             self.guesses = np.log([1, *CLASSES])
             self.limits = np.sort([self.guesses, np.sign(self.guesses) * np.log(1.1)], axis=0)

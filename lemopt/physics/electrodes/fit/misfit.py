@@ -308,7 +308,8 @@ class ElectrodeFit(LeastSquares):
 
     def _aim_at(self, data: np.ndarray) -> None:
         instrument, imager = self.instrument, self.imager
-        self._target, self._remains = Target(instrument, data), Remains.of(instrument, imager, data)
+        self._remains = Remains.of(instrument, imager, data)
+        self._target = Target(instrument, data, self._remains.errors)
         if instrument.is_unexplained:
             peak = imager.peak(imager.image(imager.change(data)))
             self._contrasts.limit_classes(BODY_CONTRAST * peak)

@@ -24,6 +24,9 @@ Structure = Field | Mapping[int, Shape]
 # One that has moved by less shows as a pair of opposite contrasts, and more is a new object's
 # doing.
 UNDONE = (0.3, 2.5)
+# The error of the logarithm that is left in its place. That of its strength is as large, and in a
+# deep tank also twice the gains' falloff. With less, these errors show as a faint object there.
+UNSURE = 0.05
 
 
 def declared(grid: Simplices, structure: Structure, ratios: np.ndarray) -> np.ndarray:
@@ -64,13 +67,15 @@ class Remains:
 
     factors: np.ndarray  # on the conductivity in each cell
     vacated: list[np.ndarray]  # the places of those objects
+    errors: list[np.ndarray]  # changes of the readings that may come of taking them out
 
     @staticmethod
     def of(instrument: Instrument, imager: SmoothImager, data: np.ndarray) -> "Remains":
         factors = instrument.body.structure
         vacated: list[np.ndarray] = []
+        errors: list[np.ndarray] = []
         if instrument.interior is None:
-            return Remains(factors, vacated)
+            return Remains(factors, vacated, errors)
         grid, lattice, change = instrument.model.grid, imager.lattice, imager.change(data)
         image = imager.image(change)
         for logs in instrument.interior.objects(lattice, grid.ball_radius(grid.volume)):
@@ -80,7 +85,9 @@ class Remains:
             if _is_undone(own, image):
                 factors = factors * np.exp(-lattice.to_cells @ logs)
                 vacated.append(np.average(lattice.places, axis=0, weights=logs**2))
-        return Remains(factors, vacated)
+                errors.append((UNSURE + 2 * instrument.body.gains.falloff) * effect)
+                errors.append(UNSURE * imager.readings_of(1.0 * (logs != 0)))
+        return Remains(factors, vacated, errors)
 
 
 def _is_undone(own: np.ndarray, change: np.ndarray) -> bool:

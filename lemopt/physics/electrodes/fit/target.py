@@ -20,10 +20,11 @@ BODY_DRIFT = 1e-4
 class Target:
     """`protocol` has the readings that are `known`. Residuals end with the prior on the drift.
 
-    `data` are all readings, as the instrument has prepared them.
+    `data` are all readings, as the instrument has prepared them. `errors` are changes of them
+    that are as likely as not, over the gains of the plain body.
     """
 
-    def __init__(self, instrument: Instrument, data: np.ndarray) -> None:
+    def __init__(self, instrument: Instrument, data: np.ndarray, errors: list[np.ndarray]) -> None:
         body, self.data = instrument.body, data
         readings = body.without_gains(data)
         known = self.known = np.isfinite(readings + body.baseline + instrument.plain.baseline)
@@ -42,6 +43,8 @@ class Target:
             whole = readings - baseline if instrument.is_unexplained else change
             movements = instrument.movements[:, known]
             noise = noise.with_model_error(whole, instrument.model_error, movements)
+        if errors:
+            noise = noise.with_patterns(np.array(errors)[:, known] * self._from_plain)
         self.noise, self.variance = noise, noise.variance
         self.noise_misfit = self.variance * noise.freedom / 2
         self._likeliest_drift, self._drift_weight = 1.0, 1 / DRIFT

@@ -75,11 +75,13 @@ class Noise:
         errors = share**2 * redundancy * (change**2 + (typical * deviations) ** 2) / 2
         movements = movements / _rms(np.linalg.norm(movements, axis=0) / deviations)
         movements *= MOVEMENT * share * typical
-        whiten = Whitening(
-            np.sqrt(deviations**2 + errors / self.variance),
-            np.vstack([self.whiten.patterns, movements / np.sqrt(self.variance)]),
-        )
-        return replace(self, whiten=whiten)
+        whiten = Whitening(np.sqrt(deviations**2 + errors / self.variance), self.whiten.patterns)
+        return replace(self, whiten=whiten).with_patterns(movements)
+
+    def with_patterns(self, patterns: np.ndarray) -> "Noise":
+        """Add errors that have these rows as one standard deviation."""
+        patterns = np.vstack([self.whiten.patterns, patterns / np.sqrt(self.variance)])
+        return replace(self, whiten=Whitening(self.whiten.deviations, patterns))
 
 
 def measure_noise(
