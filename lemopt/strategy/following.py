@@ -17,6 +17,7 @@ def followed(course: Course, enough: float) -> Envelope:
         stalled = gain < LEAST_GAIN * course.penalties.interface_cost and not reweighed
         if optimizer.objective < enough or stalled:
             search = TopologySearch(course)
-            if not search.take(search.removal, search.birth):
+            wants_more = optimizer.objective >= enough
+            if not (search.take(search.removal) or (wants_more and search.take(search.birth))):
                 break
     return optimizer.phases

@@ -17,6 +17,7 @@ from lemopt.motion.topology import insert
 from lemopt.physics.blending import Blend
 from lemopt.physics.electrodes.fit.smooth import SmoothImager
 from lemopt.physics.electrodes.instrument.tank import Instrument
+from lemopt.relaxation.lattice import Lattice
 
 Structure = Field | Mapping[int, Shape]
 
@@ -24,9 +25,9 @@ Structure = Field | Mapping[int, Shape]
 # One that has moved by less shows as a pair of opposite contrasts, and more is a new object's
 # doing.
 UNDONE = (0.3, 2.5)
-# The error of the logarithm that is left in its place. That of its strength is as large, and in a
-# deep tank also twice the gains' falloff. With less, these errors show as a faint object there.
-UNSURE = 0.05
+# The relative error of its strength and its place, to which a deep tank adds twice the falloff of
+# the gains. With less, these errors show as an object where it was.
+UNSURE = 0.1
 
 
 def declared(grid: Simplices, structure: Structure, ratios: np.ndarray) -> np.ndarray:
@@ -85,9 +86,17 @@ class Remains:
             if _is_undone(own, image):
                 factors = factors * np.exp(-lattice.to_cells @ logs)
                 vacated.append(np.average(lattice.places, axis=0, weights=logs**2))
-                errors.append((UNSURE + 2 * instrument.body.gains.falloff) * effect)
-                errors.append(UNSURE * imager.readings_of(1.0 * (logs != 0)))
+                share = UNSURE + 2 * instrument.body.gains.falloff
+                errors += [share * imager.readings_of(e) for e in _errors(lattice, logs)]
         return Remains(factors, vacated, errors)
+
+
+def _errors(lattice: Lattice, logs: np.ndarray) -> list[np.ndarray]:
+    """Fields of an object that is stronger, lies in another background, or is off by its radius."""
+    strength = 2 * np.tanh(logs / 2)
+    offsets = lattice.places - np.average(lattice.places, axis=0, weights=logs**2)
+    spread = np.sqrt(np.average(offsets**2, axis=0, weights=np.abs(logs))) + lattice.side / 10
+    return [strength, 0.5 * (logs != 0), *(2 * strength * (offsets / spread).T)]
 
 
 def _is_undone(own: np.ndarray, change: np.ndarray) -> bool:
