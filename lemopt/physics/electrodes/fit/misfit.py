@@ -41,7 +41,7 @@ from lemopt.physics.electrodes.model.protocol import Protocol
 from lemopt.problems.base import overrides
 from lemopt.problems.guidance import Guidance
 from lemopt.problems.least_squares import LeastSquares
-from lemopt.relaxation.imaging import Image
+from lemopt.relaxation.imaging import Image, image_of
 from lemopt.strategy.start import first_guess
 
 # An interface as long as the domain costs this χ², and this share of the misfit beyond the noise.
@@ -54,8 +54,7 @@ PIECE_COST = 0.4
 # of the gains' falloff. An object must explain more, so a larger share misses weak ones.
 DEPTH_ERROR = 0.08
 # Where the model of a body is rough, the data cannot tell size from contrast. The contrast is then
-# at most this share of the smooth image's peak, so that regions come out as broad as they are
-# there.
+# at most this share of the smooth image's peak, so that regions are about as broad as in that.
 BODY_CONTRAST = 0.9
 
 
@@ -129,19 +128,14 @@ class ElectrodeFit(LeastSquares):
 
     def start(self) -> Envelope:
         """Phases rounded from a relaxed image of the data."""
-        if not self._known:
-            start, self._image = first_guess(self, self._empty())
-            return start
-        rest = self._detached()
-        rest._contrasts, rest._known = self._contrasts.without(self._known), {}
-        start, self._image = first_guess(rest, rest._empty())
-        return with_known_phases(start, self._known)
+        imaged = self._without_known()
+        start, self._image = first_guess(imaged, imaged._empty())
+        return with_known_phases(start, self._known) if self._known else start
 
     def image(self) -> Image | None:
         """The relaxed image that gave the problem its start, or else a new one."""
-        if self._image is None:
-            self.start()
-        return self._image
+        imaged = self._without_known()
+        return self._image or image_of(imaged, imaged._empty())
 
     def conductivities(self, phases: Envelope) -> np.ndarray:
         """The conductivity of each phase at the time of the reference, unknown ones as fitted.
@@ -182,7 +176,7 @@ class ElectrodeFit(LeastSquares):
         return self._target.explained(self.residuals(phases))
 
     def misfit(self, phases: Envelope) -> float:
-        """|model − readings| / |readings| with no weights, at the best scale for the drift."""
+        """|model − readings| / |readings| with no weights, at the fitted drift."""
         return self.assessment(phases).misfit
 
     @no_annotations
@@ -247,9 +241,8 @@ class ElectrodeFit(LeastSquares):
             phases.fractions[phase] * grid.cell_function(1.0 * (parts.index[:, phase] == part))
             for part, phase in enumerate(parts.phases.tolist())
         ]
-        sigma = Blend(self._conductivities, Constant)(fractions) * grid.cell_function(
-            self._remains.factors
-        )
+        structure = grid.cell_function(self._remains.factors)
+        sigma = structure * Blend(self._conductivities, Constant)(fractions)
 
         def misfit(resistance: np.ndarray) -> Any:
             residuals = self._target.at_best_drift(self._target.predicted(resistance))[0]
@@ -327,6 +320,14 @@ class ElectrodeFit(LeastSquares):
         other._contrasts, other._solved = copy(self._contrasts), None
         return other
 
+    def _without_known(self) -> ElectrodeFit:
+        """With only the phases that can show a change."""
+        if not self._known:
+            return self
+        other = self._detached()
+        other._contrasts, other._known = self._contrasts.without(self._known), {}
+        return other
+
     def _empty(self) -> Envelope:
         return Envelope.from_shapes(self.electrodes.mesh, [None] * (len(self._contrasts) - 1))
 
@@ -334,7 +335,7 @@ class ElectrodeFit(LeastSquares):
         if self._probed is None or self._probed[0] is not phases:
             self.residuals(phases)
             ratios = self._conductivities[: len(phases)] / self.background
-            strongest = self._strengths.strongest(self._parts)
+            strongest = self._strengths.strongest(self._parts, self._conductivities)
             self._probed = phases, Probes(self, phases, ratios, self._contrasts, strongest)
         return self._probed[1]
 
@@ -403,10 +404,9 @@ class ElectrodeFit(LeastSquares):
         slopes = np.sqrt(target.variance) * unknowns.prior_slopes
         slopes = np.pad(slopes, ((0, 0), (len(target) + 1, 0)))
         for row, part in zip(slopes, unknowns.phases):
-            by_sigma = self._remains.factors * self._blend.by_log_conductivity(
-                self._parts.fractions, part
-            )
-            row[: len(target)] = self._drift * target.change(self._model.by_conductivity(by_sigma))
+            by_log = self._blend.by_log_conductivity(self._parts.fractions, part)
+            change = self._model.by_conductivity(self._remains.factors * by_log)
+            row[: len(target)] = self._drift * target.change(change)
         self._by_contrasts, basis = slopes, np.linalg.qr(self._by_drift.T)[0]
         slopes = slopes - slopes @ basis @ basis.T
         return slopes @ slopes.T, slopes @ self._residuals
