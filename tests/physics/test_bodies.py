@@ -166,6 +166,7 @@ def test_a_layer_specks_and_a_change_with_no_edges_are_warned_of():
     mesh = tank(32).mesh
     layer = recorded(field=lambda x, y: np.where(np.hypot(x, y) > 0.85, 0.7, 1))
     assert "layer at the wall" in doubts_about(layer, conductive=ball(mesh, (0, 0), 0.85))
+    assert "layer at the wall" in doubts_about(layer)
     assert doubts_about(recorded() * 1.1) == ""
     specks = [ball(mesh, (x, y), 0.06) for x in (-0.45, 0.45) for y in (-0.25, 0.25)]
     assert "4 of the objects are specks" in doubts_about(recorded(lungs(0.9)), specks)

@@ -21,9 +21,9 @@ POOR_FIT, WELL_ABOVE = 0.9, 3.0
 # less.
 CLEARLY = 0.05
 MANY_SPECKS, SPECK_RADIUS = 4, 0.07  # the radius is a share of that of a ball as large as the body
-# A drift of this size is notable. It could be a layer of this depth, over the body's radius, if
-# that would fit no worse than by this χ².
-NOTABLE_DRIFT, LAYER, ALIKE = 0.02, 0.2, 16.0
+# A drift of this size is notable. It may stand for a layer of one of these depths, over the body's
+# radius, if that would explain this share of the residuals.
+NOTABLE_DRIFT, LAYERS, TELLING = 0.01, (0.1, 0.2, 0.35), 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,14 +128,16 @@ class Assessment:
         grid, drift = self.instrument.model.grid, self.drift - 1
         if abs(drift) < NOTABLE_DRIFT or self.instrument.absolute:
             return False
-        if any(each.size > grid.volume / 2 for each in self.objects):
+        if sum(each.size for each in self.objects) > grid.volume / 2:
             return True
         depths = Neighbours(Surface.of(grid).points).nearest(self.imager.lattice.places)[0]
-        layer = self._effect(1.0 * (depths < LAYER * grid.ball_radius(grid.volume)))
-        uniform = drift * self._effect(np.ones(len(depths)))
-        rest = uniform - layer * (layer @ uniform) / (layer @ layer)
-        noise = self.target.variance * max(self._excess, 1)
-        return bool(rest @ rest < ALIKE * noise < uniform @ uniform - rest @ rest)
+        residuals, uniform = self.residuals[: len(self.target)], self._effect(np.ones(len(depths)))
+        for depth in LAYERS:
+            layer = self._effect(1.0 * (depths < depth * grid.ball_radius(grid.volume)))
+            layer -= uniform * (uniform @ layer) / (uniform @ uniform)
+            if (layer @ residuals) ** 2 > TELLING * (layer @ layer) * (residuals @ residuals):
+                return True
+        return False
 
     def _effect(self, logs: np.ndarray) -> np.ndarray:
         return self.target.whitened(self.imager.readings_of(logs))
