@@ -1,5 +1,6 @@
 """Standard errors, against exact posteriors and against the truths of simulated tanks."""
 
+import csv
 from functools import cache
 
 import numpy as np
@@ -10,8 +11,9 @@ from lemopt import Envelope
 from lemopt.physics.electrodes.fit.errors import standard_errors
 from lemopt.physics.electrodes.fit.posterior import Posterior
 
+from commands import run_case
 from helpers import ball
-from tank_cases import ADJACENT, of_disc, reconstruct, tank
+from tank_cases import ADJACENT, CASE, of_disc, reconstruct, tank
 
 
 @pytest.mark.parametrize("cluttering, least", [(0, 0.5), (0.5, 0.8)])
@@ -64,3 +66,16 @@ def test_an_object_that_is_lost_in_the_noise_is_doubtful():
     disc = Envelope(tank(32).mesh, [0, ball(tank(32).mesh, (0.4, 0.3), 0.1)])
     assert standard_errors(problem, disc)[0].doubtful
     assert standard_errors(problem, Envelope(tank(32).mesh, [0, 1])) == []
+
+
+def test_a_run_lists_the_errors_beside_the_objects(tmp_path):
+    for name, sigma in (("data", 0.4), ("empty", 1)):
+        np.savetxt(tmp_path / f"{name}.txt", 50 * of_disc(sigma, radius=0.3, noise=5e-4))
+    keys = 'protocol = "adjacent"\ndata = "data.txt"\nreference = "empty.txt"'
+    (tmp_path / "case.toml").write_text(CASE + keys)
+    run_case(tmp_path / "case.toml", tmp_path / "out")
+    with (tmp_path / "out" / "objects.csv").open() as file:
+        (row,) = csv.DictReader(file)
+    for name, truth in {"x": 0.4, "y": 0.3, "size": 0.09 * np.pi, "conductivity": 0.008}.items():
+        assert abs(float(row[name]) - truth) < 3 * float(row[f"{name}_error"]) < 0.5 * truth
+    assert row["doubtful"] == "0"

@@ -39,6 +39,8 @@ def test_objects_move_jump_go_and_come(case):
     out = case.parent / "whole"
     expected = [[k, 1 + (s > 1), x, y, np.pi / 16] for k, (s, x, y) in enumerate(FRAMES) if s != 1]
     assert objects_of(out)[:, :5] == pytest.approx(np.array(expected), abs=0.04)
+    misses, errors = objects_of(out)[:, 2:5] - np.array(expected)[:, 2:], objects_of(out)[:, 6:9]
+    assert np.all(np.abs(misses) < 3 * errors) and errors.max() < 0.1
     assert [np.load(path).max() for path in sorted(out.glob("labels/*"))] == [1, 1, 1, 0, 2]
     with Image.open(out / "animation.gif") as animation:
         assert animation.n_frames == len(FRAMES)
@@ -60,6 +62,7 @@ def test_an_interrupted_series_resumes(case, tmp_path, monkeypatch):
     assert [frame["frame"] for frame in summary["frames"]] == [0, 1, 2, 3, 4]
     whole = objects_of(case.parent / "whole")
     assert objects_of(tmp_path)[:, :5] == pytest.approx(whole[:, :5], abs=1e-3)
+    assert objects_of(tmp_path)[:, 6:9] == pytest.approx(whole[:, 6:9], rel=0.2)
 
 
 def test_searches_that_are_cut_short_are_reported_and_an_empty_tank_is_not(case, tmp_path):

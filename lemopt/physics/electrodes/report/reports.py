@@ -1,8 +1,6 @@
 """What the outputs say and show about a tank."""
 
-import csv
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,12 +11,15 @@ from lemopt.core.parallel import on_rank
 from lemopt.core.raster import Raster
 from lemopt.envelope import Envelope, stack_of
 from lemopt.formats.atomic import replacing
+from lemopt.physics.electrodes.fit.errors import Errors, standard_errors
 from lemopt.physics.electrodes.fit.misfit import ElectrodeFit
 from lemopt.physics.electrodes.fit.series import Series
 from lemopt.physics.electrodes.fit.visibility import SMALL
 from lemopt.physics.electrodes.report import panels
 from lemopt.physics.electrodes.report.differences import Differences
+from lemopt.physics.electrodes.report.objects import write_objects
 from lemopt.physics.electrodes.report.readings import READINGS, write_readings
+from lemopt.physics.electrodes.report.uncertainty import error_panels
 from lemopt.physics.relaxed_picture import write_image
 from lemopt.rendering import Picture
 from lemopt.results.folder import ANIMATION, FRAMES, OBJECTS
@@ -45,10 +46,12 @@ class TankReport(Report):
         self._differences = Differences(problem.imager, list(frames.values()))
         self._centres = problem.electrodes.centres()
         self._objects: list[list[float]] = []
+        self._errors: list[Errors] = []
 
     def findings(self, phases: Envelope) -> dict[str, Any]:
         problem, assessment = self._problem, self._problem.assessment(phases)
         self._objects = [finding.row() for finding in assessment.objects]
+        self._errors = standard_errors(problem, phases)
         labels = [row[0] for row in self._objects]
         return {
             "objects": [labels.count(phase) for phase in range(1, len(phases))],
@@ -67,9 +70,8 @@ class TankReport(Report):
     def sentences(self, summary: dict[str, Any]) -> list[str]:
         counts = (f"{count} {name}" for count, name in zip(summary["objects"], self._names[1:]))
         listed = [
-            f"  {self._names[int(phase)]} at ({', '.join(f'{x:.3g}' for x in centre)}): size "
-            f"{size:.3g}, conductivity {self._written(sigma)}"
-            for phase, *centre, size, sigma in self._objects[:MOST_LISTED]
+            self._described(row, errors)
+            for row, errors in zip(self._objects[:MOST_LISTED], self._errors)
         ]
         if (more := len(self._objects) - len(listed)) > 0:
             listed.append(f"  and {more} more, which are in {OBJECTS}")
@@ -95,7 +97,8 @@ class TankReport(Report):
         problem, assessment = self._problem, self._problem.assessment(phases)
         self._write_objects(folder, phases)
         on_rank(phases.mesh.comm, partial(write_readings, folder, self._frame, assessment))
-        drawn = write_image(folder, problem.image(), self._to_si * problem.background)
+        drawn = error_panels(phases, self._errors)
+        drawn += write_image(folder, problem.image(), self._to_si * problem.background)
         drawn.append(self._differences.panel(assessment.target.data))
         if phases.mesh.geometric_dimension == 2:
             picture = Picture.of(stack_of(phases))
@@ -111,28 +114,27 @@ class TankReport(Report):
         axes.set_title(title, pad=16)
         panels.draw_electrodes(axes, self._centres, picture)
 
-    def _written(self, sigma: float) -> str:
-        """A faint contrast would be lost in the digits."""
-        change = 100 * (sigma / self._problem.background - 1)
-        return f"{self._to_si * sigma:.3g}" + f" ({change:+.1f} %)" * (abs(change) < 30)
+    def _described(self, row: list[float], errors: Errors) -> str:
+        phase, *centre, size, sigma = row
+        place = ", ".join(f"{x:.3g}" for x in centre)
+        text = (
+            f"  {self._names[int(phase)]} at ({place}){_give_or_take(max(errors.centre))}: size "
+            f"{size:.3g}{_give_or_take(errors.size)}, conductivity {self._to_si * sigma:.3g}"
+            f"{_give_or_take(self._to_si * errors.conductivity)}"
+        )
+        # A faint contrast would be lost in the digits.
+        if abs(change := 100 * (sigma / self._problem.background - 1)) < 30:
+            text += f" ({change:+.1f} %)"
+        return text + "; the data barely support it" * errors.doubtful
 
     def _write_objects(self, folder: Path, phases: Envelope) -> None:
-        self._list(folder, phases, [{"frame": self._frame, "objects": self._objects}])
+        errors = [each.row() for each in self._errors]
+        frame = {"frame": self._frame, "objects": self._objects, "errors": errors}
+        self._list(folder, phases, [frame])
 
     def _list(self, folder: Path, phases: Envelope, frames: list, append: bool = False) -> None:
-        header = ["frame", "phase", *"xyz"[: self._centres.shape[1]], "size", "conductivity"]
-        rows = [
-            [frame["frame"], phase, *(f"{x:.6g}" for x in (*numbers, self._to_si * sigma))]
-            for frame in frames
-            for phase, *numbers, sigma in frame["objects"]
-        ]
-
-        def write() -> None:
-            target = nullcontext(folder / OBJECTS) if append else replacing(folder / OBJECTS)
-            with target as path, path.open("a" if append else "w", newline="") as file:
-                csv.writer(file, lineterminator="\n").writerows(rows if append else [header, *rows])
-
-        on_rank(phases.mesh.comm, write)
+        dim = self._centres.shape[1]
+        on_rank(phases.mesh.comm, partial(write_objects, folder, frames, dim, self._to_si, append))
 
 
 class SeriesReport(TankReport):
@@ -171,6 +173,10 @@ class SeriesReport(TankReport):
             with replacing(_labels_file(folder, done[-1])) as draft:
                 np.save(draft, labels)
 
+        if done and "errors" not in done[-1]:  # the checkpoint keeps them with the frame
+            done[-1]["errors"] = [
+                each.row() for each in standard_errors(self._series.problem, phases)
+            ]
         if done:
             on_rank(phases.mesh.comm, save)
         # After a resume, the list may hold frames that the checkpoint did not.
@@ -187,6 +193,10 @@ class SeriesReport(TankReport):
 
     def _write_objects(self, folder: Path, phases: Envelope) -> None:
         self._list(folder, phases, self._series.findings)
+
+
+def _give_or_take(error: float) -> str:
+    return f" ± {float(f'{error:.2g}'):g}" if error else ""
 
 
 def _labels_file(folder: Path, frame: dict[str, Any]) -> Path:
