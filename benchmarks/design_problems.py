@@ -36,7 +36,7 @@ def case_file(demo, *settings, finer=1, solid=0):
     cells = [finer * n for n in cells] if isinstance(cells, list) else finer * cells
     study = build_study(read_case(DEMOS / demo, kinds(), [*settings, f"mesh.cells={cells}"]))
     options = {"coarse_meshes": study.coarse_meshes()} if finer == 1 else {}
-    constraints, count = study.description.constraints, len(study.start)
+    constraints, count = study.constraints, len(study.start)
     return Task(study.mesh, study.problem, constraints, solid=solid, count=count, options=options)
 
 

@@ -20,6 +20,7 @@ from lemopt.physics.conduction.measurements import Measurements as Measurements
 from lemopt.physics.conduction.measurements import simulate_measurements as simulate_measurements
 from lemopt.physics.conduction.voltage_fit import VoltageFit as VoltageFit
 from lemopt.physics.elasticity.compliance import Compliance as Compliance
+from lemopt.physics.elasticity.structure import Structure as Structure
 from lemopt.physics.electrodes.fit.misfit import ElectrodeFit as ElectrodeFit
 from lemopt.physics.electrodes.model.layout import Electrodes as Electrodes
 from lemopt.physics.electrodes.model.protocol import Protocol as Protocol

@@ -1,7 +1,9 @@
 """Meshes and small tools that many tests share."""
 
+import runpy
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +16,7 @@ from lemopt.sides import SIDES
 ROOT = Path(__file__).resolve().parents[1]
 DEMOS = ROOT / "demos"
 FIXTURES = ROOT / "tests" / "fixtures"
+inspection = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "inspection.py")))
 
 
 def shared_data(name):

@@ -12,8 +12,10 @@ from lemopt import Envelope
 from lemopt.core.boxes import box_mesh
 from lemopt.core.simplices import Simplices
 from lemopt.motion.characteristics import stepped
+from lemopt.motion.fairing import faired
 from lemopt.motion.topology import components
 from lemopt.physics.electrodes.fit.errors import standard_errors
+from lemopt.problems.thickness import Thickness
 
 from conduction_cases import curved_phases, small_problem
 from fitted_cases import check_fitted, in_one_phase, stack_case
@@ -120,6 +122,21 @@ def optimization():
     )[0].row()
 
 
+def structures():
+    mesh = unit_mesh(2, 12)
+    y = fd.SpatialCoordinate(mesh)[1]
+    holes = [ball(mesh, (0.3, 0.5), 0.2), ball(mesh, (0.65, 0.56), 0.17), y - 0.1]
+    phases, grid = Envelope.from_shapes(mesh, [holes]), Simplices.of(mesh)
+    load = {"point": (0.9, 0.9), "force": (0, -1)}
+    part = lemopt.Structure(
+        mesh, [1, 1e-4], 0.3, [load], 1, springs=[{"boundary": 2, "stiffness": 1}]
+    )
+    for problem in (part.stress(0), part.frequency(), Thickness({0: 0.3, 1: 0.4})):
+        derivative = problem.smoothed().sharp_derivative(phases).dat.data_ro
+        yield problem.value(phases), problem.sharp_value(phases), grid.dot(derivative, grid.points)
+    yield faired(phases._stack).volumes, list(problem.least(phases).values())
+
+
 def figures():
     return {
         "geometry": [
@@ -128,6 +145,7 @@ def figures():
         ],
         "fitting": [np.ravel(values).astype(float).tolist() for values in fitting()],
         "optimization": [np.ravel(values).astype(float).tolist() for values in optimization()],
+        "structures": [np.ravel(values).tolist() for values in structures()],
     }
 
 

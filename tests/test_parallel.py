@@ -12,7 +12,12 @@ def test_one_and_two_ranks_give_the_same_answers():
     result = launch([sys.executable, "-m", "mpi4py", rank_independent.__file__], ranks=2)
     assert result.returncode == 0, result.stderr
     parallel = json.loads(result.stdout)
-    for name, tolerance in (("geometry", 1e-9), ("fitting", 1e-9), ("optimization", 1e-5)):
+    for name, tolerance in (
+        ("geometry", 1e-9),
+        ("fitting", 1e-9),
+        ("optimization", 1e-5),
+        ("structures", 1e-6),
+    ):
         for index, (one, two) in enumerate(zip(serial[name], parallel[name], strict=True)):
             assert two == pytest.approx(one, rel=tolerance, abs=1e-12), f"{name} {index}"
 

@@ -23,6 +23,12 @@ def complete(settings: Settings, kind: Kind) -> None:
         )
     _phases(settings)
     _optimizer(settings["optimizer"], kind)
+    for index, phase in enumerate(settings["phases"]):
+        if phase["min_thickness"] and settings["optimizer"]["method"] == "paper":
+            raise KeyedError(
+                ("phases", index, "min_thickness"),
+                'The paper\'s method has none. Remove the key, or use method = "lbfgs".',
+            )
     kind.complete(settings)
     with at("mesh"):
         _mesh(settings["mesh"])

@@ -18,6 +18,7 @@ from lemopt.formats.arrays import read_image
 from lemopt.formats.gmsh import read_mesh
 from lemopt.optimize.constraints import TOLERANCE, Constraint
 from lemopt.problems.measures import Volume
+from lemopt.problems.thickness import require_resolved
 from lemopt.results.checkpoint import load
 from lemopt.strategy.levels import COARSEST_CELLS
 
@@ -113,6 +114,14 @@ def start_phases(case: Case, mesh: fd.MeshGeometry) -> Envelope:
     heights = stack.grid.length * np.arange(1, count - stack.count + 1)
     absent = stack.values.max(axis=1, keepdims=True) + heights
     return envelope_of(stack.with_values(np.hstack([stack.values, absent])))
+
+
+def least_thicknesses(case: Case, mesh: fd.MeshGeometry) -> dict[int, float]:
+    widths = {k: p["min_thickness"] for k, p in enumerate(case["phases"]) if p["min_thickness"]}
+    for index, width in widths.items():
+        with at("phases", index, "min_thickness"):
+            require_resolved(width, Simplices.of(mesh))
+    return widths
 
 
 def volume_constraints(case: Case, mesh: fd.MeshGeometry) -> list[Constraint]:

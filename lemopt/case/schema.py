@@ -30,6 +30,7 @@ def case_schema(kind: Kind, folder: Path) -> Check:
         "name": (v.label, None),
         **dict.fromkeys(["start", "truth", "frozen"], (v.shape, None)),
         **dict.fromkeys(["volume", "min_volume", "max_volume"], (volume, None)),
+        "min_thickness": (v.positive, None),
     }
     mesh = {
         "shape": (v.choice(*DIMENSIONS), None),

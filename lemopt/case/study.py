@@ -45,14 +45,14 @@ class Study:
         self.coarse_to_fine: bool = case["optimizer"]["coarse_to_fine"]
         shapes = domain.per_phase(case, "frozen", mesh)
         self.frozen = {phase: shape for phase, shape in enumerate(shapes) if shape}
-        constraints = domain.volume_constraints(case, mesh)
+        self.constraints = domain.volume_constraints(case, mesh)
+        self.min_thickness = domain.least_thicknesses(case, mesh)
         self.start = domain.start_phases(case, mesh)
         self.description = Description(
             names=[phase["name"] for phase in case["phases"]],
             truth=domain.shaped(case, "truth", mesh) if has_truth(case.settings) else None,
             settings=case.plain(),
             identity=case.identity(),
-            constraints=constraints,
         )
 
     def coarse_meshes(self) -> list[fd.MeshGeometry] | None:
@@ -98,12 +98,13 @@ class Study:
         options = {
             key: settings[key] for key in ("iterations", "tolerance") if settings[key] is not None
         }
-        options |= {"constraints": self.description.constraints, "frozen": self.frozen}
+        options |= {"constraints": self.constraints, "frozen": self.frozen}
         if settings["method"] == "paper":
             return SteepestDescent(problem, start, **options)
         return Multilevel(
             problem,
             start,
+            min_thickness=self.min_thickness,
             perimeter=settings["perimeter"],
             nucleation=settings["nucleation"],
             coarse_meshes=self.coarse_meshes() if self.coarse_to_fine else [],

@@ -117,6 +117,10 @@ def cg1(mesh: fd.MeshGeometry, shape: tuple[int, ...]) -> fd.FunctionSpace:
     return _space(mesh, "CG", 1, shape)
 
 
+def dg0(mesh: fd.MeshGeometry, shape: tuple[int, ...]) -> fd.FunctionSpace:
+    return _space(mesh, "DG", 0, shape)
+
+
 def _space(
     mesh: fd.MeshGeometry, family: str, degree: int, shape: tuple[int, ...]
 ) -> fd.FunctionSpace:

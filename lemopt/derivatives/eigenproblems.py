@@ -18,7 +18,7 @@ from lemopt.derivatives.systems import System, free_rows
 from lemopt.derivatives.values import set_values
 from lemopt.errors import InputError, SolveError
 from lemopt.linear.eigen import TIE, lowest_modes
-from lemopt.linear.inertia import FactorsWithInertia as Factors
+from lemopt.linear.factors import Factors
 from lemopt.linear.solver import product
 
 ASYMMETRY, ROUNDING = 1e-9, 1e-14  # what is let pass, of a row's size and of the largest row's

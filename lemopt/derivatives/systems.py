@@ -19,7 +19,7 @@ from ufl.domain import extract_domains
 from lemopt.core.internals import attach, attached, matrix_assembler, node_numbers, parent_of
 from lemopt.core.parallel import anywhere
 from lemopt.derivatives.values import set_values, values_of
-from lemopt.linear.inertia import FactorsWithInertia
+from lemopt.linear.factors import Factors
 from lemopt.linear.residuals import FACTORIZATIONS
 
 # Beside the last matrix, a mesh keeps earlier ones up to these totals:
@@ -32,7 +32,7 @@ class _Stored:
     """A matrix, the system that last assembled it, and the values that its form had then."""
 
     matrix: Any
-    factors: FactorsWithInertia
+    factors: Factors
     entries: int
     system: System
     assembler: Any
@@ -76,7 +76,7 @@ class System:
         rows = self._mesh.comm.allgather(hash(free.tobytes()))
         self._key = self._mesh.ufl_id(), form.signature(), repr(compiler), repr(options), *rows
 
-    def factors(self) -> FactorsWithInertia:
+    def factors(self) -> Factors:
         """Those for the present values of the form's Functions and Constants."""
         stored = self._stored()
         inputs = np.concatenate([values_of(holder) for holder in self._holders])
@@ -105,7 +105,7 @@ class System:
         # A mixed space may have a block whose transpose is missing from the pattern.
         placeable = len(self._space) == 1 and dim > 1 and not self._mesh.extruded
         points = _row_points(self._space, self._mesh) if placeable else None
-        factors = FactorsWithInertia(matrix.petscmat, self._options, dim, points)
+        factors = Factors(matrix.petscmat, self._options, dim, points)
         return _Stored(matrix, factors, matrix.petscmat.getInfo()["nz_allocated"], self, assembler)
 
     def _assembler(self) -> Any:

@@ -12,11 +12,12 @@ from lemopt.linear.metric import Blur
 # lets checkerboards through.
 WIDTH_IN_CELLS = 0.6
 LEAST_WIDTH = 0.008  # of the domain's size, so that a fine mesh gives no finer layout
+OF_THICKNESS = 0.25  # of a least thickness, so that thinner members do not form
 INTERFACE_WIDTH = 1.6  # in such widths; a narrower interface would stick to the mesh
 
 
-def blur_width(grid: Simplices) -> float:
-    return max(WIDTH_IN_CELLS * grid.spacing, LEAST_WIDTH * grid.length)
+def blur_width(grid: Simplices, thickness: float = 0.0) -> float:
+    return max(WIDTH_IN_CELLS * grid.spacing, LEAST_WIDTH * grid.length, OF_THICKNESS * thickness)
 
 
 class Mixture(Stack):

@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from lemopt.core.aliases import PetscOptions
-from lemopt.core.parallel import anywhere
+from lemopt.core.parallel import anywhere, total
 from lemopt.core.simplices import Simplices
 from lemopt.errors import InputError, SolveError
 from lemopt.linear.cholesky import Cholesky
@@ -25,6 +25,7 @@ class LinearSolver:
     """Solves A x = b for the columns of b, with x given on the `fixed` rows.
 
     Arrays hold this rank's owned rows. `options` are PETSc's, and override the defaults.
+    `nodes` are the places of the owned nodes, if they are not the vertices.
     """
 
     def __init__(
@@ -35,8 +36,10 @@ class LinearSolver:
         symmetric: bool = True,
         options: PetscOptions | None = None,
         rigid_modes: np.ndarray | None = None,
+        nodes: np.ndarray | None = None,
     ) -> None:
         self._grid = grid
+        self._nodes = grid.points[: grid.owned] if nodes is None else nodes
         self._fixed = np.flatnonzero([] if fixed is None else fixed).astype(PETSc.IntType)
         self._symmetric = symmetric
         self._options = SolverOptions(options, grid)
@@ -110,7 +113,7 @@ class LinearSolver:
         large = grid.dim == 3 and unknowns > DIRECT_LIMIT_3D
         if self._options.given or not self._symmetric or large:
             return None
-        points = np.repeat(grid.points[: grid.owned], unknowns // grid.vertex_count, axis=0)
+        points = np.repeat(self._nodes, unknowns // total(grid.comm, len(self._nodes)), axis=0)
         if factors := Cholesky.of(matrix, self._fixed, points):
             self._ksp.setType("preonly")
             self._ksp.pc.setType("cholesky")

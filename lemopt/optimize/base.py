@@ -140,3 +140,8 @@ class Optimizer:
 def present_objective(optimizer: Optimizer) -> float:
     """The objective of the optimizer's phases, evaluated afresh."""
     return optimizer._objective(optimizer.phases)
+
+
+def functionals_of(optimizer: Optimizer) -> list[Problem]:
+    """Its objective, and then what its constraints bound."""
+    return [optimizer.problem, *(constraint.functional for constraint in optimizer.constraints)]

@@ -106,12 +106,13 @@ class Bounds:
             for row in np.flatnonzero(np.abs(self.violations(residuals)) > TOLERANCE)
         )
 
-    def explained(self, reason: str, phases: Envelope) -> str:
-        """Add to a reason for stopping the constraints that are not met."""
+    def explained(self, reason: str, phases: Envelope, others: Sequence[str] = ()) -> str:
+        """Add to a reason for stopping the constraints that are not met, and other unmet limits."""
         reason = StopReason.parsed(reason)
         if reason.outcome is None:
             return reason
-        return StopReason.of(reason.outcome, reason.cause, self.unmet(phases))
+        unmet = "; ".join(filter(None, [self.unmet(phases), *others]))
+        return StopReason.of(reason.outcome, reason.cause, unmet)
 
     def multipliers(
         self, gram: np.ndarray, residuals: np.ndarray, norms: np.ndarray | None = None

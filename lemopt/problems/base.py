@@ -12,6 +12,7 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 
+from lemopt.core.simplices import Simplices
 from lemopt.derivatives import cut_cell
 from lemopt.derivatives.cut_cell import Hessian, Jacobian
 from lemopt.derivatives.replay import Replay
@@ -145,6 +146,13 @@ class Problem:
         stack = stack_of(phases)
         return stack.grid.cofunction(cut_cell.through_transport(stack, by_values))
 
+    def smoothed(self) -> Problem:
+        """A problem with a smooth sharp value near this one's, if that has kinks as a maximum has.
+
+        Multilevel's steps follow it, while this problem's sharp value judges them.
+        """
+        return self
+
     # Advice for Multilevel
 
     def perimeter_weight(self, phases: Envelope) -> float:
@@ -183,8 +191,7 @@ class Problem:
         if self._last_fitted is None or self._last_fitted[0] is not phases:
             attributes = vars(self)  # which can be written to in a frozen dataclass too
             attributes["_last_fitted"] = None  # frees the last mesh before the next one is made
-            collect_litter(stack_of(phases).grid)
-            sharp = envelope_of(for_solving(stack_of(phases)))
+            sharp = stack_of(phases).grid.shared(_LastFitted).to(phases)
             attributes["_last_fitted"] = phases, sharp, self.on(sharp.mesh)
         assert self._last_fitted is not None
         return self._last_fitted[1:]
@@ -210,6 +217,21 @@ class Problem:
 
     def __truediv__(self, divisor: float) -> Problem:
         return self * (1 / divisor)
+
+
+class _LastFitted:
+    """An objective and its constraints share one fitted mesh, and so can share their solves."""
+
+    def __init__(self, grid: Simplices) -> None:
+        self._grid = grid
+        self._pair: tuple[Envelope, Envelope] | None = None
+
+    def to(self, phases: Envelope) -> Envelope:
+        if self._pair is None or self._pair[0] is not phases:
+            self._pair = None
+            collect_litter(self._grid)
+            self._pair = phases, envelope_of(for_solving(stack_of(phases)))
+        return self._pair[1]
 
 
 class WeightedSum(Problem):
@@ -275,6 +297,11 @@ class WeightedSum(Problem):
     def sharp_derivative(self, phases: Envelope) -> fd.Cofunction:
         return self._sum_derivatives(phases, lambda term: term.sharp_derivative(phases))
 
+    def smoothed(self) -> Problem:
+        if not any(has_kinks(term) for _, term in self.terms):
+            return self
+        return WeightedSum([(weight, term.smoothed()) for weight, term in self.terms])
+
     def perimeter_weight(self, phases: Envelope) -> float:
         return self.guidance(phases).perimeter_weight
 
@@ -323,6 +350,10 @@ class WeightedSum(Problem):
 def as_sum(problem: Problem) -> WeightedSum:
     """The problem as a flat sum, which has one term unless it is a sum already."""
     return WeightedSum([(1.0, problem)])
+
+
+def has_kinks(problem: Problem) -> bool:
+    return problem.smoothed() is not problem
 
 
 def unsolved_copy(problem: AnyProblem) -> AnyProblem:

@@ -45,6 +45,9 @@ class Guidance:
         correct for that mesh's error.
     frozen
         Shapes by phase, which keep that phase. They add to the user's.
+    resolution
+        Widths by phase, below which the problem's value cannot be trusted. A penalty keeps the
+        members about that thick, and their outlines are smoothed during the last steps.
     half_mix
         For a design with no start, the share of the better phase that an even mixture should act
         as. By default it is measured.
@@ -62,6 +65,7 @@ class Guidance:
     nuclei: Callable[[bool], Iterable[Envelope]] | None = None
     stand_in: StandIn | None = None
     frozen: Mapping[int, Shape] = field(default_factory=dict)
+    resolution: Mapping[int, float] = field(default_factory=dict)
     half_mix: float | None = None
     materials: Sequence[float] | None = None
     materials_in_series: bool = False
@@ -100,6 +104,7 @@ def combined(parts: Sequence[tuple[float, Guidance]], stand_in: StandIn | None) 
         nuclei=first_with("nuclei").nuclei,
         stand_in=stand_in,
         frozen=frozen,
+        resolution={k: w for part in reversed(guides) for k, w in part.resolution.items()},
         half_mix=first_with("half_mix").half_mix,
     )
 

@@ -9,7 +9,7 @@ from lemopt.core.parallel import total
 from lemopt.derivatives.tape import NoFunctional
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import SolveError, unheard, warn
-from lemopt.problems.base import Problem, as_sum
+from lemopt.problems.base import Problem, as_sum, has_kinks
 
 # Where a cut cell mixes the phases, the interface acts as if it had moved by a part of a cell. So a
 # unit of interface is charged the gain of a move by this many cells. With less the outlines turn
@@ -59,6 +59,9 @@ class Sharp(Problem):
     def value(self, phases: Envelope) -> float:
         return sharp_value(self._problem, phases)
 
+    def smoothed(self) -> Problem:
+        return Sharp(self._problem.smoothed()) if has_kinks(self._problem) else self
+
     def cut_cell_derivative(self, phases: Envelope) -> fd.Cofunction:
         return self._problem.sharp_derivative(phases)
 
@@ -79,7 +82,12 @@ def steepness(problem: Problem, phases: Envelope) -> float:
 
 
 def mixing_weight(problem: Problem, phases: Envelope, gain: float = 0.0) -> float:
-    """The perimeter weight that keeps a descent from exploiting the error of the cut cells.
+    """The perimeter weight that keeps a descent from exploiting the error of the cut cells."""
+    return MIXING_ERROR * stack_of(phases).grid.spacing * mean_slope(problem, phases, gain)
+
+
+def mean_slope(problem: Problem, phases: Envelope, gain: float = 0.0) -> float:
+    """What the objective typically gains for each volume that the interfaces sweep.
 
     At an optimum the terms of a sum balance each other, so the steepest one counts. A single free
     term has no slope there. Then the `gain` that the shapes have made, for each volume, stands in.
@@ -89,4 +97,4 @@ def mixing_weight(problem: Problem, phases: Envelope, gain: float = 0.0) -> floa
         return 0.0
     steepest = max(abs(weight) * steepness(term, phases) for weight, term in as_sum(problem).terms)
     slope = steepest / (stack.interface_measures.sum() / 2)
-    return MIXING_ERROR * stack.grid.spacing * max(slope, gain / stack.grid.volume if slope else 0)
+    return max(slope, gain / stack.grid.volume if slope else 0)

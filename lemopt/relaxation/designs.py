@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -33,21 +34,30 @@ class Round(NamedTuple):
 
 
 class Relaxation:
-    """A design problem on mixtures, on the mesh of `like`. `bound` is its value with no penalty."""
+    """A design problem on mixtures, on the mesh of `like`, which are blurred over `width`.
+
+    `bound` is its value with no penalty.
+    """
 
     def __init__(
-        self, problem: Problem, like: Envelope, constraints: Sequence[Constraint], frozen: Frozen
+        self,
+        problem: Problem,
+        like: Envelope,
+        constraints: Sequence[Constraint],
+        frozen: Frozen,
+        width: float,
     ) -> None:
         grid, count = stack_of(like).grid, len(like)
         self._grid, self._count = grid, count
-        self._constraints, self._frozen = constraints, frozen
+        self._constraints = constraints
+        self._descent_from = partial(MirrorDescent, grid, frozen, width=width)
         even = mixed(grid, np.full((len(grid.cells), count), 1 / count))
         self._objective = Relaxed(problem, even)
         self._limited = [Relaxed(c.functional, even, _wants_less(c)) for c in constraints]
         self._is_physical = any(each.is_physical for each in [self._objective, *self._limited])
         self._undecided = _is_undecided([problem, *(c.functional for c in constraints)], even)
         self._worst = 0
-        self._descent = MirrorDescent(grid, frozen, np.zeros((len(grid.points), count)))
+        self._descent = self._descent_from(np.zeros((len(grid.points), count)))
         self.bound = self._descent.run(
             *self._penalized(1, 0), steps=1 if self._undecided else STEPS
         )
@@ -63,11 +73,11 @@ class Relaxation:
             for _ in range(COSTLY_STARTS):
                 levels = np.column_stack([smooth_field(grid, random)[:, 0] for _ in range(count)])
                 # A mild penalty would only lead back to the even mixture.
-                yield self._rounds(MirrorDescent(grid, self._frozen, 4 * levels), ROUNDS[2:])
+                yield self._rounds(self._descent_from(4 * levels), ROUNDS[2:])
         else:
             for _ in range(FREE_STARTS):
                 levels = from_seeds(grid, scattered(grid, count, random)) * 4 * count / grid.length
-                yield self._rounds(MirrorDescent(grid, self._frozen, levels), [(1, 1, 1)] * 3)
+                yield self._rounds(self._descent_from(levels), [(1, 1, 1)] * 3)
 
     def _rounds(
         self, descent: MirrorDescent, rounds: Sequence[tuple[float, float, float]]

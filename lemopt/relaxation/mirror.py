@@ -13,7 +13,6 @@ from lemopt.core.parallel import total
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope
 from lemopt.errors import SolveError
-from lemopt.geometry.mixture import blur_width
 from lemopt.linear.metric import Blur
 from lemopt.optimize.constraints import Bounds
 from lemopt.optimize.frozen import Frozen
@@ -50,16 +49,16 @@ class Linearization:
 class MirrorDescent:
     """Shares live on the vertices. `multipliers` are those of the last step."""
 
-    def __init__(self, grid: Simplices, frozen: Frozen, levels: np.ndarray) -> None:
-        self._grid, self._frozen = grid, frozen
-        self._blur, self._steepness = Blur(grid, blur_width(grid)), 1.0
+    def __init__(self, grid: Simplices, frozen: Frozen, levels: np.ndarray, width: float) -> None:
+        self._grid, self._frozen, self._width = grid, frozen, width
+        self._blur, self._steepness = Blur(grid, width), 1.0
         self._masses = grid.vertex_volumes[:, None]
         self.point, self.multipliers = self._point(levels), np.zeros(0)
 
     def project(self, steepness: float, widening: float) -> None:
         """From now on, widen the blur, and raise the blurred shares to the power `steepness`."""
         self._steepness = steepness
-        self._blur = Blur(self._grid, widening * blur_width(self._grid))
+        self._blur = Blur(self._grid, widening * self._width)
         self.point = self._point(self.point.levels)
 
     def blurred_shares(self) -> np.ndarray:

@@ -5,12 +5,12 @@ from typing import Any
 
 from lemopt.envelope import Envelope
 from lemopt.errors import warn
-from lemopt.optimize.base import Optimizer
+from lemopt.optimize.base import Optimizer, functionals_of
 from lemopt.optimize.constraints import Bounds, Constraint
 from lemopt.problems.guidance import is_design
 from lemopt.problems.refined import refined
 from lemopt.problems.sharp import Sharp, tried_sharp_value
-from lemopt.strategy.multilevel import sharp_steps
+from lemopt.strategy.multilevel import course_of, sharp_steps
 
 SHARP_GAP = 0.03  # relative; a smaller gap is within the error of the mesh
 
@@ -18,8 +18,7 @@ SHARP_GAP = 0.03  # relative; a smaller gap is within the error of the mesh
 def figures(optimizer: Optimizer, phases: Envelope, penalty: float, sharp: bool) -> dict[str, Any]:
     """The summary's entries. `penalty` is the perimeter term that its objective includes."""
     problem, found = optimizer.problem, dict[str, Any]()
-    functionals = [problem, *(constraint.functional for constraint in optimizer.constraints)]
-    design = sharp and is_design(functionals, problem.guidance(phases))
+    design = sharp and is_design(functionals_of(optimizer), problem.guidance(phases))
     value = tried_sharp_value(problem, phases, needed=design) if sharp else None
     if value is not None:
         found = {"plain_objective": value, "sharp_objective": value + penalty}
@@ -30,6 +29,9 @@ def figures(optimizer: Optimizer, phases: Envelope, penalty: float, sharp: bool)
             _constraint(constraint, number, phases, design)
             for number, constraint in enumerate(optimizer.constraints)
         ]
+    if (course := course_of(optimizer)) and (thickness := course.level.thickness).widths:
+        least = thickness.least(phases)
+        found["thicknesses"] = [least.get(phase) for phase in range(len(phases))]
     return found
 
 
@@ -65,5 +67,5 @@ def _constraint(
         unmet = Bounds([replace(constraint, functional=Sharp(functional), name=name)]).unmet(phases)
         if unmet and met_on_mixed_cells:
             warn(f"With sharp interfaces the result breaks a constraint: {unmet}.")
-    bounds = {key: getattr(constraint, key) for key in ("equals", "at_least", "at_most")}
-    return entry | {"met": not unmet} | {k: b for k, b in bounds.items() if b is not None}
+    limits = {key: getattr(constraint, key) for key in ("equals", "at_least", "at_most")}
+    return entry | {"met": not unmet} | {k: b for k, b in limits.items() if b is not None}

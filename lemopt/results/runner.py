@@ -19,7 +19,7 @@ from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, SolveError, noting_warnings, warn
 from lemopt.formats.atomic import replacing
-from lemopt.optimize.base import Optimizer, Step, present_objective
+from lemopt.optimize.base import Optimizer, Step, functionals_of, present_objective
 from lemopt.optimize.stopping import StopReason
 from lemopt.problems.base import as_sum
 from lemopt.results.checkpoint import Checkpoint, write_checkpoint
@@ -204,10 +204,10 @@ class Run:
 
     def _finish(self, reason: str, solvable: bool) -> dict[str, Any]:
         phases, last = self._optimizer.phases.transferred(self._mesh), self._history[-1]
-        problem, thorough = self._optimizer.problem, solvable and not self.signal
+        functionals, thorough = functionals_of(self._optimizer), solvable and not self.signal
         return_memory()
         described = summarize(phases, self._description, solvable)
-        fields = shown_fields(problem, phases) if thorough else ({}, {})
+        fields = shown_fields(functionals, phases) if thorough else ({}, {})
         write_with_fields(phases, self._folder, self._description.names, *fields)
         write_fields(
             self._folder,
@@ -221,7 +221,9 @@ class Run:
         return_memory()
         moved = not np.allclose(phases.volumes(), self._start.volumes(), rtol=1e-9, atol=0)
         moved |= self._description.report.may_be_empty and not phases.volumes()[1:].any()
-        found = problem.result_warnings(phases) if thorough else []
+        found = (
+            [w for each in functionals for w in each.result_warnings(phases)] if thorough else []
+        )
         for doubt in StopReason.parsed(reason).doubts(moved) + found:
             if doubt not in self._description.warnings:
                 warn(doubt)

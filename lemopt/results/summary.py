@@ -2,6 +2,7 @@
 
 import json
 import platform
+from collections import ChainMap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib import metadata
@@ -18,7 +19,6 @@ from lemopt.core.raster import Raster
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import warn
 from lemopt.formats.atomic import replacing
-from lemopt.optimize.constraints import Constraint
 from lemopt.problems.base import Problem
 from lemopt.problems.scores import error_percent
 from lemopt.rendering import Picture
@@ -71,7 +71,6 @@ class Description:
     report: Report = field(default_factory=Report)
     settings: dict[str, Any] = field(default_factory=dict)
     identity: dict[str, Any] = field(default_factory=dict)  # must agree for a run to resume
-    constraints: Sequence[Constraint] = ()
     warnings: list[str] = field(default_factory=list)
 
 
@@ -104,11 +103,12 @@ def summarize(phases: Envelope, description: Description, solvable: bool) -> dic
     return summary | {"settings": description.settings}
 
 
-def shown_fields(problem: Problem, phases: Envelope) -> tuple[Arrays, Arrays]:
-    """The problem's fields for ParaView: those at the vertices, and those in the cells."""
+def shown_fields(functionals: Sequence[Problem], phases: Envelope) -> tuple[Arrays, Arrays]:
+    """The fields for ParaView at the vertices, and in the cells. The first of a name counts."""
     grid, at_vertices, in_cells = stack_of(phases).grid, {}, {}
     try:
-        for name, function in problem.result_fields(phases).items():
+        fields = ChainMap(*(functional.result_fields(phases) for functional in functionals))
+        for name, function in fields.items():
             element, shape = function.ufl_element(), function.ufl_shape
             if (element.family(), element.degree()) == ("Discontinuous Lagrange", 0):
                 in_cells[name] = function.dat.data_ro.reshape(len(grid.cells), *shape)

@@ -14,10 +14,11 @@ from lemopt.linear.metric import DEFAULT_METRIC, Metric
 from lemopt.optimize.descent import Descent
 from lemopt.optimize.lbfgs import LBFGS
 from lemopt.problems.guidance import Guidance, is_design
-from lemopt.problems.sharp import mixing_weight
+from lemopt.problems.sharp import mean_slope, mixing_weight
 from lemopt.relaxation.imaging import Image
 from lemopt.strategy.judge import Judge
 from lemopt.strategy.levels import Level
+from lemopt.strategy.limits import soft_limits
 from lemopt.strategy.penalties import Penalties
 
 # A mesh is done when ten iterations gain less than this share of the cost of an interface as long
@@ -35,6 +36,10 @@ MEMORY = 50  # steps that L-BFGS keeps: noisy data determine about so many modes
 # size. A smoother one cannot change the members one by one, and a rougher one bends thin members.
 SMOOTH_CELLS, LEAST_SMOOTH = 6, 0.04
 SLACK = 0.05  # a constraint that is this far from its bound does not shape the design
+# The weight of the penalty for a least thickness, in units of the objective's slope. It starts low,
+# so that thin members can vanish, and rises by the factor at each check that finds one too thin.
+FIRST_FIRMNESS, FIRMER, MOST_FIRMNESS = 1.0, 3.0, 1e4
+RESOLUTION_FIRMNESS = 3.0
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,7 @@ class Course:
         self.anchor: Envelope | None = None  # the phases at which the coarse problem was corrected
         self.image: Image | None = None  # from which the start of a misfit was rounded
         self.other_evaluations = 0  # of problems that no level holds
+        self.firmness = FIRST_FIRMNESS
         self.judge = Judge(levels[0], is_design=False)  # until the guidance is known
         self.enter(0, self.given)
 
@@ -117,11 +123,11 @@ class Course:
         self, phases: Envelope, penalties: Penalties | None = None, sharp: bool = False
     ) -> Descent:
         """A new optimizer for the regularized problem, on this level's mesh or on fitted ones."""
-        level = self.judge.level(phases) if sharp else self.level
+        level = self.judge.smoothed if sharp else self.level
         method = self.options.method
         keywords: dict[str, Any] = {"iterations": 2**62, "frozen": level.all_frozen}
-        if level.constraints:
-            keywords["constraints"] = level.constraints
+        if level.bounds.constraints:
+            keywords["constraints"] = level.bounds.constraints
         if method is LBFGS:
             keywords["memory"] = MEMORY
             if self.is_design and not level.is_geometric:
@@ -134,7 +140,17 @@ class Course:
         guidance = guidance or level.guidance(phases)
         if is_design(level.functionals, guidance) and not level.is_geometric:
             against_mixing = mixing_weight(level.problem, phases, self._gain_if_free(phases))
-        return Penalties.of(guidance, phases, self.options.perimeter, against_mixing)
+        penalties = Penalties.of(guidance, phases, self.options.perimeter, against_mixing)
+        if not (level.thickness.widths or guidance.resolution or level.soft_limits):
+            return penalties
+        slope = mean_slope(level.problem, phases, self._gain_if_free(phases))
+        return replace(
+            penalties,
+            thickness=level.thickness,
+            thickness_weight=self.firmness * slope if level.thickness.widths else 0.0,
+            resolution_weight=RESOLUTION_FIRMNESS * slope if guidance.resolution else 0.0,
+            limits=soft_limits(level, phases, slope),
+        )
 
     def branch(
         self, phases: Envelope, method: Callable[..., Descent] | None = None, anchored: bool = False
@@ -157,7 +173,7 @@ class Course:
 
     def lower_weight(self) -> bool:
         """Follow the estimate of the noise down as the misfit falls. Tell whether it has fallen."""
-        present = self.penalties_near(self.phases)
+        present = replace(self.penalties_near(self.phases), limits=self.penalties.limits)
         if not present.interface_cost < WEIGHT_DROP * self.penalties.interface_cost:
             self.penalties = replace(self.penalties, guidance=present.guidance)
             return False
@@ -165,6 +181,21 @@ class Course:
         self.optimizer.switch(present.regularized(self.level.problem))
         self._set_tolerance()
         return True
+
+    def tighten(self) -> bool:
+        """Raise the penalty for a least thickness if the phases miss it. Tell whether it rose."""
+        if self.firmness >= MOST_FIRMNESS or not self.level.thickness.violation(self.phases):
+            return False
+        self.firmness *= FIRMER
+        weight = FIRMER * self.penalties.thickness_weight
+        self.penalize(replace(self.penalties, thickness_weight=weight))
+        return True
+
+    def penalize(self, penalties: Penalties) -> None:
+        """Go on with other penalties, and keep what the optimizer has learnt."""
+        level = self.judge.smoothed if self.counters.sharp_steps else self.level
+        self.penalties = penalties
+        self.optimizer.switch(penalties.regularized(level.problem))
 
     def step_budget(self) -> float:
         if len(self.levels) == 1 or not self.judged_by_noise:
@@ -188,6 +219,9 @@ class Course:
             "piece_cost": self.penalties.guidance.piece_cost,
             "wanted_weight": self.penalties.wanted_weight,
             "thinness_weight": self.penalties.thinness_weight,
+            "thickness_weights": [self.firmness, self.penalties.thickness_weight],
+            "resolution_weight": self.penalties.resolution_weight,
+            "limits": [[limit.multiplier, limit.shift] for limit in self.penalties.limits],
             "judge": self.judge.state(),
             "anchor": self.anchor,
             "inner": self.optimizer.state(),
@@ -199,13 +233,28 @@ class Course:
         self.index = [level.mesh for level in self.levels].index(phases.mesh)
         self.counters = Counters(**state["counters"])
         self.anchor = state.get("anchor")
+        self.firmness, thickness = state.get("thickness_weights", [FIRST_FIRMNESS, 0.0])
         self._set_level(self._anchored_level(self.anchor), phases)
         guidance, (weight, interface_cost) = self.penalties.guidance, state["weights"]
         guidance = replace(guidance, piece_cost=state.get("piece_cost", guidance.piece_cost))
         # Formats 1 and 2 do not say whether the weight was asked for, or only guides a design.
         wanted = state.get("wanted_weight", weight if self.penalties.wanted_weight else 0.0)
-        thinness, regularizer = state.get("thinness_weight", 0.0), self.penalties.regularizer
-        self.penalties = Penalties(guidance, regularizer, weight, interface_cost, wanted, thinness)
+        penalties = self.penalties.on_fitted_mesh() if self.counters.sharp_steps else self.penalties
+        limits = [
+            replace(limit, multiplier=multiplier, shift=shift)
+            for limit, (multiplier, shift) in zip(penalties.limits, state.get("limits", []))
+        ]
+        self.penalties = replace(
+            penalties,
+            guidance=guidance,
+            weight=weight,
+            interface_cost=interface_cost,
+            wanted_weight=wanted,
+            thinness_weight=state.get("thinness_weight", 0.0),
+            thickness_weight=thickness,
+            resolution_weight=state.get("resolution_weight", 0.0),
+            limits=limits,
+        )
         if "judge" in state:
             self.judge.restore(state["judge"])
         self.optimizer = self.optimizer_from(phases, sharp=self.counters.sharp_steps > 0)
@@ -229,7 +278,7 @@ class Course:
 
     def _gain_if_free(self, phases: Envelope) -> float:
         """What the phases have gained, but no more than their value; 0 if a constraint binds."""
-        level, bounds = self.level, self.level.bounds
+        level, bounds = self.level, self.level.all_bounds
         if np.any(bounds.equality | (bounds.residuals(phases) > -SLACK)):
             return 0.0
         first = level.problem.value(self.given.transferred(level.mesh))

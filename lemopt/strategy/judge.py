@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 from lemopt.envelope import Envelope
 from lemopt.errors import SolveError, unheard
 from lemopt.optimize.constraints import TOLERANCE
+from lemopt.problems.base import Problem, has_kinks
 from lemopt.problems.sharp import Sharp, tried_sharp_value
 from lemopt.strategy.levels import Level
 from lemopt.strategy.penalties import Penalties
@@ -21,11 +24,12 @@ class Verdict(NamedTuple):
     violation: float  # of the constraints, or 0 if they are met
     value: float
     phases: Envelope
+    thinness: float = 0.0  # the share of a least thickness that is missing
 
     @property
     def rank(self) -> tuple[float, float]:
         """Any design that meets the constraints beats any that does not."""
-        return self.violation, self.value
+        return self.violation + self.thinness, self.value
 
 
 class Judge:
@@ -41,20 +45,39 @@ class Judge:
         self._milestone = (np.inf, np.inf)  # the rank at the last real gain
         self.idle_steps = 0  # since that gain
         self.retried = False  # whether another topology has been tried since then
+        self.is_strict = not any(map(has_kinks, level.functionals))
 
     @property
     def evaluations(self) -> int:
         """Those on fitted meshes."""
-        return self._judged.evaluations if self._judged and self._judged is not self._mixed else 0
+        if self._judged is None or self._judged is self._mixed:
+            return 0
+        return max(self._judged.evaluations, self.smoothed.evaluations)
 
     def level(self, phases: Envelope) -> Level:
         """The task as it is judged. The first call finds that out, on these phases."""
         if self._judged is None:
             mixed = self._judged = self._mixed
             if all(tried_sharp_value(each, phases) is not None for each in mixed.functionals):
-                rules = [replace(c, functional=Sharp(c.functional)) for c in mixed.constraints]
-                self._judged = replace(mixed, problem=Sharp(mixed.problem), constraints=rules)
+                self._judged = _with_problems(mixed, Sharp)
         return self._judged
+
+    @cached_property
+    def smoothed(self) -> Level:
+        """The task that the steps on the fitted mesh follow."""
+        hard = replace(self._mixed, constraints=self._mixed.bounds.constraints)
+        return _with_problems(hard, lambda problem: Sharp(problem.smoothed()))
+
+    def become_strict(self, penalties: Penalties) -> None:
+        """From now on, judge values with kinks as they are.
+
+        Only steps on the fitted mesh can level a peak, so until then it would reject good layouts.
+        """
+        if not self.is_strict:
+            best, self.is_strict = self.best, True
+            self.best, self._milestone = None, (np.inf, np.inf)
+            if best:
+                self.record(self.verdict(best.phases, penalties), 0, 0.0)
 
     def is_sharp(self, phases: Envelope) -> bool:
         return self.level(phases) is not self._mixed
@@ -66,12 +89,16 @@ class Judge:
             with unheard():
                 if level.bounds.worst(phases) > TOLERANCE:
                     phases = level.admissible(phases, within=TOLERANCE / 2)
-                violation = level.bounds.worst(phases)
-                value = penalties.wanted().regularized(level.problem).value(phases)
+                violation = (level.all_bounds if self.is_strict else level.bounds).worst(phases)
+                problem = level.problem if self.is_strict else level.problem.smoothed()
+                value = penalties.wanted().regularized(problem).value(phases)
+                for limit in [] if self.is_strict else penalties.on_fitted_mesh().limits:
+                    value += limit.multiplier * max(limit.residual(limit.bounded.value(phases)), 0)
                 value += penalties.of_pieces(phases)
         except SolveError:
             return Verdict(np.inf, np.inf, phases)
-        return Verdict(violation if violation > TOLERANCE else 0.0, value, phases)
+        violation = violation if violation > TOLERANCE else 0.0
+        return Verdict(violation, value, phases, level.thickness.violation(phases))
 
     def record(self, verdict: Verdict, steps: int, margin: float) -> None:
         """Take in a design that has taken these steps. A gain is real if it exceeds the margin."""
@@ -89,9 +116,16 @@ class Judge:
             "milestone": list(self._milestone),
             "idle_steps": self.idle_steps,
             "retried": self.retried,
+            "is_strict": self.is_strict,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.best = state["best"] and Verdict(*state["best"])
         self._milestone, self.idle_steps = tuple(state["milestone"]), state["idle_steps"]
         self.retried = state["retried"]
+        self.is_strict = state.get("is_strict", True)
+
+
+def _with_problems(level: Level, change: Callable[[Problem], Problem]) -> Level:
+    rules = [replace(c, functional=change(c.functional)) for c in level.constraints]
+    return replace(level, problem=change(level.problem), constraints=rules)

@@ -22,8 +22,9 @@ from lemopt.errors import InputError, SolveError, warn
 from lemopt.optimize.constraints import Bounds, Constraint
 from lemopt.optimize.frozen import Frozen
 from lemopt.optimize.offsets import EXACT, estimated_multipliers, restored
-from lemopt.problems.base import Problem
+from lemopt.problems.base import Problem, has_kinks
 from lemopt.problems.guidance import Guidance, combined
+from lemopt.problems.thickness import Thickness
 
 COARSEST_CELLS = {2: 4_000, 3: 9_000}  # fewer would be faster, but would not resolve a nucleus
 
@@ -35,10 +36,21 @@ class Level:
     constraints: Sequence[Constraint]
     frozen: Mapping[int, Shape]
     frozen_by_problem: Mapping[int, Shape] = field(default_factory=dict)
+    thickness: Thickness = field(default_factory=lambda: Thickness({}))
 
     @cached_property
     def bounds(self) -> Bounds:
-        return Bounds(self.constraints)
+        """The constraints that each step keeps."""
+        return Bounds([c for c in self.constraints if c not in self.soft_limits])
+
+    @cached_property
+    def soft_limits(self) -> list[Constraint]:
+        """Bounds on values with kinks. No linearization holds for a step, so they are penalized."""
+        return [c for c in self.constraints if c.equals is None and has_kinks(c.functional)]
+
+    @cached_property
+    def all_bounds(self) -> Bounds:
+        return Bounds(self.constraints) if self.soft_limits else self.bounds
 
     @cached_property
     def regions(self) -> Frozen:
@@ -84,6 +96,7 @@ class Level:
             perimeter_weight=float(whole.perimeter_weight),
             piece_cost=whole.piece_cost if weights.any() else own.piece_cost,
             frozen=whole.frozen,
+            resolution=whole.resolution,
         )
 
     def admissible(self, phases: Envelope, share: float = 1.0, within: float = EXACT) -> Envelope:
@@ -93,6 +106,8 @@ class Level:
     def coarser(self, mesh: fd.MeshGeometry, start: Envelope) -> Level | None:
         """Return None if the task cannot move, or if the mesh is too coarse for it."""
         if np.any(start.transferred(mesh).volumes() < 0.5 * start.volumes()):
+            return None
+        if not self.thickness.is_resolved_by(Simplices.of(mesh)):
             return None
         frozen = {phase: _moved_shape(shape, mesh) for phase, shape in self.frozen.items()}
         for functional in self.functionals:
@@ -108,11 +123,11 @@ class Level:
         constraints = [replace(c, functional=f) for c, f in zip(self.constraints, limited) if f]
         if problem is None or len(constraints) < len(self.constraints):
             return None
-        return Level(mesh, problem, constraints, frozen)
+        return Level(mesh, problem, constraints, frozen, thickness=self.thickness)
 
     def _constraint_weights(self, phases: Envelope) -> np.ndarray:
         """Each counts as active, since a start may be well within one that the result meets."""
-        bounds, sensitivity = self.bounds, self.problem.fraction_derivative(phases)
+        bounds, sensitivity = self.all_bounds, self.problem.fraction_derivative(phases)
         active = np.ones_like(bounds.residuals(phases), dtype=bool)
         multipliers = estimated_multipliers(sensitivity, phases, bounds, self.regions, active)
         return bounds.weights(multipliers)

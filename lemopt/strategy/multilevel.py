@@ -11,12 +11,13 @@ import firedrake as fd
 from lemopt.core.aliases import Shape
 from lemopt.envelope import Envelope
 from lemopt.errors import InputError, warn
-from lemopt.optimize.base import Optimizer, present_objective
+from lemopt.optimize.base import Optimizer, functionals_of, present_objective
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
 from lemopt.optimize.lbfgs import LBFGS
 from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.base import Problem
+from lemopt.problems.thickness import checked_thickness
 from lemopt.strategy.course import Course, Options
 from lemopt.strategy.levels import Level, hierarchy
 from lemopt.strategy.sharp_stages import descend_sharply, final_design
@@ -37,6 +38,8 @@ class Multilevel(Optimizer):
     A design is judged by its value and its constraints with sharp interfaces. The run ends with
     steps on the fitted mesh, and its last iterate is the best design that it has judged.
 
+    `min_thickness` maps phases to widths. A ball of that width then fits everywhere in the phase.
+
     `coarse_meshes` default to coarsenings of the mesh, if the problem can move to them.
     `method` is LBFGS, SteepestDescent or GaussNewton, perhaps through functools.partial.
     """
@@ -50,6 +53,7 @@ class Multilevel(Optimizer):
         tolerance: float | None = None,
         constraints: Sequence[Constraint] = (),
         frozen: Mapping[int, Shape] | None = None,
+        min_thickness: Mapping[int, float] | None = None,
         perimeter: float | None = None,
         nucleation: bool = True,
         coarse_meshes: Sequence[fd.MeshGeometry] | None = None,
@@ -59,9 +63,9 @@ class Multilevel(Optimizer):
         if perimeter is not None and not perimeter >= 0:
             raise InputError(f"The perimeter weight cannot be negative, but is {perimeter}.")
         self.constraints = constraints
-        levels = hierarchy(
-            Level(phases.mesh, problem, constraints, frozen or {}), phases, coarse_meshes
-        )
+        thickness = checked_thickness(min_thickness, phases)
+        finest = Level(phases.mesh, problem, constraints, frozen or {}, thickness=thickness)
+        levels = hierarchy(finest, phases, coarse_meshes)
         self._course = Course(levels, phases, Options(method, perimeter, tolerance, nucleation))
         self.phases = self._course.optimizer.phases
 
@@ -96,14 +100,16 @@ class Multilevel(Optimizer):
             is_last = self.iteration + 1 == self.iterations
             return final_design(course, self.start) if is_last else course.phases
         last, self.phases = self.phases, final_design(course, self.start)
-        for sentence in self.problem.result_warnings(self.phases):
-            warn(sentence)
+        for functional in functionals_of(self):
+            for sentence in functional.result_warnings(self.phases):
+                warn(sentence)
         self.stop(self._final_reason())
         return None if self.phases is last else self.phases
 
     def stop(self, reason: str) -> Any:
-        bounds = self._course.judge.level(self.phases).bounds
-        super().stop(bounds.explained(reason, self.phases))
+        level = self._course.judge.level(self.phases)
+        thin = level.thickness.unmet(self.phases)
+        super().stop(level.all_bounds.explained(reason, self.phases, thin))
 
     def state(self) -> dict[str, Any]:
         return super().state() | self._course.state()
@@ -124,7 +130,7 @@ class Multilevel(Optimizer):
         reason = StopReason.parsed(course.optimizer.stop_reason or StopReason.of(Outcome.POLISHED))
         converged = reason.outcome and reason.outcome.converged
         if reason.outcome is Outcome.INFEASIBLE:
-            if course.judge.level(self.phases).bounds.unmet(self.phases):
+            if course.judge.level(self.phases).all_bounds.unmet(self.phases):
                 return reason
             if not course.judge.best or course.judge.best.violation:
                 return StopReason.of(Outcome.STUCK, ONLY_THE_START)

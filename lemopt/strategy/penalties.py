@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,8 +10,11 @@ import numpy as np
 from lemopt.envelope import Envelope, stack_of
 from lemopt.motion.topology import components
 from lemopt.problems.base import Problem
+from lemopt.problems.excess import Excess
 from lemopt.problems.guidance import Guidance
 from lemopt.problems.measures import Perimeter
+from lemopt.problems.sharp import Sharp
+from lemopt.problems.thickness import Thickness
 from lemopt.problems.thinness import Thinness
 
 # The weight of Thinness, in perimeter weights for each cell width. With none, members thinner than
@@ -33,6 +37,10 @@ class Penalties:
     interface_cost: float
     wanted_weight: float  # the part of the weight that the user or the problem has asked for
     thinness_weight: float = 0.0
+    thickness_weight: float = 0.0
+    thickness: Problem = Thickness({})  # the penalty for the least thickness that the user asks for
+    resolution_weight: float = 0.0  # of the same penalty, for the widths of the guidance
+    limits: Sequence[Excess] = ()  # for the level's soft limits
 
     @staticmethod
     def of(
@@ -60,10 +68,13 @@ class Penalties:
 
     def wanted(self) -> Penalties:
         """Without those that only guide the descent. A design is judged with these."""
-        return replace(self, weight=self.wanted_weight, thinness_weight=0.0)
+        weight = self.wanted_weight
+        return Penalties(self.guidance, self.regularizer, weight, self.interface_cost, weight)
 
     def on_fitted_mesh(self) -> Penalties:
-        return replace(self, weight=max(self.wanted_weight, SHARP_SHARE * self.weight))
+        limits = [replace(each, bounded=Sharp(each.bounded.smoothed())) for each in self.limits]
+        weight = max(self.wanted_weight, SHARP_SHARE * self.weight)
+        return replace(self, weight=weight, limits=limits)
 
     def regularized(self, problem: Problem) -> Problem:
         for weight, term in self._terms():
@@ -86,6 +97,12 @@ class Penalties:
             count += np.sum(self.guidance.piece_weights(volumes) - 1)
         return cost * count
 
+    def thickness_terms(self) -> list[tuple[float, Problem]]:
+        resolution = Thickness(self.guidance.resolution)
+        return [(self.thickness_weight, self.thickness), (self.resolution_weight, resolution)]
+
     def _terms(self) -> list[tuple[float, Problem]]:
         terms = [(self.weight, self.regularizer), (self.thinness_weight, Thinness())]
+        terms += self.thickness_terms()
+        terms += [(1.0, limit) for limit in self.limits]
         return [(weight, term) for weight, term in terms if weight]

@@ -3,13 +3,16 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from lemopt.envelope import Envelope
+from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import SolveError, unheard, warn
+from lemopt.motion.fairing import faired
 from lemopt.optimize.constraints import TOLERANCE
 from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.measures import Perimeter
 from lemopt.problems.refined import refined
 from lemopt.strategy.course import PLAIN_TOLERANCE, Course
+from lemopt.strategy.levels import Level
+from lemopt.strategy.limits import shifted
 from lemopt.strategy.moves import without_specks
 
 CHECK_INTERVAL = 5  # steps on mixed cells between two sharp values, which cost 3 to 15 steps each
@@ -19,6 +22,8 @@ LEAST_GAIN = 0.03
 # Steps without a real gain after which a descent ends: on mixed cells, on the fitted mesh, and on
 # the fitted mesh if it has gained nothing there. L-BFGS needs a few steps to gather speed.
 PATIENCE, SHARP_PATIENCE, FIRST_SHARP_PATIENCE = 10, 6, 3
+PATIENCE_WHILE_UNMET = 25  # after these steps that come no nearer, the limits cannot be met
+SHIFT_INTERVAL = 3  # steps on the fitted mesh between two corrections of the soft limits
 SPECKS_WORTH = 3  # least gains; specks that together gain less than this are removed
 
 
@@ -26,9 +31,12 @@ def check_sharp_value(course: Course) -> bool:
     """Now and then, show the design to the judge. This makes no iterate."""
     counters, judge = course.counters, course.judge
     due = judge.best is None or counters.steps_since_verdict >= CHECK_INTERVAL
-    if due and judge.is_sharp(course.phases):
+    if due and (judge.is_sharp(course.phases) or course.level.thickness.widths):
         verdict = judge.verdict(course.phases, course.penalties)
         judge.record(verdict, counters.steps_since_verdict, _least_gain(course))
+        if counters.steps_since_verdict:
+            course.tighten()
+            _shift_limits(course, course.level)
         counters.steps_since_verdict = 0
     return False
 
@@ -48,13 +56,14 @@ def best_design(course: Course) -> Envelope:
         best = judge.best
     if judge.is_sharp(phases) and (clean := without_specks(best.phases)) is not best.phases:
         verdict = judge.verdict(course.level.admissible(clean), course.penalties)
-        if verdict.rank <= (best.violation, best.value + SPECKS_WORTH * _least_gain(course)):
+        if verdict.rank <= (best.rank[0], best.value + SPECKS_WORTH * _least_gain(course)):
             best = verdict
     return best.phases
 
 
 def final_design(course: Course, start: Envelope) -> Envelope:
     """The best design, or the start if that is feasible and better."""
+    course.judge.become_strict(course.penalties)
     phases, level, judge = best_design(course), course.level, course.judge
     if not course.is_design:
         return phases
@@ -74,6 +83,7 @@ def begin_sharp_steps(course: Course) -> bool:
         return False
     phases = best_design(course)
     penalties = course.penalties_near(phases).on_fitted_mesh()
+    course.judge.become_strict(penalties)
     try:
         with unheard():
             trial = course.optimizer_from(phases, penalties, sharp=True)
@@ -93,11 +103,18 @@ def descend_sharply(course: Course) -> bool:
     """The only stage once the steps on the fitted mesh have begun."""
     optimizer, judge = course.optimizer, course.judge
     judge.record(judge.verdict(course.phases, course.penalties), 1, _least_gain(course))
+    if course.counters.sharp_steps % CHECK_INTERVAL == 0:
+        course.tighten()
+    if course.counters.sharp_steps % SHIFT_INTERVAL == 0:
+        _shift_limits(course, judge.level(course.phases))
+        _fair(course)
     has_gained = judge.idle_steps < course.counters.sharp_steps
     patience = SHARP_PATIENCE if has_gained else FIRST_SHARP_PATIENCE
-    if course.options.tolerance is not None:
+    if judge.best is None or judge.best.rank[0]:
+        patience = PATIENCE_WHILE_UNMET
+    elif course.options.tolerance is not None or course.level.soft_limits:
         patience = PATIENCE
-    if judge.idle_steps >= patience and judge.best and not judge.best.violation:
+    if judge.idle_steps >= patience:
         optimizer.stop(StopReason.of(Outcome.FLAT))
     try:
         if not next(optimizer, None):
@@ -108,9 +125,30 @@ def descend_sharply(course: Course) -> bool:
     return True
 
 
+def _fair(course: Course) -> None:
+    """Otherwise a descent on a local value, such as a stress, would tune the outline's kinks."""
+    if course.penalties.guidance.resolution:
+        optimizer = course.optimizer
+        phases = course.level.admissible(envelope_of(faired(stack_of(course.phases))))
+        with suppress(SolveError):
+            optimizer.problem.value(phases)
+            optimizer.phases = phases
+            optimizer.switch(optimizer.problem)
+
+
+def _shift_limits(course: Course, level: Level) -> None:
+    """Press harder on each soft limit that this level's value misses, and ease the others."""
+    if course.penalties.limits:
+        with suppress(SolveError):
+            limits = shifted(course.penalties.limits, level, course.phases)
+            course.penalize(replace(course.penalties, limits=limits))
+
+
 def _within_limits_when_refined(course: Course, phases: Envelope) -> Envelope:
     """A coarse mesh is too stiff even when it is fitted, so a part may need a little more."""
     level, rules = course.level, []
+    if level.soft_limits:  # a peak does not follow an even growth
+        return phases
     for constraint in level.constraints:
         if (functional := refined(constraint.functional, phases)) is None:
             return phases

@@ -87,7 +87,7 @@ def descend(course: Course) -> bool:
         course.count_steps()
         return True
     # A stall counts only under the weight that the present fit justifies.
-    return course.lower_weight() and descend(course)
+    return (course.lower_weight() or course.tighten()) and descend(course)
 
 
 def rearrange(course: Course) -> bool:

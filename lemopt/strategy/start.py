@@ -15,13 +15,17 @@ from lemopt.strategy.race import winner
 from lemopt.strategy.search import TopologySearch
 
 RACES = 3  # at most; a race's winner meets simpler readings of itself in the next one
+# A start that lacks this share of a least thickness may have more members than can be that thick.
+TOO_THIN = 0.5
 
 
 def lacks_a_start(course: Course) -> bool:
-    """Tell whether the given phases have no interface, or lack one that is needed."""
+    """Tell whether the given phases have no interface, lack one that is needed, or are too thin."""
     if not stack_of(course.given).has_interface:
         return True
     phases, level = course.phases, course.level
+    if course.options.nucleation and level.thickness.violation(phases) > TOO_THIN:
+        return True
     if not course.options.nucleation or phases.volumes().all():
         return False
     unmet = level.bounds.worst(level.admissible(phases)) > TOLERANCE

@@ -10,7 +10,7 @@ from lemopt.core.simplices import Simplices
 from lemopt.core.sparse import Rows
 from lemopt.core.stiffness import Stiffness
 from lemopt.linear.cholesky import Cholesky
-from lemopt.physics.elasticity.compliance import stress
+from lemopt.physics.elasticity.materials import stress
 
 from helpers import unit_mesh
 

@@ -1,1 +1,1 @@
-"""The stiffest linear elastic body."""
+"""Linear elastic parts: their stiffness, mass, stress, vibration and motion."""

@@ -14,11 +14,15 @@ from lemopt.physics.elasticity.kind import AXES, SUPPORT_KEYS
 
 
 class Supports:
-    """`held` flags the displacements that vanish, as vertices × axes."""
+    """`held` flags the displacements that vanish, as vertices × axes.
+
+    `partial` flags the vertices of the supports that cover only a part of their boundary.
+    """
 
     def __init__(self, grid: Simplices, supports: Parts) -> None:
         self._grid, self._parts = grid, boundary_parts(grid.mesh, supports, SUPPORT_KEYS, "support")
         self.held = np.zeros(grid.points.shape, dtype=bool)
+        self.partial = np.zeros(len(grid.points), dtype=bool)
         for number, part in enumerate(self._parts, start=1):
             if not anywhere(grid.comm, vertices := part.vertices(grid, whole_facets=False)):
                 raise InputError(
@@ -26,6 +30,7 @@ class Supports:
                     "is not positive: widen it, or refine the mesh."
                 )
             self.held[:, self._axes(part)] |= vertices[:, None]
+            self.partial |= vertices & (part.level is not None)
 
     def on(self, mesh: fd.MeshGeometry) -> list[dict[str, Any]]:
         return [part.on(mesh) for part in self._parts]
@@ -41,9 +46,9 @@ class Supports:
         return axes
 
 
-def rigid_modes(grid: Simplices) -> np.ndarray:
-    """Translations, then rotations in the planes of two axes, on the owned unknowns."""
-    points = (grid.points[: grid.owned] - grid.bounds.mean(axis=0)) / grid.length
+def rigid_modes(grid: Simplices, nodes: np.ndarray) -> np.ndarray:
+    """Translations, then rotations in the planes of two axes, at the places of the owned nodes."""
+    points = (nodes - grid.bounds.mean(axis=0)) / grid.length
     units = np.eye(grid.dim)
     shifts = [np.broadcast_to(unit, points.shape) for unit in units]
     turns = [points @ (np.outer(a, b) - np.outer(b, a)) for a, b in combinations(units, 2)]
@@ -51,7 +56,7 @@ def rigid_modes(grid: Simplices) -> np.ndarray:
 
 
 def require_no_rigid_motion(grid: Simplices, held: np.ndarray) -> None:
-    modes = rigid_modes(grid)[:, held[: grid.owned].ravel()]
+    modes = rigid_modes(grid, grid.points[: grid.owned])[:, held[: grid.owned].ravel()]
     resistance = total(grid.comm, modes @ modes.T)
     if sliding := [AXES[axis] for axis in range(grid.dim) if not resistance[axis, axis]]:
         raise InputError(

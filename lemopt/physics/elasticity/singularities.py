@@ -1,0 +1,53 @@
+"""The places where the exact stress is infinite, as flags on the vertices."""
+
+import numpy as np
+
+from lemopt.core.neighbours import Neighbours
+from lemopt.core.parallel import joined
+from lemopt.core.simplices import Simplices
+from lemopt.physics.elasticity.body import Body
+
+# A corner is re-entrant if the domain fills more than this share of a small ball around it. That
+# is 216°, so the polygon of a round hole has none.
+REENTRANT = 0.6
+
+
+def concentrated(body: Body) -> np.ndarray:
+    """Pins, springs, forces at ports, and the ends of tractions. No shape can relieve them."""
+    grid, partial = body.grid, body.supports.partial
+    pins = partial & ~grid.widened(partial & ~_edge(grid, partial))
+    ports = [*body.springs, *(port for case in body.cases for port in case.forces)]
+    return np.any([pins, _edge(grid, body.loaded), *(port.vertices for port in ports)], axis=0)
+
+
+def clamped(body: Body) -> np.ndarray:
+    """The supports that are singular where the part leaves them. Planes of symmetry are not."""
+    return body.held.all(axis=1) | body.supports.partial
+
+
+def free_corners(body: Body) -> np.ndarray:
+    """The domain's re-entrant corners and edges that are clear of loads and supports."""
+    grid = body.grid
+    busy = grid.widened(body.loaded | clamped(body), 4)
+    return grid.on_boundary & (grid.shared(_filled_shares) > REENTRANT) & ~busy
+
+
+def ramp(grid: Simplices, flags: np.ndarray, margin: float) -> np.ndarray:
+    """A vertex array that rises from 0 at the flagged vertices to 1 at the distance `margin`."""
+    places = joined(grid.comm, grid.points[flags])
+    if not margin or not len(places):
+        return np.ones(len(grid.points))
+    return np.minimum(Neighbours(places).nearest(grid.points, within=margin)[0] / margin, 1)
+
+
+def _edge(grid: Simplices, flags: np.ndarray) -> np.ndarray:
+    return flags & grid.widened(grid.on_boundary & ~flags)
+
+
+def _filled_shares(grid: Simplices) -> np.ndarray:
+    """From the angles between the facets of each cell, by Girard's theorem in 3D."""
+    normals = grid.gradients / np.linalg.norm(grid.gradients, axis=2, keepdims=True)
+    angles = np.triu(np.arccos(np.clip(-normals @ normals.transpose(0, 2, 1), -1, 1)), 1)
+    at_corners = angles.sum(axis=(1, 2))[:, None] - angles.sum(axis=1) - angles.sum(axis=2)
+    shares = at_corners / (2 * np.pi) if grid.dim == 2 else (at_corners - np.pi) / (4 * np.pi)
+    return grid.halo.combine(np.bincount(grid.cells.ravel(), shares.ravel(), len(grid.points)))
