@@ -39,7 +39,7 @@ SLACK = 0.05  # a constraint that is this far from its bound does not shape the 
 # The weight of the penalty for a least thickness, in units of the objective's slope. It starts low,
 # so that thin members can vanish, and rises by the factor at each check that finds one too thin.
 FIRST_FIRMNESS, FIRMER, MOST_FIRMNESS = 1.0, 3.0, 1e4
-RESOLUTION_FIRMNESS = 3.0
+RESOLUTION_FIRMNESS = 3.0  # the same for the widths that a problem asks for, which stays as it is
 
 
 @dataclass(frozen=True)

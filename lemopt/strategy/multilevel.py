@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 from lemopt.core.aliases import Shape
 from lemopt.envelope import Envelope
@@ -125,15 +126,26 @@ class Multilevel(Optimizer):
         course = self._course
         return course.penalties.wanted().regularized(course.level.problem).value(phases)
 
+    def _only_the_start_is_feasible(self) -> bool:
+        course, best = self._course, self._course.judge.best
+        if not course.is_design or course.level.thickness.violation(self.phases):
+            return False
+        if best is None:
+            reason = StopReason.parsed(course.optimizer.stop_reason or "")
+            return reason.outcome is Outcome.INFEASIBLE
+        start = course.level.regions.imposed(self.start.transferred(self.phases.mesh))
+        return best.rank[0] > 0 and np.allclose(self.phases.volumes(), start.volumes(), rtol=1e-2)
+
     def _final_reason(self) -> StopReason:
         course, sharp = self._course, self._course.counters.sharp_steps > 0
         reason = StopReason.parsed(course.optimizer.stop_reason or StopReason.of(Outcome.POLISHED))
         converged = reason.outcome and reason.outcome.converged
-        if reason.outcome is Outcome.INFEASIBLE:
-            if course.judge.level(self.phases).all_bounds.unmet(self.phases):
+        if course.judge.level(self.phases).all_bounds.unmet(self.phases):
+            if reason.outcome is Outcome.INFEASIBLE:
                 return reason
-            if not course.judge.best or course.judge.best.violation:
-                return StopReason.of(Outcome.STUCK, ONLY_THE_START)
+        elif self._only_the_start_is_feasible():
+            return StopReason.of(Outcome.STUCK, ONLY_THE_START)
+        elif reason.outcome is Outcome.INFEASIBLE:
             converged = True  # only the last steps have strayed, and the result is an earlier one
         if sharp and not converged:
             return StopReason.of(Outcome.FIXED_MESH_ONLY)

@@ -135,6 +135,12 @@ def test_a_mass_on_a_rod_and_a_spring():
     assert part.frequency().sharp_value(solid(rod.mesh)) == pytest.approx(exact, rel=1e-3)
 
 
+def test_a_start_that_is_all_void_has_a_frequency():
+    part, rod = bar(6)
+    empty = Envelope.from_shapes(rod.mesh, [-1.0])
+    assert part.frequency().value(empty) > 100 * part.frequency().value(rod)
+
+
 def test_a_heavy_void_gets_a_warning():
     part, rod = bar(12, density=[1, 1])
     assert "density 0" in part.frequency().result_warnings(rod)[0]

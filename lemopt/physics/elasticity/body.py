@@ -169,7 +169,7 @@ class Body:
     def mass_form(self, density: Expr) -> ufl.Form:
         product = fd.inner(self._trial, self._test)
         points = (port.mean(Constant(port.amount) * product) for port in self.masses)
-        return sum(points, density * product * fd.dx)
+        return sum(points, (density + self.materials.least_density) * product * fd.dx)
 
     @cached_property
     def _trial(self) -> Expr:

@@ -83,7 +83,10 @@ class ElasticBody(Kind):
 
     def demand(self, settings: Settings, dim: int) -> Demand:
         cases = {load["case"] for load in settings["problem"]["loads"] or []}
-        return Demand(len(settings["phases"]), unknowns=dim, states=len(cases), sharp=True)
+        phases = settings["phases"]
+        # In 2D a stress always comes from quadratic elements, which have four times the unknowns.
+        matrices = 5 if dim == 2 and any(phase["max_stress"] for phase in phases) else 1
+        return Demand(len(phases), dim, len(cases), matrices, sharp=True)
 
 
 def _load(value: Any) -> dict[str, Any]:

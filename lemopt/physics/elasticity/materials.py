@@ -11,6 +11,9 @@ from lemopt.core.forms import Constant
 from lemopt.errors import InputError
 
 VOID = 0.0101  # of the stiffest modulus: a phase of a hundredth stands for no material
+# With this share of inertia for its stiffness a void has modes too, a thousand times higher than
+# the solid's. Without any, a start that is all void would have no frequency.
+LEAST_INERTIA = 1e-6
 
 
 def stress(lame: Sequence[float | Expr], displacement: Expr) -> Expr:
@@ -56,6 +59,8 @@ class Materials:
         self.table = np.column_stack([lame, _densities(young, density)])
         self.densities, self.moduli = self.table[:, 2], self.table[:, 1]
         self.is_solid = self.moduli > VOID * self.moduli.max()
+        contrast = self.moduli.min() / self.moduli.max()
+        self.least_density = Constant(LEAST_INERTIA * self.densities.max() * contrast)
         self.constants = [[Constant(value) for value in row] for row in self.table]
 
     def __len__(self) -> int:

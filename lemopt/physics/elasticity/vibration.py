@@ -85,9 +85,10 @@ class SoftFrequency(Response):
 
     def _first_tensor(self) -> Expr:
         mixed, identity = self.body.mixed, fd.Identity(self.body.grid.dim)
+        density = mixed[2] + self.body.materials.least_density
         return sum_of(
             [
-                -slope * (elastic_tensor(mixed, u, u) + value * mixed[2] * u**2 * identity)
+                -slope * (elastic_tensor(mixed, u, u) + value * density * u**2 * identity)
                 for (slope, value), u in zip(self._factors, self.modes)
             ]
         )
