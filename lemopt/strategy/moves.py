@@ -25,6 +25,7 @@ NECKS = (0.025, 0.06)  # half-widths that are cut; a wider cut finds more pairs,
 # share.
 GAP, PLANES, LESSER_HALF = 0.06, 40, 0.2
 WAIST = 0.35  # its largest section, over that of a cube of its volume; with more, a lung is cut
+NEAR_HALF = 0.35  # the share that each part keeps if there is no waist
 SPECK_WIDTH = 2  # in cells: what a smaller piece seems to gain is mostly the error of the mesh
 
 
@@ -147,8 +148,8 @@ def parted(phases: Envelope) -> list[Envelope]:
     return []
 
 
-def halved(phases: Envelope) -> list[Envelope]:
-    """The phases with a large object cut at its waist, if it has one."""
+def halved(phases: Envelope, needs_waist: bool = True) -> list[Envelope]:
+    """The phases with a large object cut at its waist, or if it needs none, near its middle."""
     stack = stack_of(phases)
     grid, pieces = stack.grid, large_objects(phases)
     if not pieces:
@@ -162,9 +163,9 @@ def halved(phases: Envelope) -> list[Envelope]:
     sections = [np.histogram(row[: grid.owned], edges, weights=weights)[0] for row in heights]
     shares = total(grid.comm, np.array(sections))
     below = shares.cumsum(axis=1) - shares / 2
-    shares[np.abs(below - 0.5) > 0.5 - LESSER_HALF] = np.inf
+    shares[np.abs(below - 0.5) > 0.5 - (LESSER_HALF if needs_waist else NEAR_HALF)] = np.inf
     plane, slab = np.unravel_index(shares.argmin(), shares.shape)
-    if shares.min() / gap * piece.volume ** (1 / grid.dim) > WAIST:
+    if needs_waist and shares.min() / gap * piece.volume ** (1 / grid.dim) > WAIST:
         return []
     level = np.abs(heights[plane] - edges[slab] - gap / 2) - gap / 2
     level = np.where(grid.widened(piece.vertices, 2), level, np.inf)

@@ -72,7 +72,10 @@ class TopologySearch:
         """A removal, a nucleus or a cut that gains once the other interfaces have adapted."""
         proposals = [*self._removals[:1], *self._nuclei(0, adapted=True)[:2]]
         if self._has_objects:
-            proposals += self._ranked(moves.parted(self._phases) or moves.halved(self._phases))
+            # Where strong contrasts are possible, one round, mild object can imitate two.
+            faint = np.ptp(np.log(self._course.penalties.guidance.materials or [1])) < 1
+            cuts = moves.parted(self._phases) or moves.halved(self._phases, needs_waist=bool(faint))
+            proposals += self._ranked(cuts)
         for proposal in sorted(proposals, key=lambda proposal: proposal.rank):
             if end := self._after_trial(proposal.phases, self._margin):
                 return end

@@ -128,7 +128,7 @@ class Assessment:
         grid, drift = self.instrument.model.grid, self.drift - 1
         if abs(drift) < NOTABLE_DRIFT or self.instrument.absolute:
             return False
-        if sum(each.size for each in self.objects) > grid.volume / 2:
+        if any(each.size > grid.volume / 2 for each in self.objects):
             return True
         depths = Neighbours(Surface.of(grid).points).nearest(self.imager.lattice.places)[0]
         residuals, uniform = self.residuals[: len(self.target)], self._effect(np.ones(len(depths)))
