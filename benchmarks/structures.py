@@ -21,6 +21,15 @@ CASES = {
     "inverter": ("inverter.toml",),
     "vibration": ("vibration.toml",),
     "l-bracket": ("l_bracket.toml",),
+    # A pull of 0.3 over a length of 2 needs an area of at least 0.6 / 1.25 = 0.48.
+    "tie": (
+        "cantilever.toml",
+        "mesh.cells=[80, 40]",
+        "phases.0={young=1, max_stress=1.25}",
+        'problem.objective="mass"',
+        'problem.plane="stress"',
+        'problem.loads=[{boundary="right", where="abs(y - 0.5) - 0.15", traction=[1, 0]}]',
+    ),
 }
 
 
@@ -57,12 +66,11 @@ def main():
             line += f", {pieces(phases, phase, 0.4 * width)} piece(s) when eroded"
         if name == "l-bracket":
             line += f"; the stiffest: {judged(name, stiffest_bracket(phases.volumes()[0]))}"
-        if arguments.simp:
+        if arguments.simp and name not in ("l-bracket", "tie"):  # simp.py diverges on a stress
             import simp
 
-            needed = study.problem + sum(c.functional for c in study.constraints)
-            frozen, powers = needed.guidance(study.start).frozen, (1, 1.5, 2, 3)
-            rival = simp.design(study.problem, study.constraints, study.mesh, 0, powers, frozen)
+            powers = 1, 1.5, 2, 3
+            rival = simp.design(study.problem, study.constraints, study.mesh, 0, powers, None)
             line += f"; SIMP, finer {judged(name, rival)}"
         print(line, flush=True)
 
