@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lemopt.envelope import Envelope, stack_of
-from lemopt.motion.topology import components
+from lemopt.motion.topology import Component, components
 from lemopt.problems.base import Problem
 from lemopt.problems.excess import Excess
 from lemopt.problems.guidance import Guidance
@@ -100,6 +100,18 @@ class Penalties:
     def thickness_terms(self) -> list[tuple[float, Problem]]:
         resolution = Thickness(self.guidance.resolution)
         return [(self.thickness_weight, self.thickness), (self.resolution_weight, resolution)]
+
+    def relief(self, phases: Envelope, removed: Component, rest: Envelope) -> float:
+        """By how much less the other pieces cost in the `rest` than beside the removed one."""
+        if (weights := self.guidance.piece_weights) is None:
+            return 0.0
+        before, after = (
+            np.array([piece.volume for piece in components(stack_of(each)) if piece.phase])
+            for each in (phases, rest)
+        )
+        others = (weights(before) - 1)[before != removed.volume]
+        saved = max(others.sum() - (weights(after) - 1).sum(), 0)
+        return float(self.guidance.piece_cost * self.interface_cost * saved)
 
     def _terms(self) -> list[tuple[float, Problem]]:
         terms = [(self.weight, self.regularizer), (self.thinness_weight, Thinness())]

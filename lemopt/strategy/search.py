@@ -101,7 +101,13 @@ class TopologySearch:
         pieces = [piece for piece in moves.small_pieces(self._phases) if piece.volume < limit]
         if self._has_objects:  # a large one may be faint
             pieces += moves.large_objects(self._phases)
-        return self._ranked(moves.without(self._phases, piece) for piece in pieces)
+        proposals = []
+        for piece in pieces:
+            for proposal in self._ranked([moves.without(self._phases, piece)]):
+                # Or else the strongest object would go, since the specks beside it then cost less.
+                relief = self._course.penalties.relief(self._phases, piece, proposal.phases)
+                proposals.append(proposal._replace(score=proposal.score + relief))
+        return sorted(proposals, key=lambda proposal: proposal.rank)
 
     @cached_property
     def _problems_nuclei(self) -> Callable[[bool], Iterable[Envelope]] | None:
