@@ -11,7 +11,7 @@ from lemopt.core.surface import Surface
 from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.geometry.stack import Stack
 from lemopt.motion import topology
-from lemopt.motion.redistancing import phase_distances, redistance
+from lemopt.motion.redistancing import opened, phase_distances, redistance
 
 # Lengths are shares of the domain's size, and volumes shares of its volume.
 RADIUS = 0.06  # of the largest nucleus; a larger one is no longer judged by its first-order gain
@@ -142,9 +142,9 @@ def parted(phases: Envelope) -> list[Envelope]:
     stack = stack_of(phases)
     count = len(topology.components(stack))
     for neck in NECKS:
-        opened = _opened(stack, neck * stack.grid.length)
-        if len(topology.components(opened)) > count:
-            return [envelope_of(opened)]
+        cut = _opened(stack, neck * stack.grid.length)
+        if len(topology.components(cut)) > count:
+            return [envelope_of(cut)]
     return []
 
 
@@ -174,9 +174,7 @@ def halved(phases: Envelope, needs_waist: bool = True) -> list[Envelope]:
 
 def _opened(stack: Stack, radius: float) -> Stack:
     """Erode all phases but 0, and dilate them again. A lost piece returns as an ellipsoid."""
-    inward = radius * (np.arange(stack.count) > 0)
-    cores = stack.with_values(phase_distances(stack) + inward)
-    result = stack.with_values(phase_distances(cores) - inward)
+    result = opened(stack, radius * (np.arange(stack.count) > 0))
     for piece in topology.components(stack):
         kept = anywhere(stack.grid.comm, piece.vertices & (result.lowest == piece.phase))
         if piece.phase and not kept:

@@ -11,7 +11,7 @@ import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
-from lemopt.core.forms import Assembler, function_of, numbered
+from lemopt.core.forms import Assembler, dg0, function_of, numbered
 from lemopt.core.parallel import total
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_of
@@ -68,7 +68,7 @@ class Response(Design):
         """Stresses are 3 × 3, with the normal one that plane strain needs."""
         body, grid = self.body, self.body.grid
         body.solve(phases)
-        space = fd.TensorFunctionSpace(grid.mesh, "DG", 0, shape=(3, 3))
+        space = dg0(grid.mesh, (3, 3))
         stresses = [
             grid.interpolated(body.materials.full_stress(body.mixed, fd.grad(u)), space)
             for u in body.states

@@ -22,9 +22,7 @@ from lemopt.physics.elasticity.response import Response, sum_of
 from lemopt.problems.base import Problem
 
 MODES = 4  # more than can coincide at the optimum of a held body
-# Of the soft minimum. Two equal frequencies count as one that is 1.4 % lower. With a higher power
-# the descent zigzags between the modes.
-POWER = 24
+POWER = 24  # of the soft minimum: two equal frequencies count as one that is 1.4 % lower
 
 
 class SoftFrequency(Response):
