@@ -2,6 +2,8 @@
 
 The public names are those in __init__.pyi; the modules behind them may change. They load on first
 use, since Firedrake takes seconds to import and `lemopt --help` should not.
+
+The examples in the docstrings follow `import firedrake as fd` and `import lemopt`.
 """
 
 import re

@@ -29,11 +29,31 @@ from lemopt.motion import redistancing, topology, transport
 
 
 class Envelope:
-    """A partition of a mesh: phase k is where φ_k is the lowest of the given functions.
+    """A partition of a mesh into phases: phase k is where the function φ_k is the lowest.
 
-    `functions` are numbers, UFL expressions or Functions. They are stored as CG1, less the first
-    one, so φ_0 ≡ 0. An Envelope never changes; its methods return new ones. Under MPI, call
-    every method on all ranks.
+    An Envelope never changes; its methods return new ones. `len(phases)` is the number of phases.
+    Under MPI, call every method on all ranks.
+
+    Parameters
+    ----------
+    mesh
+        A mesh of triangles or tetrahedra.
+    functions
+        One number, UFL expression or Function for each of 2 to 256 phases. They are interpolated
+        into CG1, and the first is subtracted from all, so that φ_0 ≡ 0.
+
+    Raises
+    ------
+    InputError
+        If a function is not finite, if two are identical, or if the mesh is of another kind.
+
+    Examples
+    --------
+    >>> mesh = fd.UnitSquareMesh(8, 8)
+    >>> x, y = fd.SpatialCoordinate(mesh)
+    >>> phases = lemopt.Envelope(mesh, [0, y - x, 1 - x - y])
+    >>> print(phases.volumes().round(3))
+    [0.25  0.375 0.375]
     """
 
     _stack: Stack
@@ -45,9 +65,33 @@ class Envelope:
 
     @staticmethod
     def from_shapes(mesh: fd.MeshGeometry, shapes: Sequence[Shape | None]) -> Envelope:
-        """Put phase k where `shapes[k − 1]` is negative; phase 0 fills the rest.
+        """Put each phase where its shape is negative, and phase 0 everywhere else.
 
-        Later phases cover earlier ones. A list of shapes is their union, and None is nowhere.
+        Parameters
+        ----------
+        mesh
+            The mesh.
+        shapes
+            The shapes of the phases 1, 2, …; later ones cover earlier ones. A shape is a UFL
+            expression or a Function, or a list of them for their union. None leaves a phase empty,
+            so that Multilevel finds a start for it.
+
+        Returns
+        -------
+        Envelope
+            It has one phase more than there are shapes.
+
+        Raises
+        ------
+        InputError
+            If a shape is NaN or infinite at a vertex.
+
+        Examples
+        --------
+        >>> mesh = fd.UnitSquareMesh(8, 8)
+        >>> x, y = fd.SpatialCoordinate(mesh)
+        >>> print(lemopt.Envelope.from_shapes(mesh, [y - 0.3, None]).volumes().round(3))
+        [0.7 0.3 0. ]
         """
         grid = Simplices.of(mesh)
         _require_count(len(shapes) + 1)
@@ -56,7 +100,25 @@ class Envelope:
 
     @staticmethod
     def from_seeds(mesh: fd.MeshGeometry, seeds: ArrayLike) -> Envelope:
-        """Make phase k the Voronoi cell of the point `seeds[k]`."""
+        """Divide the mesh into the Voronoi cells of some points.
+
+        Parameters
+        ----------
+        mesh
+            The mesh.
+        seeds
+            One point for each phase, from phase 0 on.
+
+        Returns
+        -------
+        Envelope
+            Phase k is where `seeds[k]` is the nearest point.
+
+        Raises
+        ------
+        InputError
+            If two seeds are the same, or if they do not have the mesh's dimension.
+        """
         grid = Simplices.of(mesh)
         points = np.atleast_1d(np.asarray(seeds, dtype=float))
         _require_count(len(points))
@@ -64,7 +126,25 @@ class Envelope:
 
     @staticmethod
     def from_cell_tags(mesh: fd.MeshGeometry, tags: Sequence[Tags]) -> Envelope:
-        """Put phase k in the cells with the tag or tags `tags[k − 1]`; 0 fills the rest."""
+        """Take the phases from the mesh's cell tags, such as Gmsh's physical groups.
+
+        Parameters
+        ----------
+        mesh
+            A mesh with cell tags.
+        tags
+            For each of the phases 1, 2, …, a tag's number or name, or a list of them.
+
+        Returns
+        -------
+        Envelope
+            Phase 0 has the cells that are not listed.
+
+        Raises
+        ------
+        InputError
+            If the mesh lacks one of the tags.
+        """
         grid = Simplices.of(mesh)
         _require_count(len(tags) + 1)
         phases = np.zeros(len(grid.cells), dtype=int)
@@ -74,9 +154,25 @@ class Envelope:
 
     @staticmethod
     def from_image(mesh: fd.MeshGeometry, labels: ArrayLike) -> Envelope:
-        """Read phase numbers from an array that fills the mesh's bounding box.
+        """Take the phases from an array of phase numbers that fills the mesh's bounding box.
 
-        Row 0 is on top; in 3D the first axis runs up z. Negative labels take the nearest phase.
+        Parameters
+        ----------
+        mesh
+            The mesh.
+        labels
+            Whole numbers, laid out as by `label_image`: row 0 is on top, and in 3D the first axis
+            runs up z. A pixel with a negative number takes the nearest phase.
+
+        Returns
+        -------
+        Envelope
+            It has the phases from 0 to the largest label.
+
+        Raises
+        ------
+        InputError
+            If the array has another dimension than the mesh, or fewer than two phase numbers.
         """
         grid = Simplices.of(mesh)
         return envelope_of(Stack(grid, starts.from_image(grid, np.asarray(labels))))
@@ -97,16 +193,17 @@ class Envelope:
 
     @property
     def mesh(self) -> fd.MeshGeometry:
+        """The mesh on which the phases lie."""
         return self._stack.grid.mesh
 
     @property
     def relaxed(self) -> bool:
-        """Whether the fractions are free mixtures, as they are while Multilevel seeks a start."""
+        """Whether the phases mix freely in every cell, as while Multilevel seeks a start."""
         return isinstance(self._stack, Mixture)
 
     @cached_property
     def functions(self) -> tuple[fd.Function, ...]:
-        """The stack φ_0 ≡ 0, φ_1, …, as CG1 Functions."""
+        """The functions φ_0 ≡ 0, φ_1, …, as CG1 Functions."""
         stack = self._stack
         return tuple(stack.grid.function(phi, f"phi_{k}") for k, phi in enumerate(stack.values.T))
 
@@ -117,81 +214,241 @@ class Envelope:
         return tuple(grid.cell_function(share, f"fraction_{k}") for k, share in enumerate(shares.T))
 
     def lower_envelope(self) -> Expr:
-        """The minimum of the stack, as UFL."""
+        """Return the pointwise minimum of the functions φ_k, as UFL."""
         lowest, *others = self.functions
         for phi in others:
             lowest = fd.min_value(lowest, phi)
         return lowest
 
     def mix(self, values: Sequence[Field]) -> Expr:
-        """The UFL sum of value × fraction. Values may be numbers, fields or tensors."""
+        """Make a coefficient that takes one value in each phase.
+
+        Parameters
+        ----------
+        values
+            For each phase a number, a UFL expression, a Function, a vector or a matrix. Beside
+            matrices, a scalar stands for that multiple of the identity.
+
+        Returns
+        -------
+        Expr
+            Σ value × fraction. A cell that an interface cuts gets the mean by volume.
+
+        Raises
+        ------
+        InputError
+            If there is not one value for each phase, or if their shapes differ.
+        """
         return mixture(values, self.fractions)
 
     def volumes(self) -> np.ndarray:
-        """The area or volume of each phase."""
+        """Return the area or volume of each phase, as an array."""
         return self._stack.volumes.copy()
 
     def interface_measure(self, first: int, second: int) -> float:
-        """The length or area of the interface between two phases."""
+        """Measure the interface between two phases.
+
+        Parameters
+        ----------
+        first
+            The number of one phase.
+        second
+            The number of another.
+
+        Returns
+        -------
+        float
+            Its length in 2D or its area in 3D, and 0 if the phases do not touch.
+
+        Raises
+        ------
+        InputError
+            If the numbers are not those of two different phases.
+        """
         return float(self._stack.interface_measures[self._numbers((first, second))])
 
     def interface(self, *phases: int) -> Interface:
-        """E_I, the boundary that these phases share: for three in 3D, their triple line."""
+        """Find the boundary that some phases share, which is the paper's E_I.
+
+        Parameters
+        ----------
+        *phases
+            The numbers of two or more phases. Three in 3D give their triple line.
+
+        Returns
+        -------
+        Interface
+            Triangles, segments or points, whole on every rank. Its `points` have the shape
+            (simplices, corners, axes), and `measure` is their area, length or count. For two
+            phases, its `normals` point from the first into the second.
+
+        Raises
+        ------
+        InputError
+            If the numbers are not those of two or more different phases.
+        """
         return interfaces.shared_boundary(self._stack, self._numbers(phases))
 
     def coincidence_set(self, *phases: int) -> Interface:
-        """M_I, where the functions of these phases agree, whether or not they are lowest."""
+        """Find where the functions of some phases are equal, lowest or not: the paper's M_I.
+
+        Parameters
+        ----------
+        *phases
+            The numbers of two or more phases.
+
+        Returns
+        -------
+        Interface
+            As for `interface`.
+        """
         return interfaces.coincidence_set(self._stack, self._numbers(phases))
 
     def ghost_interface(self, *phases: int) -> Interface:
-        """M_I less E_I: where these functions agree, but another is lower."""
+        """Find where the functions of some phases are equal but another is lower: M_I less E_I.
+
+        Parameters
+        ----------
+        *phases
+            The numbers of two or more phases.
+
+        Returns
+        -------
+        Interface
+            As for `interface`.
+        """
         return interfaces.ghost_part(self._stack, self._numbers(phases))
 
     def junctions(self) -> list[Junction]:
-        """The points where at least three phases meet in 2D, or four in 3D."""
+        """Find the points where at least three phases meet in 2D, or four in 3D.
+
+        Returns
+        -------
+        list of Junction
+            Each has its `point` and its `phases`. In 2D, `angles[i]` is the angle that `phases[i]`
+            fills, in radians.
+        """
         return find_junctions(self._stack)
 
     def regularity(self, *phases: int) -> RegularityReport:
-        """Test the rank conditions on all interfaces; or, given phases, among those alone."""
+        """Test the paper's rank conditions, under which the interfaces are smooth and thin.
+
+        Kinks and features as small as a cell fail the test too.
+
+        Parameters
+        ----------
+        *phases
+            The numbers of two or more phases, to test as if there were no others. By default all
+            are tested.
+
+        Returns
+        -------
+        RegularityReport
+            It is true if the conditions hold. Printed, it lists its `defects`, each of which has a
+            `kind`, `phases` and `points`.
+        """
         if not phases:
             return regularity(self._stack, tuple(range(len(self))))
         names = self._numbers(phases)
         return regularity(self._stack.with_values(self._stack.values[:, names]), names)
 
     def fitted_mesh(self) -> fd.MeshGeometry:
-        """A new mesh, whose cells are those of `mesh` split along the interfaces.
+        """Split the cells along the interfaces, so that each lies in one phase.
 
-        Phase k has the cell tag k + 1. Facets keep their tags, and get those of `interface_tag`.
+        Returns
+        -------
+        MeshGeometry
+            A new, conforming mesh. Phase k has the cell tag k + 1. Tagged facets keep their tags,
+            and the interfaces get those of `interface_tag`.
         """
         return fitting.Fitting(self._stack).mesh
 
     def interface_tag(self, first: int, second: int) -> int:
-        """The tag of the facets between two phases in the fitted mesh, for dS and DirichletBC."""
+        """Give the tag that an interface has in the fitted mesh, for `dS` and `DirichletBC`.
+
+        Parameters
+        ----------
+        first
+            The number of one phase.
+        second
+            The number of another. Their order does not matter.
+
+        Returns
+        -------
+        int
+            The tag. If the phases do not touch, it is valid and has no facets.
+        """
         return fitting.interface_tag(self._stack.grid, *self._numbers((first, second)))
 
     def transported(
         self, velocity: Field, time: float = 1.0, *, narrow_band: bool = False
     ) -> Envelope:
-        """Move the phases with a steady velocity, given as UFL, a Function or a tuple.
+        """Move the phases with a steady velocity θ, by solving ∂φ/∂t + θ·∇φ = 0.
 
-        With `narrow_band`, only values near the interfaces are computed.
+        Parameters
+        ----------
+        velocity
+            A vector, as UFL, a Function or a tuple. It is interpolated into CG1.
+        time
+            How long they move. A negative time moves them backwards.
+        narrow_band
+            Whether to update the functions only near the interfaces.
+
+        Returns
+        -------
+        Envelope
+            The moved phases, on the same mesh.
+
+        Raises
+        ------
+        InputError
+            If velocity × time is NaN, or crosses far too many cells.
         """
         grid = self._stack.grid
         displacement = float(time) * grid.nodal(velocity, grid.vector_space)
         return self._with(transport.transport(self._stack, displacement, narrow_band))
 
     def redistanced(self) -> Envelope:
-        """The same phases, with |∇(φ_k − φ_l)| near one on their interfaces."""
+        """Return the same phases, with |∇(φ_k − φ_l)| near one on their interfaces."""
         return self._with(redistancing.redistance(self._stack))
 
     def inserted(self, phase: int, shape: Shape | None) -> Envelope:
-        """Let a phase also cover the set where `shape` is negative."""
+        """Add a shape to a phase.
+
+        Parameters
+        ----------
+        phase
+            The number of the phase.
+        shape
+            The phase also covers the set where this is negative. A list is a union.
+
+        Returns
+        -------
+        Envelope
+            The new phases. The others have lost that set.
+        """
         (phase,) = self._numbers((phase,), least=1)
         level = level_of(self._stack.grid, shape)
         return self if level is None else self._with(topology.insert(self._stack, phase, level))
 
     def transferred(self, mesh: fd.MeshGeometry) -> Envelope:
-        """The same phases on another mesh of the same domain."""
+        """Interpolate the phases onto another mesh of the same domain.
+
+        Parameters
+        ----------
+        mesh
+            The other mesh. It may be finer or coarser, and need not be nested.
+
+        Returns
+        -------
+        Envelope
+            The phases on that mesh.
+
+        Raises
+        ------
+        InputError
+            If the mesh has another dimension.
+        """
         grid, stack = Simplices.of(mesh), self._stack
         if grid is stack.grid:
             return self

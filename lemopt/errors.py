@@ -13,11 +13,11 @@ TESTED_FIREDRAKE = (2026, 10)  # the one that ./run builds
 
 
 class InputError(ValueError):
-    """Something that the user gave cannot be used. The message names the cause and the mend."""
+    """An argument or a file cannot be used. The message says why, and what to change."""
 
 
 class SolveError(RuntimeError):
-    """A solve failed, so there is no result to trust."""
+    """A solve failed, or a value or derivative is not finite, so there is no result to trust."""
 
 
 class SetupError(RuntimeError):

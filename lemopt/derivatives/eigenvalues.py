@@ -23,11 +23,41 @@ def eigenvalues(
     count: int = 1,
     bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None = None,
 ) -> list[pyadjoint.AdjFloat]:
-    """The `count` lowest λ of stiffness(u, v) = λ mass(u, v), ascending, as numbers on the tape.
+    """Find the lowest λ of stiffness(u, v) = λ mass(u, v), as numbers on the tape.
 
-    Both forms are bilinear and symmetric, on one space. The stiffness may be singular or
-    indefinite, and the mass may vanish in places. `bcs` are Dirichlet conditions with the value 0.
-    A repeated eigenvalue is listed as often as it occurs, and has the mean derivative of its modes.
+    Parameters
+    ----------
+    stiffness
+        A symmetric bilinear form. It may be singular or indefinite.
+    mass
+        A symmetric bilinear form on the same space. It may vanish in places. If it changes sign,
+        the stiffness must be positive definite, and the lowest positive λ are found.
+    count
+        How many eigenvalues to find.
+    bcs
+        One or more Dirichlet conditions with the value 0.
+
+    Returns
+    -------
+    list of AdjFloat
+        The eigenvalues in ascending order. A repeated one is listed as often as it occurs, and has
+        the mean derivative of its modes.
+
+    Raises
+    ------
+    InputError
+        If the forms are not symmetric and bilinear on one space, or a condition is not zero.
+    SolveError
+        If the eigensolver fails.
+
+    Examples
+    --------
+    >>> space = fd.FunctionSpace(fd.UnitSquareMesh(8, 8), "CG", 2)
+    >>> u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    >>> stiffness, mass = fd.inner(fd.grad(u), fd.grad(v)) * fd.dx, u * v * fd.dx
+    >>> wall = fd.DirichletBC(space, 0, "on_boundary")
+    >>> [round(value / fd.pi**2, 1) for value in lemopt.eigenvalues(stiffness, mass, 3, wall)]
+    [2.0, 5.0, 5.0]
     """
     if isinstance(count, bool) or not isinstance(count, Integral) or count < 1:
         raise InputError(f"count must be a whole number of at least 1, not {count!r}.")

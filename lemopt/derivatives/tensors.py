@@ -22,9 +22,19 @@ from lemopt.geometry.stack import Stack
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Tensors:
-    """A vector S0 and a matrix S1, in UFL. None stands for zero.
+    """A shape derivative in the distributed form dJ(θ) = ∫ S1 : Dθ + S0·θ.
 
-    To match the tape to rounding, `degree` must be the quadrature degree of the functional.
+    Give it to `check_derivative`, or return it from `Problem.tensors`.
+
+    Parameters
+    ----------
+    S0
+        A vector, in UFL. None stands for zero.
+    S1
+        A matrix, in UFL. None stands for zero. Entry (i, j) multiplies ∂θ_i/∂x_j.
+    degree
+        The quadrature degree; by default UFL estimates it. For an integrand that is not a
+        polynomial, give that of the functional, or the two will not agree to rounding.
     """
 
     S0: Field | None = None
@@ -34,7 +44,23 @@ class Tensors:
 
     @no_annotations
     def distributed(self, phases: Envelope) -> fd.Cofunction:
-        """θ ↦ ∫ S1 : Dθ + S0·θ, for CG1 velocities. The tensors may be on the fitted mesh."""
+        """Assemble θ ↦ ∫ S1 : Dθ + S0·θ.
+
+        Parameters
+        ----------
+        phases
+            The phases at which the tensors hold. The tensors may be on their fitted mesh.
+
+        Returns
+        -------
+        Cofunction
+            The derivative, for CG1 velocities on the mesh of the phases.
+
+        Raises
+        ------
+        InputError
+            If S0 is no vector or S1 no matrix of the mesh's dimension.
+        """
         grid = stack_of(phases).grid
         tensors = [self._tensor(name, grid.dim) for name in ("S0", "S1")]
         for mesh in {mesh for tensor in tensors for mesh in extract_domains(tensor)}:
@@ -54,7 +80,20 @@ class Tensors:
 
     @no_annotations
     def boundary(self, phases: Envelope) -> fd.Cofunction:
-        """θ ↦ Σ_k ∫ S1 n_k·θ over the boundary of each phase k, for CG1 velocities."""
+        """Assemble Hadamard's form θ ↦ Σ_k ∫ S1 n_k·θ, over the boundary of each phase k.
+
+        It converges to the distributed form as the mesh is refined, and is less accurate.
+
+        Parameters
+        ----------
+        phases
+            The phases at which the tensors hold.
+
+        Returns
+        -------
+        Cofunction
+            The derivative, for CG1 velocities on the mesh of the phases.
+        """
         stack = stack_of(phases)
         grid, pieces = stack.grid, stack.pieces
         tensor = self._tensor("S1", grid.dim) * grid.cell_function(np.ones(len(grid.cells)))

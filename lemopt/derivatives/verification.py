@@ -30,13 +30,32 @@ NO_INTERFACE = (
 
 @dataclass(frozen=True, eq=False)
 class DerivativeReport:
-    """What `check_derivative` found. It is true if all is well.
+    """What `check_derivative` found. It is true if all is well, and prints as a short report.
 
-    `error` is |formula − tape| / |tape| over all velocities that vanish on the boundary, and the
-    difference is largest at `location`. `value_error` compares the problem's value with the
-    taped one. The rates are those of Taylor remainders: 2 is right, infinite means exact.
-    `causes` names the mistakes that were confirmed, or says that none was found. What needs the
-    tape is NaN if the problem has no functional.
+    If the problem has no `functional`, only `cut_cell_rate` is measured, and the other figures are
+    NaN.
+
+    Attributes
+    ----------
+    error
+        ‖formula − tape‖ / ‖tape‖, over all velocities that vanish on the boundary.
+    location
+        The point where that difference is largest.
+    phases_at_location
+        The phases at that point.
+    difference
+        The whole difference, as a Function.
+    value_error
+        The relative difference between the problem's `value` and its `functional`.
+    taylor_rate
+        The order of the Taylor remainder as the mesh moves. A right derivative gives 2, or infinity
+        if J is linear, and a wrong one gives 1. From 1.9 on it passes.
+    cut_cell_rate
+        The same for the cut-cell derivative, as the phases move over the fixed mesh.
+    tolerance
+        The most that `error` and `value_error` may be.
+    causes
+        The mistakes that were confirmed, as sentences.
     """
 
     error: float
@@ -92,9 +111,36 @@ def check_derivative(
 ) -> DerivativeReport:
     """Compare a distributed shape derivative with pyadjoint's, and run Taylor tests.
 
-    `formula` defaults to the problem's own. It may be Tensors, a form that is linear in a CG1
-    velocity, a Cofunction, or a function of the phases that returns one of these. A problem with
-    no `functional` gets the Taylor test of its `fraction_derivative` alone.
+    Parameters
+    ----------
+    problem
+        The Problem. If it has no `functional`, only its `fraction_derivative` is tested.
+    phases
+        Where to check. They must have an interface. A mesh of 8 to 16 cells a side is enough.
+    formula
+        Tensors, a form that is linear in a CG1 velocity, a Cofunction, or a function of the phases
+        that returns one of these. By default it is the problem's own derivative.
+    tolerance
+        The largest relative error that passes. Raise it for iterative or nonlinear solves.
+    seed
+        For the random velocities of the Taylor tests.
+
+    Returns
+    -------
+    DerivativeReport
+        It is true if the derivative is right. Print it to see the errors and their likely causes,
+        or call its `assert_correct()` in a test.
+
+    Raises
+    ------
+    InputError
+        If the formula is of another kind, or the problem has no `functional` to compare it with.
+
+    Examples
+    --------
+    >>> phases = lemopt.Envelope.from_seeds(fd.UnitSquareMesh(8, 8), [[0.2, 0.3], [0.8, 0.4]])
+    >>> formula = lemopt.Tensors(S1=phases.fractions[1] * fd.Identity(2))
+    >>> lemopt.check_derivative(lemopt.Volume(1), phases, formula).assert_correct()
     """
     grid, random = stack_of(phases).grid, np.random.default_rng(seed)
     shift, nudge, *velocities = (smooth_field(grid, random) for _ in range(2 + DIRECTIONS))

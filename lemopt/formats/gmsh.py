@@ -17,7 +17,25 @@ from lemopt.limits import MAX_MESH_BYTES
 
 
 def read_mesh(path: str | Path) -> fd.MeshGeometry:
-    """Read a Gmsh file. lemopt then takes its physical groups by name as well as by number."""
+    """Read a Gmsh mesh, whose physical groups lemopt then takes by name as well as by number.
+
+    Parameters
+    ----------
+    path
+        A .msh file of first-order triangles or tetrahedra, in format 2.2 or 4.1, text or binary.
+
+    Returns
+    -------
+    MeshGeometry
+        A Firedrake mesh, distributed over all ranks. Firedrake's own functions, such as `ds` and
+        `DirichletBC`, take its groups by number.
+
+    Raises
+    ------
+    InputError
+        If the file is missing or damaged, has other elements, or has parts that overlap or that
+        touch without sharing nodes.
+    """
     return on_rank(fd.COMM_WORLD, lambda: read_arrays(Path(path))).build()
 
 

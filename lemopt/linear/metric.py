@@ -14,10 +14,25 @@ from lemopt.linear.solver import LinearSolver
 
 @dataclass(frozen=True)
 class Metric:
-    """B(θ, ξ) = ∫ α1 Dθ : Dξ + α2 θ·ξ + ∫_∂D α3 θ·ξ.
+    """The inner product that turns a shape derivative into a velocity.
 
-    Lengths count in units of the domain's size, volume^(1/d), so the paper's constants mean the
-    same on any domain as on its unit square. With α3 = 0, interfaces slide along the boundary.
+    B(θ, ξ) = ∫ α1 Dθ : Dξ + α2 θ·ξ + ∫_∂D α3 θ·ξ. Lengths count in units of the domain's size,
+    volume^(1/d), so the same constants suit a domain of any size.
+
+    Parameters
+    ----------
+    alpha1
+        Smooths the velocity, over about √(α1 / α2) times the domain's size.
+    alpha2
+        The weight of the velocity itself.
+    alpha3
+        Holds the velocity near zero on the boundary; the paper has 1e5. With 0, interfaces slide
+        along the boundary.
+
+    Raises
+    ------
+    InputError
+        If α2 is not positive, or α1 or α3 is negative.
     """
 
     alpha1: float = 0.2
@@ -29,7 +44,18 @@ class Metric:
             raise InputError(f"{self} needs α2 > 0, and α1 and α3 not negative.")
 
     def descent(self, derivative: fd.Cofunction) -> fd.Function:
-        """Return the velocity θ with B(θ, ξ) = −dJ(ξ) for all ξ."""
+        """Find the direction of steepest descent.
+
+        Parameters
+        ----------
+        derivative
+            A shape derivative dJ, such as `problem.cut_cell_derivative(phases)`.
+
+        Returns
+        -------
+        Function
+            The CG1 velocity θ with B(θ, ξ) = −dJ(ξ) for all ξ, for `Envelope.transported`.
+        """
         grid = Simplices.of(derivative.function_space().mesh())
         return grid.function(-RieszMap.of(self, grid)(derivative.dat.data_ro))
 

@@ -21,7 +21,17 @@ AUDITED = (2, 20, 100, 500)  # iterations that compare tapes with fresh calls, a
 
 @dataclass(frozen=True)
 class Step:
-    """One iterate. Iteration 0 is the start."""
+    """One iterate of an optimizer.
+
+    Attributes
+    ----------
+    iteration
+        Its number. The start is 0.
+    objective
+        Its value on the fixed mesh, with the optimizer's `penalty`.
+    phases
+        Its Envelope. Under Multilevel, early ones may lie on a coarser mesh.
+    """
 
     iteration: int
     objective: float
@@ -29,10 +39,40 @@ class Step:
 
 
 class Optimizer:
-    """Yields the start and then a Step for each iteration, until it sets `stop_reason`.
+    """The base of all optimizers: an iterator that yields the start and then each iteration.
 
-    A subclass defines `advance`. If it remembers anything between iterations, it also extends
-    `state` and `restore`, which checkpoints use.
+    Each item is a Step, with `iteration`, `objective` and `phases`. A subclass defines `advance`.
+    If it remembers anything between iterations, it also extends `state` and `restore`, which
+    checkpoints use.
+
+    Parameters
+    ----------
+    problem
+        The Problem to minimize.
+    phases
+        The start.
+    iterations
+        The most iterations to make.
+
+    Attributes
+    ----------
+    start
+        The phases that it began with.
+    phases
+        The latest iterate.
+    iteration
+        Its number.
+    objective
+        Its value.
+    penalty
+        The part of `objective` that the optimizer has added to the problem.
+    stop_reason
+        Why the run has ended, as text, or None while it goes on.
+
+    Raises
+    ------
+    InputError
+        If `problem` is no Problem, or `phases` is no Envelope.
     """
 
     constraints: Sequence[Constraint] = ()
@@ -55,29 +95,55 @@ class Optimizer:
 
     @property
     def evaluations(self) -> int:
-        """How often the states were solved for."""
+        """How often the state equations have been solved, with the trials of the line search."""
         return self.problem.evaluations
 
     @property
     def meshes(self) -> list[fd.MeshGeometry]:
-        """Those that the iterates may lie on, ending with that of the start."""
+        """The meshes that the iterates may lie on, from the coarsest to that of the start."""
         return [self.start.mesh]
 
     def advance(self) -> Envelope | None:
-        """Return the phases that follow `self.phases`, or `self.stop(reason)`."""
+        """Make one iteration. Subclasses define this, and the iterator calls it.
+
+        Returns
+        -------
+        Envelope or None
+            The phases that follow `self.phases`. To end the run, return `self.stop(reason)`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define advance().")
 
     def stop(self, reason: str) -> Any:
+        """End the run. This returns None, so `advance` can return its result.
+
+        Parameters
+        ----------
+        reason
+            The text for `stop_reason`. The built-in optimizers add any unmet constraints.
+        """
         self.stop_reason = reason
 
     def run(self) -> Step:
-        """Iterate to the end, and return the last step."""
+        """Iterate to the end, and write no files; `lemopt.run` writes them.
+
+        Returns
+        -------
+        Step
+            The last one. Its `phases` are the result.
+        """
         for _ in self:
             pass
         return Step(self.iteration, self.objective, self.phases)
 
     def state(self) -> dict[str, Any]:
-        """For `restore`: numbers, text, arrays, Envelopes, CG1 Functions, lists and dicts."""
+        """Give all that a checkpoint must keep for the run to resume.
+
+        Returns
+        -------
+        dict
+            It may hold numbers, text, arrays, lists, dicts with text keys, and Envelopes and CG1
+            Functions on the mesh of the phases.
+        """
         at_limit = StopReason.parsed(self.stop_reason or "").outcome is Outcome.ITERATION_LIMIT
         return {
             "iteration": self.iteration,
@@ -87,6 +153,13 @@ class Optimizer:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
+        """Go back to a stored state.
+
+        Parameters
+        ----------
+        state
+            What `state()` returned.
+        """
         self.iteration, self.objective = state["iteration"], state["objective"]
         self.phases, self.stop_reason = state["phases"], state["stop_reason"]
         self.__audit = None

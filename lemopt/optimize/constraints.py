@@ -21,7 +21,33 @@ TYPICAL_MOVE = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """Holds a functional at `equals`, or between `at_least` and `at_most`."""
+    """A bound on any Problem, such as a volume, a compliance or a stress.
+
+    The start may violate it. At convergence it holds to 0.1 % of the bound; otherwise the
+    optimizer's `stop_reason` names it.
+
+    Parameters
+    ----------
+    functional
+        The Problem whose value is bounded.
+    equals
+        The value that it must have.
+    at_least
+        Its least value.
+    at_most
+        Its greatest value.
+    name
+        What messages and the summary call it.
+
+    Raises
+    ------
+    InputError
+        If there is no bound, if `equals` comes with another, or if `at_least` is above `at_most`.
+
+    Examples
+    --------
+    >>> budget = lemopt.Constraint(lemopt.Volume(1), at_most=0.2, name="copper")
+    """
 
     functional: Problem
     _: KW_ONLY

@@ -100,19 +100,55 @@ class Descent(Optimizer):
         super().stop(self.explained(reason))
 
     def explained(self, reason: str) -> str:
-        """Add to a reason for stopping the constraints that are not met."""
+        """Add the constraints that are not met to a reason for stopping.
+
+        Parameters
+        ----------
+        reason
+            One of the built-in reasons. Any other text is left as it is.
+
+        Returns
+        -------
+        str
+            The text that `stop` would give to `stop_reason`.
+        """
         return self._bounds.explained(reason, self.phases)
 
     def admissible(self, phases: Envelope) -> Envelope:
-        """Return the phases with the frozen regions filled."""
+        """Fill the frozen regions with their phases.
+
+        Parameters
+        ----------
+        phases
+            Any phases on the optimizer's mesh.
+
+        Returns
+        -------
+        Envelope
+            The same phases, except in the frozen regions.
+        """
         return self._frozen.imposed(phases)
 
     def expect_step(self, length: float) -> None:
-        """Try this length first, for a start that is already close."""
+        """Shorten the next trial step, for a start that is already close to the optimum.
+
+        Parameters
+        ----------
+        length
+            The farthest that a point should move, in the mesh's units.
+        """
         self._length = min(length, self._length)
 
     def switch(self, problem: Problem, phases: Envelope | None = None) -> None:
-        """Carry on with a changed problem, or from other phases on the same mesh."""
+        """Carry on with a changed problem, as in a continuation. This clears `stop_reason`.
+
+        Parameters
+        ----------
+        problem
+            The Problem to minimize from now on.
+        phases
+            Other phases on the same mesh to go on from. By default it keeps the present ones.
+        """
         self.problem, self.stop_reason = problem, None
         self._recent, self._violations = [], []
         if phases is not None:

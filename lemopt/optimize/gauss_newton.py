@@ -20,10 +20,34 @@ FIRST_DAMPING = 1e-2  # a first step moves only the best-determined modes
 
 
 class GaussNewton(Descent):
-    """Solves (JᵀJ + μB) θ = −dJ, for LeastSquares or VoltageFit, plus Perimeter or Volume terms.
+    """Levenberg–Marquardt steps for a least-squares problem, on one mesh.
 
-    The damping μ falls while the model predicts well. The other arguments are those of
-    SteepestDescent; `tolerance` is for three iterations here.
+    Each step solves (JᵀJ + μB) θ = −dJ, where B is the metric. The damping μ falls while the linear
+    model predicts well.
+
+    Parameters
+    ----------
+    problem
+        A LeastSquares, VoltageFit or ElectrodeFit, perhaps plus Perimeter or Volume terms.
+    phases
+        The start. It must have an interface, and every phase that the result needs.
+    iterations
+        The most iterations to make.
+    tolerance
+        It stops when three iterations lower the objective by less than this share of it.
+    constraints
+        The Constraints to meet.
+    frozen
+        Shapes by phase number. A cell with a vertex where the shape is negative keeps that phase.
+    metric
+        The inner product of the velocities.
+    max_step
+        The farthest that a point moves in one iteration, as a share of the domain's size.
+
+    Raises
+    ------
+    InputError
+        If an option is invalid; or, at the first iteration, if the problem has no Jacobian.
     """
 
     window = 3

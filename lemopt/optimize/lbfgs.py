@@ -17,9 +17,44 @@ from lemopt.problems.base import Problem
 
 
 class LBFGS(Descent):
-    """L-BFGS in the metric B, on the cut-cell derivative, from the last `memory` steps.
+    """Limited-memory BFGS with a line search, on one mesh, for any problem.
 
-    The other arguments are those of SteepestDescent.
+    It minimizes the problem exactly as given. A design that solves a PDE on the fixed mesh needs a
+    Perimeter term, or its outline turns ragged. Multilevel takes care of that, and of the start.
+
+    Parameters
+    ----------
+    problem
+        The Problem to minimize. Its cut-cell derivative is used.
+    phases
+        The start. It must have an interface, and every phase that the result needs.
+    iterations
+        The most iterations to make.
+    tolerance
+        It stops when ten iterations lower the objective by less than this share of it.
+    constraints
+        The Constraints to meet.
+    frozen
+        Shapes by phase number. A cell with a vertex where the shape is negative keeps that phase.
+    metric
+        The inner product of the velocities.
+    max_step
+        The farthest that a point moves in one iteration, as a share of the domain's size.
+    memory
+        How many past steps make up the estimate of the Hessian.
+
+    Raises
+    ------
+    InputError
+        If an option is invalid, or a frozen region is empty or meets another.
+
+    Examples
+    --------
+    >>> start = lemopt.Envelope.from_seeds(fd.UnitSquareMesh(8, 8), [[0.2, 0.3], [0.8, 0.4]])
+    >>> half = lemopt.Constraint(lemopt.Volume(1), equals=0.5)
+    >>> last = lemopt.LBFGS(lemopt.Perimeter(), start, constraints=[half]).run()
+    >>> round(last.objective, 2)
+    1.0
     """
 
     def __init__(

@@ -11,11 +11,36 @@ from lemopt.problems.base import Problem
 
 
 class SteepestDescent(Descent):
-    """Steepest descent in the metric B, by default with the paper's constants and derivative.
+    """The paper's algorithm: steepest descent with a line search, on one mesh.
 
-    It stops when ten iterations lower the objective by less than `tolerance`, relative. No point
-    moves further in one step than `max_step` times the domain's size. `frozen` maps a phase to
-    the shape that it must keep.
+    Use it to reproduce the paper, or for a problem that has only `tensors`. LBFGS needs fewer
+    iterations.
+
+    Parameters
+    ----------
+    problem
+        The Problem to minimize.
+    phases
+        The start. It must have an interface, and every phase that the result needs.
+    iterations
+        The most iterations to make.
+    tolerance
+        It stops when ten iterations lower the objective by less than this share of it.
+    constraints
+        The Constraints to meet.
+    frozen
+        Shapes by phase number. A cell with a vertex where the shape is negative keeps that phase.
+    metric
+        The inner product of the velocities. By default it has the paper's constants.
+    max_step
+        The farthest that a point moves in one iteration, as a share of the domain's size.
+    derivative
+        "distributed", as in the paper, or "cut-cell", which stays exact near an optimum.
+
+    Raises
+    ------
+    InputError
+        If an option is invalid, or a frozen region is empty or meets another.
     """
 
     def __init__(

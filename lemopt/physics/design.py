@@ -8,9 +8,20 @@ from lemopt.problems.sharp import mixing_weight
 
 class Design(Problem):
     def perimeter_weight(self, phases: Envelope) -> float:
-        """The weight of a Perimeter that keeps a plain optimizer from fraying the shape."""
+        """Give the weight of a Perimeter that keeps LBFGS from making the outline ragged.
+
+        Parameters
+        ----------
+        phases
+            Phases with an interface, near which the weight is to hold.
+
+        Returns
+        -------
+        float
+            A unit of interface then costs what moving it by a fifth of a cell would gain.
+        """
         return mixing_weight(self, phases)
 
     def guidance(self, phases: Envelope) -> Guidance:
-        """Multilevel gives any design that weight by itself, so only a subclass's is passed on."""
+        # Multilevel gives any design that weight by itself, so only a subclass's is passed on.
         return super().guidance(phases) if overrides(self, Design.perimeter_weight) else Guidance()

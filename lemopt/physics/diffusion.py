@@ -56,7 +56,7 @@ class Diffusion(Problem):
         return self._in_cells(phases, slice(None))
 
     def cut_cell_derivative(self, phases: Envelope) -> fd.Cofunction:
-        """Only the cut cells' rows of ∂J/∂fractions count, so the others are not computed."""
+        # Only the cut cells' rows of ∂J/∂fractions count, so the others are not computed.
         if overrides(self, Diffusion.fraction_derivative):
             return super().cut_cell_derivative(phases)
         stack = stack_of(phases)

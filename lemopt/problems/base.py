@@ -28,11 +28,23 @@ AnyProblem = TypeVar("AnyProblem", bound="Problem")
 
 
 class Problem:
-    """A functional J of the phases.
+    """The base of all objectives and constraints: a functional J of the phases.
 
-    A subclass needs only `functional`, from which the tape supplies the rest. Every other method
-    has a default, and may be overridden with a formula of your own. Problems combine:
-    `a + 0.1 * b`.
+    A subclass needs only `functional`, which pyadjoint differentiates. Every other method has a
+    default, and may be overridden with a formula of your own. For a plain function, use
+    TapedProblem. Problems combine into weighted sums, as in `a + 0.1 * b` and `-a`.
+
+    The methods that give a value or a derivative raise SolveError if a solve fails, or if their
+    result is not finite.
+
+    Attributes
+    ----------
+    evaluations
+        How often the state equations have been solved.
+    is_geometric
+        Set it to True for a measure of the shapes that solves no equation, as Volume is.
+    is_misfit
+        Set it to True for a fit to data. Multilevel treats any other problem as a design.
     """
 
     evaluations = 0  # how often the states were solved for
@@ -50,36 +62,116 @@ class Problem:
     # Values and derivatives on the fixed mesh
 
     def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
-        """J in plain Firedrake, for the tape. It may use mesh, fractions, mix and volumes."""
+        """Compute J in plain Firedrake, so that pyadjoint can record it. Subclasses define this.
+
+        Parameters
+        ----------
+        phases
+            They offer `mesh`, `fractions`, `mix` and `volumes`. Build all spaces and coordinates
+            from `phases.mesh`.
+
+        Returns
+        -------
+        AdjFloat
+            J, as `assemble` and arithmetic give it. Do not convert it to a float.
+        """
         raise NoFunctional(
             f"{type(self).__name__} has no functional(), which this needs. Define it, or define "
             "value() and fraction_derivative(); with tensors() alone, use SteepestDescent."
         )
 
     def value(self, phases: Envelope) -> float:
+        """Evaluate J on the fixed mesh, where the cells that an interface cuts mix the phases.
+
+        Parameters
+        ----------
+        phases
+            Where to evaluate it.
+
+        Returns
+        -------
+        float
+            J, on every rank.
+        """
         return self._recorded(phases).value(phases)
 
     def rough_value(self, phases: Envelope) -> float:
-        """J to about 1 %, for ranking proposed shapes. Override it if that is much cheaper."""
+        """Estimate J, to rank proposed shapes. Override this if an estimate is much cheaper.
+
+        Parameters
+        ----------
+        phases
+            Where to evaluate it.
+
+        Returns
+        -------
+        float
+            J to about 1 %. By default it is `value`.
+        """
         return self.value(phases)
 
     def tensors(self, phases: Envelope) -> Tensors | None:
-        """S0 and S1 by hand, valid until the problem next sees other phases."""
+        """Give the distributed derivative as a formula. Override this to supply your own.
+
+        Parameters
+        ----------
+        phases
+            Where to differentiate.
+
+        Returns
+        -------
+        Tensors or None
+            S0 and S1, valid until the problem next sees other phases. By default it is None.
+        """
         return None
 
     def fraction_derivative(self, phases: Envelope) -> np.ndarray:
-        """∂J/∂fractions, with a row for each of this rank's cells and a column for each phase."""
+        """Differentiate J by the share that each phase has of each cell.
+
+        Parameters
+        ----------
+        phases
+            Where to differentiate. While Multilevel seeks a start, they are `relaxed`.
+
+        Returns
+        -------
+        ndarray
+            A row for each of this rank's cells, and a column for each phase.
+        """
         return self._recorded(phases).by_fractions(phases)
 
     def distributed_derivative(self, phases: Envelope) -> fd.Cofunction:
-        """dJ(θ) when the mesh moves with θ and the fractions ride along. θ must vanish on ∂D."""
+        """Differentiate J as the mesh moves with a velocity θ and carries the phases along.
+
+        Parameters
+        ----------
+        phases
+            Where to differentiate.
+
+        Returns
+        -------
+        Cofunction
+            dJ(θ) for CG1 velocities, from `tensors` or else from pyadjoint. It is exact for those
+            that vanish on the boundary.
+        """
         tensors = self.tensors(phases)
         if tensors is not None:
             return tensors.distributed(phases)
         return stack_of(phases).grid.cofunction(self._recorded(phases).by_shift(phases))
 
     def cut_cell_derivative(self, phases: Envelope) -> fd.Cofunction:
-        """dJ(θ) when θ transports the phases over the fixed mesh."""
+        """Differentiate `value` as a velocity θ moves the phases over the fixed mesh.
+
+        Parameters
+        ----------
+        phases
+            Where to differentiate.
+
+        Returns
+        -------
+        Cofunction
+            dJ(θ) for CG1 velocities. By default it comes from `fraction_derivative`.
+        """
         stack = stack_of(phases)
         by_values = cut_cell.through_fractions(stack, self.fraction_derivative(phases))
         return stack.grid.cofunction(cut_cell.through_transport(stack, by_values))
@@ -87,16 +179,39 @@ class Problem:
     # The Gauss–Newton part of the second derivative
 
     def fraction_jacobian(self, phases: Envelope) -> Jacobian | None:
-        """For J = ½ |r|², a function `(cells, changes)` like `LeastSquares.jacobian`; or None.
+        """Give the Jacobian of the residuals r, if J = ½ |r|².
 
-        Its columns may belong to any other residuals that give about the same Gauss–Newton matrix.
+        Parameters
+        ----------
+        phases
+            Where to differentiate.
+
+        Returns
+        -------
+        callable or None
+            A function of `cells` and `changes`, like `LeastSquares.jacobian`. It may belong to any
+            other residuals with about the same Gauss–Newton matrix. By default it is None.
         """
         return None
 
     def cut_cell_hessian(self, phases: Envelope) -> Hessian:
-        """A function that multiplies a velocity by the Hessian, as GaussNewton approximates it.
+        """Give the approximate Hessian that GaussNewton uses.
 
-        It maps an array of this rank's vertices × axes to this rank's share of the product.
+        Parameters
+        ----------
+        phases
+            Where to differentiate.
+
+        Returns
+        -------
+        callable
+            It takes a velocity, as an array of this rank's vertices × axes, and returns this rank's
+            share of its product with the Hessian.
+
+        Raises
+        ------
+        InputError
+            If the problem has no `fraction_jacobian` and is not geometric.
         """
         if self.is_geometric:
             return np.zeros_like
@@ -117,13 +232,33 @@ class Problem:
     # Other meshes
 
     def on(self, mesh: fd.MeshGeometry) -> Problem | None:
-        """The same problem on another mesh of the domain, or None if it cannot move."""
+        """Set the same problem up on another mesh, for coarse-to-fine runs and for `sharp_value`.
+
+        Parameters
+        ----------
+        mesh
+            Another mesh of the domain, with the same boundary tags.
+
+        Returns
+        -------
+        Problem or None
+            The problem on that mesh, or None if it cannot move. By default it is None.
+        """
         return None
 
     def sharp_value(self, phases: Envelope) -> float | None:
-        """J on the mesh fitted to the phases, where no cell mixes them; None if there is none.
+        """Evaluate J on the mesh fitted to the phases, where no cell mixes them.
 
-        By default the problem is moved there by `on`.
+        Parameters
+        ----------
+        phases
+            Where to evaluate it. They lie on the fixed mesh.
+
+        Returns
+        -------
+        float or None
+            By default it is the value of `on(fitted mesh)`, and None if the problem cannot move.
+            The fits to data give None, unless they solve on the fitted mesh anyway.
         """
         if self.is_geometric:
             return self.value(phases)
@@ -131,10 +266,20 @@ class Problem:
         return None if moved is None else moved.value(sharp)
 
     def sharp_derivative(self, phases: Envelope) -> fd.Cofunction:
-        """The derivative of `sharp_value` when θ transports the phases.
+        """Differentiate `sharp_value` as a velocity θ moves the phases.
 
-        By default it comes from the distributed derivative on the fitted mesh. That leaves out how
-        cut points slide along the parts of the boundary that have loads or other data.
+        By default this comes from the distributed derivative on the fitted mesh. That leaves out
+        how cut points slide along the parts of the boundary that have loads or other data.
+
+        Parameters
+        ----------
+        phases
+            Where to differentiate.
+
+        Returns
+        -------
+        Cofunction
+            dJ(θ) for CG1 velocities on the fixed mesh.
         """
         if self.is_geometric:
             return self.cut_cell_derivative(phases)
@@ -147,38 +292,93 @@ class Problem:
         return stack.grid.cofunction(cut_cell.through_transport(stack, by_values))
 
     def smoothed(self) -> Problem:
-        """A problem with a smooth sharp value near this one's, if that has kinks as a maximum has.
+        """Give a smooth substitute, if the sharp value has kinks as a maximum has.
 
-        Multilevel's steps follow it, while this problem's sharp value judges them.
+        Returns
+        -------
+        Problem
+            Multilevel's steps follow it, while this problem's sharp value judges them. By default
+            it is the problem itself.
         """
         return self
 
     # Advice for Multilevel
 
     def perimeter_weight(self, phases: Envelope) -> float:
-        """What a unit of interface should cost near these phases, given the data's noise."""
+        """Give the weight of the Perimeter term that should regularize this problem.
+
+        Parameters
+        ----------
+        phases
+            The phases near which the weight is to hold.
+
+        Returns
+        -------
+        float
+            Objective for each unit of length or area. A fit takes it from the noise of its data. By
+            default it is 0.
+        """
         return 0.0
 
     def guidance(self, phases: Envelope) -> Guidance:
-        """What Multilevel should know near these phases."""
+        """Tell Multilevel how to treat this problem.
+
+        Parameters
+        ----------
+        phases
+            The phases near which the advice is to hold.
+
+        Returns
+        -------
+        Guidance
+            By default it has only the `perimeter_weight`.
+        """
         return Guidance(perimeter_weight=self.perimeter_weight(phases))
 
     # Outputs and checkpoints
 
     def result_fields(self, phases: Envelope) -> dict[str, fd.Function]:
-        """Functions on the mesh of the phases, by name, which a run writes for ParaView."""
+        """Give the fields that `lemopt.run` writes for ParaView.
+
+        Parameters
+        ----------
+        phases
+            The result.
+
+        Returns
+        -------
+        dict
+            Functions on the mesh of the phases, by name. By default there are none.
+        """
         return {}
 
     def result_warnings(self, phases: Envelope) -> list[str]:
-        """Reasons to doubt these phases as a result. A run warns of each at its end."""
+        """Give reasons to doubt a result. A run warns of each at its end.
+
+        Parameters
+        ----------
+        phases
+            The result.
+
+        Returns
+        -------
+        list of str
+            One sentence or more for each reason. By default there are none.
+        """
         return []
 
     def checkpoint_state(self) -> Any:
-        """What the problem carries from one evaluation to the next: numbers, arrays and lists."""
+        """Return what the problem keeps between evaluations, as numbers, arrays and lists."""
         return None
 
     def restore_checkpoint_state(self, state: Any) -> None:
-        """Take back what `checkpoint_state` gave, when a run resumes."""
+        """Take back the problem's state when a run resumes.
+
+        Parameters
+        ----------
+        state
+            What `checkpoint_state` returned.
+        """
 
     def _recorded(self, phases: Envelope) -> Replay:
         known = self._recording

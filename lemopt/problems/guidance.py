@@ -22,9 +22,9 @@ StandIn = Callable[[fd.MeshGeometry], "Problem | None"]
 
 @dataclass(frozen=True, kw_only=True)
 class Guidance:
-    """What `Problem.guidance(phases)` returns. It holds near those phases.
+    """Advice for Multilevel, as `Problem.guidance(phases)` returns it. It holds near those phases.
 
-    Attributes
+    Parameters
     ----------
     perimeter_weight
         What a unit of interface should cost, as the noise in the data may demand. It is part of
@@ -56,6 +56,12 @@ class Guidance:
         from an image of that coefficient.
     materials_in_series
         Whether values above that of phase 0 mix harmonically within a cell, not arithmetically.
+
+    Raises
+    ------
+    InputError
+        If `piece_cost` is negative, `half_mix` is not between 0 and 1, or a material is not
+        positive.
     """
 
     perimeter_weight: float = 0.0

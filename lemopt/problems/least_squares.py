@@ -10,16 +10,45 @@ from lemopt.problems.base import Problem
 
 
 class LeastSquares(Problem):
-    """A subclass defines `residuals` and `jacobian`."""
+    """The base of problems J = ½ |r|² with a Jacobian of your own, which GaussNewton can use.
+
+    A subclass defines `residuals` and `jacobian`. To let pyadjoint differentiate, use Misfit.
+    """
 
     is_misfit = True
 
     def residuals(self, phases: Envelope) -> np.ndarray:
-        """The vector r, whole on every rank."""
+        """Compute the residuals. Subclasses define this.
+
+        Parameters
+        ----------
+        phases
+            Where to evaluate them.
+
+        Returns
+        -------
+        ndarray
+            The vector r, whole on every rank.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define residuals().")
 
     def jacobian(self, phases: Envelope, cells: np.ndarray, changes: np.ndarray) -> np.ndarray:
-        """Row i is dr as the fractions of this rank's cell cells[i] go along changes[i]."""
+        """Differentiate the residuals by the fractions of single cells. Subclasses define this.
+
+        Parameters
+        ----------
+        phases
+            Where to differentiate.
+        cells
+            Numbers of this rank's cells. One may occur several times.
+        changes
+            For each of those, a row with the change of each phase's fraction.
+
+        Returns
+        -------
+        ndarray
+            Row i is the derivative of r as the fractions of `cells[i]` go along `changes[i]`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define jacobian().")
 
     def value(self, phases: Envelope) -> float:
@@ -35,5 +64,5 @@ class LeastSquares(Problem):
         return partial(self.jacobian, phases)
 
     def sharp_value(self, phases: Envelope) -> float | None:
-        """None, since a misfit is no design: steps on the fitted mesh would hardly improve it."""
+        # None, since a misfit is no design: steps on the fitted mesh would hardly improve it.
         return None

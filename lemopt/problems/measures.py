@@ -21,7 +21,13 @@ from lemopt.problems.base import Problem
 
 
 class Volume(Problem):
-    """The area or volume of one phase."""
+    """The area or volume of one phase, in the mesh's units. It is exact within cut cells.
+
+    Parameters
+    ----------
+    phase
+        The number of the phase.
+    """
 
     is_geometric = True
 
@@ -35,7 +41,7 @@ class Volume(Problem):
         return float(phases.volumes()[self._number(phases)])
 
     def tensors(self, phases: Envelope) -> Tensors:
-        """S1 = χ I."""
+        # S1 = χ I.
         return Tensors(
             S1=phases.fractions[self._number(phases)] * fd.Identity(stack_of(phases).grid.dim)
         )
@@ -57,11 +63,23 @@ class Volume(Problem):
 
 
 class Perimeter(Problem):
-    """Σ tension × length or area, over the interfaces. The outer boundary does not count.
+    """The length or area of the interfaces, each times its tension, without the outer boundary.
 
-    `tensions` is a symmetric matrix, or maps pairs of phases to tensions; those not given are 1.
-    Relaxed phases have no interfaces. For them it is 2 / width × Σ tension ∫ χ_k blur(χ_l), which
-    is the perimeter where the phases are wider than the blur, and is larger where they mix.
+    Multilevel adds such a term where one is needed. To keep a design smooth under LBFGS, add it
+    with a weight of about 0.2 × objective × cell size / the domain's volume.
+
+    For relaxed phases it is 2 / width × Σ tension ∫ χ_k blur(χ_l). That is the perimeter where the
+    phases are wider than the blur, and is larger where they mix.
+
+    Parameters
+    ----------
+    tensions
+        A dict such as {(0, 1): 1.4}, or a symmetric matrix. Those not given are 1.
+
+    Raises
+    ------
+    InputError
+        When it is evaluated, if a tension is negative or names a phase that does not exist.
     """
 
     is_geometric = True
@@ -70,7 +88,7 @@ class Perimeter(Problem):
         self._tensions = {} if tensions is None else tensions
 
     def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
-        """By the coarea formula, a piece's measure is a fixed weight times ∫ |∇(φ_k − φ_l)|."""
+        # By the coarea formula, a piece's measure is a fixed weight times ∫ |∇(φ_k − φ_l)|.
         recorded = untaped(phases)
         total = fd.assemble(phases.fractions[0] * fd.dx) * 0.0  # ties the result to the tape
         for weight, gap in self._coarea_terms(recorded):
@@ -86,7 +104,7 @@ class Perimeter(Problem):
         return float((self._matrix(stack.count) * stack.interface_measures).sum() / 2)
 
     def distributed_derivative(self, phases: Envelope) -> fd.Cofunction:
-        """∫ tension (I − n⊗n) : Dθ over the interfaces."""
+        # ∫ tension (I − n⊗n) : Dθ over the interfaces.
         stack = stack_of(phases)
         grid, pieces = stack.grid, stack.pieces
         along, weights = _tangential(stack, self._matrix(stack.count))
@@ -106,7 +124,7 @@ class Perimeter(Problem):
         return stack.grid.cofunction(cut_cell.through_transport(stack, by_values))
 
     def cut_cell_hessian(self, phases: Envelope) -> Hessian:
-        """∫ tension |∇(θ·n)|² along the interfaces."""
+        # ∫ tension |∇(θ·n)|² along the interfaces.
         stack = stack_of(phases)
         along, weights = _tangential(stack, self._matrix(stack.count))
         normals = stack.pieces.normals * np.sqrt(weights)[:, None]

@@ -26,11 +26,30 @@ FAR_BELOW = 0.3
 
 
 class Misfit(TapedProblem):
-    """A Firedrake function that returns the mean square of the residuals of noisy data.
+    """Your own fit to noisy data, which Multilevel regularizes and stops by that noise.
 
-    `noise` is the standard deviation of one reading, and `readings` is the number of independent
-    ones. From these, Multilevel takes its perimeter weight and when to stop. If the phases differ
-    in one positive coefficient, `materials` lists its values, and a start is found from its image.
+    Parameters
+    ----------
+    function
+        A function of the phases, as for TapedProblem, that returns the mean square of the
+        residuals. That is their sum of squares over their number, or an integral over its measure,
+        with no factor ½.
+    noise
+        The standard deviation of one reading, in the units of the residuals; 0 for exact data. If
+        the readings differ in it, divide each residual by its own and give 1.
+    readings
+        The number of independent readings, over all experiments and components. For data that you
+        interpolated, count the original ones.
+    materials
+        If the phases differ in one positive coefficient, its value in each. Multilevel then finds
+        its start from an image of that coefficient.
+    fitted
+        Whether the function solves on the mesh fitted to the phases, as for TapedProblem.
+
+    Raises
+    ------
+    InputError
+        If the noise is negative, `readings` is no whole number, or a material is not positive.
     """
 
     is_misfit = True
@@ -65,7 +84,7 @@ class Misfit(TapedProblem):
         self._materials = None if materials is None else _checked_materials(materials)
 
     def sharp_value(self, phases: Envelope) -> float | None:
-        """None unless fitted: steps on the fitted mesh would hardly improve a reconstruction."""
+        # None unless fitted: steps on the fitted mesh would hardly improve a reconstruction.
         return self.value(phases) if self._fitted else None
 
     def perimeter_weight(self, phases: Envelope) -> float:

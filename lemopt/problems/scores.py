@@ -15,9 +15,35 @@ from lemopt.geometry.overlay import overlaps
 
 
 def error_percent(phases: Envelope, truth: Envelope, values: Sequence[Field]) -> float:
-    """The paper's E = 100 ∫|σ − σ*| / ∫|σ|, on the sharp phases. σ takes `values` in each phase.
+    """Score a reconstruction by the paper's error E = 100 ∫|σ − σ_true| / ∫|σ|.
 
-    A truth on another mesh is interpolated onto that of `phases`. Tensors use the Frobenius norm.
+    Parameters
+    ----------
+    phases
+        The reconstruction, which gives σ. Its interfaces count as sharp.
+    truth
+        The true phases. If they are on another mesh, they are interpolated onto that of `phases`.
+    values
+        The value of σ in each phase, such as its conductivity: a number, a UFL expression or a
+        matrix. Matrices are compared in the Frobenius norm.
+
+    Returns
+    -------
+    float
+        E, in percent. It is 0 if the phases are the true ones.
+
+    Raises
+    ------
+    InputError
+        If the three arguments do not have equally many phases.
+
+    Examples
+    --------
+    >>> mesh = fd.UnitSquareMesh(8, 8)
+    >>> x, y = fd.SpatialCoordinate(mesh)
+    >>> found, truth = (lemopt.Envelope.from_shapes(mesh, [y - level]) for level in (0.5, 0.6))
+    >>> round(lemopt.error_percent(found, truth, [1, 3]), 6)
+    10.0
     """
     stack, true_stack = stack_of(phases), stack_of(truth.transferred(phases.mesh))
     if not len(values) == stack.count == true_stack.count:

@@ -25,10 +25,36 @@ AGREEMENT = 0.5  # relative: by more, another mesh does not resolve the problem
 
 
 class TapedProblem(Problem):
-    """A Firedrake function from phases to a number, which pyadjoint differentiates.
+    """Your own objective or constraint, as a Firedrake function that pyadjoint differentiates.
 
-    With `fitted`, the function's `phases.mesh` is the mesh fitted to the phases. That is a new
-    one at each call, so the function must build its spaces from it.
+    Its `result_fields` are the Functions that the function solves for, and any eigenmodes. `on` and
+    `sharp_value` give None unless the function builds all it uses from `phases.mesh`, and `on` also
+    does until the problem has been evaluated once.
+
+    Parameters
+    ----------
+    function
+        It takes the phases and returns an assembled number. It may use their `mesh`, `fractions`,
+        `mix` and `volumes`. Build all spaces, Functions and coordinates from `phases.mesh`, so that
+        lemopt can call it on coarser meshes and on the fitted one.
+    fitted
+        Whether `phases.mesh` is the mesh fitted to the phases, which is new at each call. Phase k
+        then has the cell tag k + 1, and `phases.interface_tag` gives the interfaces' tags.
+
+    Raises
+    ------
+    InputError
+        When it is evaluated, if a part of the result is computed off pyadjoint's tape, as with
+        `float(a)` or `u.dat.data`.
+
+    Examples
+    --------
+    >>> def moment(phases):
+    ...     x, y = fd.SpatialCoordinate(phases.mesh)
+    ...     return fd.assemble(phases.mix([0, y]) * fd.dx)
+    >>> halves = lemopt.Envelope.from_seeds(fd.UnitSquareMesh(8, 8), [[0, 0], [0, 1]])
+    >>> round(lemopt.TapedProblem(moment).value(halves), 6)
+    0.375
     """
 
     _fitted = False  # for a subclass that defines `functional` and has its own __init__
@@ -56,7 +82,7 @@ class TapedProblem(Problem):
         return super().cut_cell_derivative(phases)
 
     def on(self, mesh: fd.MeshGeometry) -> Problem | None:
-        """None unless the function has been called, and builds all it uses from `phases.mesh`."""
+        # None unless the function has been called, and builds all it uses from `phases.mesh`.
         known = self._recording
         if known is None:
             return None
@@ -69,7 +95,7 @@ class TapedProblem(Problem):
         return other if abs(there - here) <= AGREEMENT * max(abs(here), abs(there)) else None
 
     def sharp_value(self, phases: Envelope) -> float | None:
-        """None unless the function builds all it uses from `phases.mesh`."""
+        # None unless the function builds all it uses from `phases.mesh`.
         if self._fitted:
             return self.value(phases)
         if not self._moves(phases):
@@ -84,7 +110,7 @@ class TapedProblem(Problem):
             return self._counterpart.cut_cell_derivative(phases)
 
     def result_fields(self, phases: Envelope) -> dict[str, fd.Function]:
-        """The Functions that the function solved for, and the modes of its eigenvalues."""
+        # The Functions that the function solved for, and the modes of its eigenvalues.
         self.value(phases)
         grid, arrays = stack_of(phases).grid, solved_fields(self._recorded(phases))
         return {name: function_of(grid, values) for name, values in arrays.items()}

@@ -155,7 +155,26 @@ class Checkpoint:
 
 
 def load(path: str | Path, mesh: fd.MeshGeometry | None = None) -> Envelope:
-    """Return the phases in a results folder or a checkpoint, on the stored mesh or on `mesh`."""
+    """Read the phases that a run has stored.
+
+    Parameters
+    ----------
+    path
+        A results folder, or its checkpoint.h5.
+    mesh
+        A mesh of the same domain to put them on. By default the stored mesh is built anew, with its
+        boundary tags.
+
+    Returns
+    -------
+    Envelope
+        The phases of the last checkpoint, which for a finished run are its result.
+
+    Raises
+    ------
+    InputError
+        If the file is missing or damaged, or comes from a later release.
+    """
     path = Path(path)
     return Checkpoint(path / CHECKPOINT if path.is_dir() else path).phases(mesh)
 

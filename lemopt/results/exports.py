@@ -51,10 +51,25 @@ def export(
     phase: int | str | None = None,
     names: Sequence[str] | None = None,
 ) -> None:
-    """Write the sharp phases, or one of them by number or name, in the format of the suffix.
+    """Write the phases with their sharp interfaces, for CAD, meshing or printing.
 
-    .msh and .vtu hold the fitted mesh with its tags, .svg and .dxf the closed outlines in 2D,
-    and .stl the surface of one phase in 3D.
+    Parameters
+    ----------
+    phases
+        The phases to write.
+    path
+        The file, whose suffix sets the format. .msh and .vtu hold the fitted mesh with its tags,
+        .svg and .dxf the closed outlines in 2D, and .stl the surface of one phase in 3D.
+    phase
+        The number or name of the one phase to write. By default all are written; .stl needs one.
+    names
+        A different name for each phase. By default they are named by their numbers.
+
+    Raises
+    ------
+    InputError
+        If the format does not suit the dimension, the phase is unknown or empty, or the file cannot
+        be written.
     """
     stack, path = stack_of(phases), Path(path)
     grid, suffix = stack.grid, export_format(path, stack.grid.dim)

@@ -21,7 +21,17 @@ _UNWRITABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 def write_paraview(
     phases: Envelope, folder: str | Path, names: Sequence[str] | None = None
 ) -> None:
-    """Write phases.pvd, with φ and the fractions, and interfaces.vtu, with lines or surfaces."""
+    """Write phases.pvd, with φ and the fractions, and interfaces.vtu, with lines or surfaces.
+
+    Parameters
+    ----------
+    phases
+        The phases to write.
+    folder
+        Where the files go. It is made if it is missing.
+    names
+        A different name for each phase, for the arrays. By default they are the phases' numbers.
+    """
     write_with_fields(phases, Path(folder), names, {}, {})
 
 

@@ -21,9 +21,20 @@ Curves = dict[str, list[tuple[int, float]]]  # iterations and objectives, by the
 
 
 def label_image(phases: Envelope, pixels: int | None = None) -> np.ndarray:
-    """Phase numbers at the pixel centres of the mesh's bounding box, and −1 outside the mesh.
+    """Sample the phases on a regular grid that fills the mesh's bounding box.
 
-    Row 0 is on top; in 3D the first axis runs up z. There are 256 pixels a side in 2D, 64 in 3D.
+    Parameters
+    ----------
+    phases
+        The phases to sample.
+    pixels
+        How many lie along each axis. By default there are 256 in 2D and 64 in 3D.
+
+    Returns
+    -------
+    ndarray
+        The phase number at each pixel's centre, and −1 outside the mesh. Row 0 is on top, and in 3D
+        the first axis runs up z.
     """
     stack = stack_of(phases)
     raster = Raster(stack.grid, pixels) if pixels else stack.grid.shared(Raster)
@@ -31,9 +42,27 @@ def label_image(phases: Envelope, pixels: int | None = None) -> np.ndarray:
 
 
 def plot(phases: Envelope, axes: Any = None, *, void: int | Sequence[int] = ()) -> Any:
-    """Draw the phases on matplotlib axes, which must be 3D ones for a 3D mesh, and return these.
+    """Draw the phases with their sharp interfaces, by matplotlib.
 
-    The phase or phases `void` are drawn as empty.
+    Parameters
+    ----------
+    phases
+        The phases to draw.
+    axes
+        Where to draw them. A 3D mesh needs axes with projection="3d". By default a new figure is
+        made.
+    void
+        The number of a phase to draw as empty, or a list of them.
+
+    Returns
+    -------
+    Axes
+        Those that it drew on. `plot(phases).figure.savefig("phases.pdf")` saves the picture.
+
+    Raises
+    ------
+    InputError
+        If `void` names a phase that does not exist.
     """
     picture = Picture.of(stack_of(phases), void_phases(void, phases))
     if axes is None:

@@ -54,10 +54,51 @@ def run(
     time_series: bool = False,
     void: int | Sequence[int] = (),
 ) -> dict[str, Any]:
-    """Do what `lemopt run` does with an optimizer of your own making, and return the summary.
+    """Run an optimizer as `lemopt run` does: with a progress bar, checkpoints and output files.
 
-    `truth` is only drawn and, with the phases' `values`, scored. The phase or phases `void` are
-    drawn as empty. After Ctrl-C the outputs are written, and then KeyboardInterrupt is raised.
+    Parameters
+    ----------
+    optimizer
+        An Optimizer that has not yet begun.
+    out
+        The folder for summary.json, history.csv, phases.png, checkpoint.h5 and the other outputs.
+    truth
+        The true phases of a synthetic test. They are drawn and scored, and steer nothing.
+    values
+        The coefficient of each phase. With `truth`, it gives the summary its `error_percent`.
+    names
+        A different name for each phase. By default they are named by their numbers.
+    resume
+        Whether to go on from the checkpoint in the folder, if it has one.
+    overwrite
+        Whether to replace the results in the folder.
+    time_series
+        Whether to write every iterate for ParaView, as history.pvd.
+    void
+        The number of a phase to draw as empty, or a list of them.
+
+    Returns
+    -------
+    dict
+        The content of summary.json. Read its `stop_reason` and `warnings`. The result itself is
+        `optimizer.phases`, or later `lemopt.load(out)`.
+
+    Raises
+    ------
+    InputError
+        If the folder has results and neither `resume` nor `overwrite` is given, or if its
+        checkpoint belongs to another problem.
+    SolveError
+        If a solve fails. The last checkpoint stays.
+    KeyboardInterrupt
+        After Ctrl-C, once the iteration has ended and the outputs are written.
+
+    Examples
+    --------
+    >>> start = lemopt.Envelope.from_seeds(fd.UnitSquareMesh(8, 8), [[0.2, 0.3], [0.8, 0.4]])
+    >>> summary = lemopt.run(lemopt.LBFGS(lemopt.Perimeter(), start, iterations=2), "results")
+    >>> summary["stop_reason"]
+    'reached the iteration limit'
     """
     identity = {"optimizer": type(optimizer).__name__, "problem": type(optimizer.problem).__name__}
     description = Description(

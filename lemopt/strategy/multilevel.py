@@ -28,21 +28,55 @@ ONLY_THE_START = "no design was found that meets the constraints, so the start h
 
 
 class Multilevel(Optimizer):
-    """Runs `method` on ever finer meshes, ending on that of `phases`.
+    """The default optimizer. It finds a start, changes the topology, and goes from coarse to fine.
 
-    If the phases have no interface, or lack a phase that is needed, its first iteration finds a
-    start from the relaxed problem. It adds `perimeter` × interface measure to the problem, and
-    stops on a mesh when ten iterations gain less than `tolerance`, relative. By default both
-    follow from the noise in the data or the error of the mesh. With `nucleation`, on the coarsest
-    mesh it inserts and removes pieces where that lowers the objective.
+    A fit to data is regularized and stopped by the noise of the data. A design is judged by its
+    value and its constraints with sharp interfaces, and the last iterate is the best one.
 
-    A design is judged by its value and its constraints with sharp interfaces. The run ends with
-    steps on the fitted mesh, and its last iterate is the best design that it has judged.
+    Parameters
+    ----------
+    problem
+        The Problem to minimize.
+    phases
+        The start, on the finest mesh. If it has no interface, or lacks a phase that is needed, the
+        first iteration finds a start. `Envelope.from_shapes(mesh, [None])` asks for that.
+    iterations
+        The most iterations to make, on all meshes together.
+    tolerance
+        A mesh is done when ten iterations lower the objective by less than this share of it. By
+        default the noise of the data or the error of the mesh decides.
+    constraints
+        The Constraints to meet.
+    frozen
+        Shapes by phase number. A cell with a vertex where the shape is negative keeps that phase.
+    min_thickness
+        Widths by phase number, in the mesh's units. A ball of that width then fits everywhere in
+        the phase. A width must span three cells.
+    perimeter
+        The weight of a Perimeter term, as objective for each unit of length or area. By default a
+        fit takes it from the noise, and a design needs none.
+    nucleation
+        Whether to insert and remove pieces on the coarsest mesh, where that lowers the objective.
+    coarse_meshes
+        Coarser meshes of the domain, coarsest first; [] stays on the given one. By default a mesh
+        is coarsened if it has at least 16,000 triangles or 72,000 tetrahedra, and the problem can
+        move to other meshes.
+    method
+        The optimizer on each mesh: LBFGS, SteepestDescent or GaussNewton. Use `functools.partial`
+        to set its options.
 
-    `min_thickness` maps phases to widths. A ball of that width then fits everywhere in the phase.
+    Raises
+    ------
+    InputError
+        If an option is invalid, a frozen region is empty, or the mesh is too coarse for a width.
 
-    `coarse_meshes` default to coarsenings of the mesh, if the problem can move to them.
-    `method` is LBFGS, SteepestDescent or GaussNewton, perhaps through functools.partial.
+    Examples
+    --------
+    >>> empty = lemopt.Envelope.from_shapes(fd.UnitSquareMesh(8, 8), [None])
+    >>> half = lemopt.Constraint(lemopt.Volume(1), equals=0.5)
+    >>> last = lemopt.Multilevel(lemopt.Perimeter(), empty, constraints=[half]).run()
+    >>> round(last.phases.interface_measure(0, 1), 2)
+    1.0
     """
 
     def __init__(
@@ -87,6 +121,7 @@ class Multilevel(Optimizer):
 
     @property
     def penalty(self) -> float:  # type: ignore[override]
+        """The part of `objective` that is the perimeter term."""
         return self._course.penalties.wanted().of_interfaces(self.phases)
 
     @property

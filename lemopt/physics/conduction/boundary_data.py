@@ -23,9 +23,28 @@ _INDEX = "[1-9][0-9]*"
 def read_boundary_data(
     path: str | Path, mesh: fd.MeshGeometry
 ) -> tuple[Measurements, list[fd.Function]]:
-    """Read the columns x, y (z) and h1, h2, … Columns g1, g2, … become a list of currents.
+    """Read a table of voltages, and perhaps currents, at points on the boundary.
 
-    Columns that state their units are converted to volts, amperes and the mesh's length.
+    Parameters
+    ----------
+    path
+        A text table with the columns x, y (and z), and the voltages h1, h2, … of each experiment.
+        It may have their current densities g1, g2, … too. Columns that state their units are
+        converted to volts, amperes and the mesh's unit of length.
+    mesh
+        The mesh on whose boundary the points lie.
+
+    Returns
+    -------
+    measurements : Measurements
+        The points and the voltages.
+    currents : list of Function
+        The current densities, or an empty list if the table has none.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, a column or number is missing, or a point is off the boundary.
     """
     grid, path = Simplices.of(mesh), Path(path)
     required = [*COORDINATES[: grid.dim], "h1"]

@@ -128,9 +128,17 @@ class NeumannSolver:
 
 
 def paper_currents(mesh: fd.MeshGeometry) -> list[dict[int, Field]]:
-    """The paper's 11 currents on a rectangle whose sides are tagged as Firedrake does.
+    """Give the paper's 11 boundary currents on a rectangle, or 15 of the same kind on a box.
 
-    On a box they become 15 of the same kind: three between opposite faces, and two on each face.
+    Parameters
+    ----------
+    mesh
+        A rectangle or a box, with the boundary tags of Firedrake's own meshes.
+
+    Returns
+    -------
+    list of dict
+        For each experiment, the current density by boundary tag.
     """
     grid = Simplices.of(mesh)
     lower, upper = grid.bounds

@@ -82,7 +82,18 @@ class InverseProblem(Diffusion):
         self._voltages = self._surface.fit(self._sampling, measurements.voltages)
 
     def conductivities(self, phases: Envelope) -> np.ndarray:
-        """That of each phase, unknown ones as fitted. Of a formula or a matrix it is the mean."""
+        """Give the conductivity of each phase, with the unknown ones fitted to the data.
+
+        Parameters
+        ----------
+        phases
+            The phases for which to fit them.
+
+        Returns
+        -------
+        ndarray
+            One number for each phase. For a formula or a matrix it is the mean.
+        """
         self.value(phases)
         return np.array(self._medium.means())
 
@@ -93,7 +104,7 @@ class InverseProblem(Diffusion):
         return self._unknowns.estimate(self._solve_with, self._normal_equations)
 
     def sharp_value(self, phases: Envelope) -> float | None:
-        """None, since a misfit is no design: steps on the fitted mesh would hardly improve it."""
+        # None, since a misfit is no design: steps on the fitted mesh would hardly improve it.
         return None
 
     def guidance(self, phases: Envelope) -> Guidance:

@@ -26,11 +26,38 @@ NOISE_SHARE = 0.2  # of the noise's misfit, for an interface as long as the doma
 
 
 class KohnVogelius(InverseProblem):
-    """J = ½ Σ_i ∫ (u_i − v_i)², where u_i takes the voltages on Γa and the current on Γb, and
-    v_i the other way round.
+    """The paper's misfit for the inverse conductivity problem: J = ½ Σ_i ∫ (u_i − v_i)².
 
-    Γa is `boundary_a`; Γb is by default all other tags. With `normalize_at`, J is divided by its
-    first current's term at those phases, as in the paper. `unknown` is as for VoltageFit.
+    Both states solve −div(σ∇u) = f. The state u_i takes the measured voltage on Γa and the current
+    on Γb, and v_i takes them the other way round. VoltageFit usually recovers shapes better.
+
+    Parameters
+    ----------
+    mesh
+        The mesh of the reconstruction.
+    conductivities
+        For each phase a positive number, a UFL expression or a positive definite matrix.
+    currents
+        The current density of each experiment, as for VoltageFit.
+    measurements
+        The voltages, with a column for each current. They should cover the whole boundary.
+    sources
+        For each phase the source f. By default there is none.
+    boundary_a
+        The boundary tags of Γa.
+    boundary_b
+        The boundary tags of Γb; by default all others.
+    normalize_at
+        Phases at which the first current's term is scaled to 1, as the paper does at its start.
+    unknown
+        The numbers of the phases whose conductivities are only first guesses, as for VoltageFit.
+    solver_options
+        PETSc's options for the linear solves.
+
+    Raises
+    ------
+    InputError
+        If Γa and Γb overlap or do not cover the boundary, and in the same cases as VoltageFit.
     """
 
     def __init__(
@@ -86,9 +113,18 @@ class KohnVogelius(InverseProblem):
             self._value *= self._scale
 
     def fields(self, phases: Envelope) -> tuple[fd.Function, ...]:
-        """The states u, v and the adjoints p, q, each with a component for each current.
+        """Solve for the states and the adjoints, to write a formula for the derivative with.
 
-        They are overwritten when the problem next sees other phases.
+        Parameters
+        ----------
+        phases
+            The phases to solve for.
+
+        Returns
+        -------
+        tuple of Function
+            The states u, v and their adjoints p, q, each with a component for each current. They
+            are overwritten when the problem next sees other phases.
         """
         self._solve_all(phases)
         (u, p), (v, q) = self._fields

@@ -28,10 +28,25 @@ MEDIAN_TO_DEVIATION = 1.4826  # for the absolute values of Gaussian noise
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """Voltages (points × currents) at points on the boundary (points × d), whole on every rank.
+    """Voltages at points on the boundary, for VoltageFit and KohnVogelius.
 
-    Where sources make a net current, `outflow` is the uniform density that each experiment added
-    to its current to balance it.
+    The rows are sorted by position, so `points` and `voltages` may come back in another order.
+    Under MPI, give all of them on every rank.
+
+    Parameters
+    ----------
+    points
+        An array of points × axes. They need not be vertices of a mesh.
+    voltages
+        An array of points × currents. Each column may have any ground.
+    outflow
+        Only with sources: for each current, the uniform density that was added to it on the whole
+        boundary to balance them.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not match, or a number is not finite.
     """
 
     points: np.ndarray
@@ -141,12 +156,40 @@ def simulate_measurements(
     fitted: bool = True,
     solver_options: PetscOptions | None = None,
 ) -> Measurements:
-    """Solve on the mesh fitted to the truth, and measure at the boundary vertices of `at`.
+    """Simulate the boundary voltages of known phases, with noise.
 
-    Unless `fitted`, solve on the truth's own mesh, where cut cells mix arithmetically.
+    Parameters
+    ----------
+    truth
+        The true phases. For a fair test, put them on a finer mesh than the reconstruction's.
+    conductivities
+        For each phase a number, a UFL expression or a matrix.
+    currents
+        The current density of each experiment, as for VoltageFit, on the mesh of the truth.
+    at
+        The mesh at whose boundary vertices the voltages are measured.
+    sources
+        For each phase the source f of −div(σ∇u) = f. By default there is none.
+    noise
+        The relative noise, such as 0.01 for 1 %. As in the paper, it is Gaussian, in proportion to
+        each current's largest voltage, and scaled so that Σ‖h − h̃‖ / Σ‖h‖ in L²(∂D) equals this.
+    seed
+        For the noise.
+    fitted
+        Whether to solve on the mesh fitted to the truth. Otherwise cut cells mix the phases.
+    solver_options
+        PETSc's options for the linear solves.
 
-    Noise follows the paper: Gaussian, in proportion to each voltage's maximum, and scaled so that
-    Σ‖h − h̃‖ / Σ‖h‖ in L²(∂D) equals `noise`. Voltages have zero mean before it is added.
+    Returns
+    -------
+    Measurements
+        The voltages, which have zero mean on the boundary before the noise is added.
+
+    Raises
+    ------
+    InputError
+        If a conductivity is not positive, or if a current does not sum to zero and there are no
+        sources.
     """
     grid = stack_of(truth).grid
     medium, drive = Medium(grid, conductivities, sources), Currents(grid, currents)

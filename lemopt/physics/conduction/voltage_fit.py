@@ -30,14 +30,47 @@ LEAST_NOISE_MISFIT = 0.5  # of noise as large as MODEL_ERROR: cleaner data are t
 
 
 class VoltageFit(InverseProblem):
-    """J = ½ mean((u_i − h_i)² / s_i²) over points and currents, where u_i takes the current g_i.
+    """The least-squares misfit of boundary voltages, for the inverse conductivity problem.
 
-    s_i is the noise as estimated from the data, and each u_i − h_i is taken less its mean. This is
-    the likelihood of white noise, so it recovers shapes better than Kohn–Vogelius does, with one
-    matrix in place of two. The points may cover only a part of the boundary.
+    J = ½ mean((u_i − h_i)² / s_i²) over the points and the currents. The potential u_i solves
+    −div(σ∇u) = f with current i, and each u_i − h_i is taken less its mean. s_i is the noise, as
+    estimated from the data, together with 0.5 % of the voltage's spread. So a fit that reaches the
+    noise has a J of up to about ½.
 
-    The conductivities of the phases listed in `unknown` are first guesses, and are fitted anew for
-    each shape.
+    Parameters
+    ----------
+    mesh
+        The mesh of the reconstruction.
+    conductivities
+        For each phase a positive number, a UFL expression or a positive definite matrix.
+    currents
+        The inward current density of each experiment. It is a UFL expression on the whole boundary,
+        or a dict from boundary tags to densities, such as {1: 1.0, 2: -1.0}.
+    measurements
+        The voltages h, with a column for each current. They may cover a part of the boundary.
+    sources
+        For each phase the source f. By default there is none.
+    unknown
+        The numbers of the phases whose conductivities are only first guesses. These must be plain
+        numbers, and are fitted anew for each shape; `conductivities(phases)` gives them.
+    solver_options
+        PETSc's options for the linear solves.
+
+    Raises
+    ------
+    InputError
+        If a conductivity is not positive, a point is off the boundary, the columns do not match the
+        currents, or a current misses summing to zero by 3 % and there are no sources.
+
+    Examples
+    --------
+    >>> mesh, fine, sigmas = fd.UnitSquareMesh(8, 8), fd.UnitSquareMesh(16, 16), [1, 5]
+    >>> truth = lemopt.Envelope.from_seeds(fine, [[0.2, 0.3], [0.8, 0.4]])
+    >>> currents = [{1: 1.0, 2: -1.0}, {3: 1.0, 4: -1.0}]
+    >>> data = lemopt.simulate_measurements(truth, sigmas, currents, at=mesh, noise=0.01)
+    >>> problem = lemopt.VoltageFit(mesh, sigmas, currents, data)
+    >>> problem.value(truth.transferred(mesh)) < 1
+    True
     """
 
     def __init__(

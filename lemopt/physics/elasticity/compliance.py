@@ -35,7 +35,18 @@ class Work(Response):
         return sum(fd.assemble(case.work(u, density)) for case, u in zip(self.body.cases, states))
 
     def displacements(self, phases: Envelope) -> list[fd.Function]:
-        """One for each load case. They are overwritten when the problem next sees other phases."""
+        """Solve for the displacements.
+
+        Parameters
+        ----------
+        phases
+            The phases to solve for.
+
+        Returns
+        -------
+        list of Function
+            One for each load case. They are overwritten when the problem next sees other phases.
+        """
         self.value(phases)
         return self.body.states
 
@@ -58,9 +69,40 @@ class Work(Response):
 
 
 class Compliance(Work):
-    """J = Σ ∫ g·u over the load cases, for a body that is fixed on the boundary tags `clamped`.
+    """The work of the loads on a linear elastic body: J = Σ ∫ g·u over the load cases.
 
-    It is short for `Structure(...).compliance()`, which explains the arguments.
+    It is short for `Structure(...).compliance()`. Structure also has stresses, masses and springs.
+
+    Parameters
+    ----------
+    mesh
+        The design domain.
+    young
+        Young's modulus of each phase. For a void, use 1e-4 of the solid's.
+    poisson
+        One Poisson's ratio, or one for each phase.
+    loads
+        The load cases, as for Structure. The simplest is a dict from boundary tags to tractions.
+    clamped
+        The boundary tags on which the body is fixed.
+    supports
+        Dicts with the keys `boundary`, `where` and `axes`, as for Structure.
+    plane_stress
+        In 2D, whether the body is a thin plate. Otherwise it is in plane strain.
+    solver_options
+        PETSc's options for the linear solves.
+
+    Raises
+    ------
+    InputError
+        If a material or a load is invalid, or if the supports let the body slide or rotate.
+
+    Examples
+    --------
+    >>> mesh = fd.UnitSquareMesh(8, 8)
+    >>> bar = lemopt.Compliance(mesh, [1, 1e-4], 0, loads=[{2: (1, 0)}], clamped=1)
+    >>> round(bar.value(lemopt.Envelope.from_shapes(mesh, [None])), 6)
+    1.0
     """
 
     def __init__(

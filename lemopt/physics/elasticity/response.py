@@ -50,7 +50,7 @@ class Response(Design):
         return other
 
     def guidance(self, phases: Envelope) -> Guidance:
-        """Material stays under the loads: that which is there, or else the stiffest."""
+        # Material stays under the loads: that which is there, or else the stiffest.
         grid, materials, stack = self.body.grid, self.body.materials, stack_of(phases)
         guidance = replace(super().guidance(phases), half_mix=self._half_mix)
         needed = self._needs_material()
@@ -65,7 +65,7 @@ class Response(Design):
         return replace(guidance, frozen={phase: grid.function(0.5 - needed)})
 
     def result_fields(self, phases: Envelope) -> dict[str, fd.Function]:
-        """Stresses are 3 × 3, with the normal one that plane strain needs."""
+        # Stresses are 3 × 3, with the normal one that plane strain needs.
         body, grid = self.body, self.body.grid
         body.solve(phases)
         space = dg0(grid.mesh, (3, 3))

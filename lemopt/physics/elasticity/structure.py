@@ -63,9 +63,12 @@ class Structure:
 
     Examples
     --------
-    >>> part = Structure(mesh, [1, 1e-4], 0.3, [{2: (0, -1)}], clamped=1)
-    >>> limits = [Constraint(part.stress(0), at_most=40)]
-    >>> Multilevel(part.mass(), start, constraints=limits).run()
+    >>> mesh = fd.RectangleMesh(16, 8, 2, 1)
+    >>> tip_load = {"point": (2, 0.5), "force": (0, -1)}
+    >>> part = lemopt.Structure(mesh, [1, 1e-4], 0.3, loads=[tip_load], clamped=1)
+    >>> limits = [lemopt.Constraint(part.stress(0), at_most=40)]
+    >>> solid = lemopt.Envelope.from_shapes(mesh, [None])
+    >>> optimizer = lemopt.Multilevel(part.mass(), solid, constraints=limits)
     """
 
     def __init__(
@@ -90,29 +93,37 @@ class Structure:
         )
 
     def compliance(self) -> Problem:
-        """The work of the loads, summed over the load cases."""
+        """Return the work of the loads, summed over the load cases, as a Problem."""
         return Work(self._loaded_body("compliance"))
 
     def mass(self) -> Problem:
-        """Σ density × volume, without the point masses."""
+        """Return Σ density × volume, without the point masses, as a Problem."""
         densities = self._body.materials.densities
         if not densities.any():
             raise InputError("Every density is 0, so the part has no mass. Give a positive one.")
         return WeightedSum([(float(d), Volume(k)) for k, d in enumerate(densities) if d])
 
     def stress(self, phase: int, *, margin: float | None = None) -> Problem:
-        """The von Mises stress in one phase, in the worst load case.
-
-        Its `sharp_value` is the peak, which Multilevel bounds. Its `value` is a p-norm.
+        """Give the von Mises stress in one phase, in the worst load case.
 
         Parameters
         ----------
         phase
             The number of the phase.
         margin
-            The exact stress is infinite at a clamp's edge, a pin, a point load and the end of a
-            traction. Within this distance of them, three cells by default, the stress counts in
-            proportion to the distance.
+            A length, three cells by default. The exact stress is infinite at a clamp's edge, a pin,
+            a point load and the end of a traction. Within this distance of them, the stress counts
+            in proportion to the distance.
+
+        Returns
+        -------
+        Problem
+            Its `sharp_value` is the peak, which Multilevel bounds. Its `value` is a p-norm.
+
+        Raises
+        ------
+        InputError
+            If there is no load case or no such phase, or if the margin is negative.
         """
         body = self._loaded_body("stress")
         if phase not in range(len(body.materials)):
@@ -125,22 +136,39 @@ class Structure:
         return PeakStress(body, phase, default if margin is None else margin)
 
     def frequency(self) -> Problem:
-        """The lowest natural frequency, in cycles per unit of time. Minimize its negative.
+        """Give the lowest natural frequency, in cycles per unit of time. Minimize its negative.
 
-        Its `sharp_value` is that frequency. Its `value` is a soft minimum of the lowest four.
+        Returns
+        -------
+        Problem
+            Its `sharp_value` is that frequency. Its `value` is a soft minimum of the lowest four.
+
+        Raises
+        ------
+        InputError
+            If every density is 0 and there is no point mass.
         """
         if not (self._body.materials.densities.any() or self._body.masses):
             raise InputError("A frequency needs a positive density or a point mass.")
         return LowestFrequency(self._body)
 
     def displacement(self, port: Mapping[str, Any]) -> Problem:
-        """How far a place moves along a direction, summed over the load cases.
+        """Give how far a place moves along a direction, summed over the load cases.
 
         Parameters
         ----------
         port
-            A dict with a place and the vector `direction`. For a mechanism that moves the port as
-            far as it can, minimize the negative of this problem.
+            A dict with a place and the vector `direction`.
+
+        Returns
+        -------
+        Problem
+            For a mechanism that moves the port as far as it can, minimize its negative.
+
+        Raises
+        ------
+        InputError
+            If there is no load case, or if the place is off the mesh.
         """
         return Displacement(self._loaded_body("displacement"), port)
 

@@ -26,11 +26,37 @@ from lemopt.problems.base import unsolved_copy
 
 
 class HeatSink(Diffusion, Design):
-    """J = ∫ T / |D|, or with objective="thermal-compliance" J = ∫ f T, where −div(k∇T) = f.
+    """The mean temperature or the thermal compliance of a heated body, where −div(k∇T) = f.
 
-    Each phase has a conductivity k and a source f. `cooled` lists boundary tags, which are held at
-    T = 0, or dicts with the keys `boundary`, `where`, `temperature` and `transfer`. With a transfer
-    coefficient α, a part is not held but loses α (T − temperature).
+    Parameters
+    ----------
+    mesh
+        The design domain.
+    conductivities
+        The k of each phase: a positive number, a UFL expression or a positive definite matrix.
+    sources
+        The f of each phase, which is the heat that it makes in each unit of volume.
+    cooled
+        A part of the boundary, or a list of them; the rest is insulated. A part is a boundary tag,
+        which is held at T = 0, or a dict. Its key `boundary` has the tags, `where` limits it to
+        where a shape is not positive, and `temperature` replaces the 0. With a coefficient
+        `transfer`, the part is not held but loses transfer × (T − temperature).
+    objective
+        "mean-temperature" for J = ∫ T / volume, or "thermal-compliance" for J = ∫ f T.
+    solver_options
+        PETSc's options for the linear solves.
+
+    Raises
+    ------
+    InputError
+        If a conductivity is not positive, no phase makes heat, or a cooled part has no facet.
+
+    Examples
+    --------
+    >>> mesh = fd.UnitSquareMesh(8, 8)
+    >>> sink = lemopt.HeatSink(mesh, conductivities=[1, 100], sources=[1, 1], cooled=1)
+    >>> round(sink.value(lemopt.Envelope.from_shapes(mesh, [None])), 2)
+    0.33
     """
 
     def __init__(
@@ -64,6 +90,18 @@ class HeatSink(Diffusion, Design):
         )
 
     def temperature(self, phases: Envelope) -> fd.Function:
+        """Solve for the temperature.
+
+        Parameters
+        ----------
+        phases
+            The phases to solve for.
+
+        Returns
+        -------
+        Function
+            T in CG1, on the fixed mesh.
+        """
         self.value(phases)
         return self._grid.function(self._states[0][:, 0], "temperature")
 
