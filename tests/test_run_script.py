@@ -137,7 +137,8 @@ def test_only_pytest_brings_the_test_packages(user):
     result = user.run("lemopt", "--version")
     assert result.stdout.startswith("lemopt "), result.stderr
     assert not (user.home / ".cache").exists()
-    for name, version in [("pytest", "8.1"), ("pytest-xdist", "3.5"), ("vtk", "9.3")]:
+    offered = {"griffelib": "2.0", "pytest": "8.1", "pytest-xdist": "3.5", "vtk": "9.3"}
+    for name, version in offered.items():
         user.offer(name, version)
     result = user.run("pytest")
     assert result.stdout.split() == ["8.1"], result.stderr
