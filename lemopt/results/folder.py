@@ -3,12 +3,15 @@
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from lemopt.errors import InputError
 
 CHECKPOINT, HISTORY, SUMMARY = "checkpoint.h5", "history.csv", "summary.json"
 IMAGE, OBJECTS, ANIMATION, FRAMES = "image.npy", "objects.csv", "animation.gif", "labels"
+READINGS, OTHER_READINGS = "readings.csv", "fitted-readings.csv"
+READINGS_HEADER = "frame,reading,a,b,m,n,measured,fitted,reference\n"
 TIME_SERIES, STEPS = "history.pvd", "history"
 EXPORTS = {".msh": (2, 3), ".vtu": (2, 3), ".svg": (2,), ".dxf": (2,), ".stl": (3,)}
 _OUTPUTS = (
@@ -20,7 +23,7 @@ _OUTPUTS = (
     HISTORY,
     "labels.npy",
     "phases.png",
-    "readings.csv",
+    OTHER_READINGS,
     "smooth.npy",
     "smooth.gif",
     "phases.pvd",
@@ -39,7 +42,7 @@ def require_usable(folder: Path, resume: bool, overwrite: bool) -> None:
         raise InputError(
             f"{existing} is not a folder that can be written to. Choose another --out."
         )
-    present = [name for name in _OUTPUTS if os.path.exists(folder / name)]
+    present = [name for name in _outputs(folder) if os.path.exists(folder / name)]
     if resume and CHECKPOINT not in present and set(present) - _CONTINUED:
         raise InputError(
             f"{folder} has results but no {CHECKPOINT} to resume from. Use --overwrite to start "
@@ -66,7 +69,8 @@ def export_format(path: Path, dim: int | None = None) -> str:
 def clear(folder: Path, keep_checkpoint: bool) -> None:
     """Remove an earlier run's outputs, which would not describe the new state. Other files stay."""
     folder.mkdir(parents=True, exist_ok=True)
-    stale = [folder / name for name in _OUTPUTS if not (keep_checkpoint and name in _CONTINUED)]
+    kept = _CONTINUED if keep_checkpoint else ()
+    stale = [folder / name for name in _outputs(folder) if name not in kept]
     stale += [p for p in folder.glob("phases_*.vtu") if p.stem.removeprefix("phases_").isdecimal()]
     if not keep_checkpoint:
         stale += [path for _, _, path in steps_in(folder)]
@@ -74,6 +78,16 @@ def clear(folder: Path, keep_checkpoint: bool) -> None:
             stale += [path for path in folder.glob(f"{FRAMES}/*.npy") if path.stem.isdecimal()]
     for path in stale:
         path.unlink(missing_ok=True)
+
+
+def readings_name(folder: Path) -> str:
+    """Where the fitted readings go. A readings.csv that no run wrote may be the user's data."""
+    if not os.path.lexists(folder / READINGS):
+        return READINGS
+    with suppress(OSError), (folder / READINGS).open("rb") as file:
+        if file.read(len(READINGS_HEADER)) == READINGS_HEADER.encode():
+            return READINGS
+    return OTHER_READINGS
 
 
 def steps_in(folder: Path) -> list[tuple[int, int, Path]]:
@@ -88,3 +102,7 @@ def phase_names(names: Sequence[str] | None, count: int) -> list[str]:
     if not len(listed) == len(set(listed)) == count:
         raise InputError(f"Give {count} different names, one for each phase.")
     return listed
+
+
+def _outputs(folder: Path) -> set[str]:
+    return {*_OUTPUTS, readings_name(folder)}

@@ -8,9 +8,7 @@ import numpy as np
 from lemopt.formats.atomic import replacing
 from lemopt.physics.electrodes.fit.assessment import Assessment
 from lemopt.physics.electrodes.model.protocol import IDLE
-
-READINGS = "readings.csv"
-HEADER = ["frame", "reading", "a", "b", "m", "n", "measured", "fitted", "reference"]
+from lemopt.results.folder import READINGS_HEADER, readings_name
 
 
 def write_readings(folder: Path, frame: int, assessment: Assessment) -> None:
@@ -21,8 +19,9 @@ def write_readings(folder: Path, frame: int, assessment: Assessment) -> None:
         [frame, number, *_pair(drive), *_pair(sense), *(f"{volts:.8g}" for volts in values)]
         for number, drive, sense, values in columns
     ]
-    with replacing(folder / READINGS) as draft, draft.open("w", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows([HEADER, *rows])
+    with replacing(folder / readings_name(folder)) as draft, draft.open("w", newline="") as file:
+        file.write(READINGS_HEADER)
+        csv.writer(file, lineterminator="\n").writerows(rows)
 
 
 def _pair(pattern: np.ndarray) -> list[int | str]:
