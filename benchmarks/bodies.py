@@ -18,6 +18,7 @@ import lemopt
 from lemopt.case.reader import checked_case
 from lemopt.case.study import build_study
 from lemopt.physics import kinds
+from lemopt.physics.electrodes.fit.misfit import frame_of
 from lemopt.physics.electrodes.model.solver import ElectrodeModel
 from lemopt.physics.electrodes.report.differences import Differences
 from lemopt.physics.electrodes.study import recordings
@@ -119,8 +120,8 @@ def baby(folder, frames):
     study, (_, data, reference) = build_study(case), recordings(case["problem"], 16)
     problem, began = study.problem, time.process_time()
     with tempfile.TemporaryDirectory() as scratch:
-        prepared = [problem.instrument.readings(frame) for frame in data.values()]
-        Differences(problem.imager, prepared).write(Path(scratch))
+        prepared = [frame_of(problem).instrument.readings(frame) for frame in data.values()]
+        Differences(frame_of(problem).imager, prepared).write(Path(scratch))
     print(
         f"smooth images, with their files: {len(data) / (time.process_time() - began):.0f} a second"
     )

@@ -17,7 +17,6 @@ import firedrake as fd
 import numpy as np
 
 import lemopt
-from lemopt.physics.electrodes.fit.errors import standard_errors
 
 HEIGHT, RINGS = 1.4, (0.45, 0.95)
 
@@ -124,7 +123,7 @@ def main():
         began = time.process_time()
         truths, problem, phases = reconstruction(dim, seed)
         fitted = time.process_time()
-        found, bars = problem.objects(phases), standard_errors(problem, phases)
+        found, bars = problem.objects(phases), problem.standard_errors(phases)
         shares.append((time.process_time() - fitted) / (fitted - began))
         pairs, count = list(matches(truths, found)), count + len(truths)
         for truth, number in pairs:

@@ -14,7 +14,6 @@ from lemopt.core.simplices import Simplices
 from lemopt.motion.characteristics import stepped
 from lemopt.motion.fairing import faired
 from lemopt.motion.topology import components
-from lemopt.physics.electrodes.fit.errors import standard_errors
 from lemopt.problems.thickness import Thickness
 
 from conduction_cases import curved_phases, small_problem
@@ -117,9 +116,8 @@ def optimization():
     ]
     readings = lemopt.ElectrodeFit(tank, protocol, *recordings)
     yield [step.objective for step in lemopt.GaussNewton(readings, readings.start(), iterations=2)]
-    yield standard_errors(
-        readings, Envelope.from_shapes(tank.mesh, [ball(tank.mesh, (0.3, 0.2), 0.3), None])
-    )[0].row()
+    disc = Envelope.from_shapes(tank.mesh, [ball(tank.mesh, (0.3, 0.2), 0.3), None])
+    yield readings.standard_errors(disc)[0].row()
 
 
 def structures():

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import firedrake as fd
-import numpy as np
 
 from lemopt.core.aliases import Shape
 from lemopt.core.fields import members_of
@@ -34,8 +33,9 @@ class Guidance:
     piece_cost
         The cost of each connected piece, and of each phase that is present, in interfaces as long
         as the domain.
-    piece_weights
-        A function from the volumes of the pieces outside phase 0 to a factor on each one's cost.
+    extra_pieces
+        A function of proposed phases and the present ones. It returns for how many more pieces the
+        proposed phases are charged, and so can make doubtful pieces cost more.
     nuclei
         A function that proposes phases with a new piece, in place of the sites that the
         topological derivative gives. Its argument is False if a proposal must lower the objective
@@ -67,7 +67,7 @@ class Guidance:
     perimeter_weight: float = 0.0
     regularizer: Problem | None = None
     piece_cost: float = 0.0
-    piece_weights: Callable[[np.ndarray], np.ndarray] | None = None
+    extra_pieces: Callable[[Envelope, Envelope], float] | None = None
     nuclei: Callable[[bool], Iterable[Envelope]] | None = None
     stand_in: StandIn | None = None
     frozen: Mapping[int, Shape] = field(default_factory=dict)
@@ -106,7 +106,7 @@ def combined(parts: Sequence[tuple[float, Guidance]], stand_in: StandIn | None) 
         perimeter_weight=total,
         regularizer=first_with("regularizer").regularizer,
         piece_cost=max(piece_cost, 0.0),
-        piece_weights=first_with("piece_weights").piece_weights,
+        extra_pieces=first_with("extra_pieces").extra_pieces,
         nuclei=first_with("nuclei").nuclei,
         stand_in=stand_in,
         frozen=frozen,

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lemopt.envelope import Envelope, stack_of
-from lemopt.motion.topology import Component, components
+from lemopt.motion.topology import components
 from lemopt.problems.base import Problem
 from lemopt.problems.excess import Excess
 from lemopt.problems.guidance import Guidance
@@ -84,34 +84,23 @@ class Penalties:
     def of_interfaces(self, phases: Envelope) -> float:
         return sum((weight * term.value(phases) for weight, term in self._terms()), 0.0)
 
-    def of_pieces(self, phases: Envelope) -> float:
-        """The cost of the pieces, and of each phase that occurs. It has no derivative."""
+    def of_pieces(self, phases: Envelope, present: Envelope | None = None) -> float:
+        """The cost of the pieces, and of each phase that occurs. It has no derivative.
+
+        `present` are the phases that these would replace.
+        """
         cost = self.guidance.piece_cost * self.interface_cost
         if not cost:
             return 0.0
         stack = stack_of(phases)
-        pieces = components(stack)
-        count = float(len(pieces) + np.count_nonzero(stack.volumes))
-        if self.guidance.piece_weights is not None:
-            volumes = np.array([piece.volume for piece in pieces if piece.phase])
-            count += np.sum(self.guidance.piece_weights(volumes) - 1)
+        count = float(len(components(stack)) + np.count_nonzero(stack.volumes))
+        if self.guidance.extra_pieces is not None:
+            count += self.guidance.extra_pieces(phases, phases if present is None else present)
         return cost * count
 
     def thickness_terms(self) -> list[tuple[float, Problem]]:
         resolution = Thickness(self.guidance.resolution)
         return [(self.thickness_weight, self.thickness), (self.resolution_weight, resolution)]
-
-    def relief(self, phases: Envelope, removed: Component, rest: Envelope) -> float:
-        """By how much less the other pieces cost in the `rest` than beside the removed one."""
-        if (weights := self.guidance.piece_weights) is None:
-            return 0.0
-        before, after = (
-            np.array([piece.volume for piece in components(stack_of(each)) if piece.phase])
-            for each in (phases, rest)
-        )
-        others = (weights(before) - 1)[before != removed.volume]
-        saved = max(others.sum() - (weights(after) - 1).sum(), 0)
-        return float(self.guidance.piece_cost * self.interface_cost * saved)
 
     def _terms(self) -> list[tuple[float, Problem]]:
         terms = [(self.weight, self.regularizer), (self.thinness_weight, Thinness())]

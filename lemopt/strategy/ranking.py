@@ -25,7 +25,9 @@ class Proposal(NamedTuple):
 
 def scored(course: Course, phases: Envelope, violation: float = TOLERANCE) -> Proposal:
     """`violation` is how far, relative to their bounds, the phases may miss the constraints."""
-    score = proposed_value(course.optimizer.problem, phases) + course.penalties.of_pieces(phases)
+    score = proposed_value(course.optimizer.problem, phases)
+    if np.isfinite(score):
+        score += course.penalties.of_pieces(phases, course.phases)
     return Proposal(course.level.bounds.worst(phases) > violation, score, phases)
 
 

@@ -101,13 +101,7 @@ class TopologySearch:
         pieces = [piece for piece in moves.small_pieces(self._phases) if piece.volume < limit]
         if self._has_objects:  # a large one may be faint
             pieces += moves.large_objects(self._phases)
-        proposals = []
-        for piece in pieces:
-            for proposal in self._ranked([moves.without(self._phases, piece)]):
-                # Or else the strongest object would go, since the specks beside it then cost less.
-                relief = self._course.penalties.relief(self._phases, piece, proposal.phases)
-                proposals.append(proposal._replace(score=proposal.score + relief))
-        return sorted(proposals, key=lambda proposal: proposal.rank)
+        return self._ranked(moves.without(self._phases, piece) for piece in pieces)
 
     @cached_property
     def _problems_nuclei(self) -> Callable[[bool], Iterable[Envelope]] | None:
@@ -148,7 +142,8 @@ class TopologySearch:
         with suppress(SolveError):  # a failed trial leaves the run as it was
             for step in trial:
                 course.counters.trial_steps += 1
-                gaps.append(step.objective + course.penalties.of_pieces(step.phases) - goal)
+                of_pieces = course.penalties.of_pieces(step.phases, self._phases)
+                gaps.append(step.objective + of_pieces - goal)
                 if gaps[-1] < 0 and self._is_feasible(step.phases):
                     return step.phases
                 if hopeless(gaps, span, hope):

@@ -10,6 +10,7 @@ import lemopt
 from lemopt import Electrodes, InputError
 from lemopt.core.simplices import Simplices
 from lemopt.errors import Caveat
+from lemopt.physics.electrodes.fit.misfit import assessment_of, relaxed_image
 from lemopt.physics.electrodes.instrument.effects import fit_effects
 from lemopt.physics.electrodes.instrument.sensitivity import by_movements
 from lemopt.physics.electrodes.model.solver import ElectrodeModel
@@ -62,7 +63,7 @@ def test_lungs_of_three_percent_have_their_size_and_a_clean_image():
     found = problem.objects(phases)
     assert [each.size for each in found] == pytest.approx([LUNG_AREA] * 2, rel=0.2)
     assert [each.conductivity for each in found] == pytest.approx([0.97] * 2, abs=0.01)
-    image = problem.image()
+    image = relaxed_image(problem)
     x, y = image.grid.points.T
     truth = np.hypot((np.abs(x) - 0.45) / 0.28, y / 0.55) < 1
     assert np.corrcoef(-image.logs, truth)[0, 1] > 0.8
@@ -98,7 +99,7 @@ def test_a_moved_rod_is_no_conductor_and_one_that_stays_is_not_listed():
     assert rod[:4] == pytest.approx([1, 0.5, 0.3, 0.15], abs=0.03)
     said = " ".join(str(warning.message) for warning in caught)
     assert "not empty" in said and "has moved" in said and "tank" not in said
-    assert problem.assessment(phases).vacated == [pytest.approx([-0.45, 0.2], abs=0.05)]
+    assert assessment_of(problem, phases).vacated == [pytest.approx([-0.45, 0.2], abs=0.05)]
 
 
 @pytest.mark.filterwarnings("ignore:The reference is not empty")
@@ -154,6 +155,15 @@ def test_the_outputs_show_the_drift_the_readings_and_the_smooth_image(tmp_path):
     (image,) = np.load(tmp_path / "out" / "smooth.npy")
     row, column = np.unravel_index(np.nanargmin(image), image.shape)
     assert [(column + 0.5) / 32 - 1, 1 - (row + 0.5) / 32] == pytest.approx([0.5, 0.3], abs=0.1)
+
+
+def test_a_readings_csv_of_the_users_is_neither_replaced_nor_removed(tmp_path):
+    case, own = case_with(tmp_path, recorded([ROD]), recorded(seed=1)), tmp_path / "readings.csv"
+    own.write_text("1.5\n2.5\n")
+    run_case(case, tmp_path)
+    run_case(case, tmp_path, flags=["--overwrite"])
+    assert own.read_text() == "1.5\n2.5\n"
+    assert len((tmp_path / "fitted-readings.csv").read_text().splitlines()) == 1 + len(ADJACENT)
 
 
 def doubts_about(data, resistive=None, conductive=None):

@@ -13,6 +13,7 @@ from lemopt.case.reader import read_case
 from lemopt.case.study import build_study
 from lemopt.errors import Caveat
 from lemopt.physics import kinds
+from lemopt.physics.electrodes.fit.misfit import assessment_of
 from lemopt.physics.electrodes.model.protocol import at_driven_electrodes
 from lemopt.physics.electrodes.model.solver import ElectrodeModel
 
@@ -48,7 +49,7 @@ def empty_phases(problem):
 
 def fitted(problem):
     """The readings that the problem fits."""
-    return problem.assessment(empty_phases(problem)).readings[0]
+    return assessment_of(problem, empty_phases(problem)).readings[0]
 
 
 def at_driven(protocol, readings, values):

@@ -8,7 +8,6 @@ import pytest
 
 import lemopt
 from lemopt import Envelope
-from lemopt.physics.electrodes.fit.errors import standard_errors
 from lemopt.physics.electrodes.fit.posterior import Posterior
 
 from commands import run_case
@@ -34,7 +33,7 @@ def test_a_linear_models_errors_have_the_spread_that_is_stated(cluttering, least
 def found(sigma, radius, noise, **options):
     data, reference = (of_disc(s, radius=radius, noise=noise) for s in (sigma, 1))
     problem, phases = reconstruct(data, reference, **options)
-    (disc,), (errors,) = problem.objects(phases), standard_errors(problem, phases)
+    (disc,), (errors,) = problem.objects(phases), problem.standard_errors(phases)
     return disc, errors
 
 
@@ -64,8 +63,8 @@ def test_an_object_that_is_lost_in_the_noise_is_doubtful():
     data, reference = (of_disc(sigma, radius=0.1, noise=0.05) for sigma in (0.01, 1))
     problem = lemopt.ElectrodeFit(tank(32), ADJACENT, data, reference, contrasts=[0.01])
     disc = Envelope(tank(32).mesh, [0, ball(tank(32).mesh, (0.4, 0.3), 0.1)])
-    assert standard_errors(problem, disc)[0].doubtful
-    assert standard_errors(problem, Envelope(tank(32).mesh, [0, 1])) == []
+    assert problem.standard_errors(disc)[0].doubtful
+    assert problem.standard_errors(Envelope(tank(32).mesh, [0, 1])) == []
 
 
 def test_a_run_lists_the_errors_beside_the_objects(tmp_path):

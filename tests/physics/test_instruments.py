@@ -11,6 +11,7 @@ import lemopt
 from lemopt import Electrodes, InputError, Protocol
 from lemopt.core.simplices import Simplices
 from lemopt.errors import Caveat
+from lemopt.physics.electrodes.fit.misfit import assessment_of
 from lemopt.physics.electrodes.fit.roundness import ROUND, compactness
 from lemopt.physics.electrodes.model.solver import ElectrodeModel
 
@@ -144,7 +145,7 @@ def test_dropped_electrodes_leave_a_blind_side_and_a_warning():
     def seen(kept):
         data = np.where(kept, of_disc(0.01, noise=0.005), np.nan)
         problem = lemopt.ElectrodeFit(tank(32), ADJACENT, data, of_disc(1, noise=0.005))
-        assessment = problem.assessment(true_phases())
+        assessment = assessment_of(problem, true_phases())
         return assessment.visibility, assessment.doubts()
 
     on_the_left = (np.abs(ADJACENT.drives) + np.abs(ADJACENT.senses))[:, 1:8].any(axis=1)

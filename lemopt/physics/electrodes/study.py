@@ -19,7 +19,7 @@ from lemopt.formats.units import UNITS
 from lemopt.optimize.base import Optimizer
 from lemopt.physics.blending import Blend
 from lemopt.physics.electrodes.fit.contrasts import CLASSES
-from lemopt.physics.electrodes.fit.misfit import ElectrodeFit
+from lemopt.physics.electrodes.fit.misfit import ElectrodeFit, frame_of
 from lemopt.physics.electrodes.fit.series import Series
 from lemopt.physics.electrodes.fit.structure import Structure, declared
 from lemopt.physics.electrodes.instrument.driven import Driven
@@ -81,7 +81,7 @@ def build(case: Case) -> Study:
         problem, prepared = fit(structure=structure), {}
         for number, frame in frames.items():
             with at("frame", number):
-                prepared[number] = problem.instrument.readings(frame)
+                prepared[number] = frame_of(problem).instrument.readings(frame)
     study.problem = problem
     # In 2D the unit of length drops out: what the model knows is conductivity × depth.
     to_si = UNITS["length"][settings["units"]["length"]] ** (2 - study.mesh.geometric_dimension)
@@ -111,8 +111,9 @@ def _frozen_structure(
         fractions = stack_of(Envelope.from_shapes(study.mesh, shapes)).fractions
         structure = Simplices.of(study.mesh).cell_function(Blend(sigmas / sigmas[0])(fractions.T))
     with at("problem", "data"), unheard():
-        if fit(structure=structure).instrument.mismatch > fit().instrument.mismatch / 2:
-            return 1.0
+        with_it, without = (frame_of(fit(structure=s)).instrument for s in (structure, 1.0))
+    if with_it.mismatch > without.mismatch / 2:
+        return 1.0
     study.description.identity["structure"] = "frozen"
     if fills_all:
         study.frozen = {phase: shape for phase, shape in study.frozen.items() if not phase}

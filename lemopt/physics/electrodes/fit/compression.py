@@ -13,7 +13,6 @@ class Compression:
     """Takes symmetric changes of the resistance matrix to coordinates of whitened readings."""
 
     def __init__(self, protocol: Protocol, whiten: Whitening) -> None:
-        self._pairs = np.triu_indices(protocol.drives.shape[1])
         rows = whiten(by_entries(protocol))
         squares, mixes = np.linalg.eigh(rows @ rows.T)
         kept = squares > 1e-13 * squares[-1]
@@ -22,9 +21,14 @@ class Compression:
 
     def rows(self, gradients: np.ndarray, taken_up: np.ndarray) -> np.ndarray:
         """For the changes GᵀG, less what lies along the orthonormal columns of `taken_up`."""
-        first, second = self._pairs
-        entries = np.einsum("cxp,cxp->cp", gradients[:, :, first], gradients[:, :, second])
-        rows, along = entries @ self._coordinates, self._basis @ taken_up[: self._basis.shape[1]]
+        rows = _upper_triangles(gradients).T @ self._coordinates
+        along = self._basis @ taken_up[: self._basis.shape[1]]
         directions, sizes, _ = np.linalg.svd(along, full_matrices=False)
         shrinking = 1 - np.sqrt(np.maximum(1 - sizes**2, 0))
         return rows - (rows @ directions * shrinking) @ directions.T
+
+
+def _upper_triangles(gradients: np.ndarray) -> np.ndarray:
+    """Those of GᵀG, as entries × cells. With the cells last, numpy is ten times as fast."""
+    parts = np.ascontiguousarray(gradients.transpose(2, 1, 0))
+    return np.vstack([np.einsum("xc,exc->ec", row, parts[k:]) for k, row in enumerate(parts)])

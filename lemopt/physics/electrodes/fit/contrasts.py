@@ -98,6 +98,7 @@ class Contrasts:
                 f"Only the phases 1 to {len(contrasts)} can be unknown, not {list(unknown)}."
             )
         self.guesses = self._last_of_phases = guesses
+        self.given = np.exp(guesses)
         self._last_of_objects = np.zeros((0, 0))  # rows of phase, logarithm and centre
         self._is_of_format_2 = False
         self.separate = isinstance(contrasts, Classes) and not len(unknown)

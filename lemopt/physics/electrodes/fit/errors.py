@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lemopt.envelope import Envelope
+from lemopt.physics.electrodes.fit.frame import Frame
 from lemopt.physics.electrodes.fit.linearization import Linearization, Response
-from lemopt.physics.electrodes.fit.misfit import ElectrodeFit
 from lemopt.physics.electrodes.fit.posterior import Posterior
 from lemopt.physics.electrodes.fit.specks import polarizability
 
@@ -49,19 +49,20 @@ class Errors(NamedTuple):
         return self.significance < DOUBTFUL
 
 
-def standard_errors(problem: ElectrodeFit, phases: Envelope) -> list[Errors]:
-    """For each of `problem.objects(phases)`. What is given, and not fitted, has an error of 0."""
-    found, known, dim = problem.objects(phases), problem._known, phases.mesh.geometric_dimension
+def standard_errors(frame: Frame, phases: Envelope) -> list[Errors]:
+    """For each of the frame's objects. What is given, and not fitted, has an error of 0."""
+    frame.fit(phases)
+    found, known, dim = frame.objects(), frame.known, phases.mesh.geometric_dimension
     errors = [Errors(np.zeros((dim, dim)), 0.0, 0.0, np.inf)] * len(found)
     fitted = [number for number, each in enumerate(found) if each.phase not in known]
     if fitted:
-        linear = Linearization(problem, phases, known)
+        linear = Linearization(frame, phases)
         unknown = [
             k
             for k, (number, response) in enumerate(zip(fitted, linear.responses))
-            if found[number].phase in problem._contrasts.unknown and response.ratio != 1
+            if found[number].phase in frame.contrasts.unknown and response.ratio != 1
         ]
-        for number, own in zip(fitted, _errors(linear, unknown, problem.background)):
+        for number, own in zip(fitted, _errors(linear, unknown, frame.background)):
             errors[number] = own
     return errors
 
@@ -151,6 +152,5 @@ def _prior(ratio: float, likely: np.ndarray, dim: int) -> tuple[np.ndarray, np.n
     logs = side * np.log((1 + (dim - 1) * likely) / (1 - likely))
     edges = np.unique(np.append(np.linspace(0, widest, 201), np.minimum(logs, widest)))
     steps = np.diff(polarizability(np.exp(side * edges), dim))
-    return np.exp(side * (edges[1:] + edges[:-1]) / 2), np.diff(
-        edges
-    ) / widest + steps / steps.sum()
+    weights = np.diff(edges) / widest + steps / steps.sum()
+    return np.exp(side * (edges[1:] + edges[:-1]) / 2), weights

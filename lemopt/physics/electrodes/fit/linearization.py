@@ -1,6 +1,5 @@
 """How the residuals of a fit answer changes of its objects, and changes that it does not model."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +10,7 @@ from lemopt.core.parallel import joined, total
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
 from lemopt.physics.blending import Blend
-from lemopt.physics.electrodes.fit.misfit import ElectrodeFit
+from lemopt.physics.electrodes.fit.frame import Frame
 from lemopt.physics.electrodes.fit.objects import Region, regions_of
 
 # An outline may have bumps this high and this wide, in radii of its object. Lower ones would let
@@ -34,15 +33,16 @@ class Response:
 
 
 class Linearization:
-    """At these phases, with a response for each object that is not of a `known` phase.
+    """At these phases, with a response for each object that is not of a known phase.
 
     The drift is fitted with any change, so it is taken out of all rows.
     """
 
-    def __init__(self, problem: ElectrodeFit, phases: Envelope, known: Collection[int]) -> None:
-        stack, found = stack_of(phases), problem.objects(phases)  # which solves for these phases
-        self._model, self._stack = problem.instrument.model, stack
-        target = self._target = problem.assessment(phases).target
+    def __init__(self, frame: Frame, phases: Envelope) -> None:
+        frame.fit(phases)
+        stack, found, known = stack_of(phases), frame.objects(), frame.known
+        self._model, self._stack = frame.model, stack
+        target = self._target = frame.target
         predicted = target.predicted(self._model.resistance)
         self.residuals, self._drift = target.at_best_drift(predicted)
         self._by_drift = np.linalg.qr(target.by_drift(predicted, self._drift).T)[0]
@@ -50,7 +50,7 @@ class Linearization:
 
         regions = [region for region in listed_regions(phases) if region.phase not in known]
         sigmas = [each.conductivity for each in found if each.phase not in known]
-        ratios = np.append(1, np.divide(sigmas, problem.background))
+        ratios = np.append(1, np.divide(sigmas, frame.background))
         fractions = [stack.fractions[:, region.phase] * region.cells for region in regions]
         self._fractions = np.array([1 - sum(fractions), *fractions])
         self._blend = Blend(ratios)
@@ -104,7 +104,7 @@ class Linearization:
 
 
 def listed_regions(phases: Envelope) -> list[Region]:
-    """In the order of `ElectrodeFit.objects`."""
+    """In the order of `Frame.objects`."""
     return sorted(regions_of(phases), key=lambda region: region.phase)
 
 

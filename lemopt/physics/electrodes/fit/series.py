@@ -9,7 +9,7 @@ from lemopt.envelope import Envelope
 from lemopt.errors import unheard, warn
 from lemopt.optimize.base import Optimizer
 from lemopt.optimize.stopping import Outcome, StopReason
-from lemopt.physics.electrodes.fit.misfit import ElectrodeFit
+from lemopt.physics.electrodes.fit.misfit import ElectrodeFit, assessment_of, frame_of
 from lemopt.strategy.following import followed
 from lemopt.strategy.multilevel import course_of
 from lemopt.strategy.penalties import Penalties
@@ -59,7 +59,7 @@ class Series(Optimizer):
         self.problem, self._unfinished = self.problem.for_frame(self._frames[index]), False
         with unheard():  # the warnings of single frames would be repeated a hundred times
             phases = self._tracked() if index else self._searched(self.phases)
-        assessment = self.problem.assessment(phases)
+        assessment = assessment_of(self.problem, phases)
         self.findings.append(
             {
                 "frame": self._numbers[index],
@@ -82,7 +82,7 @@ class Series(Optimizer):
 
     def _tracked(self) -> Envelope:
         # In a real body, outlines from the last frame would linger, since many fit about as well.
-        afresh = self.problem.instrument.is_unexplained
+        afresh = frame_of(self.problem).instrument.is_unexplained
         optimizer = self._search(self.problem, self.problem.start() if afresh else self.phases)
         course = course_of(optimizer)
         if afresh and course:

@@ -21,7 +21,27 @@ from lemopt.physics.electrodes.sizes import PRISM_CELLS
 
 
 class Electrodes:
-    """Electrodes on a mesh: electrode k is the part of the boundary with the tag `tags[k]`."""
+    """A mesh with electrodes on its boundary.
+
+    `on_disc`, `on_outline` and `on_prism` make the mesh too. `len(electrodes)` counts them.
+
+    Parameters
+    ----------
+    mesh
+        A mesh of the body, which should be finest at the edges of the electrodes.
+    tags
+        For each electrode in turn, the number or the name of its part of the boundary.
+
+    Raises
+    ------
+    InputError
+        If there are fewer than two tags, or one is repeated, unknown or inside the mesh.
+
+    Examples
+    --------
+    >>> len(lemopt.Electrodes.on_disc(radius=0.14, count=16, width=0.025, cells=24))
+    16
+    """
 
     def __init__(self, mesh: fd.MeshGeometry, tags: Sequence[Tag]) -> None:
         self.mesh = mesh
@@ -36,7 +56,13 @@ class Electrodes:
         return len(self.tags)
 
     def centres(self) -> np.ndarray:
-        """The mean position of each electrode's vertices."""
+        """Find the middle of each electrode.
+
+        Returns
+        -------
+        numpy.ndarray
+            A row of coordinates for each: the mean of its facets' vertices.
+        """
         grid = Simplices.of(self.mesh)
         corners = (grid.points[boundary_facets(grid, tag)] for tag in self.tags)
         return np.array([joined(grid.comm, own).mean(axis=(0, 1)) for own in corners])
@@ -51,10 +77,32 @@ class Electrodes:
         clockwise: bool = False,
         cells: int = 64,
     ) -> Electrodes:
-        """Mesh a disc, `cells` across, with vertices crowded at the edges of its electrodes.
+        """Mesh a disc around the origin, with evenly spaced electrodes.
 
-        `width` is measured along the rim. The first electrode is centred at `first_angle`, in
-        degrees counter-clockwise from the x axis.
+        Parameters
+        ----------
+        radius
+            The radius of the disc.
+        count
+            The number of electrodes.
+        width
+            The width of each, along the rim, in the unit of the radius.
+        first_angle
+            The middle of the first electrode, in degrees counter-clockwise from the x axis.
+        clockwise
+            Whether the others follow it clockwise.
+        cells
+            The number of cells across the disc. They are finer at the edges of the electrodes.
+
+        Returns
+        -------
+        Electrodes
+            With the boundary tags 1 to `count`.
+
+        Raises
+        ------
+        InputError
+            If the electrodes do not fit on the rim.
         """
         if not (radius > 0 and count >= 2 and 0 < width < 2 * np.pi * radius / count):
             raise InputError(
@@ -76,9 +124,28 @@ class Electrodes:
     def on_outline(
         outline: ArrayLike | None, positions: ArrayLike, width: float, *, cells: int = 64
     ) -> Electrodes:
-        """Mesh a polygon, about `cells` across, with an electrode nearest to each position.
+        """Mesh a polygon, with electrodes at given places.
 
-        Both are rows of x and y. With no outline, it is a smooth curve through the positions.
+        Parameters
+        ----------
+        outline
+            The corners, as rows of x and y. None stands for a smooth curve through the positions.
+        positions
+            A row of x and y for each electrode, which is centred at the outline's nearest point.
+        width
+            The width of each electrode, along the outline.
+        cells
+            About how many cells lie across the body.
+
+        Returns
+        -------
+        Electrodes
+            With boundary tags from 1, in the order of the positions.
+
+        Raises
+        ------
+        InputError
+            If the outline crosses itself, a position is far from it, or electrodes overlap.
         """
         polygon = Outline.through(positions) if outline is None else Outline(outline)
         centres = polygon.nearest(positions)
@@ -95,11 +162,32 @@ class Electrodes:
         electrode_height: float | None = None,
         cells: int = PRISM_CELLS,
     ) -> Electrodes:
-        """Mesh an upright prism from z = 0 to `height`, finely at the edges of its electrodes.
+        """Mesh an upright cylinder or prism, finely at the edges of its electrodes.
 
-        `outline` has rows of x and y, or is the radius of a cylinder, and gets about `cells`
-        across. `positions` are rows of x, y and z on the wall, the bottom or the top. Electrodes
-        are discs of diameter `width`, or rectangles if they have an `electrode_height`.
+        Parameters
+        ----------
+        outline
+            The radius of a cylinder around the z axis, or a polygon as rows of x and y.
+        height
+            The body reaches from z = 0 to this height.
+        positions
+            A row of x, y and z for each electrode, on the wall, the bottom or the top.
+        width
+            The diameter of a round electrode, or the width of a rectangular one.
+        electrode_height
+            If it is given, the electrodes are rectangles of this height.
+        cells
+            About how many cells lie across the outline.
+
+        Returns
+        -------
+        Electrodes
+            With boundary tags from 1, in the order of the positions.
+
+        Raises
+        ------
+        InputError
+            If a position is off the surface, or electrodes overlap or reach over an edge.
         """
         polygon = Outline(circle(outline) if isinstance(outline, int | float) else outline)
         patches = Patches(polygon, height, positions, width, electrode_height)

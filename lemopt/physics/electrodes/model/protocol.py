@@ -21,9 +21,29 @@ class WrongLength(InputError):
 
 
 class Protocol:
-    """Reading r is `senses[r]`·U, where the electrode voltages U answer the currents `drives[r]`.
+    """The currents and the measuring pattern of each reading.
 
-    Both are arrays of readings × electrodes, whose rows sum to zero.
+    Reading r is `senses[r]`·U, where U are the electrodes' voltages under the currents `drives[r]`.
+    Most protocols are easier to make with `named`, `from_pairs` or `from_patterns`. `len(protocol)`
+    counts the readings, and `protocol[rows]` keeps some.
+
+    Parameters
+    ----------
+    drives
+        The current into each electrode, as readings × electrodes. Each row sums to zero.
+    senses
+        The weight of each electrode's voltage, in the same shape. A row that does not sum to zero
+        counts from the mean of all electrodes.
+
+    Raises
+    ------
+    InputError
+        If the shapes differ, a row is zero, or currents do not sum to zero.
+
+    Examples
+    --------
+    >>> len(lemopt.Protocol.named("adjacent", 16))
+    208
     """
 
     def __init__(self, drives: ArrayLike, senses: ArrayLike) -> None:
@@ -57,7 +77,25 @@ class Protocol:
 
     @staticmethod
     def from_patterns(injections: ArrayLike, measurements: ArrayLike) -> Protocol:
-        """Read every measurement pattern for each injection in turn. Patterns are columns."""
+        """Read every measuring pattern for each injection in turn.
+
+        Parameters
+        ----------
+        injections
+            The currents, as electrodes × injections.
+        measurements
+            The weights of the voltages, as electrodes × patterns.
+
+        Returns
+        -------
+        Protocol
+            All patterns of the first injection, then all of the second, and so on.
+
+        Raises
+        ------
+        InputError
+            If the counts of electrodes differ, or currents do not sum to zero.
+        """
         injections, measurements = np.asarray(injections).T, np.asarray(measurements).T
         return Protocol(
             np.repeat(injections, len(measurements), 0), np.tile(measurements, (len(injections), 1))
@@ -65,7 +103,28 @@ class Protocol:
 
     @staticmethod
     def from_pairs(count: int, abmn: ArrayLike, current: ArrayLike = 1.0) -> Protocol:
-        """Each row drives `current` in at a and out at b, and reads U_m − U_n. Count from 0."""
+        """List four electrodes for each reading.
+
+        Parameters
+        ----------
+        count
+            The number of electrodes.
+        abmn
+            A row for each reading, with electrodes numbered from 0. The current enters at a and
+            leaves at b, and the voltage is U_m − U_n.
+        current
+            One current for all readings, or one for each.
+
+        Returns
+        -------
+        Protocol
+            The readings in the order of the rows.
+
+        Raises
+        ------
+        InputError
+            If a number is no electrode's, or a pair is one electrode twice.
+        """
         abmn = np.asarray(abmn)
         if abmn.ndim != 2 or abmn.shape[1] != 4 or not np.isin(abmn, range(count)).all():
             raise InputError(
@@ -84,15 +143,38 @@ class Protocol:
         current: float = 1.0,
         sign: int = 1,
     ) -> Protocol:
-        """Drive from each electrode in turn: "adjacent", "opposite", or "skip-N" over N others.
+        """Make a usual protocol, which drives from each electrode in turn.
 
-        Pairs are measured by the rule `measure`: by default "adjacent", except that the skip
-        protocols use their own rule unless the ordering is pyEIT's. Pairs that touch a driven
-        electrode are left out unless `driven`; "single-ended" reads each electrode against any
-        ground. In the "standard" ordering each injection's
-        readings are U_m − U_n from m = 0; "rotating" starts from the driven electrode instead.
-        "pyeit" and "pyeit-rotating" are those two with pyEIT's sign, U_n − U_m. With
-        `sign=-1` all readings change their sign, and nothing else changes.
+        Parameters
+        ----------
+        name
+            The driven pairs: "adjacent", "opposite", or "skip-N" with N electrodes between.
+        count
+            The number of electrodes.
+        ordering
+            With "standard", each injection's readings U_m − U_n begin at the first electrode, and
+            with "rotating" at the driven one. "pyeit" and "pyeit-rotating" are those two with
+            pyEIT's sign, U_n − U_m.
+        measure
+            The measuring pairs, named as the driven ones are, or "single-ended" for each electrode
+            against any ground. By default they are adjacent. A skip protocol measures with its own
+            pairs instead, unless the ordering is pyEIT's.
+        driven
+            Whether the readings that touch a driven electrode are included.
+        current
+            The size of the current.
+        sign
+            With −1, all readings change their sign, and nothing else changes.
+
+        Returns
+        -------
+        Protocol
+            The readings of one injection after another.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, or does not suit the count.
         """
         if sign not in (1, -1):
             raise InputError(f"The sign must be 1 or -1, not {sign!r}.")
@@ -113,6 +195,20 @@ class Protocol:
         return protocol
 
     def require_length(self, length: int, what: str) -> None:
+        """Refuse a recording that has another number of readings.
+
+        Parameters
+        ----------
+        length
+            The number of its readings.
+        what
+            Its name in the message, such as "The reference".
+
+        Raises
+        ------
+        InputError
+            If the length is not the protocol's.
+        """
         if length != len(self):
             count = self.drives.shape[1]
             raise WrongLength(
@@ -123,11 +219,33 @@ class Protocol:
             )
 
     def readings(self, resistance: np.ndarray) -> np.ndarray:
-        """The readings of a body whose electrode voltages are `resistance` times the currents."""
+        """Compute the readings of a body from its resistance matrix.
+
+        Parameters
+        ----------
+        resistance
+            The symmetric matrix that takes the electrodes' currents to their voltages.
+
+        Returns
+        -------
+        numpy.ndarray
+            The voltage of each reading.
+        """
         return np.einsum("re,re->r", self.senses @ resistance, self.drives)
 
     def transposed(self, weights: np.ndarray) -> np.ndarray:
-        """The derivative of weights·readings with respect to the resistance matrix."""
+        """Differentiate a weighted sum of the readings by the resistance matrix.
+
+        Parameters
+        ----------
+        weights
+            A number for each reading.
+
+        Returns
+        -------
+        numpy.ndarray
+            The derivative, as electrodes × electrodes.
+        """
         return (self.senses.T * weights) @ self.drives
 
 

@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 
-import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
+from petsc4py import PETSc
 from pyadjoint import no_annotations
 
 from lemopt.core.aliases import PetscOptions
-from lemopt.core.forms import Assembler
 from lemopt.core.parallel import total
 from lemopt.core.simplices import Simplices
-from lemopt.core.tags import boundary_facets, facet_indicator_rows
+from lemopt.core.stiffness import Stiffness, couplings
+from lemopt.core.tags import boundary_facets
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
 from lemopt.geometry.fitting import for_solving
@@ -31,17 +31,9 @@ class ElectrodeModel:
 
     def __init__(self, electrodes: Electrodes, options: PetscOptions | None = None) -> None:
         grid = self.grid = Simplices.of(electrodes.mesh)
-        trial, test = fd.TrialFunction(grid.space), fd.TestFunction(grid.space)
-        self._sigma = fd.Function(grid.cell_space)
-        self._admittance = fd.Function(fd.FunctionSpace(grid.mesh, "HDiv Trace", 0))
-        self._matrix = Assembler(
-            self._sigma * fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx
-            + self._admittance * trial * test * fd.ds
-        )
+        self.sigma = np.ones(len(grid.cells))  # of each cell, in the last solve
+        self._stiffness = Stiffness(grid, lambda: self.sigma)
         self._solver = LinearSolver(grid, options=options)
-        self._rows = [
-            facet_indicator_rows(self._admittance.function_space(), tag) for tag in electrodes.tags
-        ]
         self._facets = [boundary_facets(grid, tag) for tag in electrodes.tags]
         self._sizes = [measure(grid.points[facets]) for facets in self._facets]
         loads = [
@@ -50,17 +42,15 @@ class ElectrodeModel:
         ]
         self._loads = grid.halo.combine(np.column_stack(loads))[: grid.owned]
         self.areas = total(grid.comm, self._loads.sum(axis=0))
+        self._contacts = self._contact_pattern()
         self._responses: np.ndarray | None = None
         self.user: object = None  # whoever the last solve was for, if several share the model
 
     def solve(self, sigma: np.ndarray | float, impedances: np.ndarray) -> np.ndarray:
         """Return Z for a conductivity in each cell and an impedance for each electrode."""
-        self._sigma.dat.data_wo[:] = sigma
+        self.sigma = np.broadcast_to(sigma, len(self.sigma)).astype(float)
         self._impedances, self.user = impedances, None
-        admittances = self._admittance.dat.data_with_halos
-        for rows, impedance in zip(self._rows, impedances):
-            admittances[rows] = 1 / impedance
-        self._solver.update(self._matrix.matrix())
+        self._solver.update(self._matrix())
         loads = self._loads / impedances
         self._responses = self._solver.solve(loads, guess=self._responses)
         coupling = total(self.grid.comm, loads.T @ self._responses)
@@ -69,11 +59,6 @@ class ElectrodeModel:
         )
         self.potentials = self.grid.with_halo(self._responses @ self.resistance)
         return self.resistance
-
-    @property
-    def sigma(self) -> np.ndarray:
-        """The conductivity of each cell in the last solve."""
-        return self._sigma.dat.data_ro
 
     def gradients(self, cells: np.ndarray | slice) -> np.ndarray:
         """∇ of the unit potentials, as (cells, d, electrodes): ∂Z/∂σ_cell = −|cell| GᵀG."""
@@ -87,6 +72,11 @@ class ElectrodeModel:
             for part in self.gradients(cells).transpose(1, 0, 2)
         )
         return sum(others, first)
+
+    def by_cells(self, weights: np.ndarray) -> np.ndarray:
+        """The derivative of Σ weights ∘ Z by the conductivity of each cell."""
+        potentials = self.potentials[: self.grid.owned]
+        return -couplings(self.grid, slice(None), potentials, potentials @ weights)
 
     def by_conductivity(self, change: np.ndarray) -> np.ndarray:
         """The change of Z, to first order, for a change of σ in each cell."""
@@ -105,6 +95,25 @@ class ElectrodeModel:
             rows = np.concatenate([*drops.transpose(1, 0, 2), drops.sum(axis=1)])
             parts.append(rows.T @ rows / (dim * (dim + 1) * self._impedances[index]))
         return total(self.grid.comm, np.array(parts))
+
+    def _contact_pattern(self) -> PETSc.Mat:
+        grid, matrix = self.grid, PETSc.Mat().create(self.grid.comm)
+        numbers = grid.numbers[np.vstack(self._facets)].astype(PETSc.IntType)
+        matrix.setSizes([(grid.owned, None)] * 2)
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(
+            np.repeat(numbers, grid.dim, axis=1).ravel(), np.tile(numbers, grid.dim).ravel()
+        )
+        return matrix
+
+    def _matrix(self) -> PETSc.Mat:
+        """That of ∫ σ∇u·∇v, plus ∫ u v / z over each electrode."""
+        dim, matrix = self.grid.dim, self._stiffness.matrix()
+        admittances = np.concatenate([s / z for s, z in zip(self._sizes, self._impedances)])
+        masses = np.outer(admittances, (1 + np.eye(dim)) / (dim * (dim + 1)))
+        self._contacts.setValuesCOO(masses.ravel(), PETSc.InsertMode.INSERT_VALUES)
+        matrix.axpy(1.0, self._contacts, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        return matrix
 
 
 def resistance_matrix(admittance: np.ndarray) -> np.ndarray:
@@ -146,9 +155,39 @@ def simulate_readings(
     fitted: bool = True,
     solver_options: PetscOptions | None = None,
 ) -> np.ndarray:
-    """Return the protocol's readings, each with Gaussian noise of `noise` times its size.
+    """Compute the readings of a known body, by the complete electrode model.
 
-    They come from the mesh fitted to the truth; or unless `fitted`, from the electrodes' own.
+    Parameters
+    ----------
+    truth
+        The phases. They are transferred to the electrodes' mesh.
+    conductivities
+        A positive number for each phase. In 2D it is the conductivity times the body's depth.
+    electrodes
+        The mesh and its electrodes. To test a reconstruction, use a finer mesh than it does.
+    protocol
+        The currents and the measuring pattern of each reading.
+    impedances
+        One contact impedance for all electrodes, or one for each. A tenth of an electrode's width
+        over the conductivity is typical.
+    noise
+        The standard deviation of each reading's Gaussian noise, as a share of its size.
+    seed
+        The seed of the noise.
+    fitted
+        Whether to split the cells along the interfaces. If not, cut cells are mixtures.
+    solver_options
+        PETSc's options for the linear solves.
+
+    Returns
+    -------
+    numpy.ndarray
+        The voltages, in the protocol's order.
+
+    Raises
+    ------
+    InputError
+        If a conductivity or an impedance is not positive, or the counts do not match.
     """
     require_same_count(electrodes, protocol)
     stack = stack_of(truth.transferred(electrodes.mesh))

@@ -34,10 +34,39 @@ def read_readings(
     variable: str | None = None,
     column: int | str | None = None,
 ) -> tuple[Protocol, np.ndarray]:
-    """Return the protocol and the readings, in amperes and volts, for `count` electrodes.
+    """Read a recording of electrode voltages.
 
-    Voltages alone need `protocol`. A file's own units count first. `variable` chooses in a .mat
-    file, and `column` in a table, by name or from 1. Several frames come as rows.
+    Parameters
+    ----------
+    path
+        A table or text file, or a `.npy`, `.mat`, Sciospec `.eit` or Goe-MF II `.get` file.
+    count
+        The number of electrodes.
+    protocol
+        The order of the readings, for a file that holds voltages alone.
+    first_electrode
+        0 or 1: the number of a table's first electrode, if its numbers allow both.
+    voltage_unit
+        Such as "V" or "mV". A unit that the file states counts first.
+    current_unit
+        Such as "A" or "mA". By default, the patterns in a `.mat` file are in mA, except EIDORS'.
+    variable
+        The voltages in a `.mat` file, as in "v", "run.v" or "runs{2}".
+    column
+        The voltages in a table, by name or counted from 1.
+
+    Returns
+    -------
+    protocol : Protocol
+        With its currents in amperes.
+    readings : numpy.ndarray
+        The real parts, in volts, with a row for each frame if there are several.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, does not match the protocol, or leaves a choice open. The
+        message then lists what the file holds.
     """
     request = Request(
         Path(path),

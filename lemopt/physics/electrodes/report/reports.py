@@ -11,14 +11,19 @@ from lemopt.core.parallel import on_rank
 from lemopt.core.raster import Raster
 from lemopt.envelope import Envelope, stack_of
 from lemopt.formats.atomic import replacing
-from lemopt.physics.electrodes.fit.errors import Errors, standard_errors
-from lemopt.physics.electrodes.fit.misfit import ElectrodeFit
+from lemopt.physics.electrodes.fit.errors import Errors
+from lemopt.physics.electrodes.fit.misfit import (
+    ElectrodeFit,
+    assessment_of,
+    frame_of,
+    relaxed_image,
+)
 from lemopt.physics.electrodes.fit.series import Series
 from lemopt.physics.electrodes.fit.visibility import SMALL
 from lemopt.physics.electrodes.report import panels
 from lemopt.physics.electrodes.report.differences import Differences
 from lemopt.physics.electrodes.report.objects import write_objects
-from lemopt.physics.electrodes.report.readings import READINGS, write_readings
+from lemopt.physics.electrodes.report.readings import write_readings
 from lemopt.physics.electrodes.report.uncertainty import error_panels
 from lemopt.physics.relaxed_picture import write_image
 from lemopt.rendering import Picture
@@ -43,15 +48,15 @@ class TankReport(Report):
         super().__init__(sigmas, penalty_in_objective=True, may_be_empty=True)
         self._problem, self._names, self._to_si = problem, names, to_si
         self._frame, self._begun = next(iter(frames)), False
-        self._differences = Differences(problem.imager, list(frames.values()))
+        self._differences = Differences(frame_of(problem).imager, list(frames.values()))
         self._centres = problem.electrodes.centres()
         self._objects: list[list[float]] = []
         self._errors: list[Errors] = []
 
     def findings(self, phases: Envelope) -> dict[str, Any]:
-        problem, assessment = self._problem, self._problem.assessment(phases)
+        problem, assessment = self._problem, assessment_of(self._problem, phases)
         self._objects = [finding.row() for finding in assessment.objects]
-        self._errors = standard_errors(problem, phases)
+        self._errors = problem.standard_errors(phases)
         labels = [row[0] for row in self._objects]
         return {
             "objects": [labels.count(phase) for phase in range(1, len(phases))],
@@ -61,8 +66,8 @@ class TankReport(Report):
             "misfit_percent": 100 * assessment.misfit,
             "drift": assessment.drift,
             "empty_reference": None
-            if problem.instrument.absolute
-            else not problem.instrument.model_error,
+            if frame_of(problem).instrument.absolute
+            else not frame_of(problem).instrument.model_error,
             "calibration_misfit_percent": 100 * problem.reference_misfit,
             "blind_percent": 100 * assessment.visibility.share(SMALL),
         }
@@ -90,15 +95,14 @@ class TankReport(Report):
     def follow(self, folder: Path, phases: Envelope) -> None:
         if not self._begun:
             self._differences.write(folder)
-            on_rank(phases.mesh.comm, partial((folder / READINGS).unlink, missing_ok=True))
         self._begun = True
 
     def write(self, folder: Path, phases: Envelope, raster: Raster) -> list[Panel]:
-        problem, assessment = self._problem, self._problem.assessment(phases)
+        problem, assessment = self._problem, assessment_of(self._problem, phases)
         self._write_objects(folder, phases)
         on_rank(phases.mesh.comm, partial(write_readings, folder, self._frame, assessment))
         drawn = error_panels(phases, self._errors)
-        drawn += write_image(folder, problem.image(), self._to_si * problem.background)
+        drawn += write_image(folder, relaxed_image(problem), self._to_si * problem.background)
         drawn.append(self._differences.panel(assessment.target.data))
         if phases.mesh.geometric_dimension == 2:
             picture = Picture.of(stack_of(phases))
@@ -175,7 +179,7 @@ class SeriesReport(TankReport):
 
         if done and "errors" not in done[-1]:  # the checkpoint keeps them with the frame
             done[-1]["errors"] = [
-                each.row() for each in standard_errors(self._series.problem, phases)
+                each.row() for each in self._series.problem.standard_errors(phases)
             ]
         if done:
             on_rank(phases.mesh.comm, save)
