@@ -60,10 +60,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="lemopt", description="Multiphase shape optimization by the lower envelope method."
+        prog="lemopt",
+        description="Find the shapes of several materials inside a body: locate objects from "
+        "electrical measurements, or design a part.",
+        epilog="To begin, try: lemopt run demos/paper_eit.toml --out results. The demos and the "
+        "manual (docs/index.md) are in lemopt's repository.",
     )
     parser.add_argument("--version", action="version", version=f"lemopt {lemopt.__version__}")
-    commands = parser.add_subparsers(required=True, dest="COMMAND")
+    commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
 
     def add(name: str, purpose: str, function: Callable) -> argparse.ArgumentParser:
         # Abbreviated flags would stop working when a later release adds a similar one.
@@ -71,37 +75,41 @@ def _parser() -> argparse.ArgumentParser:
         command.set_defaults(command=function)
         return command
 
-    run = add("run", "optimize the phases that a case file describes", partial(_optimize, _case))
-    check = add("check", "verify a case's shape derivative; exit 1 if it is wrong", _check)
+    run = add("run", "solve the problem in a case file", partial(_optimize, _case))
+    check = add("check", "test a case's shape derivative; exit with 1 if it is wrong", _check)
     optimizing = [run]
     for kind in kinds().values():
         for own in kind.commands:
             optimizing.append(add(own.name, own.purpose, partial(_optimize, own.cases)))
             own.add_arguments(optimizing[-1])
     for command in (run, check):
-        command.add_argument("case", type=Path, metavar="CASE.toml")
+        command.add_argument(
+            "case", type=Path, metavar="CASE.toml", help="the mesh, the materials and the problem"
+        )
         command.add_argument(
             "--set",
             nargs="+",
             action="extend",
             default=[],
             metavar="KEY=VALUE",
-            help="override a key, as in optimizer.iterations=25",
+            help="override keys of the case file, as in mesh.cells=64 phases.1.conductivity=5",
         )
     for command in optimizing:
         command.add_argument(
             "--out", type=Path, required=True, metavar="DIR", help="the folder for the results"
         )
         command.add_argument(
-            "--resume", action="store_true", help="carry on from the checkpoint in DIR"
+            "--resume", action="store_true", help="go on with an interrupted run in DIR"
         )
         command.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
         command.add_argument(
-            "--time-series", action="store_true", help="write each iterate for ParaView"
+            "--time-series", action="store_true", help="write every iteration for ParaView"
         )
-    export = add("export", "write a result's sharp shapes for other programs", _export)
-    export.add_argument("result", type=Path, metavar="DIR", help="a results folder")
-    export.add_argument("--phase", metavar="K", help="only this phase, by number or name")
+    export = add("export", "write a result's shapes for CAD, meshing or printing", _export)
+    export.add_argument("result", type=Path, metavar="DIR", help="the results of a run")
+    export.add_argument(
+        "--phase", metavar="K", help="write only this phase, by number or name; .stl needs it"
+    )
     export.add_argument(
         "--to",
         type=Path,
