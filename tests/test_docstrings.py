@@ -10,8 +10,6 @@ import pytest
 
 import lemopt
 
-NAMES = [name for name in lemopt.__all__ if ".electrodes." not in getattr(lemopt, name).__module__]
-
 
 def members(name):
     """A public name, and its public methods and properties with the inherited ones."""
@@ -37,7 +35,7 @@ def entries(text):
     return [entry.name.lstrip("*") for section in listed for entry in section if entry.description]
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", lemopt.__all__)
 def test_every_argument_has_an_entry(name):
     for label, member in members(name):
         text = inspect.getdoc(member)
@@ -47,7 +45,9 @@ def test_every_argument_has_an_entry(name):
 
 def examples():
     parser = doctest.DocTestParser()
-    texts = {inspect.getdoc(member) or "": label for n in NAMES for label, member in members(n)}
+    texts = {
+        inspect.getdoc(member) or "": label for n in lemopt.__all__ for label, member in members(n)
+    }
     return {label: text for text, label in texts.items() if parser.get_examples(text)}
 
 
