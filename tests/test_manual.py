@@ -1,12 +1,12 @@
 """The manual's code runs, and what it names exists."""
 
+import ast
 import re
 import tomllib
 
 import pytest
 
 import lemopt
-from lemopt.case import schema
 from lemopt.case.reader import checked_case
 from lemopt.physics import kinds
 
@@ -40,9 +40,11 @@ def test_the_case_files_are_valid(tmp_path):
 
 
 def test_links_lead_somewhere():
+    """Those within docs/ are checked by the site's strict build."""
     pattern = r"\]\((?!http)([^)#]+)#?([^)]*)\)"
-    links = [(page, *link) for page in PAGES for link in re.findall(pattern, page.read_text())]
-    assert len(links) > len(PAGES)
+    pages = sorted(ROOT.glob("*.md"))
+    links = [(page, *link) for page in pages for link in re.findall(pattern, page.read_text())]
+    assert len(links) > len(pages)
     for page, target, anchor in links:
         assert (page.parent / target).exists(), f"{page.name}: {target}"
         if anchor:
@@ -56,17 +58,30 @@ def test_the_map_of_the_paper_names_real_tests():
     assert named and [name for name in named if f"def {name}(" not in tests] == []
 
 
-def test_every_public_name_loads_and_is_in_the_manual():
-    page = (ROOT / "docs" / "architecture.md").read_text()
-    assert [
-        name for name in lemopt.__all__ if f"`{getattr(lemopt, name).__name__}`" not in page
-    ] == []
+def test_every_public_name_is_in_the_reference():
+    text = "".join(page.read_text() for page in (ROOT / "docs" / "reference").iterdir())
+    assert set(re.findall(r"(?m)^::: lemopt\.(\w+)$", text)) == set(lemopt.__all__)
 
 
-def test_every_case_file_key_is_in_the_manual(monkeypatch):
-    keys, table = set(), schema.v.table
-    monkeypatch.setattr(schema.v, "table", lambda entries: keys.update(entries) or table(entries))
-    for kind in kinds().values():
-        schema.case_schema(kind, ROOT)
-    words = set(re.findall(r"\w+", (ROOT / "docs" / "case-files.md").read_text()))
-    assert len(keys) > 50 and keys - words == set()
+def case_file_keys():
+    """From the dicts that map keys to (check, default). Some are built only when they are met."""
+    source = ROOT / "lemopt"
+    for path in [*source.glob("case/*.py"), *source.glob("physics/**/*.py")]:
+        if "from lemopt.case import values" not in (text := path.read_text()):
+            continue
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.Dict):
+                pairs = zip(node.keys, node.values)
+                keys = (key for key, value in pairs if isinstance(value, ast.Tuple | ast.Call))
+                yield from (key.value for key in keys if isinstance(key, ast.Constant))
+            elif isinstance(node, ast.Call) and ast.unparse(node.func) == "dict.fromkeys":
+                yield from (key.value for key in getattr(node.args[0], "elts", []))
+
+
+def test_every_case_file_key_is_in_the_manual():
+    pages = (ROOT / "docs" / name for name in ("case-files.md", "electrodes.md"))
+    prose = re.sub(r"(?s)```.*?```", "", "".join(page.read_text() for page in pages))
+    code = re.findall(r"`.+?`|\[[a-z]+\](?!\()", prose)  # `key`, or [table]
+    keys = set(case_file_keys())
+    assert {"frames", "gravity", "max_volume", "transfer"} <= keys
+    assert keys - set(re.findall(r"\w+", " ".join(code))) == set()
