@@ -7,6 +7,7 @@ import tomllib
 import pytest
 
 import lemopt
+from lemopt.case import schema
 from lemopt.case.reader import checked_case
 from lemopt.physics import kinds
 
@@ -63,25 +64,23 @@ def test_every_public_name_is_in_the_reference():
     assert set(re.findall(r"(?m)^::: lemopt\.(\w+)$", text)) == set(lemopt.__all__)
 
 
-def case_file_keys():
-    """From the dicts that map keys to (check, default). Some are built only when they are met."""
-    source = ROOT / "lemopt"
-    for path in [*source.glob("case/*.py"), *source.glob("physics/**/*.py")]:
-        if "from lemopt.case import values" not in (text := path.read_text()):
-            continue
-        for node in ast.walk(ast.parse(text)):
-            if isinstance(node, ast.Dict):
-                pairs = zip(node.keys, node.values)
-                keys = (key for key, value in pairs if isinstance(value, ast.Tuple | ast.Call))
+def written_keys():
+    """From the dicts of keys to (check, default). Some become tables only when they are met."""
+    for path in (ROOT / "lemopt" / "physics").rglob("*.py"):
+        if "from lemopt.case import values" in (text := path.read_text()):
+            for node in ast.walk(ast.parse(text)):
+                pairs = zip(node.keys, node.values) if isinstance(node, ast.Dict) else []
+                keys = (key for key, value in pairs if isinstance(value, ast.Tuple))
                 yield from (key.value for key in keys if isinstance(key, ast.Constant))
-            elif isinstance(node, ast.Call) and ast.unparse(node.func) == "dict.fromkeys":
-                yield from (key.value for key in getattr(node.args[0], "elts", []))
 
 
-def test_every_case_file_key_is_in_the_manual():
+def test_every_case_file_key_is_in_the_manual(monkeypatch):
+    keys, table = set(written_keys()), schema.v.table
+    monkeypatch.setattr(schema.v, "table", lambda entries: keys.update(entries) or table(entries))
+    for kind in kinds().values():
+        schema.case_schema(kind, ROOT)
+    assert {"frames", "gravity", "max_volume", "transfer", "voltage"} <= keys
     pages = (ROOT / "docs" / name for name in ("case-files.md", "electrodes.md"))
     prose = re.sub(r"(?s)```.*?```", "", "".join(page.read_text() for page in pages))
     code = re.findall(r"`.+?`|\[[a-z]+\](?!\()", prose)  # `key`, or [table]
-    keys = set(case_file_keys())
-    assert {"frames", "gravity", "max_volume", "transfer"} <= keys
     assert keys - set(re.findall(r"\w+", " ".join(code))) == set()
