@@ -7,7 +7,9 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from lemopt.core.cones import Cones
 from lemopt.core.internals import mark_as_owned, plex_cells, plex_vertices, points_before_halo
+from lemopt.core.internals.patches import numbering_by_arrays
 from lemopt.core.parallel import joined
 from lemopt.errors import InputError
 
@@ -41,7 +43,8 @@ def pieced_mesh(
             nothing = np.zeros(0, PETSc.IntType)
             plex.getPointSF().setGraph(plex.getChart()[1], nothing, nothing)
     mark(plex, {tag: place[rows] for tag, rows in facets.items()}, regions)
-    mesh = fd.Mesh(plex, comm=comm, reorder=False, distribution_parameters={"partition": False})
+    with numbering_by_arrays():
+        mesh = fd.Mesh(plex, comm=comm, reorder=False, distribution_parameters={"partition": False})
     own_vertices = plex_vertices(mesh)[: len(mesh.coordinates.dat.data_ro)]
     own_cells = plex_cells(mesh)
     if comm.size > 1:
@@ -55,10 +58,10 @@ def mark(
     plex: PETSc.DMPlex, facets: Mapping[int, np.ndarray], regions: Mapping[int, np.ndarray]
 ) -> None:
     """Tag facets, given by their vertices, and cells."""
-    first_vertex, join, sides = plex.getDepthStratum(0)[0], plex.getFullJoin, {}
+    first_vertex, cones, sides = plex.getDepthStratum(0)[0], Cones(plex), {}
     for tag, rows in facets.items():
-        sides[tag] = [join(vertices) for vertices in (rows + first_vertex).tolist()]
-        if any(len(found) != 1 for found in sides[tag]):
+        sides[tag] = cones.facets_with(np.reshape(rows, (-1, cones.dim)) + first_vertex)
+        if np.any(sides[tag] < 0):
             raise InputError(f"Boundary tag {tag} is on an element that is no cell's side.")
     for name, tagged in (("Face Sets", sides), ("Cell Sets", regions)):
         plex.createLabel(name)

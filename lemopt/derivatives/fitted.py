@@ -12,25 +12,22 @@ import pyadjoint
 
 from lemopt.core.internals import patches
 from lemopt.core.parallel import anywhere, total
-from lemopt.core.simplices import Simplices
 from lemopt.core.tags import has_tag
 from lemopt.derivatives import cut_cell
 from lemopt.derivatives.blocks import FIELD
 from lemopt.derivatives.following import follow, following_vertices
+from lemopt.derivatives.last_fitting import shared_fitting
 from lemopt.derivatives.leaks import LEAKS, ROUNDING, input_changes
 from lemopt.derivatives.replay import OffTape, Replay, report
 from lemopt.derivatives.slopes import compare_slope, smooth_field
-from lemopt.derivatives.systems import release_systems
 from lemopt.derivatives.tape import Recording, TapedPhases, untaped
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, SolveError
-from lemopt.geometry.fitting import PAIR_BASE, Fitting, collect_litter, pulled_back
+from lemopt.geometry.fitting import PAIR_BASE, pulled_back
 from lemopt.geometry.splitting import SOLVING_SNAP
-from lemopt.geometry.stack import Stack
 from lemopt.motion.rebuilding import NUDGE
 
 OFF_KINK = 1e-3  # of the usual nudge
-WITHOUT_FACTORS = 0.3  # the share of its memory that a used mesh still holds without them
 EMPTY_SUBMESH = "A Submesh has no cells: its phase or interface is absent."
 MESH_OFF_TAPE = (
     "Something in it may depend on the mesh off the tape: a Function that is filled "
@@ -40,28 +37,11 @@ MESH_OFF_TAPE = (
 )
 
 
-class _LastFitting:
-    """An objective and its constraints share one fitted mesh, and so the factors that it keeps."""
-
-    def __init__(self, grid: Simplices) -> None:
-        self._fitting: Fitting | None = None
-
-    def to(self, stack: Stack) -> Fitting:
-        if self._fitting is not None and self._fitting.split.stack is not stack:
-            release_systems(self._fitting.mesh)
-            self._fitting = None
-            collect_litter(stack.grid, weight=WITHOUT_FACTORS)
-        fitting = self._fitting = self._fitting or Fitting(stack, SOLVING_SNAP)
-        # A tape may have moved it.
-        fitting.mesh.coordinates.dat.data_wo[:] = fitting.split.points[fitting.vertices]
-        return fitting
-
-
 class FittedPhases(TapedPhases):
     """The argument of a function of the fitted mesh. Each fraction is 0 or 1."""
 
     def __init__(self, phases: Envelope) -> None:
-        self.fitting = stack_of(phases).grid.shared(_LastFitting).to(stack_of(phases))
+        self.fitting = shared_fitting(stack_of(phases), SOLVING_SNAP)
         self.mesh, self._recorded = self.fitting.mesh, phases
         space = fd.FunctionSpace(self.mesh, "DG", 0)
         self.fractions = tuple(fd.Function(space) for _ in range(len(phases)))

@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
-from lemopt.core.internals import attach, attached, facet_tags, patches
+from lemopt.core.internals import attach, attached, facet_tags
 from lemopt.core.pieced import pieced_mesh
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import allow_tags, name_tags, tag_names, tagged_sides
@@ -52,7 +52,7 @@ class Fitting:
         regions = {k + 1: np.flatnonzero(split.phases == k) for k in np.unique(split.phases)}
         shared = split.carried(grid.shared(_unshared))[:, 0] == 0
         facets = tagged_facets(split)
-        with stop_annotating(), patches.keeping_plex_order():
+        with stop_annotating():
             self.mesh, self.vertices, rows = pieced_mesh(
                 grid.comm,
                 split.points,
@@ -74,13 +74,21 @@ class Fitting:
         """Interpolate the columns of a vertex array of the fixed mesh."""
         return self.split.carried(values)[self.vertices]
 
+    def sharp_stack(self) -> Stack:
+        """The phases on this mesh. Each cell has one of them."""
+        grid, stack = Simplices.of(self.mesh), self.split.stack
+        values = grid.with_halo(self.carried(stack.values))
+        return Stack(grid, values).with_fractions(np.eye(stack.count)[self.phases])
+
+
+def solving_snap(grid: Simplices) -> float:
+    """The one that suits lemopt's own solvers."""
+    return SOLVING_SNAP if grid.dim == 2 else MULTIGRID_SNAP
+
 
 def for_solving(stack: Stack) -> Stack:
-    """The phases on a fitted mesh that suits lemopt's own solvers. Each cell has one of them."""
-    fitting = Fitting(stack, SOLVING_SNAP if stack.grid.dim == 2 else MULTIGRID_SNAP)
-    grid = Simplices.of(fitting.mesh)
-    values = grid.with_halo(fitting.carried(stack.values))
-    return Stack(grid, values).with_fractions(np.eye(stack.count)[fitting.phases])
+    """The phases on a new fitted mesh that suits lemopt's own solvers."""
+    return Fitting(stack, solving_snap(stack.grid)).sharp_stack()
 
 
 def pulled_back(mesh: fd.MeshGeometry, by_points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -102,7 +110,7 @@ def fitted_stack(mesh: fd.MeshGeometry) -> Stack | None:
     return None if fitted is None else fitted[0].stack
 
 
-def collect_litter(grid: Simplices, weight: float = 1.0) -> None:
+def collect_litter(grid: Simplices, weight: float) -> None:
     """Meshes and tapes hold cycles, and Python would not notice how large they are.
 
     `weight` is the memory that the discarded mesh holds, relative to one with a factorization.

@@ -12,15 +12,15 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 
-from lemopt.core.simplices import Simplices
 from lemopt.derivatives import cut_cell
 from lemopt.derivatives.cut_cell import Hessian, Jacobian
+from lemopt.derivatives.last_fitting import sharp_phases
 from lemopt.derivatives.replay import Replay
 from lemopt.derivatives.tape import NoFunctional
 from lemopt.derivatives.tensors import Tensors
-from lemopt.envelope import Envelope, envelope_of, stack_of
+from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
-from lemopt.geometry.fitting import collect_litter, for_solving, pulled_back
+from lemopt.geometry.fitting import pulled_back
 from lemopt.problems.guards import guard_methods, require_finite
 from lemopt.problems.guidance import Guidance, combined
 
@@ -388,10 +388,11 @@ class Problem:
         return known
 
     def _on_fitted_mesh(self, phases: Envelope) -> tuple[Envelope, Problem | None]:
-        if self._last_fitted is None or self._last_fitted[0] is not phases:
-            attributes = vars(self)  # which can be written to in a frozen dataclass too
+        attributes = vars(self)  # which can be written to in a frozen dataclass too
+        if self._last_fitted is not None and self._last_fitted[0] is not phases:
             attributes["_last_fitted"] = None  # frees the last mesh before the next one is made
-            sharp = stack_of(phases).grid.shared(_LastFitted).to(phases)
+        sharp = sharp_phases(phases)
+        if self._last_fitted is None or self._last_fitted[1] is not sharp:
             attributes["_last_fitted"] = phases, sharp, self.on(sharp.mesh)
         assert self._last_fitted is not None
         return self._last_fitted[1:]
@@ -417,21 +418,6 @@ class Problem:
 
     def __truediv__(self, divisor: float) -> Problem:
         return self * (1 / divisor)
-
-
-class _LastFitted:
-    """An objective and its constraints share one fitted mesh, and so can share their solves."""
-
-    def __init__(self, grid: Simplices) -> None:
-        self._grid = grid
-        self._pair: tuple[Envelope, Envelope] | None = None
-
-    def to(self, phases: Envelope) -> Envelope:
-        if self._pair is None or self._pair[0] is not phases:
-            self._pair = None
-            collect_litter(self._grid)
-            self._pair = phases, envelope_of(for_solving(stack_of(phases)))
-        return self._pair[1]
 
 
 class WeightedSum(Problem):

@@ -14,11 +14,11 @@ import pyadjoint
 from lemopt.core.forms import function_of
 from lemopt.derivatives.elsewhere import replay_elsewhere
 from lemopt.derivatives.fitted import FittedReplay, on_fitted_mesh
+from lemopt.derivatives.last_fitting import sharp_phases
 from lemopt.derivatives.replay import Audit, Replay
 from lemopt.derivatives.solutions import solved_fields
 from lemopt.derivatives.tape import NoFunctional
 from lemopt.envelope import Envelope, envelope_of, stack_of
-from lemopt.geometry.fitting import for_solving
 from lemopt.problems.base import Problem, unsolved_copy
 
 AGREEMENT = 0.5  # relative: by more, another mesh does not resolve the problem
@@ -133,7 +133,7 @@ class TapedProblem(Problem):
             return True
         if self.value(phases) != super().value(phases):  # a subclass has changed the value
             return False
-        sharp = envelope_of(for_solving(stack_of(phases)))
+        sharp = sharp_phases(phases)
         return replay_elsewhere(self._recorded(phases), self.functional, sharp) is not None
 
     def _on_fixed_mesh(self, phases: Envelope) -> Problem:

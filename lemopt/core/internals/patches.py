@@ -16,6 +16,7 @@ from firedrake.projection import BasicProjector
 from petsc4py import PETSc
 from pyadjoint import AdjFloat, annotate_tape
 
+from lemopt.core.cones import Cones
 from lemopt.core.internals.meshes import parent_of
 from lemopt.errors import SolveError
 
@@ -131,10 +132,10 @@ def rewriting_conditions(rewrite: Callable[[Any, Any], Any]) -> AbstractContextM
     return _routed((fd.DirichletBC, "__init__", make))
 
 
-def keeping_plex_order() -> AbstractContextManager:
-    """On one rank, have `fd.Mesh` take a plex's points in their own order, which is quicker.
+def numbering_by_arrays() -> AbstractContextManager:
+    """Spare `fd.Mesh` its walks from point to point, for simplices that use all their vertices.
 
-    Firedrake would count and sort them by ownership one by one, though that rank owns them all.
+    On one rank, which owns them all, the points also stay in the plex's order.
     """
 
     def count(original: Callable, plex: PETSc.DMPlex) -> np.ndarray:
@@ -149,8 +150,37 @@ def keeping_plex_order() -> AbstractContextManager:
         points = np.arange(plex.getChart()[1], dtype=PETSc.IntType)
         return PETSc.IS().createGeneral(points, plex.comm)
 
+    def order(_: Callable, plex: PETSc.DMPlex, *numberings: Any) -> np.ndarray:
+        cones = Cones(plex)
+        ranks, rows = (
+            np.fromiter(map(section.getOffset, range(*plex.getDepthStratum(depth))), int)
+            for section, depth in zip(numberings, (0, cones.dim))
+        )
+        ranks = np.where(ranks < 0, -1 - ranks, ranks)  # as PETSc marks another rank's vertices
+        return cones.closures(ranks)[np.argsort(rows)].astype(PETSc.IntType)
+
+    def complete(original: Callable, plex: PETSc.DMPlex) -> None:
+        """Add to the labels of facets their edges and vertices. The inner facets are the many."""
+        if plex.comm.size > 1:
+            original(plex)
+            return
+        label, cones = plex.getLabel("interior_facets"), Cones(plex)
+        members = np.zeros(plex.getChart()[1], dtype=bool)
+        members[label.getStratumIS(1).indices if label.getStratumSize(1) else []] = True
+        for depth in range(cones.dim - 1, 0, -1):
+            points = cones.points(depth)
+            members[cones.of(points[members[points]], depth)] = True
+        label.clearStratum(1)
+        original(plex)
+        inner = np.flatnonzero(members).astype(PETSc.IntType)
+        label.setStratumIS(1, PETSc.IS().createGeneral(inner, PETSc.COMM_SELF))
+
     return _routed(
-        (dmcommon, "get_entity_classes", count), (dmcommon, "plex_renumbering", renumber)
+        (dmcommon, "validate_mesh", lambda original, plex: None),
+        (dmcommon, "complete_facet_labels", complete),
+        (dmcommon, "get_entity_classes", count),
+        (dmcommon, "plex_renumbering", renumber),
+        (dmcommon, "closure_ordering", order),
     )
 
 
