@@ -17,21 +17,22 @@ from ufl.domain import extract_domains
 from lemopt.core.parallel import anywhere, largest
 from lemopt.derivatives.forms import LinearForm
 from lemopt.derivatives.newton import is_default_method, newton
-from lemopt.derivatives.systems import System, free_rows
+from lemopt.derivatives.systems import System, direct_options, free_rows, krylov_options
 from lemopt.derivatives.values import set_values, values_of
 from lemopt.errors import InputError, SolveError
 from lemopt.linear.residuals import FACTORIZATIONS
 
 KRYLOV_TOLERANCE, NEWTON_TOLERANCE = 1e-7, 1e-8  # Firedrake's defaults
-DIRECT_KEYWORDS = ("solver_parameters", "form_compiler_parameters", "J")  # others need Firedrake's
+# Other keywords need Firedrake's solver.
+KEPT_KEYWORDS = ("solver_parameters", "form_compiler_parameters", "J", "near_nullspace")
 
 
 class Equation:
     """`lhs == rhs` as `fd.solve` takes it, with that function's keywords as `options`.
 
     `adjoint_options` are keywords for the adjoint's solver, in place of those of the state's.
-    Where Firedrake would factorize the matrix, the solves use the factors that the mesh keeps.
-    Otherwise, or if those fail, each makes a new solver, so that a long tape holds none.
+    Where they need only the matrix, the solves use the factors or the preconditioner that the mesh
+    keeps. Otherwise, or if those fail, each makes a new solver, so that a long tape holds none.
     All methods use the present values of the Functions and Constants in the forms.
     """
 
@@ -209,10 +210,19 @@ class Equation:
 
     @cached_property
     def _system(self) -> System | None:
-        if any(self.options[name] is not None for name in self.options.keys() - DIRECT_KEYWORDS):
+        if any(self.options[name] is not None for name in self.options.keys() - KEPT_KEYWORDS):
             return None
-        parameters = self._compiler_parameters, self._parameters()
-        return System.of(self._jacobian, self.bcs, self._free, *parameters)
+        options = direct_options(self._parameters())
+        if options is None and self._keeps_preconditioner():
+            options = krylov_options(self._parameters())
+        modes = self.options.get("near_nullspace")
+        return System.of(
+            self._jacobian, self.bcs, self._free, self._compiler_parameters, options, modes
+        )
+
+    def _keeps_preconditioner(self) -> bool:
+        """Not for Newton's method, whose adjoint needs a tighter tolerance than its steps."""
+        return self.linear
 
     @cached_property
     def _adjoint_load(self) -> fd.Cofunction:
@@ -265,6 +275,9 @@ class SolverEquation(Equation):
         for solver in self._assembled_for:
             solver.invalidate_jacobian()
         self._assembled_for.clear()
+
+    def _keeps_preconditioner(self) -> bool:
+        return False  # the object has its own
 
     def _solve_transposed(self, nullspace: Any) -> None:
         if nullspace not in self._adjoint_solvers:

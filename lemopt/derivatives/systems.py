@@ -20,11 +20,14 @@ from lemopt.core.internals import attach, attached, matrix_assembler, node_numbe
 from lemopt.core.parallel import anywhere
 from lemopt.derivatives.values import set_values, values_of
 from lemopt.linear.factors import Factors
+from lemopt.linear.krylov import PRECONDITIONERS, Krylov
+from lemopt.linear.multigrid import definite_smoother
 from lemopt.linear.residuals import FACTORIZATIONS
 
 # Beside the last matrix, a mesh keeps earlier ones up to these totals:
 KEPT_MATRICES, KEPT_ENTRIES = 8, 3_000_000
 FACTOR_OPTIONS = ("pc_factor_", "mat_mumps_")
+KRYLOV_OPTIONS = ("ksp_", "pc_", "mg_", "sub_")
 
 
 @dataclass
@@ -48,14 +51,16 @@ class System:
         bcs: Sequence,
         free: np.ndarray,
         compiler_parameters: dict | None,
-        solver_parameters: dict,
+        options: dict | None,
+        near_nullspace: Any = None,
     ) -> System | None:
-        """None unless Firedrake would factorize a plain square matrix for this form."""
-        options = _direct_options(solver_parameters)
+        """None unless there are options, and Firedrake would assemble a plain square matrix."""
         if options is None or not isinstance(form, ufl.Form) or form.base_form_operators():
             return None
         form = preprocess_form(form, complex_mode=False)
-        return System(form, bcs, free, compiler_parameters, options) if _is_plain(form) else None
+        if not _is_plain(form) or not isinstance(near_nullspace, fd.VectorSpaceBasis | None):
+            return None
+        return System(form, bcs, free, compiler_parameters, options, near_nullspace)
 
     def __init__(
         self,
@@ -64,8 +69,10 @@ class System:
         free: np.ndarray,
         compiler_parameters: dict | None,
         options: dict,
+        near_nullspace: fd.VectorSpaceBasis | None = None,
     ) -> None:
         self._form, self._bcs, self._options = form, bcs, options
+        self._near_nullspace = near_nullspace
         self._compiler_parameters = compiler_parameters
         self._space = form.arguments()[0].function_space()
         (self._mesh,) = extract_domains(form)
@@ -74,7 +81,8 @@ class System:
         self._holders = [*form.coefficients(), *constants, self._mesh.coordinates]
         compiler = fd.parameters["form_compiler"] | (compiler_parameters or {})
         rows = self._mesh.comm.allgather(hash(free.tobytes()))
-        self._key = self._mesh.ufl_id(), form.signature(), repr(compiler), repr(options), *rows
+        solver = repr(options), near_nullspace is None
+        self._key = self._mesh.ufl_id(), form.signature(), repr(compiler), *solver, *rows
 
     def factors(self) -> Factors:
         """Those for the present values of the form's Functions and Constants."""
@@ -86,6 +94,8 @@ class System:
             if stored.system is not self:
                 stored.system, stored.assembler = self, self._assembler()
             stored.assembler.assemble(tensor=stored.matrix)
+            if self._near_nullspace is not None:
+                stored.factors.matrix.setNearNullSpace(self._near_nullspace.nullspace())
             stored.factors.update()
             stored.inputs = inputs
         return stored.factors
@@ -102,10 +112,13 @@ class System:
     def _allocated(self) -> _Stored:
         assembler = self._assembler()
         matrix, dim = assembler.allocate(), self._mesh.topological_dimension
-        # A mixed space may have a block whose transpose is missing from the pattern.
-        placeable = len(self._space) == 1 and dim > 1 and not self._mesh.extruded
-        points = _row_points(self._space, self._mesh) if placeable else None
-        factors = Factors(matrix.petscmat, self._options, dim, points)
+        if self._options.get("pc_type") in PRECONDITIONERS:
+            factors: Factors = Krylov(matrix.petscmat, self._options, dim)
+        else:
+            # A mixed space may have a block whose transpose is missing from the pattern.
+            placeable = len(self._space) == 1 and dim > 1 and not self._mesh.extruded
+            points = _row_points(self._space, self._mesh) if placeable else None
+            factors = Factors(matrix.petscmat, self._options, dim, points)
         return _Stored(matrix, factors, matrix.petscmat.getInfo()["nz_allocated"], self, assembler)
 
     def _assembler(self) -> Any:
@@ -137,7 +150,7 @@ def _kept_by(mesh: fd.MeshGeometry) -> dict[tuple, _Stored]:
     return attached(mesh, "systems")
 
 
-def _direct_options(parameters: dict) -> dict | None:
+def direct_options(parameters: dict) -> dict | None:
     """The user's options for a factorization, completed as by Firedrake. None for other solvers."""
     given = {key: value for key, value in parameters.items() if not key.startswith("snes_")}
     for key, value in given.items():
@@ -151,6 +164,22 @@ def _direct_options(parameters: dict) -> dict | None:
     if "pc_type" in given:
         del defaults["ksp_type"]
         defaults.pop("pc_factor_mat_solver_type", None)
+    return defaults | given
+
+
+def krylov_options(parameters: dict) -> dict | None:
+    """The same for a Krylov method whose preconditioner needs nothing but the matrix."""
+    given = {key: value for key, value in parameters.items() if not key.startswith("snes_")}
+    iterates = given.get("ksp_type") not in ("preonly", "none")
+    algebraic = given.get("pc_type") in PRECONDITIONERS and "python" not in given.values()
+    assembled = given.pop("mat_type", "aij") == "aij"
+    if not (
+        iterates and algebraic and assembled and all(k.startswith(KRYLOV_OPTIONS) for k in given)
+    ):
+        return None
+    defaults = {"ksp_rtol": fd.LinearVariationalSolver.DEFAULT_KSP_PARAMETERS["ksp_rtol"]}
+    if (given.get("ksp_type"), given["pc_type"]) == ("cg", "gamg"):
+        defaults |= definite_smoother(given)
     return defaults | given
 
 

@@ -32,6 +32,8 @@ class Factors:
     The first needs a symmetric pattern, and `points` that place the rows.
     """
 
+    iterates = False
+
     def __init__(
         self, matrix: PETSc.Mat, options: dict[str, Any], dim: int, points: np.ndarray | None
     ) -> None:
@@ -55,22 +57,7 @@ class Factors:
         """The solution, with no check of its residual."""
         if self._definite and self._cholesky:
             return self._cholesky.solve(load[:, None])[:, 0]
-        ksp, options = self._solver()
-        solution, right = self.matrix.createVecs()
-        try:
-            right.array[:] = load
-            with one_thread(), options.inserted_options():
-                solve = ksp.solveTranspose if transpose and not self._symmetric else ksp.solve
-                solve(right, solution)
-            if ksp.getConvergedReason() < 0:
-                raise SolveError("A factorization failed.")
-            return solution.array_r.copy()
-        except (PETSc.Error, SolveError) as error:
-            self.release()  # PETSc would remember the failure
-            raise SolveError(f"A linear solve failed: {error}") from error
-        finally:
-            solution.destroy()
-            right.destroy()
+        return self._by_petsc(load, transpose)
 
     def correction(
         self, load: np.ndarray, guess: np.ndarray, transpose: bool = False
@@ -81,15 +68,19 @@ class Factors:
             raise SolveError("A linear solve gave NaN.")
         reached, before = product(self.matrix, np.column_stack([step, guess]), transpose).T
         ksp = self._solver()[0]
+
+        def again(columns: np.ndarray) -> np.ndarray:
+            return self.solve(columns[:, 0], transpose)[:, None]
+
         require_small_residuals(
             self._comm,
             ksp,
-            rtol=0.0,
+            rtol=ksp.rtol if self.iterates else 0.0,
             # After a good guess, the load is no more than rounding errors.
             loads=np.maximum(np.abs(load), np.abs(before))[:, None],
             solutions=(np.abs(guess) + np.abs(step))[:, None],
             residuals=(load - reached)[:, None],
-            solve_directly=lambda columns: self.solve(columns[:, 0], transpose)[:, None],
+            solve_directly=None if self.iterates else again,
         )
         return step
 
@@ -116,6 +107,27 @@ class Factors:
         for ksp, _ in self._solvers.values():
             ksp.destroy()
         self._solvers.clear()
+
+    def _by_petsc(
+        self, load: np.ndarray, transpose: bool, guess: np.ndarray | None = None
+    ) -> np.ndarray:
+        ksp, options = self._solver()
+        ksp.setInitialGuessNonzero(guess is not None)
+        solution, right = self.matrix.createVecs()
+        try:
+            right.array[:], solution.array[:] = load, 0 if guess is None else guess
+            with one_thread(), options.inserted_options():
+                solve = ksp.solveTranspose if transpose and not self._symmetric else ksp.solve
+                solve(right, solution)
+            if ksp.getConvergedReason() < 0:
+                raise SolveError("PETSc did not converge, or could not factorize the matrix.")
+            return solution.array_r.copy()
+        except (PETSc.Error, SolveError) as error:
+            self.release()  # PETSc would remember the failure
+            raise SolveError(f"A linear solve failed: {error}") from error
+        finally:
+            solution.destroy()
+            right.destroy()
 
     def _try_cholesky(self, values: np.ndarray) -> bool:
         if self._points is not None:

@@ -62,6 +62,7 @@ class Metric:
 
 DEFAULT_METRIC = Metric(0.1, 1.0)  # a larger α1 smooths velocities, but forms details more slowly
 PAPER_METRIC = Metric(0.2, 0.8, 1e5)
+WIDE = 4  # cells; a map that smooths over fewer is a blur, which multigrid inverts in a few steps
 
 
 class RieszMap:
@@ -72,7 +73,9 @@ class RieszMap:
         alphas = metric.alpha1 * grid.length**2, metric.alpha2, metric.alpha3 * grid.length
         stiffness, mass, rim = (Constant(alpha / grid.volume) for alpha in alphas)
         form = (stiffness * fd.inner(fd.grad(trial), fd.grad(test)) + mass * trial * test) * fd.dx
-        self._solver = LinearSolver(grid, None if pinned is None else pinned[: grid.owned])
+        fixed = None if pinned is None else pinned[: grid.owned]
+        wide = alphas[0] > alphas[1] * (WIDE * grid.spacing) ** 2
+        self._solver = LinearSolver(grid, fixed, lasting=wide)
         self._solver.update(Assembler(form + rim * trial * test * fd.ds).matrix())
 
     @staticmethod

@@ -14,18 +14,21 @@ from lemopt.core.parallel import anywhere, total
 from lemopt.core.simplices import Simplices
 from lemopt.errors import InputError, SolveError
 from lemopt.linear.cholesky import Cholesky
+from lemopt.linear.multigrid import definite_smoother, solid_aggregation
 from lemopt.linear.petsc_options import SolverOptions
 from lemopt.linear.residuals import FACTORIZATIONS, SINGULAR, require_small_residuals
 
 # Above this many unknowns in 3D, a factorization takes more memory and time than multigrid.
 DIRECT_LIMIT_3D = 60_000
+TOLERANCE = 1e-9  # of Krylov methods; a looser one is quicker, but adds noise to the line search
 
 
 class LinearSolver:
     """Solves A x = b for the columns of b, with x given on the `fixed` rows.
 
     Arrays hold this rank's owned rows. `options` are PETSc's, and override the defaults.
-    `nodes` are the places of the owned nodes, if they are not the vertices.
+    `nodes` are the places of the owned nodes, if they are not the vertices. A matrix that is
+    `lasting` serves a whole run, so it is factorized up to twice the usual size.
     """
 
     def __init__(
@@ -37,6 +40,7 @@ class LinearSolver:
         options: PetscOptions | None = None,
         rigid_modes: np.ndarray | None = None,
         nodes: np.ndarray | None = None,
+        lasting: bool = False,
     ) -> None:
         self._grid = grid
         self._nodes = grid.points[: grid.owned] if nodes is None else nodes
@@ -46,6 +50,7 @@ class LinearSolver:
         self._rigid_modes = rigid_modes
         self._matrix: PETSc.Mat | None = None
         self._cholesky: Cholesky | None = None
+        self._most_factorized = DIRECT_LIMIT_3D * (2 if lasting else 1)  # unknowns in 3D
         self._direct_limit = np.inf  # in vertices
         self._ksp = PETSc.KSP().create(grid.comm)
 
@@ -89,11 +94,14 @@ class LinearSolver:
         given: np.ndarray | None = None,
         transpose: bool = False,
         guess: np.ndarray | None = None,
+        tolerance: float = TOLERANCE,
     ) -> np.ndarray:
         """Return the solution that is `given`, or zero, on the fixed rows.
 
-        Only Krylov methods use `guess`.
+        Only Krylov methods use `guess`, and `tolerance` unless the user has given one.
         """
+        if "ksp_rtol" in self._options.defaults.keys() - self._options.given.keys():
+            self._ksp.rtol = tolerance
         transpose &= not self._symmetric
         if given is not None:
             lift = np.zeros(loads.shape, order="F")
@@ -110,7 +118,7 @@ class LinearSolver:
 
     def _own_factors(self, matrix: PETSc.Mat) -> Cholesky | None:
         grid, unknowns = self._grid, matrix.getSize()[0]
-        large = grid.dim == 3 and unknowns > DIRECT_LIMIT_3D
+        large = grid.dim == 3 and unknowns > self._most_factorized
         if self._options.given or not self._symmetric or large:
             return None
         points = np.repeat(self._nodes, unknowns // total(grid.comm, len(self._nodes)), axis=0)
@@ -175,7 +183,7 @@ class LinearSolver:
         unknowns = matrix.getSize()[0]
         chosen = self._options.given.keys() & {"pc_type", "pc_factor_mat_solver_type"}
         if self._grid.dim == 3 and not chosen:
-            self._direct_limit = DIRECT_LIMIT_3D * self._grid.vertex_count / unknowns
+            self._direct_limit = self._most_factorized * self._grid.vertex_count / unknowns
         self._options.defaults = self._defaults(unknowns)
         self._ksp.setOptionsPrefix(self._options.prefix)
         if self._rigid_modes is not None:
@@ -193,9 +201,12 @@ class LinearSolver:
         large = grid.vertex_count > self._direct_limit
         method = given.get("pc_type", "gamg" if large else "cholesky")
         if method not in ("lu", "cholesky"):
-            return {
+            multigrid = definite_smoother(given) if self._symmetric else {}
+            if grid.dim == 3 and self._rigid_modes is not None:
+                multigrid = multigrid | solid_aggregation(given)
+            return multigrid | {
                 "ksp_type": "cg" if self._symmetric else "gmres",
-                "ksp_rtol": 1e-9,  # a looser one is quicker, but adds noise to the line search
+                "ksp_rtol": TOLERANCE,
                 "ksp_max_it": 1000,
                 "pc_type": "gamg",
                 "pc_gamg_reuse_interpolation": False,

@@ -107,8 +107,46 @@ def test_the_factorization_suits_the_matrix_unless_the_user_chose_one(options, e
     assert len(kept(phases.mesh)) == 1 and methods(phases.mesh) == expected
 
 
-def test_a_krylov_method_is_left_to_firedrake():
-    phases, parameters = design(), {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13}
+KRYLOV = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13}
+
+
+@pytest.mark.parametrize("drift, method", [(0, "cg"), (3, "gmres")])
+def test_the_adjoint_uses_the_states_preconditioner(drift, method, updates, monkeypatch):
+    phases = design()
+    function = energy(drift=drift, solver_parameters=KRYLOV | {"ksp_type": method})
+    assert_right(function, phases)
+    problem = lemopt.TapedProblem(function)
+    problem.cut_cell_derivative(phases)
+    updates.clear()
+    monkeypatch.delattr(fd, "LinearVariationalProblem")
+    problem.cut_cell_derivative(design(0.3, phases.mesh))
+    assert len(updates) == 1 and [pc for pc, _ in methods(phases.mesh)] == ["jacobi"]
+
+
+def test_the_adjoint_of_a_compliance_takes_no_iteration():
+    def compliance(phases):
+        return fd.assemble(state(phases, solver_parameters=KRYLOV | {"ksp_rtol": 1e-8}) * fd.dx)
+
+    phases = design()
+    lemopt.TapedProblem(compliance).cut_cell_derivative(phases)
+    ((ksp, _),) = kept(phases.mesh)[0]._solvers.values()
+    assert ksp.getConvergedReason() > 0 and ksp.getIterationNumber() == 0
+
+
+def test_a_rough_krylov_solve_does_not_depend_on_earlier_designs():
+    parameters = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-3}
+    parameters["pc_gamg_coarse_eq_limit"] = 5
+    function, phases = energy(solver_parameters=parameters), design()
+    problem = lemopt.TapedProblem(function)
+    problem.cut_cell_derivative(design(0.2, phases.mesh))
+    assert problem.value(phases) == pytest.approx(
+        lemopt.TapedProblem(function).value(design()), 1e-12
+    )
+
+
+def test_a_preconditioner_that_needs_the_form_is_left_to_firedrake():
+    phases = design()
+    parameters = KRYLOV | {"pc_type": "python", "pc_python_type": "firedrake.ASMStarPC"}
     assert_right(energy(solver_parameters=parameters), phases)
     assert not kept(phases.mesh)
 
@@ -202,4 +240,5 @@ if __name__ == "__main__":
         test_the_factorization_suits_the_matrix_unless_the_user_chose_one(*kind)
     assert_right(by_newton(1, snes_rtol=1e-12), design())
     assert_right(energy(steps=2), design(), fitted=True)
+    assert_right(energy(solver_parameters=KRYLOV), design())
     test_newtons_method_keeps_to_the_users_limits()

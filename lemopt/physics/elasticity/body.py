@@ -29,6 +29,8 @@ from lemopt.physics.elasticity.materials import Materials, energy
 from lemopt.physics.elasticity.ports import Port
 from lemopt.physics.elasticity.supports import Supports, require_no_rigid_motion, rigid_modes
 
+STATE_TOLERANCE = 1e-7  # for multigrid; a compliance's error is about its square
+
 
 class Body:
     """Its Functions hold the materials and the displacements of the phases that it last saw.
@@ -109,7 +111,9 @@ class Body:
         """Return the displacements, and put them into `states`."""
         self.factorize(phases)
         if phases is not self._solved or self._solution is None:
-            self._solution = self.solver.solve(self.loads(), guess=self._solution)
+            self._solution = self.solver.solve(
+                self.loads(), guess=self._solution, tolerance=STATE_TOLERANCE
+            )
             assign_columns(self.states, self._solution)
             self._solved = phases
         return self._solution

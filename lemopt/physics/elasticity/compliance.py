@@ -14,6 +14,7 @@ from lemopt.core.aliases import PetscOptions, Tags
 from lemopt.core.parallel import total
 from lemopt.envelope import Envelope
 from lemopt.errors import InputError
+from lemopt.linear.solver import product
 from lemopt.physics.boundary_parts import Parts
 from lemopt.physics.elasticity.body import Body
 from lemopt.physics.elasticity.loads import Loads
@@ -27,8 +28,10 @@ class Work(Response):
     _half_mix = None
 
     def value(self, phases: Envelope) -> float:
-        solution = self.body.solve(phases)
-        return float(total(self.body.grid.comm, (self.body.loads() * solution).sum()))
+        solution, loads = self.body.solve(phases), self.body.loads()
+        if self.body.solver.iterative:  # 2 g·u − u·Ku is stationary, and so hides the solve's error
+            loads = 2 * loads - product(self.body.factorize(phases), solution)
+        return float(total(self.body.grid.comm, (loads * solution).sum()))
 
     def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
         states, density = self.body.taped_states(phases), self.body.taped_materials(phases)[2]
