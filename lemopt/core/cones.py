@@ -72,6 +72,6 @@ def _cones_by_depth(plex: PETSc.DMPlex, strata: list[tuple[int, int]]) -> dict[i
     for depth in sorted(range(1, len(strata)), key=strata.__getitem__):
         first, end = strata[depth]
         stop = start + (end - first) * (depth + 1)
-        flat = np.ctypeslib.as_array(address, (stop,))[start:] if stop > start else []
+        flat = np.ctypeslib.as_array(address, (stop,))[start:] if stop > start else np.zeros(0)
         cones[depth], start = np.array(flat, dtype=int).reshape(-1, depth + 1), stop
     return cones

@@ -1,9 +1,9 @@
 """What the built-in designs share."""
 
-from lemopt.envelope import Envelope
+from lemopt.envelope import Envelope, stack_of
 from lemopt.problems.base import Problem, overrides
 from lemopt.problems.guidance import Guidance
-from lemopt.problems.sharp import mixing_weight
+from lemopt.problems.sharp import mean_slope, mixing_weight
 
 
 class Design(Problem):
@@ -20,7 +20,7 @@ class Design(Problem):
         float
             A unit of interface then costs what moving it by a fifth of a cell would gain.
         """
-        return mixing_weight(self, phases)
+        return mixing_weight(stack_of(phases).grid, mean_slope(self, phases))
 
     def guidance(self, phases: Envelope) -> Guidance:
         # Multilevel gives any design that weight by itself, so only a subclass's is passed on.

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from lemopt.core.parallel import total
+from lemopt.core.simplices import Simplices
 from lemopt.derivatives.tape import NoFunctional
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import SolveError, unheard, warn
@@ -81,9 +82,9 @@ def steepness(problem: Problem, phases: Envelope) -> float:
     return 0.0
 
 
-def mixing_weight(problem: Problem, phases: Envelope, gain: float = 0.0) -> float:
+def mixing_weight(grid: Simplices, slope: float) -> float:
     """The perimeter weight that keeps a descent from exploiting the error of the cut cells."""
-    return MIXING_ERROR * stack_of(phases).grid.spacing * mean_slope(problem, phases, gain)
+    return MIXING_ERROR * grid.spacing * slope
 
 
 def mean_slope(problem: Problem, phases: Envelope, gain: float = 0.0) -> float:

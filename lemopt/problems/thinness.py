@@ -4,7 +4,9 @@ import firedrake as fd
 import numpy as np
 
 from lemopt.core.parallel import total
+from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
+from lemopt.geometry.stack import Stack
 from lemopt.linear.metric import Blur
 from lemopt.problems.base import Problem
 
@@ -34,7 +36,17 @@ class Thinness(Problem):
 
 
 def _lack(phases: Envelope) -> np.ndarray:
-    return np.maximum(LEAST_SHARE - _blurred(phases, stack_of(phases).fractions), 0)
+    stack = stack_of(phases)
+    last = stack.grid.shared(_last_lack)  # a value is mostly followed by its derivative
+    if stack not in last:
+        lack = np.maximum(LEAST_SHARE - _blurred(phases, stack.fractions), 0)
+        last.clear()
+        last[stack] = lack
+    return last[stack]
+
+
+def _last_lack(grid: Simplices) -> dict[Stack, np.ndarray]:
+    return {}
 
 
 def _blurred(phases: Envelope, in_cells: np.ndarray) -> np.ndarray:

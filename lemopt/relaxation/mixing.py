@@ -1,6 +1,6 @@
 """Problems as they are on mixtures, which must do worse than pure phases."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import scipy  # which loads its optimizers only for the runs that use them
@@ -156,6 +156,7 @@ def _calibrated(problem: Problem, even: Envelope, sign: float) -> Problem:
             return Ramped(problem, worst, (1 - half_mix) / half_mix / SQUARE_ODDS)
         best, worst = int(np.argmin(values)), int(np.argmax(values))
 
+        @cache  # brentq starts with the two ends, which are known
         def excess(target: float, log_odds: float) -> float:
             return value(pure[best] + expit(log_odds) * (pure[worst] - pure[best])) - target
 
@@ -164,7 +165,7 @@ def _calibrated(problem: Problem, even: Envelope, sign: float) -> Problem:
         if linear or not 0 < low < high:
             return problem
         target = (1 + SQUARE_ODDS) / (1 / low + SQUARE_ODDS / high)
-        if not excess(target, -16) < 0 < excess(target, 16):
+        if not excess(target, -16.0) < 0 < excess(target, 16.0):
             return problem
         log_odds = scipy.optimize.brentq(partial(excess, target), -16, 16, xtol=0.05)
         return Ramped(problem, worst, np.exp(log_odds) / SQUARE_ODDS)

@@ -67,6 +67,7 @@ class Course:
     index: int  # of the present level
     optimizer: Descent
     penalties: Penalties
+    _given_value: float | None  # of the given phases on the present level, once it is needed
 
     def __init__(self, levels: Sequence[Level], given: Envelope, options: Options) -> None:
         self.levels, self.options = list(levels), options
@@ -136,14 +137,17 @@ class Course:
         return method((penalties or self.penalties).regularized(level.problem), phases, **keywords)
 
     def penalties_near(self, phases: Envelope, guidance: Guidance | None = None) -> Penalties:
-        level, against_mixing = self.level, 0.0
+        level = self.level
         guidance = guidance or level.guidance(phases)
-        if is_design(level.functionals, guidance) and not level.is_geometric:
-            against_mixing = mixing_weight(level.problem, phases, self._gain_if_free(phases))
+        mixes = is_design(level.functionals, guidance) and not level.is_geometric
+        limited = level.thickness.widths or guidance.resolution or level.soft_limits
+        slope = 0.0
+        if mixes or limited:
+            slope = mean_slope(level.problem, phases, self._gain_if_free(phases))
+        against_mixing = mixing_weight(self.grid, slope) if mixes else 0.0
         penalties = Penalties.of(guidance, phases, self.options.perimeter, against_mixing)
-        if not (level.thickness.widths or guidance.resolution or level.soft_limits):
+        if not limited:
             return penalties
-        slope = mean_slope(level.problem, phases, self._gain_if_free(phases))
         return replace(
             penalties,
             thickness=level.thickness,
@@ -281,14 +285,15 @@ class Course:
         level, bounds = self.level, self.level.all_bounds
         if np.any(bounds.equality | (bounds.residuals(phases) > -SLACK)):
             return 0.0
-        first = level.problem.value(self.given.transferred(level.mesh))
+        if self._given_value is None:
+            self._given_value = level.problem.value(self.given.transferred(level.mesh))
         value = level.problem.value(phases)
-        return min(abs(value), abs(value - first))
+        return min(abs(value), abs(value - self._given_value))
 
     def _replace_level(self, level: Level) -> None:
         if level.problem is not self.level.problem:
             self.other_evaluations += self.level.problem.evaluations
-        self.levels[self.index] = level
+        self.levels[self.index], self._given_value = level, None
 
     def _set_tolerance(self) -> None:
         objective, cost = self.optimizer.objective, self.penalties.interface_cost

@@ -79,6 +79,12 @@ class Judge:
             if best:
                 self.record(self.verdict(best.phases, penalties), 0, 0.0)
 
+    def count_from_best(self) -> None:
+        """Let the next real gain be one over the best design, not over the last real gain."""
+        self.idle_steps = 0
+        if self.best:
+            self._milestone = self.best.rank
+
     def is_sharp(self, phases: Envelope) -> bool:
         return self.level(phases) is not self._mixed
 

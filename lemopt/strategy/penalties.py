@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -99,8 +100,11 @@ class Penalties:
         return cost * count
 
     def thickness_terms(self) -> list[tuple[float, Problem]]:
-        resolution = Thickness(self.guidance.resolution)
-        return [(self.thickness_weight, self.thickness), (self.resolution_weight, resolution)]
+        return [(self.thickness_weight, self.thickness), (self.resolution_weight, self._resolution)]
+
+    @cached_property
+    def _resolution(self) -> Problem:
+        return Thickness(self.guidance.resolution)
 
     def _terms(self) -> list[tuple[float, Problem]]:
         terms = [(self.weight, self.regularizer), (self.thinness_weight, Thinness())]

@@ -87,7 +87,7 @@ def begin_sharp_steps(course: Course) -> bool:
     try:
         with unheard():
             trial = course.optimizer_from(phases, penalties, sharp=True)
-            trial.expect_step(course.spacing / 2)
+            trial.expect_step(course.spacing / 4)  # as a rule, a longer one costs a second solve
             trial.tolerance = 0.0  # the judge says when to stop
             next(trial)  # which only evaluates the start
             next(trial, None)
@@ -95,7 +95,8 @@ def begin_sharp_steps(course: Course) -> bool:
         warn(f"No step could be taken on the mesh fitted to the phases: {error}")
         return False
     course.optimizer, course.penalties = trial, penalties
-    course.counters.sharp_steps, course.judge.idle_steps = 1, 0
+    course.counters.sharp_steps = 1
+    course.judge.count_from_best()
     return True
 
 

@@ -183,3 +183,24 @@ def test_in_3d_and_from_a_coarser_mesh_a_robin_condition_gives_a_ball():
     )
     exact = 4 * np.pi * (0.3**4 / 9 + 0.3**5 / 45)
     assert -found.run().objective == pytest.approx(exact, rel=0.02) and len(found.meshes) == 2
+
+
+def test_a_built_in_problem_shares_the_fitted_mesh_though_a_tape_has_moved_it():
+    mesh = fd.UnitSquareMesh(6, 6)
+    x, y = fd.SpatialCoordinate(mesh)
+    first, second = (
+        lemopt.Envelope.from_shapes(mesh, [fd.sqrt((x - 0.5) ** 2 + (y - 0.47) ** 2) - radius])
+        for radius in (0.21, 0.3)
+    )
+    sink, seen = lemopt.HeatSink(mesh, [1, 100], [1, 1], [1]), []
+    expected = sink.sharp_derivative(first).dat.data_ro.copy()
+    assert sink.sharp_value(second) != pytest.approx(sink.sharp_value(first))
+
+    def area(phases):
+        seen.append(phases.mesh)
+        return fd.assemble(phases.fractions[1] * fd.dx)
+
+    lemopt.TapedProblem(area, fitted=True).value(first)
+    assert seen[0] is sink._last_fitted[1].mesh
+    seen[0].coordinates.dat.data[:] *= 2
+    assert sink.sharp_derivative(first).dat.data_ro == pytest.approx(expected)
