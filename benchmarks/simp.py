@@ -1,8 +1,8 @@
 """SIMP by pyMOTO, with a filter of two cells.
 
 `design` takes any problem of two phases, with continuation and MMA. `densities` is pyMOTO's own
-compliance with CHOLMOD: p = 3, 100 iterations. As a script this designs the cantilever with it on
-160 × 80 cells, and has no Firedrake to load; so lemopt is imported only within functions.
+compliance: p = 3, 100 iterations. As a script this designs the cantilever with it on 160 × 80
+cells, and has no Firedrake to load; so lemopt is imported only within functions.
 """
 
 from unittest.mock import patch
@@ -19,19 +19,31 @@ SCALE = 100  # of the objective and the constraints; near 1, MMA's own damping s
 
 
 def densities(shape, nodes, held, forces, share):
-    """The filtered densities, with row 0 on top. `held` and `forces` have a row for each node."""
-    domain = pym.VoxelDomain(*shape)
-    unknowns = 2 * domain.get_nodenumber(*nodes.T)[:, None] + [0, 1]
-    load, design = np.zeros(2 * domain.nnodes), pym.Signal("design", np.full(domain.nel, share))
+    """The filtered densities, indexed by x, y and z. `held` and `forces` have a row a node."""
+    domain, dim = pym.VoxelDomain(*shape), len(shape)
+    unknowns = dim * domain.get_nodenumber(*nodes.T)[:, None] + np.arange(dim)
+    load, design = np.zeros(dim * domain.nnodes), pym.Signal("design", np.full(domain.nel, share))
     load[unknowns] = forces
     with pym.Network() as network:
-        filtered = pym.DensityFilter(domain, radius=2)(design)
+        filtered = pym.DensityFilter(domain, radius=RADIUS)(design)
         moduli = pym.MathExpression("1e-4 + (1 - 1e-4) * inp0^3")(filtered)
         stiffness = pym.AssembleStiffness(domain, bc=unknowns[held])(moduli)
-        solve = pym.LinSolve(solver=pym.solvers.SolverSparseCholeskyScikit(), hermitian=True)
+        solve = pym.LinSolve(solver=quickest_solver(domain), hermitian=True)
         compliance = pym.EinSum("i,i->")(solve(stiffness, load), load)
     pym.minimize_oc(design, compliance, network, maxit=100, tolx=0, tolf=0, verbosity=0)
-    return filtered.state.reshape(shape[::-1])[::-1]
+    return filtered.state.reshape(shape[::-1]).T
+
+
+def quickest_solver(domain):
+    """CHOLMOD in 2D. In 3D, CG to a loose tolerance with geometric multigrid on three levels."""
+    direct = pym.solvers.SolverSparseCholeskyScikit()
+    if domain.dim == 2:
+        return direct
+    fine = pym.solvers.GeometricMultigrid(domain, smooth_steps=2)
+    fine.inner_level = pym.solvers.GeometricMultigrid(
+        fine.sub_domain, smooth_steps=2, inner_level=direct
+    )
+    return pym.solvers.CG(preconditioner=fine, tol=1e-5)
 
 
 def design(problem, constraints, mesh, solid=0, powers=(1, 1.5, 2, 3), frozen=None):
