@@ -9,12 +9,14 @@ from petsc4py import PETSc
 from pyadjoint import stop_annotating
 from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
 
 from lemopt.core.internals import reusable_assembly
 from lemopt.core.sampling import resampled
 from lemopt.core.simplices import Simplices
 
 TAPED_SOLVER = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+MOST_CONSTANTS = 30  # for one formula; each is an argument of its kernel
 
 
 class Constant(fd.Constant):
@@ -52,6 +54,18 @@ def is_uniform(field: Expr) -> bool:
 def uniform_value(field: Expr) -> np.ndarray:
     values = [float(field[index] if index else field) for index in np.ndindex(field.ufl_shape)]
     return np.reshape(values, field.ufl_shape)
+
+
+def with_constants(field: Expr) -> Expr:
+    """Make the numbers in a formula Constants, so that other values reuse the compiled kernels."""
+    nodes = list(unique_pre_traversal(field))
+    # A whole exponent suits a negative base, and a Bessel function's order must be a number.
+    kept = {node.ufl_operands[1] for node in nodes if isinstance(node, ufl.classes.Power)}
+    kept |= {node.ufl_operands[0] for node in nodes if isinstance(node, ufl.classes.BesselFunction)}
+    numbers = [n for n in nodes if isinstance(n, ufl.classes.RealValue) and n not in kept]
+    if not 0 < len(numbers) <= MOST_CONSTANTS:
+        return field
+    return ufl.replace(field, {number: Constant(float(number)) for number in numbers})
 
 
 def cell_means(grid: Simplices, field: Expr, degree: int = 4) -> np.ndarray:

@@ -37,8 +37,13 @@ class Stiffness:
         self._matrix.setType("aij")
         self._matrix.setPreallocationCOO(rows, columns)
 
-    def matrix(self) -> PETSc.Mat:
+    def matrix(self, mass: float = 0.0) -> PETSc.Mat:
+        """To a scalar problem's, `mass` adds that multiple of ∫ u v."""
         grid, entries = self._grid, np.zeros(self._size)
+        if mass:
+            shares = (1 + np.eye(grid.dim + 1).ravel()) / ((grid.dim + 1) * (grid.dim + 2))
+            for places, share in zip(self._places.T, shares):
+                entries += np.bincount(places, mass * share * grid.volumes, self._size)
         weights = np.ascontiguousarray((self._material().T * grid.volumes).T)
         kernel("core/sparse.c", "assemble")(
             len(weights), grid.dim, self._elastic, self._places, grid.gradients, weights, entries

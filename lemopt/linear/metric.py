@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+from petsc4py import PETSc
 
-from lemopt.core.forms import Assembler, Constant
+from lemopt.core.forms import Assembler
 from lemopt.core.parallel import as_table, joined
 from lemopt.core.simplices import Simplices
+from lemopt.core.stiffness import Stiffness
 from lemopt.errors import InputError
 from lemopt.linear.solver import LinearSolver
 
@@ -69,14 +71,17 @@ class RieszMap:
     """B⁻¹, factorized once. B acts on each component alike, so one scalar matrix serves."""
 
     def __init__(self, metric: Metric, grid: Simplices, pinned: np.ndarray | None = None) -> None:
-        trial, test = fd.TrialFunction(grid.space), fd.TestFunction(grid.space)
         alphas = metric.alpha1 * grid.length**2, metric.alpha2, metric.alpha3 * grid.length
-        stiffness, mass, rim = (Constant(alpha / grid.volume) for alpha in alphas)
-        form = (stiffness * fd.inner(fd.grad(trial), fd.grad(test)) + mass * trial * test) * fd.dx
+        stiffness, mass, rim = (alpha / grid.volume for alpha in alphas)
+        matrix = Stiffness(grid, lambda: np.full(len(grid.cells), stiffness)).matrix(mass)
+        if rim:  # only this needs a kernel to be compiled
+            form = fd.TrialFunction(grid.space) * fd.TestFunction(grid.space) * fd.ds
+            matrix.axpy(rim, Assembler(form).matrix(), PETSc.Mat.Structure.UNKNOWN_NZ)
         fixed = None if pinned is None else pinned[: grid.owned]
-        wide = alphas[0] > alphas[1] * (WIDE * grid.spacing) ** 2
-        self._solver = LinearSolver(grid, fixed, lasting=wide)
-        self._solver.update(Assembler(form + rim * trial * test * fd.ds).matrix())
+        self._solver = LinearSolver(
+            grid, fixed, lasting=stiffness > mass * (WIDE * grid.spacing) ** 2
+        )
+        self._solver.update(matrix)
 
     @staticmethod
     def of(metric: Metric, grid: Simplices, pinned: np.ndarray | None = None) -> "RieszMap":

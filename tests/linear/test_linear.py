@@ -196,3 +196,14 @@ def test_high_contrasts_and_loose_tolerances_are_no_error(options, contrast, err
 def test_options_as_on_a_command_line_are_refused(options):
     with pytest.raises(lemopt.InputError, match="pc_type"):
         solver_for(options)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_metric_solves_its_variational_problem(dim):
+    mesh = unit_mesh(dim, 3)  # of volume 1, so that the weights are as given
+    grid, metric = Simplices.of(mesh), lemopt.Metric(0.3, 2.0, 5.0)
+    derivative = grid.cofunction(np.sin(7 * grid.points + 1))
+    theta = metric.descent(derivative)
+    energy = (0.3 * fd.inner(fd.grad(theta), fd.grad(theta)) + 2 * theta**2) * fd.dx
+    slope = np.vdot(derivative.dat.data_ro, theta.dat.data_ro)
+    assert fd.assemble(energy + 5 * theta**2 * fd.ds) == pytest.approx(-slope, rel=1e-10)

@@ -1,6 +1,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from pyop2 import compilation
 
 import lemopt
 
@@ -107,3 +108,19 @@ def test_material_stays_under_a_light_load():
     result = lemopt.Multilevel(beam, void, constraints=limit, iterations=3).run().phases
     assert fd.assemble(result.fractions[1] * fd.ds(2)) == pytest.approx(1)
     assert result.volumes()[1] < 0.3003
+
+
+def test_a_load_with_other_numbers_compiles_nothing(monkeypatch):
+    mesh = unit_mesh(2, 4, regular=True)
+    y, solid = fd.SpatialCoordinate(mesh)[1], lemopt.Envelope(mesh, [0, 1])
+
+    def force(size, middle):
+        pull = fd.as_vector([size * (y - middle) ** 2, 0])
+        problem = lemopt.Compliance(mesh, [1, 1], 0.3, [{2: pull}], 1)
+        assert problem.value(solid) > 0
+        return problem.body.forces[0, :, 0].sum()
+
+    force(3, 0.25)
+    monkeypatch.setattr(compilation, "make_so", lambda *_, **__: pytest.fail("compiled again"))
+    size, middle = 0.71, 0.38
+    assert force(size, middle) == pytest.approx(size * ((1 - middle) ** 3 + middle**3) / 3)

@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 
 from lemopt.core.aliases import ByTags
 from lemopt.core.fields import as_field
-from lemopt.core.forms import Constant, transplanted
+from lemopt.core.forms import Constant, transplanted, with_constants
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import boundary_tags
 from lemopt.errors import InputError
@@ -37,8 +37,9 @@ class LoadCase:
                 self.gravity = self.gravity + entry["gravity"]
             else:
                 for tags, traction in entry.items():
-                    self._require_vector(as_field(traction).ufl_shape, "tractions")
-                    self.tractions.append((boundary_tags(grid.mesh, tags), as_field(traction)))
+                    field = with_constants(as_field(traction))
+                    self._require_vector(field.ufl_shape, "tractions")
+                    self.tractions.append((boundary_tags(grid.mesh, tags), field))
         self._gravity = Constant(self.gravity)
 
     def work(self, displacement: Expr, density: Expr | None = None) -> ufl.Form | int:
