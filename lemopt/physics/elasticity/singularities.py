@@ -7,8 +7,8 @@ from lemopt.core.parallel import joined
 from lemopt.core.simplices import Simplices
 from lemopt.physics.elasticity.body import Body
 
-# A corner is re-entrant if the domain fills more than this share of a small ball around it. That
-# is 216°, so the polygon of a round hole has none.
+# A corner or an edge is re-entrant if the domain fills more than this share of a small ball around
+# it. That is 216°, so the polygon of a round hole has none.
 REENTRANT = 0.6
 
 
@@ -29,7 +29,7 @@ def free_corners(body: Body) -> np.ndarray:
     """The domain's re-entrant corners and edges that are clear of loads and supports."""
     grid = body.grid
     busy = grid.widened(body.loaded | clamped(body), 4)
-    return grid.on_boundary & (grid.shared(_filled_shares) > REENTRANT) & ~busy
+    return grid.shared(_reentrant) & ~busy
 
 
 def ramp(grid: Simplices, flags: np.ndarray, margin: float) -> np.ndarray:
@@ -44,10 +44,35 @@ def _edge(grid: Simplices, flags: np.ndarray) -> np.ndarray:
     return flags & grid.widened(grid.on_boundary & ~flags)
 
 
-def _filled_shares(grid: Simplices) -> np.ndarray:
-    """From the angles between the facets of each cell, by Girard's theorem in 3D."""
+def _reentrant(grid: Simplices) -> np.ndarray:
+    """In 3D both tests are needed. Where an inner edge ends on a face, the solid angle is small,
+    and at the tip of a conical pit no single edge is sharp."""
     normals = grid.gradients / np.linalg.norm(grid.gradients, axis=2, keepdims=True)
     angles = np.triu(np.arccos(np.clip(-normals @ normals.transpose(0, 2, 1), -1, 1)), 1)
-    at_corners = angles.sum(axis=(1, 2))[:, None] - angles.sum(axis=1) - angles.sum(axis=2)
-    shares = at_corners / (2 * np.pi) if grid.dim == 2 else (at_corners - np.pi) / (4 * np.pi)
-    return grid.halo.combine(np.bincount(grid.cells.ravel(), shares.ravel(), len(grid.points)))
+    flags = _on_reentrant_ridges(grid, angles)
+    if grid.dim == 3:
+        flags |= grid.on_boundary & (_solid_angles(grid, angles) > REENTRANT * 4 * np.pi)
+    return flags
+
+
+def _on_reentrant_ridges(grid: Simplices, angles: np.ndarray) -> np.ndarray:
+    """A ridge is where two facets of a cell meet: a vertex in 2D, and an edge in 3D."""
+    first, second = np.triu_indices(grid.dim + 1, 1)
+    others = [np.delete(range(grid.dim + 1), pair) for pair in zip(first, second)]
+    ridges, outer = grid.cells[:, others], grid.across < 0
+    exposed = outer[:, first] | outer[:, second]
+    near = grid.flagged(ridges[exposed])[ridges].all(axis=2)
+    # Several ranks may have cells around one ridge, so it goes by its vertices' global numbers.
+    ends = np.sort(grid.numbers[ridges[near]], axis=1)
+    ends, which = np.unique(joined(grid.comm, ends), axis=0, return_inverse=True)
+    openings, exposures = (
+        np.bincount(which.ravel(), joined(grid.comm, values[near]))
+        for values in (angles[:, first, second], exposed)
+    )
+    return np.isin(grid.numbers, ends[(exposures > 0) & (openings > REENTRANT * 2 * np.pi)])
+
+
+def _solid_angles(grid: Simplices, angles: np.ndarray) -> np.ndarray:
+    """From the angles between the facets of each cell, by Girard's theorem."""
+    at_corners = angles.sum(axis=(1, 2))[:, None] - angles.sum(axis=1) - angles.sum(axis=2) - np.pi
+    return grid.halo.combine(np.bincount(grid.cells.ravel(), at_corners.ravel(), len(grid.points)))
