@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import lemopt
 from lemopt.case.kind import Case
@@ -22,6 +22,9 @@ from lemopt.core.process import importing, return_memory, reuse_memory, when_com
 from lemopt.errors import Caveat, InputError, SetupError, SolveError
 from lemopt.physics import kinds
 from lemopt.results.folder import export_format, require_usable
+
+if TYPE_CHECKING:
+    from lemopt.results.summary import Report
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 
@@ -46,7 +49,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         if "resume" not in arguments:
             return _fail(str(error), 1)
-        return _fail(f"{error}. The last good checkpoint is kept: mend that, then add --resume.", 1)
+        return _fail(
+            f"{error}. The last good checkpoint is kept. Correct that and add --resume.", 1
+        )
     except MemoryError:
         return _fail("Out of memory. Use fewer cells, or more MPI ranks on more machines.", 1)
     except KeyboardInterrupt:
@@ -184,7 +189,7 @@ def _optimize(
         study = studies.pop(folder)
         job = Run(study.optimizer(), folder, study.description, began)
         summary = job.to_end(arguments.resume, arguments.overwrite, arguments.time_series)
-        _say(_report(folder, summary, study.description.report.sentences(summary)))
+        _say(_report(folder, summary, study.description.report))
         if job.signal:
             _say("Add --resume to carry on.")
             return 128 + job.signal
@@ -194,19 +199,16 @@ def _optimize(
     return status
 
 
-def _report(folder: Path, summary: dict[str, Any], findings: Sequence[str]) -> str:
-    lines = [
-        f"Stopped after {summary['iterations']} iterations: {summary['stop_reason']}.",
-        f"Objective: {summary['objective']:.6g}",
-    ]
-    if summary.get("sharp_objective", summary["objective"]) != summary["objective"]:
-        lines[-1] = (
-            f"Objective: {summary['sharp_objective']:.6g} with sharp interfaces "
-            f"({summary['objective']:.6g} on mixed cells)"
-        )
+def _report(folder: Path, summary: dict[str, Any], report: "Report") -> str:
+    lines = [f"Stopped after {summary['iterations']} iterations: {summary['stop_reason']}."]
+    if report.prints_objective:
+        mixed = summary["objective"]
+        sharp = summary.get("sharp_objective", mixed)
+        both = f" with sharp interfaces ({mixed:.6g} on mixed cells)" if sharp != mixed else ""
+        lines.append(f"Objective: {sharp:.6g}{both}")
     if "error_percent" in summary:
         lines.append(f"Error E against the truth: {summary['error_percent']:.2f} %")
-    return "\n".join([*lines, *findings, f"Results are in {folder}"])
+    return "\n".join([*lines, *report.sentences(summary), f"Results are in {folder}"])
 
 
 def _is_first_rank() -> bool:

@@ -1,6 +1,8 @@
 """The errors and warnings that lemopt raises on purpose."""
 
 import re
+import sys
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -37,7 +39,15 @@ def warn(sentence: str) -> None:
         held.append(sentence)
         return
     note(sentence)
-    warnings.warn(sentence, Caveat, stacklevel=3)
+    warnings.warn(sentence, Caveat, stacklevel=_users_level())
+
+
+def _users_level() -> int:
+    """The stack level, seen from the caller, of the line that first called into lemopt."""
+    modules = [f.f_globals.get("__name__", "") for f, _ in traceback.walk_stack(sys._getframe(1))]
+    # warnings.warn does not count the frames of an import.
+    counted = [name for name in modules if not name.startswith("importlib._bootstrap")]
+    return 2 + max(depth for depth, name in enumerate(counted) if name.split(".")[0] == "lemopt")
 
 
 def note(sentence: str) -> None:

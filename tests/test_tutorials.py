@@ -53,10 +53,11 @@ def assert_covered(objects, errors):
             assert abs(float(row[key]) - value) < errors * float(row[f"{key}_error"])
 
 
-def test_the_recording_in_brief():
+def test_the_recording_in_brief(capsys):
     edits = {"cells=100": "cells=32", "--out results": "--out results --set mesh.cells=24"}
     edits |= {"$ lemopt run tank.toml --out mirrored": ""}
     assert_covered(follow(PAGES / "recording.md", edits)["objects"], errors=4)
+    assert "Objective" not in capsys.readouterr().out
 
 
 @pytest.mark.slow
@@ -72,7 +73,7 @@ def stl_volume(path):
 
 
 @needs_gmsh
-def test_the_part_in_brief(tmp_path):
+def test_the_part_in_brief(tmp_path, capsys):
     edits = {
         "size = 5;": "size = 20;",
         "--out results": "--out results --set optimizer.iterations=0",
@@ -80,6 +81,7 @@ def test_the_part_in_brief(tmp_path):
     follow(PAGES / "part.md", edits)
     assert summary_of(tmp_path / "results")["mass"] == pytest.approx(120 * 80 * 6 * 0.0027)
     assert stl_volume("bracket.stl") == pytest.approx(120 * 80 * 6)
+    assert capsys.readouterr().out.count("155.52") == 1  # the mass, which is also the objective
 
 
 @needs_gmsh

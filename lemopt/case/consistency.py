@@ -27,7 +27,7 @@ def complete(settings: Settings, kind: Kind) -> None:
         if phase["min_thickness"] and settings["optimizer"]["method"] == "paper":
             raise KeyedError(
                 ("phases", index, "min_thickness"),
-                'The paper\'s method has none. Remove the key, or use method = "lbfgs".',
+                'method = "paper" does not use this key. Remove it, or use "lbfgs".',
             )
     kind.complete(settings)
     with at("mesh"):
@@ -131,11 +131,14 @@ def _phases(settings: Settings) -> None:
             )
         if phase["volume"] and (phase["min_volume"] or phase["max_volume"]):
             raise KeyedError(
-                ("phases", index, "volume"), "Give volume, or its limits, but not both."
+                ("phases", index, "volume"),
+                "Give either volume, or min_volume and max_volume, not both.",
             )
     given = [key for key, value in start.items() if value is not None]
     if len(given) + any(phase["start"] for phase in phases) > 1:
-        raise KeyedError(("start",), "Give one kind of start: one key here, or the phases' own.")
+        raise KeyedError(
+            ("start",), "Give either one key under [start], or a start for the phases, not both."
+        )
     for key, count in (("seeds", len(phases)), ("tags", len(phases) - 1)):
         if start[key] and len(start[key]) != count:
             raise KeyedError(("start", key), f"Expected {count} entries for {len(phases)} phases.")
@@ -152,7 +155,7 @@ def _optimizer(optimizer: Settings, kind: Kind) -> None:
         if paper and optimizer[key]:
             raise KeyedError(
                 ("optimizer", key),
-                'The paper\'s method has none. Remove the key, or use "steepest-descent".',
+                'method = "paper" does not use this key. Remove it, or use "steepest-descent".',
             )
     for key in ("nucleation", "coarse_to_fine"):
         optimizer[key] = not paper if optimizer[key] is None else optimizer[key]

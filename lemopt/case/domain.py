@@ -143,6 +143,6 @@ def volume_constraints(case: Case, mesh: fd.MeshGeometry) -> list[Constraint]:
             ("phases",),
             "The volume constraints cannot be met: they need "
             f"{least if least > whole else most:.6g} in all, and the mesh "
-            f'has {whole:.6g}. Shares of that are written as "total / 3".',
+            f'has {whole:.6g}. For a third of the mesh, write "total / 3".',
         )
     return constraints

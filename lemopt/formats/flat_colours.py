@@ -70,7 +70,7 @@ class FlatColours:
             )
         blends = np.bincount(self._shades[errors > ALIKE], minlength=1)
         if not self._noisy and blends.max() > 0.9 * blends.sum():
-            doubts.append("has a thin band of one shade, which was taken for a smooth edge.")
+            doubts.append("has a thin band of one shade, which was read as a blurred edge.")
         if len(colours) < count:
             doubts.append(f"shows only {len(colours)} flat colours for the case's {count} phases.")
         if self._noisy and np.any(np.diff(np.sort(self._table[colours, 0])) < CALM):

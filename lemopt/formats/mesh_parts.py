@@ -27,7 +27,7 @@ def require_joined(mesh: MeshArrays, entities: np.ndarray, path: Path) -> None:
     if len(pairs := contacts.overlapping):
         pair = pairs[np.argmax(np.ptp(entities[pairs], axis=1) > 0)]
         if np.ptp(entities[pair]) == 0 and np.ptp(contacts.bodies[pair]) == 0:
-            mend = "The mesh is folded there. Mend the geometry, and mesh again."
+            mend = "The mesh is folded there. Correct the geometry, and mesh again."
         raise InputError(f"{described(pair, 'overlap')}, so that place would count twice. {mend}")
     pairs = contacts.touching
     if len(apart := pairs[np.ptp(contacts.bodies[pairs], axis=1) > 0]):
@@ -46,7 +46,7 @@ def require_joined(mesh: MeshArrays, entities: np.ndarray, path: Path) -> None:
         )
     warn(
         f"{described(pairs[doubtful][0], 'touch')} but are not joined there, which is taken as a "
-        f"crack. If it is none: {mend[0].lower()}{mend[1:]}"
+        f"crack. If no crack is meant, {mend[0].lower()}{mend[1:]}"
     )
 
 

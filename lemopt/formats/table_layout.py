@@ -78,8 +78,8 @@ def find_units_row(
         if is_comment and not (layout.matches(cells) and surely_units(below.values())):
             if surely_units(cells) and any(is_physical(plain_unit(cell)) for cell in cells):
                 warn(
-                    f"{path}, line {number}: this comment looks like units, but has not one for "
-                    "each column, so it is ignored. Write - under a column that has no unit."
+                    f"{path}, line {number}: this comment looks like units, but does not give one "
+                    "for each column, so it is ignored. Write - under a column that has no unit."
                 )
             continue
         if not any(cells):

@@ -1,4 +1,4 @@
-"""Checkpoints: an optimizer's whole state in one HDF5 file. docs/outputs.md gives the format."""
+"""Checkpoints: an optimizer's whole state in one HDF5 file. docs/architecture.md has the format."""
 
 import io
 import json
@@ -149,8 +149,8 @@ class Checkpoint:
             raise
         except (OSError, KeyError, ValueError, RuntimeError):
             raise InputError(
-                f"{self.path} is damaged, or is no lemopt checkpoint. Use a copy of it, or start "
-                "afresh."
+                f"{self.path} is damaged, or is not a lemopt checkpoint. Use a backup of it, or "
+                "start again."
             ) from None
 
 

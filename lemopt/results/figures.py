@@ -40,16 +40,16 @@ def _confirmation(optimizer: Optimizer, phases: Envelope, sharp: float) -> dict[
     mixed = optimizer.problem.value(phases)
     if not sharp_steps(optimizer) and abs(sharp - mixed) > SHARP_GAP * abs(mixed):
         warn(
-            f"With sharp interfaces the plain objective is {sharp:.5g}, not {mixed:.5g}: cut cells "
-            "mix the phases, and the result relies on that. Let Multilevel run to its end, since "
-            "its last steps are on the fitted mesh."
+            f"With sharp interfaces the objective is {sharp:.5g}, not {mixed:.5g}. The design "
+            "relies on cells that mix materials, so the real part is different. Let Multilevel run "
+            "to its end, since its last steps use sharp interfaces."
         )
     if (problem := refined(optimizer.problem, phases)) is None:
         return {}
     finer = problem.value(phases)
     if abs(finer - sharp) > SHARP_GAP * abs(sharp):
         warn(
-            f"On a mesh twice as fine the plain objective is {finer:.5g}, not {sharp:.5g}. Use "
+            f"On a mesh twice as fine the objective is {finer:.5g}, not {sharp:.5g}. Use "
             "more cells if that matters."
         )
     return {"refined_objective": finer}

@@ -36,17 +36,15 @@ _CONTINUED = {CHECKPOINT, HISTORY, OBJECTS, TIME_SERIES}  # by a run that resume
 def require_usable(folder: Path, resume: bool, overwrite: bool) -> None:
     """Refuse a folder that cannot be written, or that holds results which would be lost."""
     if resume and overwrite:
-        raise InputError("Give --resume or --overwrite, not both.")
+        raise InputError("Choose either to resume or to overwrite, not both.")
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
-        raise InputError(
-            f"{existing} is not a folder that can be written to. Choose another --out."
-        )
+        raise InputError(f"{existing} is not a folder that can be written to. Choose another.")
     present = [name for name in _outputs(folder) if os.path.exists(folder / name)]
     if resume and CHECKPOINT not in present and set(present) - _CONTINUED:
         raise InputError(
-            f"{folder} has results but no {CHECKPOINT} to resume from. Use --overwrite to start "
-            "afresh."
+            f"{folder} has results but no {CHECKPOINT} to resume from. To start again, use "
+            "--overwrite, or overwrite=True from Python."
         )
     if present and not (resume or overwrite):
         raise InputError(
@@ -61,7 +59,9 @@ def export_format(path: Path, dim: int | None = None) -> str:
     suffix = path.suffix.lower()
     fitting = [known for known, dims in EXPORTS.items() if dim is None or dim in dims]
     if suffix not in fitting:
-        cause = f"is not for {dim}D results" if suffix in EXPORTS else "is none that lemopt writes"
+        cause = (
+            f"is not for {dim}D results" if suffix in EXPORTS else "is not one that lemopt writes"
+        )
         raise InputError(f"The format of {path} {cause}. End it with one of {', '.join(fitting)}.")
     return suffix
 

@@ -217,7 +217,7 @@ class Run:
         if difference := _difference(checkpoint.plain["identity"], self._description.identity):
             raise InputError(
                 f"{checkpoint.path} belongs to a different problem: {difference}. Resume with the "
-                "same case, or start afresh with --overwrite or another --out."
+                "same case, or start again by overwriting it or in another folder."
             )
         content = checkpoint.content(self._optimizer.meshes)
         optimizer, problem = self._optimizer, as_sum(self._optimizer.problem)
@@ -235,9 +235,10 @@ class Run:
                 )
             measure_afresh(optimizer)
             warn(
-                f"{checkpoint.path} is from an earlier release, which made or weighed its data "
-                f"otherwise. The run goes on from its phases, whose objective was {stored:.6g} and "
-                f"is now {optimizer.objective:.6g}. Check that the data are the same."
+                f"{checkpoint.path} is from an earlier release, which simulated or weighted the "
+                "data differently. The run goes on from its phases, whose objective was "
+                f"{stored:.6g} and is now {optimizer.objective:.6g}. Check that the data are the "
+                "same."
             )
         self._history = content["history"]
         self._earlier_evaluations = content["evaluations"] - self._optimizer.evaluations

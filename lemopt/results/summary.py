@@ -37,6 +37,7 @@ class Report:
     penalty_in_objective: bool = False  # as for a misfit, which is nothing without its prior
     voids: Sequence[int] = ()  # the phases that are drawn as empty
     may_be_empty: bool = False  # whether one phase alone is an answer, as for an empty tank
+    prints_objective: bool = True  # not if it has no scale, or if `sentences` gives it by name
 
     def findings(self, phases: Envelope) -> dict[str, Any]:
         """Entries for the summary."""

@@ -238,7 +238,7 @@ def test_units_that_cannot_be_used_are_named(header, separator, message, tmp_pat
 
 def test_units_that_are_overruled_or_unread_give_a_warning(tmp_path):
     path = with_header(tmp_path / "r.csv", "a,b,m,n,voltage,current\n,,,,mV,mA")
-    with pytest.warns(Caveat, match="in mV, which counts.*set to uV"):
+    with pytest.warns(Caveat, match="in mV.*set to uV. The file's unit is used"):
         lemopt.read_readings(path, 8, voltage_unit="uV")
     with pytest.warns(Caveat, match="'currents' is not read"):
         lemopt.read_readings(with_header(path, "a,b,m,n,voltage,currents"), 8)

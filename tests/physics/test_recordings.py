@@ -142,7 +142,7 @@ def test_columns_that_are_no_frames_are_listed_and_can_be_chosen(tmp_path):
         assert factors(
             *read(tmp_path, f'{{ file = "t.csv", column = {column} }}')
         ) == pytest.approx([2])
-    with pytest.raises(InputError, match="no one column 4"):
+    with pytest.raises(InputError, match="no column 4"):
         read(tmp_path, '{ file = "t.csv", column = 4 }')
 
 
@@ -161,13 +161,13 @@ def test_frames_are_chosen_from_files_in_their_natural_order(tmp_path):
 def test_small_phases_with_no_unit_are_degrees_and_say_so(tmp_path):
     rows = np.column_stack([VOLTS, np.linspace(-3, -0.5, 40)])
     (tmp_path / "t.csv").write_text(text(rows, header="magnitude,phase\n"))
-    with pytest.warns(Caveat, match="taken for deg"):
+    with pytest.warns(Caveat, match="read as deg"):
         assert read(tmp_path, '"t.csv"')[1][0].real == pytest.approx(VOLTS, rel=2e-3)
 
 
 def test_lost_frames_and_readings_are_left_out(tmp_path):
     np.save(tmp_path / "f", [VOLTS, VOLTS * np.nan, VOLTS * (np.arange(40) > 4)])
-    with pytest.warns(Caveat, match="no readings and are left out, first 1"):
+    with pytest.warns(Caveat, match="no readings and are left out. The first of them is frame 1"):
         read(tmp_path, '"f.npy"', NAMED + 'reference = "f.npy"')
         _, frames, reference = recordings(read_case(tmp_path / "case.toml", kinds())["problem"], 8)
     assert list(frames) == [0, 2] and reference == pytest.approx(VOLTS)
@@ -188,11 +188,11 @@ def test_the_current_key_counts_or_is_named(tmp_path):
 @pytest.mark.parametrize(
     "header, keys, message",
     [
-        ("a,b,m,n,voltage,time", "", "within the one frame"),
+        ("a,b,m,n,voltage,time", "", "form a single frame"),
         ("a,b,x,y,voltage,z", NAMED, "column 'a', 'b'"),
         ("a,b,m,n,voltage,gain", "", "column 'gain' is not read"),
         ("a,b,m,n,voltage,current", 'ordering = "pyeit"', "ordering is not used"),
-        ("a,b,m,n,voltage,current", 'protocol = "opposite"', "protocol of its own"),
+        ("a,b,m,n,voltage,current", 'protocol = "opposite"', "its own protocol"),
     ],
 )
 def test_nothing_is_ignored_in_silence(header, keys, message, tmp_path):

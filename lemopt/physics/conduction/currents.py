@@ -62,8 +62,9 @@ class Currents:
                 raise InputError(f"Current {index + 1} is zero everywhere. Remove it.")
             if abs(net[index]) >= IMBALANCE * gross[index]:
                 raise InputError(
-                    f"Current {index + 1} does not sum to zero over the boundary: {net[index]:.3g} "
-                    f"of {gross[index]:.3g} is left. Check its signs, or subtract its mean."
+                    f"Current {index + 1} does not sum to zero over the boundary. Its net flow is "
+                    f"{net[index]:.3g}, of a total of {gross[index]:.3g}. Check its signs, or "
+                    "subtract its mean."
                 )
 
     def on(self, mesh: fd.MeshGeometry) -> list:

@@ -93,7 +93,7 @@ def _load(value: Any) -> dict[str, Any]:
     load = v.table(LOAD_KEYS)(value)
     kinds = [key for key in ("traction", "force", "gravity") if load[key] is not None]
     if len(kinds) != 1:
-        raise InputError("Give one of the keys traction, force and gravity.")
+        raise InputError("Give exactly one of the keys traction, force and gravity.")
     if kinds == ["force"]:
         return _require_place(load)
     allowed = ("boundary", "where") if kinds == ["traction"] else ()
@@ -113,7 +113,7 @@ def _placed(key: str, check: v.Check) -> v.Check:
 
 def _require_place(entry: dict[str, Any]) -> dict[str, Any]:
     if (entry["point"] is None) == (entry["boundary"] is None):
-        raise InputError("Give its place by one of the keys point and boundary.")
+        raise InputError("Give either point or boundary.")
     return entry
 
 

@@ -35,6 +35,7 @@ class StructureReport(Report):
         self._stresses = [each for each in stresses.values() if isinstance(each, PeakStress)]
         frequency = responses.get("frequency")
         self._frequency = frequency if isinstance(frequency, LowestFrequency) else None
+        self.prints_objective = "mass" not in responses
         held = body.held[: grid.owned].T
         self._supports = [_marks(grid, np.outer(*pair)) for pair in zip(held, np.eye(grid.dim))]
         loads = [_marks(grid, case) for case in [np.zeros(held.T.shape), *body.forces]]

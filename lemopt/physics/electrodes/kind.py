@@ -60,7 +60,9 @@ def _refuse_beside(problem: Settings, key: str, others: Sequence[str]) -> None:
     for other in others:
         default = FIRST_ANGLE if other == "first_angle" else None
         if problem[key] and problem[other] != default:
-            raise KeyedError(("problem", other), f"It means nothing beside {key}. Remove one.")
+            raise KeyedError(
+                ("problem", other), f"This key cannot be used together with {key}. Remove one."
+            )
 
 
 def _require_beside(problem: Settings, key: str, others: Sequence[str]) -> None:
@@ -97,9 +99,9 @@ def _name_unused(problem: Settings) -> None:
     """These were always accepted, so they cannot become errors."""
     defaults = {"first_angle": FIRST_ANGLE, "ordering": "standard", "seed": 0}
     cases = [
-        (problem["tags"], "beside tags", ["tank", "radius", "first_angle", "direction"]),
+        (problem["tags"], "together with tags", ["tank", "radius", "first_angle", "direction"]),
         (not problem["protocol"], "without a protocol", ["ordering", "measure"]),
-        (problem["data"], "beside data", ["seed"]),
+        (problem["data"], "together with data", ["seed"]),
         (
             not problem["data"],
             "without data",
@@ -118,11 +120,15 @@ def _eit_arguments(eit: argparse.ArgumentParser) -> None:
         type=Path,
         nargs="+",
         metavar="DATA",
-        help=".mat files or tables; several go into subfolders of DIR",
+        help="the recordings, as .mat files or tables; the results of several go into subfolders "
+        "of DIR",
     )
     eit.add_argument("--reference", type=Path, metavar="REF", help="a recording of the empty tank")
     eit.add_argument(
-        "--tank", required=True, choices=TANKS, help="for any other tank, write a case file"
+        "--tank",
+        required=True,
+        choices=TANKS,
+        help="the tank that was used; for any other, write a case file",
     )
     eit.add_argument(
         "--no-driven", action="store_true", help="leave out the readings at driven electrodes"
@@ -201,7 +207,10 @@ class ElectrodeReadings(Kind):
                 ("problem", "protocol"), 'Synthetic data need a protocol, such as "adjacent".'
             )
         if settings["phases"][0]["fit"]:
-            raise KeyedError(("phases", 0, "fit"), "Phase 0 is always calibrated. Remove the key.")
+            raise KeyedError(
+                ("phases", 0, "fit"),
+                "The conductivity of phase 0 is always fitted to the readings. Remove the key.",
+            )
         _name_unused(problem)
         _refuse_beside(problem, "tags", ["angles", "outline", "positions", "height", "rings"])
         _refuse_beside(problem, "angles", ["positions", "first_angle", "direction"])
@@ -219,7 +228,8 @@ class ElectrodeReadings(Kind):
             )
         if mesh["refine"]:
             raise KeyedError(
-                ("mesh", "refine"), "A tank's mesh is made to measure. Raise cells instead."
+                ("mesh", "refine"),
+                "This key does not apply to a tank that lemopt meshes. Raise mesh.cells instead.",
             )
         defaults = {"direction": "counter-clockwise", "radius": mesh["radius"]}
         defaults |= TANKS.get(problem["tank"], {})
@@ -228,9 +238,13 @@ class ElectrodeReadings(Kind):
             with v.at("problem", "count"):
                 count = problem["count"] or len(listed)
                 problem["count"] = v.whole(3, MAX_ELECTRODES)(count)
-                v.expect(count == len(listed), f"{len(listed)}, as many as have a place", count)
+                v.expect(
+                    count == len(listed), f"{len(listed)}, the number of angles or positions", count
+                )
         if problem["outline"] and mesh["radius"]:
-            raise KeyedError(("mesh", "radius"), "It means nothing beside an outline. Remove one.")
+            raise KeyedError(
+                ("mesh", "radius"), "This key cannot be used together with outline. Remove one."
+            )
         needed = []
         if defaults["radius"] or not (problem["outline"] or problem["positions"]):
             needed.append("radius")

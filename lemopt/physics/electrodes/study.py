@@ -94,6 +94,7 @@ def build(case: Case) -> Study:
     else:
         study.series = Series(problem, study.start, frames, study.optimizer_for)
         study.description.report = SeriesReport(study.series, *shared)
+    study.description.report.prints_objective = False
     return study
 
 
@@ -136,7 +137,7 @@ def _require_expected(found: float, expected: float | None) -> None:
         raise KeyedError(
             ("problem", "background"),
             f"The readings give a conductivity {found / expected:.3g} times this one. Are the "
-            "voltages in mV for V, or the currents in mA for A? Say so under units.",
+            "voltages in mV for V, or the currents in mA for A? Set problem.units.",
         )
 
 
@@ -186,7 +187,8 @@ def _read(
     blank = [number for number in numbers if not np.nan_to_num(recording.frames[number]).any()]
     if 0 < len(blank) < len(numbers):
         warn(
-            f"{paths[0]}: {len(blank)} frames have no readings and are left out, first {blank[0]}."
+            f"{paths[0]}: {len(blank)} frames have no readings and are left out. The first of "
+            f"them is frame {blank[0]}."
         )
         numbers = [number for number in numbers if np.nan_to_num(recording.frames[number]).any()]
     return recording.protocol, {number: recording.frames[number] for number in numbers}

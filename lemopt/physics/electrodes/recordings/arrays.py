@@ -35,7 +35,7 @@ def arranged(
     """Where the shape leaves it open, frames and injections are rows, or else `by_columns`."""
     if not protocols:
         raise VoltagesAlone(
-            f'{request.path} holds voltages alone. Name their protocol, such as "adjacent".'
+            f'{request.path} holds only voltages. Name their protocol, such as "adjacent".'
         )
     given = np.atleast_1d(np.squeeze(values * 1.0))
     values = given.T if by_columns else given

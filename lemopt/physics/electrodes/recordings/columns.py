@@ -94,9 +94,12 @@ def _frames(request: Request, table: Table, roles: Roles) -> np.ndarray:
         # A time that most of a round shares is that of a frame. Otherwise each reading has its own.
         return times if np.bincount(times).min() > 0.6 * np.bincount(rounds)[0] else rounds
     if repeated and electrodes:
-        warn(f"{table.path} repeats its readings, and all are fitted as one. Add a column 'frame'.")
+        warn(
+            f"{table.path} repeats its readings, and all are fitted as one frame. For a time "
+            "series, add a column 'frame'."
+        )
     if times.any():
-        warn(f"{table.path}: the time changes within the one frame, so it is not read.")
+        warn(f"{table.path}: the times are ignored, because the readings form a single frame.")
     return one_frame
 
 
@@ -183,7 +186,9 @@ def _grid(request: Request, table: Table, roles: Roles) -> Recording:
     warn_of_unread(table, read)
     for protocol in protocols:
         if len(protocol) == len(values) and not _could_be_frames(values, protocol):
-            raise undecided(request, table, "its columns are too unlike to be frames")
+            raise undecided(
+                request, table, "its columns differ too much to be frames of one recording"
+            )
     factors = [request.factor("voltage", table.units[column]) for column in columns]
     return arranged(request, values * factors, protocols)
 

@@ -41,7 +41,7 @@ def read_goettingen(request: Request) -> Recording:
     if request.count != ELECTRODES:
         raise InputError(
             f"{path} is a recording of {ELECTRODES} electrodes, but the tank has {request.count}. "
-            "Is it another tank's?"
+            "Is it from another tank?"
         )
     if rest:
         warn(f"{path} ends within frame {count}, which is left out.")

@@ -87,7 +87,7 @@ def read_recording(request: Request, paths: Sequence[Path]) -> Recording:
     """The frames of all these files, in the first one's protocol."""
     first, *others = (_in_any_layout(replace(request, path=path)) for path in paths)
     if request.protocols and not any(_covers(p, first.protocol) for p in request.protocols):
-        warn(f"{paths[0]} has a protocol of its own, which counts. Remove the other one.")
+        warn(f"{paths[0]} has its own protocol, which is used. Remove the one that you gave.")
     frames = [aligned(other.protocol, other.frames, first.protocol) for other in others]
     return Recording(first.protocol, (request.sign or 1) * np.vstack([first.frames, *frames]))
 

@@ -44,8 +44,8 @@ class Request:
             return self._si(quantity, own or usual or given)
         if own and self._si(quantity, own) != self._si(quantity, given):
             warn(
-                f"{self.path} gives its {quantity} in {own}, which counts, but the {quantity} unit "
-                f"is set to {given}. Correct the one that is wrong."
+                f"{self.path} gives its {quantity} in {own}, but the {quantity} unit is set to "
+                f"{given}. The file's unit is used. Correct the one that is wrong."
             )
         return self._si(quantity, own or given)
 
@@ -57,7 +57,9 @@ class Request:
         """These choices mean nothing for this kind of file."""
         for key in keys:
             if getattr(self, key) is not None:
-                raise InputError(f"{self.path} has no {key} to choose. Remove that key.")
+                raise InputError(
+                    f"The key {key} does not apply to a file like {self.path}. Remove it."
+                )
 
     def _si(self, quantity: str, unit: str) -> float:
         factors = UNITS[quantity]

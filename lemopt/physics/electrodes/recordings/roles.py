@@ -70,7 +70,10 @@ def _chosen(request: Request, table: Table) -> int:
         return wanted - 1
     name = plain_name(re.sub(r"[(\[].*", "", str(wanted)))
     if table.names.count(name) != 1:
-        raise InputError(f"{table.path} has no one column {wanted!r}. It has {table.listing()}.")
+        how_many = "more than one" if name in table.names else "no"
+        raise InputError(
+            f"{table.path} has {how_many} column {wanted!r}. It has {table.listing()}."
+        )
     return table.names.index(name)
 
 
@@ -86,7 +89,7 @@ def warn_of_unread(table: Table, read: Sequence[int]) -> None:
     if unread:
         labels = ", ".join(map(table.label, unread[:8]))
         warn(
-            f"{table.path}: column {labels} is not read. The names that count are "
+            f"{table.path}: column {labels} is not read. The known names are "
             f"{', '.join(NAMES)}, with any unit as in 'current (mA)'."
         )
 
@@ -118,7 +121,8 @@ def _radians(request: Request, table: Table, unit: str) -> float:
         unit = "rad" if gathered and largest < 6.3 else "deg"
         if 0.1 < largest < 6.3:
             warn(
-                f"{table.path}: the phases are taken for {unit}. Write phase (deg) or phase (rad)."
+                f"{table.path}: the phase angles have no unit, and are read as {unit}. Name the "
+                "column phase (deg) or phase (rad)."
             )
         for column in columns:
             table.units[column] = table.units[column] or unit

@@ -32,17 +32,17 @@ def read_sciospec(request: Request) -> Recording:
             raise ValueError
     except (ValueError, IndexError):
         raise InputError(
-            f"{path} is cut short, or is no .eit frame as Sciospec's software saves it."
+            f"{path} is cut short, or is not an .eit frame as Sciospec's software saves it."
         ) from None
     if len(header) > MODE and header[MODE] != "1":
         raise InputError(
             f"{path} has measure mode {header[MODE]}, and only single-ended frames (mode 1) are "
-            "read. Record so, or export a table with the columns a, b, m, n and voltage."
+            "read. Record in that mode, or export a table with the columns a, b, m, n and voltage."
         )
     if len(channels) != count or not np.isin(pairs, channels).all():
         raise InputError(
             f"{path} drives the channels {pairs.min()} to {pairs.max()} and reads {len(channels)}, "
-            f"but the tank has {count} electrodes. Is it another tank's?"
+            f"but the tank has {count} electrodes. Is it from another tank?"
         )
     request.note_own_currents()
     amperes, volts = request.factor("current", "A"), request.factor("voltage", "V")

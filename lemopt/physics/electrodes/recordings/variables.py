@@ -148,7 +148,10 @@ def _from_patterns(request: Request, variables: Variables, voltages: str) -> Pro
         if request.injections or request.measurements:
             raise InputError(f"Name both injections and measurements in {request.path}.")
         if injections or measurements:
-            warn(f"{request.path}: {injections or measurements} is not read without its pair.")
+            warn(
+                f"{request.path}: {injections or measurements} is ignored, because the file needs "
+                "both injection and measurement patterns."
+            )
         return None
     currents, senses = (
         _as_columns(request, _chosen(request, variables, name))
@@ -158,8 +161,8 @@ def _from_patterns(request: Request, variables: Variables, voltages: str) -> Pro
     currents = currents * request.factor("current", usual=unit)
     if unit == "mA" and np.abs(currents).max() > MOST_CURRENT:
         warn(
-            f"{request.path}: {injections} comes to {np.abs(currents).max():.3g} A. If it is in "
-            "mA, as usual, say so or leave the current's unit out."
+            f"{request.path}: {injections} comes to {np.abs(currents).max():.3g} A. If the file "
+            "is in mA, set the current's unit to mA."
         )
     return Protocol.from_patterns(currents, senses)
 
@@ -215,9 +218,9 @@ def _amperes(request: Request, name: str, label: str) -> float:
         return request.factor("current")
     if isinstance(request.current_unit, Unstated):
         warn(
-            f"{request.path}: the currents of {name} are labelled mA and read so, although EIDORS "
-            "takes them for amperes. The conductivities depend on it. Set the current's unit to mA "
-            "or A."
+            f"{request.path}: the currents of {name} are labelled mA and are read as mA, although "
+            "EIDORS reads them as amperes. The conductivities depend on it. Set the current's unit "
+            "to mA or A."
         )
     return request.factor("current", usual="mA")
 
@@ -227,7 +230,7 @@ def _as_columns(request: Request, patterns: np.ndarray) -> np.ndarray:
     if patterns.ndim != 2 or request.count not in patterns.shape:
         raise InputError(
             f"{request.path} has patterns for {len(patterns)} electrodes, but the tank has "
-            f"{request.count}. Is it another tank's?"
+            f"{request.count}. Is it from another tank?"
         )
     patterns = patterns.real.astype(float)
     down, along = (np.abs(patterns.sum(axis=axis)).max() for axis in (0, 1))
