@@ -1,6 +1,7 @@
 # docker build -t lemopt .
 # docker run --rm -v "$PWD:/work" --user "$(id -u):$(id -g)" lemopt             # the main demo
 # docker run --rm -v "$PWD:/work" --user "$(id -u):$(id -g)" lemopt lemopt run case.toml --out results
+# Add -v "lemopt-kernels-$(id -u):/home/lemopt/.cache" to keep the compiled kernels between runs.
 ARG BASE=debian:13-slim
 FROM ${BASE}
 
@@ -11,9 +12,12 @@ COPY scripts/build-firedrake.sh scripts/check-python.sh scripts/constraints.txt 
 COPY run /opt/lemopt/
 RUN PIP_NO_CACHE_DIR=1 /opt/lemopt/run true && rm -rf /var/lib/apt/lists/*
 
-# Any user id may run the image, so the home, where compiled kernels go, is open to all.
-RUN useradd --home-dir /home/lemopt lemopt && install -d -m 1777 /home/lemopt /work
+# Any user id may run the image, so these folders are open to all. A new volume takes on the mode of
+# .cache. The image holds no kernels, since they are compiled for the processor that runs them.
+RUN useradd --home-dir /home/lemopt lemopt && \
+    install -d -m 1777 /home/lemopt /home/lemopt/.cache /work
 ENV HOME=/home/lemopt \
+    XDG_CACHE_HOME=/home/lemopt/.cache \
     PYOP2_CACHE_DIR=/home/lemopt/.cache/pyop2 \
     FIREDRAKE_TSFC_KERNEL_CACHE_DIR=/home/lemopt/.cache/tsfc
 COPY . /opt/lemopt
