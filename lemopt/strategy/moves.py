@@ -25,7 +25,6 @@ NECKS = (0.025, 0.06)  # half-widths that are cut; a wider cut finds more pairs,
 # share.
 GAP, PLANES, LESSER_HALF = 0.06, 40, 0.2
 WAIST = 0.35  # its largest section, over that of a cube of its volume; with more, a lung is cut
-NEAR_HALF = 0.35  # the share that each part keeps if there is no waist
 SPECK_WIDTH = 2  # in cells: what a smaller piece seems to gain is mostly the error of the mesh
 
 
@@ -148,8 +147,8 @@ def parted(phases: Envelope) -> list[Envelope]:
     return []
 
 
-def halved(phases: Envelope, needs_waist: bool = True) -> list[Envelope]:
-    """The phases with a large object cut at its waist, or if it needs none, near its middle."""
+def halved(phases: Envelope) -> list[Envelope]:
+    """The phases with a large object cut at its waist, if it has one."""
     stack = stack_of(phases)
     grid, pieces = stack.grid, large_objects(phases)
     if not pieces:
@@ -163,13 +162,35 @@ def halved(phases: Envelope, needs_waist: bool = True) -> list[Envelope]:
     sections = [np.histogram(row[: grid.owned], edges, weights=weights)[0] for row in heights]
     shares = total(grid.comm, np.array(sections))
     below = shares.cumsum(axis=1) - shares / 2
-    shares[np.abs(below - 0.5) > 0.5 - (LESSER_HALF if needs_waist else NEAR_HALF)] = np.inf
+    shares[np.abs(below - 0.5) > 0.5 - LESSER_HALF] = np.inf
     plane, slab = np.unravel_index(shares.argmin(), shares.shape)
-    if needs_waist and shares.min() / gap * piece.volume ** (1 / grid.dim) > WAIST:
+    if shares.min() / gap * piece.volume ** (1 / grid.dim) > WAIST:
         return []
     level = np.abs(heights[plane] - edges[slab] - gap / 2) - gap / 2
     level = np.where(grid.widened(piece.vertices, 2), level, np.inf)
     return [envelope_of(stack.with_values(topology.insert(stack, 0, level)))]
+
+
+def recast(phases: Envelope) -> Iterator[Envelope]:
+    """The phases with an object as two balls along its length, or one at the wall as a ball off it.
+
+    Two objects that have merged, and one that has reached the wall, seldom come free by descent.
+    """
+    stack = stack_of(phases)
+    grid = stack.grid
+    near_wall = 1.5 * grid.spacing - grid.shared(_depths)
+    for piece in (piece for piece in topology.components(stack) if piece.phase):
+        centre, variances, axes = _moments(grid, piece)
+        radius = grid.ball_radius(piece.volume / 2)
+        offset = axes[:, -1] * max(np.sqrt(variances[-1]), radius + grid.spacing)
+        pair = [np.linalg.norm(grid.points - centre - o, axis=1) for o in (offset, -offset)]
+        levels = [np.minimum(*pair) - radius] if radius > SPECK_WIDTH * grid.spacing else []
+        if anywhere(grid.comm, piece.vertices & grid.on_boundary):
+            levels.append(_ellipsoid(grid, piece))
+        rest = stack.with_values(topology.remove(stack, piece))
+        for level in levels:
+            values = topology.insert(rest, piece.phase, np.maximum(level, near_wall))
+            yield envelope_of(rest.with_values(values))
 
 
 def _opened(stack: Stack, radius: float) -> Stack:
@@ -185,12 +206,19 @@ def _opened(stack: Stack, radius: float) -> Stack:
 
 def _ellipsoid(grid: Simplices, piece: topology.Component) -> np.ndarray:
     """The level of a shape with the piece's centre and volume, and half its elongation."""
-    weights = (piece.vertices * grid.vertex_volumes)[: grid.owned] / piece.volume
-    offsets = grid.points - total(grid.comm, weights @ grid.points[: grid.owned])
-    moments = total(grid.comm, (offsets[: grid.owned].T * weights) @ offsets[: grid.owned])
-    variances, axes = np.linalg.eigh(moments + grid.spacing**2 * np.eye(grid.dim))
+    centre, variances, axes = _moments(grid, piece)
     stretch = variances**0.25 / np.prod(variances**0.25) ** (1 / grid.dim)
-    return np.linalg.norm(offsets @ axes / stretch, axis=1) - grid.ball_radius(piece.volume)
+    offsets = (grid.points - centre) @ axes
+    return np.linalg.norm(offsets / stretch, axis=1) - grid.ball_radius(piece.volume)
+
+
+def _moments(grid: Simplices, piece: topology.Component) -> tuple[np.ndarray, ...]:
+    """The centre, the variances along the principal axes in rising order, and those axes."""
+    weights = (piece.vertices * grid.vertex_volumes)[: grid.owned] / piece.volume
+    centre = total(grid.comm, weights @ grid.points[: grid.owned])
+    offsets = grid.points[: grid.owned] - centre
+    moments = total(grid.comm, (offsets.T * weights) @ offsets)
+    return centre, *np.linalg.eigh(moments + grid.spacing**2 * np.eye(grid.dim))
 
 
 def _depths(grid: Simplices) -> np.ndarray:

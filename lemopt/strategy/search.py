@@ -23,6 +23,9 @@ LEAST_GAIN, LEAST_RELATIVE_GAIN = 0.1, 1e-3
 # Before a stall a nucleus must also gain this share of the objective, since it may only be making
 # up for a shape that has not yet converged.
 EARLY_GAIN = 0.05
+# An object is not tried out if its removal first loses more than this many interfaces as long as
+# the domain. In tanks, the other objects made up for at most 31.
+MOST_LOSS = 50
 
 
 class TopologySearch:
@@ -64,19 +67,20 @@ class TopologySearch:
         course = self._course
         if not course.penalties.interface_cost or course.level.constraints:
             return None
-        if not moves.entangled(self._phases):
+        # Separate objects are recast one by one instead, in `adaptation`.
+        if self._has_objects or not moves.entangled(self._phases):
             return None
         return self._after_trial(moves.simplified(self._phases), self._margin / 3, 4 * HOPE)
 
     def adaptation(self) -> Envelope | None:
         """A removal, a nucleus or a cut that gains once the other interfaces have adapted."""
-        proposals = [*self._removals[:1], *self._nuclei(0, adapted=True)[:2]]
+        removals, others = self._removals[:1], self._nuclei(0, adapted=True)[:2]
         if self._has_objects:
-            # Where strong contrasts are possible, one round, mild object can imitate two.
-            faint = np.ptp(np.log(self._course.penalties.guidance.materials or [1])) < 1
-            cuts = moves.parted(self._phases) or moves.halved(self._phases, needs_waist=bool(faint))
-            proposals += self._ranked(cuts)
-        for proposal in sorted(proposals, key=lambda proposal: proposal.rank):
+            limit = self._present_score + MOST_LOSS * self._course.penalties.interface_cost
+            removals = [removal for removal in removals if removal.score < limit]
+            cuts = moves.parted(self._phases) or moves.halved(self._phases)
+            others += self._ranked([*cuts, *self._simplest(moves.recast(self._phases))])
+        for proposal in sorted(removals + others, key=lambda proposal: proposal.rank):
             if end := self._after_trial(proposal.phases, self._margin):
                 return end
         return None
@@ -122,6 +126,12 @@ class TopologySearch:
             return []
         sites = (self._ranked(sizes) for sizes in moves.nuclei(phases, sensitivity, least))
         return sorted((sizes[0] for sizes in sites if sizes), key=lambda best: best.rank)
+
+    def _simplest(self, candidates: Iterable[Envelope]) -> list[Envelope]:
+        """The one whose interfaces cost least, if they cost clearly less than the present ones."""
+        cost = self._course.penalties.of_interfaces
+        best = min(candidates, key=cost, default=self._phases)
+        return [best] if cost(best) < cost(self._phases) - self._margin else []
 
     def _gaining(self, proposals: list[Proposal], margin: float) -> Envelope | None:
         if proposals and proposals[0].rank < (False, self._present_score - margin):

@@ -12,7 +12,7 @@ from lemopt import Electrodes, InputError, Protocol
 from lemopt.core.simplices import Simplices
 from lemopt.errors import Caveat
 from lemopt.physics.electrodes.fit.misfit import assessment_of
-from lemopt.physics.electrodes.fit.roundness import ROUND, compactness
+from lemopt.physics.electrodes.fit.roundness import compactness
 from lemopt.physics.electrodes.model.solver import ElectrodeModel
 
 from commands import run_case
@@ -129,12 +129,14 @@ def test_the_short_jacobian_has_the_full_ones_hessian():
     assert short @ short.T == pytest.approx(full @ full.T, abs=1e-8 * (full**2).sum())
 
 
-def test_the_shape_prior_hardly_charges_a_disc_and_has_the_right_derivative():
+def test_the_shape_prior_does_not_charge_a_disc_and_has_the_right_derivative():
     mesh, prior = tank(32).mesh, compactness(3)
     x, y = fd.SpatialCoordinate(mesh)
-    assert prior.value(true_phases()) == pytest.approx(ROUND * np.pi / 2, rel=0.1)
+    for radius in (0.2, 0.5):
+        disc = lemopt.Envelope.from_shapes(mesh, [ball(mesh, (0.1, 0), radius), None])
+        assert 0 <= prior.value(disc) < 0.02 * lemopt.Perimeter().value(disc)
     bars = lemopt.Envelope.from_shapes(mesh, [x**2 + 9 * y**2 - 0.3, ball(mesh, (0, 0.6), 0.2)])
-    assert prior.value(bars) > 2 * ROUND * lemopt.Perimeter().value(bars)
+    assert prior.value(bars) > 0.3 * lemopt.Perimeter().value(bars)
     velocity = fd.as_vector([y * x, y + x * x])
     behind, ahead = (prior.value(bars.transported(velocity, t)) for t in (-1e-5, 1e-5))
     slope = applied(prior.cut_cell_derivative(bars), velocity)

@@ -6,7 +6,7 @@ import numpy as np
 
 from lemopt.envelope import Envelope
 from lemopt.physics.electrodes.fit.frame import Frame
-from lemopt.physics.electrodes.fit.roundness import EXCESS, ORGAN_EXCESS, compactness
+from lemopt.physics.electrodes.fit.roundness import compactness
 from lemopt.physics.electrodes.fit.specks import speckiness
 from lemopt.problems.guidance import Guidance
 
@@ -15,7 +15,7 @@ from lemopt.problems.guidance import Guidance
 PRIOR, MODEL_ERROR_SHARE = 40.0, 0.1
 # An object costs this many such interfaces. With less, small ones near the wall explain faults of
 # the electrodes; with more, small true ones are missed.
-PIECE_COST = 0.4
+PIECE_COST = 0.5
 # In a deep tank a plane model's artefacts explain about this share of the change, times the square
 # of the gains' falloff. An object must explain more, so a larger share misses weak ones.
 DEPTH_ERROR = 0.08
@@ -35,10 +35,9 @@ def priced(frame: Frame, misfit: float, weight: float) -> Guidance:
     model_error = max(misfit - 2 * target.noise_misfit, 0)
     depth_error = instrument.body.gains.falloff**2 * target.empty_misfit
     artefact = MODEL_ERROR_SHARE * model_error + DEPTH_ERROR * depth_error
-    excess = ORGAN_EXCESS if instrument.is_unexplained else EXCESS
     return Guidance(
         perimeter_weight=weight,
-        regularizer=compactness(len(frame.contrasts), excess),
+        regularizer=compactness(len(frame.contrasts)),
         piece_cost=PIECE_COST + artefact / (interface_cost or np.inf),
         extra_pieces=partial(_for_specks, frame),
     )

@@ -20,7 +20,6 @@ from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.geometry.stack import Stack
 from lemopt.motion.topology import components, insert
 from lemopt.physics.electrodes.fit.contrasts import Contrasts
-from lemopt.physics.electrodes.fit.roundness import ROUND
 from lemopt.physics.electrodes.fit.specks import polarizability, speckiness
 from lemopt.problems.base import Problem
 
@@ -65,8 +64,9 @@ class Probes:
         self.rows = joined(grid.comm, jacobian(cells, changes))
         self._slopes = joined(grid.comm, slopes)
 
-        self._guidance = problem.guidance(phases)
-        self._interface_cost = self._guidance.perimeter_weight * grid.length ** (grid.dim - 1)
+        guidance = problem.guidance(phases)
+        self._piece_cost = guidance.piece_cost
+        self._interface_cost = guidance.perimeter_weight * grid.length ** (grid.dim - 1)
         # The present objects can change their shapes to imitate part of a ball's effect, at a cost.
         self._modes = _shape_modes(jacobian, stack) / np.sqrt(self._interface_cost)
         self.radius = grid.ball_radius(grid.volume)
@@ -74,7 +74,7 @@ class Probes:
     def hidden(self) -> np.ndarray:
         """At each place, the radius of the largest ball that would be too faint to be detected."""
         volumes = self._stack.grid.volume * RADII**self._stack.grid.dim
-        least_curvatures = 2 * self._costs(RADII, volumes) / volumes**2  # they fall with the radius
+        least_curvatures = 2 * self._costs(volumes) / volumes**2  # they fall with the radius
         curvatures = self._curvatures(self.rows, adapted=True)
         return np.interp(-curvatures, -least_curvatures, self.radius * RADII)
 
@@ -106,7 +106,7 @@ class Probes:
         curvatures = self._curvatures(self.rows, adapted)
         gains = -self._slopes[:, None] * volumes - curvatures[:, None] * volumes**2 / 2
         # A trial also moves and deforms the ball, so it is proposed if it gains half its cost.
-        return gains - self._costs(RADII, volumes) / (2 if adapted else 1)
+        return gains - self._costs(volumes) / (2 if adapted else 1)
 
     def _broad_gains(self, size: float, adapted: bool) -> np.ndarray:
         """The same for a ball of this size at its best contrast, as phases × places."""
@@ -117,7 +117,7 @@ class Probes:
         fullest = self._polarizabilities[:, None] * grid.volume * size**grid.dim
         volumes = np.clip(-slopes / curvatures, np.minimum(fullest, 0), np.maximum(fullest, 0))
         gains = -slopes * volumes - curvatures * volumes**2 / 2
-        return gains - self._costs(size, volumes) / (2 if adapted else 1)
+        return gains - self._costs(volumes) / (2 if adapted else 1)
 
     def _curvatures(self, rows: np.ndarray, adapted: bool) -> np.ndarray:
         curvatures, modes = np.sum(rows**2, axis=1), self._modes
@@ -135,12 +135,10 @@ class Probes:
         obstacles = Neighbours(np.vstack([Surface.of(grid).points, interfaces]))
         return CLEARANCE * obstacles.nearest(self.places)[0]
 
-    def _costs(self, sizes: np.ndarray | float, volumes: np.ndarray) -> np.ndarray:
+    def _costs(self, volumes: np.ndarray) -> np.ndarray:
         """What the strategy would charge for new balls that act as these volumes V."""
-        grid, guidance = self._stack.grid, self._guidance
-        surfaces = grid.dim * grid.volume * sizes ** (grid.dim - 1) / self.radius
-        pieces = guidance.piece_cost * (1 + speckiness(np.abs(volumes), self._strongest))
-        return pieces * self._interface_cost + guidance.perimeter_weight * ROUND * surfaces
+        pieces = 1 + speckiness(np.abs(volumes), self._strongest)
+        return pieces * self._piece_cost * self._interface_cost
 
 
 def _lattice_cells(grid: Simplices) -> np.ndarray:

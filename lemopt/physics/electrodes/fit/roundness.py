@@ -1,6 +1,7 @@
-"""A prior that asks objects to be compact, and hardly to be small.
+"""A prior that asks objects to be compact, whatever their size.
 
-A plain perimeter shrinks what the electrodes barely see, yet lets thin shapes imitate two objects.
+A plain perimeter lets thin shapes imitate two objects. It also shrinks what the electrodes barely
+see, and so moves it towards the wall, where a smaller object has the same effect.
 """
 
 from functools import lru_cache
@@ -13,14 +14,15 @@ from lemopt.physics.electrodes.fit.objects import regions_of
 from lemopt.problems.base import Problem
 from lemopt.problems.measures import Perimeter
 
-ROUND, EXCESS = 0.4, 4.0  # the weights of a ball's surface, and of what an object has beyond it
-ORGAN_EXCESS = 2.5  # with more, a lung is cut into two round parts
+# The weight of the surface that an object has beyond a ball's. With more, corners are rounded and a
+# lung is cut into two round parts.
+EXCESS = 2.5
 
 
-def compactness(count: int, excess: float = EXCESS) -> Problem:
+def compactness(count: int) -> Problem:
     """For this many phases. Where two objects touch, each has its own surface."""
     objects = 1.0 * (np.arange(count) > 0)
-    return excess * Perimeter(objects + objects[:, None]) - (excess - ROUND) * BallSurfaces()
+    return EXCESS * (Perimeter(objects + objects[:, None]) - BallSurfaces())
 
 
 class BallSurfaces(Problem):
