@@ -102,6 +102,11 @@ def test_a_moved_rod_is_no_conductor_and_one_that_stays_is_not_listed():
     assert assessment_of(problem, phases).vacated == [pytest.approx([-0.45, 0.2], abs=0.05)]
 
 
+def test_a_weak_object_that_has_left_the_reference_is_not_passed_off_as_its_opposite():
+    with pytest.warns(Caveat, match=r"weak object near \(-0.4\d?, "):
+        reconstruct(recorded(), recorded([(-0.4, 0, 0.3, 0.3, 0.9)], seed=1))
+
+
 @pytest.mark.filterwarnings("ignore:The reference is not empty")
 def test_a_breath_is_found_in_a_chest_whose_outline_and_electrodes_are_not_as_said():
     turns = np.radians(90 + 22.5 * np.arange(16) + np.random.default_rng(0).normal(0, 2.5, 16))
@@ -179,7 +184,7 @@ def test_a_layer_specks_and_a_change_with_no_edges_are_warned_of():
     assert "layer at the wall" in doubts_about(layer)
     assert doubts_about(recorded() * 1.1) == ""
     specks = [ball(mesh, (x, y), 0.06) for x in (-0.45, 0.45) for y in (-0.25, 0.25)]
-    assert "4 of the objects are specks" in doubts_about(recorded(lungs(0.9)), specks)
+    assert "4 of the objects are tiny" in doubts_about(recorded(lungs(0.9)), specks)
     ramp, sides = recorded(field=lambda x, y: 1 + 0.1 * x), [(-0.5, 0), (0.5, 0)]
     assert "smooth image" in doubts_about(ramp, *(ball(mesh, side, 0.3) for side in sides))
 

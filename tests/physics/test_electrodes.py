@@ -191,7 +191,7 @@ def deep(readings):
         (OPPOSITE, Protocol.named("opposite", 16, ordering="pyeit"), None, "sign = -1"),
         (ADJACENT, Protocol.named("adjacent", 16, ordering="rotating"), np.abs, "rotating"),
         (ADJACENT, Protocol.named("adjacent", 16, ordering="rotating"), deep, "rotating"),
-        (ADJACENT, ADJACENT, lambda v: np.random.default_rng(0).normal(size=208), "no likeness"),
+        (ADJACENT, ADJACENT, lambda v: np.random.default_rng(0).normal(size=208), "does not match"),
         (ADJACENT, Protocol.named("skip-3", 16), None, "protocol = 'skip-3'"),
         (
             DRIVEN,

@@ -79,7 +79,7 @@ def test_magnitudes_whose_sign_is_open_are_left_out_or_refused():
 
     with pytest.warns(Caveat, match="32 of them could have either sign"):
         fit(16)
-    with pytest.raises(InputError, match="lost their sign"):
+    with pytest.raises(InputError, match="signs cannot be recovered"):
         fit(8)
 
 
@@ -152,7 +152,7 @@ def test_dropped_electrodes_leave_a_blind_side_and_a_warning():
 
     on_the_left = (np.abs(ADJACENT.drives) + np.abs(ADJACENT.senses))[:, 1:8].any(axis=1)
     (whole, none), (half, (warning,)) = seen(True), seen(~on_the_left)
-    assert not none and whole.share(0.2) == 0 and "could hide" in warning
+    assert not none and whole.share(0.2) == 0 and "would not be detected" in warning
     assert half.places[half.hidden > 0.2, 0].max() < 0.2
 
 

@@ -84,19 +84,24 @@ class Assessment:
             )
         if (specks := self._count_specks()) >= MANY_SPECKS:
             found["specks"] = (
-                f"{specks} of the objects are specks. Together they may stand for a broad, faint "
-                "change or for errors of the model. Compare them with the smooth image."
+                f"{specks} of the objects are tiny. They may be artefacts of a broad, faint change "
+                "or of the model's error. Compare them with the smooth image."
             )
         if self._could_be_a_layer():
             found["layer"] = (
                 f"The conductivity as a whole is fitted as {self.drift:.3g} times the reference's. "
-                "That drift cannot be told from a layer at the wall, which the result would then "
-                "miss, or show as a core of the opposite contrast."
+                "A layer at the wall would give the same readings. The result would miss such a "
+                "layer, or show a central object of the opposite contrast."
             )
         if self.vacated:
             found["vacated"] = (
                 f"What the reference had near {' and '.join(map(written, self.vacated))} has "
                 "moved, changed or gone. It is listed only where it is now."
+            )
+        if (place := self._undone_trace()) is not None:
+            found["ghost"] = (
+                f"The reference seems to have had a weak object near {written(place)}. What is "
+                "listed there may be only its absence."
             )
         return found
 
@@ -123,6 +128,18 @@ class Assessment:
     def _count_specks(self) -> int:
         grid = self.instrument.model.grid
         return sum(each.size < grid.volume * SPECK_RADIUS**grid.dim for each in self.objects)
+
+    def _undone_trace(self) -> np.ndarray | None:
+        """The place of a trace in the reference, if an object of the opposite contrast is there."""
+        if self.instrument.trace is None:
+            return None
+        (place, log), grid = self.instrument.trace, self.instrument.model.grid
+        for each in self.objects:
+            reach = grid.ball_radius(each.size) + self.imager.lattice.side
+            is_opposite = (each.conductivity - self.instrument.body.conductivity) * log < 0
+            if is_opposite and np.linalg.norm(each.centre - place) < reach:
+                return place
+        return None
 
     def _could_be_a_layer(self) -> bool:
         grid, drift = self.instrument.model.grid, self.drift - 1

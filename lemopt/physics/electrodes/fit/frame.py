@@ -165,7 +165,8 @@ class Frame:
         slopes = np.pad(slopes, ((0, 0), (len(target) + 1, 0)))
         for row, part in zip(slopes, unknowns.phases):
             by_log = self._blend.by_log_conductivity(self.parts.fractions, part)
-            change = self.model.by_conductivity(self.remains.factors * by_log)
+            cells = np.flatnonzero(by_log)
+            change = self.model.by_conductivity(cells, (self.remains.factors * by_log)[cells])
             row[: len(target)] = self.scale * target.change(change)
         self._by_contrasts, basis = slopes, np.linalg.qr(self._by_drift.T)[0]
         slopes = slopes - slopes @ basis @ basis.T

@@ -1,6 +1,7 @@
 """How the residuals of a fit answer changes of its objects, and changes that it does not model."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -69,8 +70,9 @@ class Linearization:
         steps = (grid.cell_means(grid.points) - grid.bounds[0]) * BLOCKS[grid.dim] / grid.length
         sizes = np.ceil(np.ptp(grid.bounds, axis=0) * BLOCKS[grid.dim] / grid.length).astype(int)
         blocks = np.ravel_multi_index(tuple(steps.astype(int).T), tuple(sizes))
-        sigma = self._blend(self._fractions)
-        return self._rows([sigma * (blocks == k) for k in np.unique(joined(grid.comm, blocks))])
+        used, cells = np.unique(joined(grid.comm, blocks)), np.arange(len(blocks))
+        entries = self._blend(self._fractions), (np.searchsorted(used, blocks), cells)
+        return self._rows(sparse.csr_array(entries, (len(used), len(cells))))
 
     def _response(self, region: Region, part: int, ratio: float) -> Response:
         grid, pieces = self._stack.grid, self._stack.pieces
@@ -87,7 +89,7 @@ class Linearization:
         shape = (len(sides), len(grid.cells))
         to_cells = sparse.csr_array((shares, (np.arange(len(sides)), pieces.cells)), shape)
         by_contrast = self._blend.by_log_conductivity(self._fractions, part)
-        rows = self._rows([by_contrast, *(gains @ to_cells)])
+        rows = self._rows(sparse.csr_array(np.vstack([by_contrast, gains @ to_cells])))
         moments = gains @ np.column_stack([offsets / region.size, np.ones(len(sides))])
         sizes = grid.vertex_sizes[grid.cells[pieces.cells]].mean(axis=1)
         weighted, surface = total(grid.comm, np.array([sizes, sizes**0]) @ pieces.measures)
@@ -95,10 +97,13 @@ class Linearization:
         moments = total(grid.comm, moments)
         return Response(rows[1:], moments, rows[0], ratio, region.size, radius, spacing)
 
-    def _rows(self, changes: list[np.ndarray]) -> np.ndarray:
-        """For each change of the blend's conductivity in the cells."""
-        model, target = self._model, self._target
-        rows = [target.change(model.by_conductivity(self._to_model * each)) for each in changes]
+    def _rows(self, changes: sparse.csr_array) -> np.ndarray:
+        """For each row of changes of the blend's conductivity in the cells."""
+        target, rows = self._target, []
+        for start, end in pairwise(changes.indptr):
+            cells = changes.indices[start:end]
+            change = changes.data[start:end] * self._to_model[cells]
+            rows.append(target.change(self._model.by_conductivity(cells, change)))
         padded = self._drift * np.pad(rows, ((0, 0), (0, len(self.residuals) - len(target))))
         return padded - padded @ self._by_drift @ self._by_drift.T
 

@@ -20,10 +20,11 @@ USUAL, SURPRISING = 1.2, 2.0
 FLAWS = {
     "poor": "The fit is poor",
     "smooth": "The smooth image explains clearly more than the objects do",
-    "specks": "Many of the objects are specks",
+    "specks": "Many of the objects are tiny",
     "layer": "The drift could stand for a layer at the wall",
     "vacated": "An object of the reference has moved, changed or gone",
-    "unfinished": "The search reached the iteration limit, stuck or missed its constraints",
+    "ghost": "An object may be only the absence of one that the reference had",
+    "unfinished": "The fit did not converge within its iterations or constraints",
 }
 
 

@@ -35,8 +35,8 @@ def declared(grid: Simplices, structure: Structure, ratios: np.ndarray) -> np.nd
     if isinstance(structure, Mapping):
         if not set(structure) < set(others := range(1, len(ratios))):
             raise InputError(
-                f"The structure may hold some of the phases 1 to {len(others)}, but not all, and "
-                f"has {sorted(structure)}. Leave a phase for the change."
+                f"The structure has the phases {sorted(structure)}. It may have some of the phases "
+                f"1 to {len(others)}, but must leave one for the objects that have changed."
             )
         phases = Envelope.from_shapes(grid.mesh, [structure.get(phase) for phase in others])
         return Blend(ratios)(stack_of(phases).fractions.T)

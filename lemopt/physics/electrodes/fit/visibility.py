@@ -34,7 +34,7 @@ class Visibility:
         found = []
         if (share := self.share(LARGE)) > BLIND:
             found.append(
-                f"An object of radius {LARGE * self.radius:.2g} could hide from these readings in "
+                f"An object of radius {LARGE * self.radius:.2g} would not be detected in "
                 f"{share:.0%} of the domain, around {written(self.places[self.hidden.argmax()])}."
             )
         if len(self.twins) > BLIND * len(self.places):

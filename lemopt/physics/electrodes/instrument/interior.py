@@ -25,6 +25,7 @@ from lemopt.relaxation.lattice import Lattice
 # The peak of log σ from which a reference is not empty. Six laboratories' empty tanks have at most
 # 0.15, and a rod of a seventh of the radius gives 1.5.
 OCCUPIED = 0.4
+TRACE = 0.1  # a lower peak counts only if the opposite change is later found at its very place
 MOST_READINGS, MODES = 400, 100  # more would take longer, and show no more
 PASSES = 5  # of Gauss–Newton
 # Each pass expects conductivity to vary where the last one found it to, and this share elsewhere.
@@ -38,6 +39,12 @@ MARGIN = 0.25  # of the body's radius: how far an object's blur reaches beyond t
 class Interior:
     logs: np.ndarray  # of the conductivity, on the lattice, with a median of 0
     misplacement: float  # the share of the readings that is due to misplaced electrodes
+    is_faint: bool = False  # then the reference may well be empty
+
+    def trace(self, lattice: Lattice) -> tuple[np.ndarray, float] | None:
+        """The place and the logarithm of the peak, if that could be a weak object."""
+        peak = np.abs(self.logs).argmax()
+        return (lattice.places[peak], self.logs[peak]) if abs(self.logs[peak]) > TRACE else None
 
     def objects(self, lattice: Lattice, radius: float) -> list[np.ndarray]:
         """The field around each connected core, and 0 elsewhere."""
@@ -53,8 +60,8 @@ class Interior:
 
 def find_interior(
     model: ElectrodeModel, protocol: Protocol, body: Body, centres: np.ndarray
-) -> Interior | None:
-    """None if the reference is that of the `body` as it was calibrated."""
+) -> Interior:
+    """How the reference differs from the `body` as it was calibrated."""
     rows = np.flatnonzero(np.isfinite(body.baseline))
     rows = np.sort(np.random.default_rng(0).permutation(rows)[:MOST_READINGS])
     protocol, reference = protocol[rows], (body.baseline * body.gains.factors)[rows]
@@ -75,7 +82,7 @@ def find_interior(
         amounts = fit_effects(misses, families, expected, floor).amounts
         logs = logs + np.clip(amounts["interior"] @ modes - logs, -1, 1)
         if count == 0 and np.abs(logs - np.median(logs)).max() < OCCUPIED:
-            return None
+            return Interior(logs - np.median(logs), 0.0, is_faint=True)
         changes = [amounts[name] @ shape for name, shape in shapes.items()]
         log_gains = log_gains + log_factor(np.sum(changes, axis=0))
         freedom = np.sqrt(np.abs(logs) / np.abs(logs).max() + ELSEWHERE)

@@ -76,13 +76,13 @@ def require_no_mistake(
                 other_misfit, cause = found, mistake
     if other_misfit < misfit / 2:
         raise InputError(
-            f"An empty tank misses the {what} by {misfit:.0%}, but only by {other_misfit:.0%} if "
-            f"{cause}."
+            f"The model of an empty tank differs from the {what} by {misfit:.0%}. It would differ "
+            f"by only {other_misfit:.0%} if {cause}."
         )
     if misfit > UNRELATED:
         raise InputError(
-            f"An empty tank bears no likeness to the {what} ({misfit:.0%} misfit). Check the "
-            "protocol and its ordering, the electrodes' numbers, and the column or variable."
+            f"The model of an empty tank does not match the {what} ({misfit:.0%} misfit). Check "
+            "the protocol and its ordering, the electrodes' numbers, and the column or variable."
         )
     if scale < 0:
         raise InputError(

@@ -47,7 +47,8 @@ class Instrument:
 
     `protocol` is the given one less any ground. `plain` is the body with the given `structure`
     alone, and `body` also has the `interior` that the reference shows, if it shows any.
-    `model_error` is 0 for an empty reference. `driven` is as for `ElectrodeFit`.
+    `model_error` is 0 for an empty reference, which may yet have the `trace` of a weak object.
+    `driven` is as for `ElectrodeFit`.
     """
 
     def __init__(
@@ -91,6 +92,7 @@ class Instrument:
         measured = None if self.absolute else basis
         self.body = self.plain = Body.of(model, self.protocol, fit, measured, self._spans)
         self.interior: Interior | None = None
+        self.trace: tuple[np.ndarray, float] | None = None
         self.model_error = 0.0
         if measured is not None:
             self._look_inside(measured)
@@ -184,8 +186,8 @@ class Instrument:
         known = np.isfinite(readings)
         if (open_signs := np.count_nonzero(known & (self._signs == 0))) > known.sum() / 4:
             raise InputError(
-                f"The readings of the {what} are magnitudes that lost their sign, which this "
-                "protocol does not fix. Export signed voltages."
+                f"The readings of the {what} are magnitudes, and with this protocol their signs "
+                "cannot be recovered. Export signed voltages."
             )
         if open_signs:
             warn(
@@ -202,10 +204,11 @@ class Instrument:
                 "left out. Check for a loose electrode or a dead channel."
             )
         interior = find_interior(model, self.protocol, plain, self.centres)
-        if interior is None and plain.gains.warp <= MISPLACED:
+        if interior.is_faint and plain.gains.warp <= MISPLACED:
+            self.trace = interior.trace(model.grid.shared(Lattice))
             return
         error = plain.gains.warp
-        if interior is not None:
+        if not interior.is_faint:
             factors = np.exp(model.grid.shared(Lattice).to_cells @ interior.logs)
             firm, structure = self._signs != 0, plain.structure * factors
             fit = calibrate(model, self.protocol, reference, firm, structure)

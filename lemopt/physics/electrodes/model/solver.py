@@ -62,7 +62,7 @@ class ElectrodeModel:
 
     def gradients(self, cells: np.ndarray | slice) -> np.ndarray:
         """∇ of the unit potentials, as (cells, d, electrodes): ∂Z/∂σ_cell = −|cell| GᵀG."""
-        at_corners = self.potentials[self.grid.cells[cells]]
+        at_corners = self.potentials.take(self.grid.cells[cells], axis=0)
         return self.grid.gradients[cells].transpose(0, 2, 1) @ at_corners
 
     def densities(self, protocol: Protocol, cells: np.ndarray) -> np.ndarray:
@@ -78,12 +78,11 @@ class ElectrodeModel:
         potentials = self.potentials[: self.grid.owned]
         return -couplings(self.grid, slice(None), potentials, potentials @ weights)
 
-    def by_conductivity(self, change: np.ndarray) -> np.ndarray:
-        """The change of Z, to first order, for a change of σ in each cell."""
-        cells = np.flatnonzero(change)
-        gradients = self.gradients(cells)
-        weighted = gradients * (change * self.grid.volumes)[cells, None, None]
-        return -total(self.grid.comm, np.tensordot(weighted, gradients, ([0, 1], [0, 1])))
+    def by_conductivity(self, cells: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """The change of Z, to first order, for a change of σ in these cells."""
+        gradients = self.gradients(cells).reshape(-1, len(self.areas))
+        weights = np.repeat(change * self.grid.volumes[cells], self.grid.dim)
+        return -total(self.grid.comm, (gradients.T * weights) @ gradients)
 
     def by_impedances(self) -> np.ndarray:
         """∂Z/∂log z_l = ∫ (u − U_l)⊗(u − U_l) / z_l over electrode l, stacked."""

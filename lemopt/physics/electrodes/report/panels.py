@@ -25,7 +25,7 @@ def draw_blind_spots(seen: Visibility, picture: Picture, raster: Raster, axes: A
     axes.set_title("where an object could hide")
     legend = f"of radius {sizes[0]:.2g} (grey) or {sizes[1]:.2g} (dark)"
     if not seen.share(SMALL):
-        legend = f"nowhere, if its radius is above {seen.hidden.max(initial=0):.2g}"
+        legend = f"nowhere, for a radius above {seen.hidden.max(initial=0):.2g}"
     elif len(seen.places) > 20:
         smooth, nearest = (
             griddata(seen.places, seen.hidden, raster.centres, way) for way in ("linear", "nearest")

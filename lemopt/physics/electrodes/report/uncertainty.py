@@ -16,7 +16,7 @@ from lemopt.physics.electrodes.fit.objects import Region
 from lemopt.rendering import Picture
 from lemopt.results.plots import Panel
 
-LEGEND = "pale: the size; cross: the centre"
+LEGEND = "band: of the size; cross: of the centre"
 DOUBT = "; ?: barely supported"
 
 
