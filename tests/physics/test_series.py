@@ -67,7 +67,7 @@ def test_an_interrupted_series_resumes(case, tmp_path, monkeypatch):
 
 def test_searches_that_are_cut_short_are_reported_and_an_empty_tank_is_not(case, tmp_path):
     settings = ['problem.data=["frame8.txt", "frame9.txt"]', "optimizer.iterations=1"]
-    assert "iteration limit" in run_case(case, tmp_path / "a", *settings)["warnings"][0]
+    assert "did not converge" in run_case(case, tmp_path / "a", *settings)["warnings"][0]
     empty = run_case(case, tmp_path / "b", "problem.data=empty.txt")
     assert empty["objects"] == [0, 0] and not empty["warnings"]
 

@@ -30,7 +30,7 @@ from lemopt.physics.electrodes.model.solver import simulate_readings
 from lemopt.physics.electrodes.recordings.arrays import VoltagesAlone
 from lemopt.physics.electrodes.recordings.readings import aligned, read_recording
 from lemopt.physics.electrodes.recordings.recording import Request
-from lemopt.physics.electrodes.report.reports import SeriesReport, TankReport
+from lemopt.physics.electrodes.report.reports import SeriesReport, TankReport, conductivity_to_si
 from lemopt.physics.electrodes.tanks import case_electrodes
 from lemopt.physics.synthetic import fits_the_truth
 
@@ -83,12 +83,12 @@ def build(case: Case) -> Study:
             with at("frame", number):
                 prepared[number] = frame_of(problem).instrument.readings(frame)
     study.problem = problem
-    # In 2D the unit of length drops out: what the model knows is conductivity × depth.
-    to_si = UNITS["length"][settings["units"]["length"]] ** (2 - study.mesh.geometric_dimension)
+    unit = settings["units"]["length"]
+    to_si = conductivity_to_si(unit, study.mesh.geometric_dimension)
     _require_expected(problem.background * to_si, settings["background"])
     if not domain.has_start(case):
         study.start = problem.start()
-    shared = (list(sigmas), study.description.names, to_si, prepared)
+    shared = (list(sigmas), study.description.names, unit, prepared)
     if len(frames) == 1:
         study.description.report = TankReport(problem, *shared)
     else:

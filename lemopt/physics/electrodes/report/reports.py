@@ -11,6 +11,7 @@ from lemopt.core.parallel import on_rank
 from lemopt.core.raster import Raster
 from lemopt.envelope import Envelope, stack_of
 from lemopt.formats.atomic import replacing
+from lemopt.formats.units import UNITS
 from lemopt.physics.electrodes.fit.errors import Errors
 from lemopt.physics.electrodes.fit.misfit import (
     ElectrodeFit,
@@ -35,18 +36,19 @@ MOST_LISTED = 12  # objects, in what the command prints
 
 
 class TankReport(Report):
-    """`frames` has each frame's readings by its number, as the instrument has prepared them."""
+    """`unit` is that of lengths, and `frames` has each frame's prepared readings by its number."""
 
     def __init__(
         self,
         problem: ElectrodeFit,
         sigmas: Sequence[float],
         names: Sequence[str],
-        to_si: float,
+        unit: str,
         frames: Mapping[int, np.ndarray],
     ) -> None:
         super().__init__(sigmas, penalty_in_objective=True, may_be_empty=True)
-        self._problem, self._names, self._to_si = problem, names, to_si
+        self._problem, self._names, self._unit = problem, names, unit
+        self._to_si = conductivity_to_si(unit, problem.electrodes.mesh.geometric_dimension)
         self._frame, self._begun = next(iter(frames)), False
         self._differences = Differences(frame_of(problem).imager, list(frames.values()))
         self._centres = problem.electrodes.centres()
@@ -86,6 +88,12 @@ class TankReport(Report):
             f"They explain {summary['explained_percent']:.1f} % of the change; the readings are "
             f"fitted to {summary['misfit_percent']:.2f} %.",
         ]
+        if listed:
+            siemens = "S/m" if self._centres.shape[1] == 3 else "S (S/m times the depth)"
+            lines.append(
+                f"Lengths are in {self._unit}, and conductivities in {siemens}. The background has "
+                f"{self._to_si * self._problem.background:.3g}."
+            )
         if abs(drift := 100 * (summary["drift"] - 1)) >= 0.5:
             lines.append(f"The conductivity as a whole has drifted by {drift:+.1f} %.")
         if (blind := summary["blind_percent"]) >= 1:
@@ -149,10 +157,10 @@ class SeriesReport(TankReport):
         series: Series,
         sigmas: Sequence[float],
         names: Sequence[str],
-        to_si: float,
+        unit: str,
         frames: Mapping[int, np.ndarray],
     ) -> None:
-        super().__init__(series.problem, sigmas, names, to_si, frames)
+        super().__init__(series.problem, sigmas, names, unit, frames)
         self._series = series
 
     def findings(self, phases: Envelope) -> dict[str, Any]:
@@ -197,6 +205,11 @@ class SeriesReport(TankReport):
 
     def _write_objects(self, folder: Path, phases: Envelope) -> None:
         self._list(folder, phases, self._series.findings)
+
+
+def conductivity_to_si(unit: str, dim: int) -> float:
+    """In 2D the unit of length drops out: what the model knows is conductivity × depth."""
+    return UNITS["length"][unit] ** (2 - dim)
 
 
 def _give_or_take(error: float) -> str:
