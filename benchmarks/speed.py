@@ -158,6 +158,7 @@ def band(folder):
 
 
 def main():
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     parts = {part.__name__: part for part in (iteration, whole, design, taped, growth, ranks, band)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter

@@ -18,7 +18,7 @@ from lemopt.geometry.splitting import SOLVING_SNAP, Split
 from lemopt.geometry.stack import Stack
 
 PAIR_BASE = 1000  # above any number of phases
-LITTER = 20_000  # cells of discarded meshes, after which they are collected
+LITTER = 60_000  # cells of discarded meshes, about 150 MB, after which they are collected
 MULTIGRID_SNAP = 1e-2  # in cells: thinner slivers would stall an iterative solver
 
 
