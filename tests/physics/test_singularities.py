@@ -38,3 +38,12 @@ def test_the_tip_of_a_shallow_pit_is_voided():
 
     found = voided_points(dented(fd.BoxMesh(12, 2, 4, 2, 1, 2 / 3), cone))
     assert found == pytest.approx(np.array([[1, 0.5, 1 / 3]]))
+
+
+def test_a_notch_that_the_part_keeps_is_warned_of():
+    mesh = dented(fd.RectangleMesh(12, 2, 2, 1), lambda p: np.maximum(0.5 - abs(p[:, 0] - 1), 0))
+    stress = Structure(mesh, [1, 1e-4], 0.3, [{2: [1, 1]}], 1).stress(0)
+    (warning,) = stress.result_warnings(Envelope.from_shapes(mesh, [None]))
+    assert "sharp inner corner" in warning
+    fillet = fd.SpatialCoordinate(mesh) - fd.as_vector([1, 0.5])
+    assert not stress.result_warnings(Envelope(mesh, [0, fd.dot(fillet, fillet) - 0.03]))

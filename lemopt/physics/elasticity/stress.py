@@ -270,13 +270,19 @@ class PeakStress(StressNorm):
         raise NoFunctional("A peak has no derivative. Use that of smoothed().")
 
     def result_warnings(self, phases: Envelope) -> list[str]:
-        if self.on_fitted_mesh(phases)[1].body.degree == 2:
-            return []
-        return [
-            "This mesh is too large for quadratic elements, so the peak stress comes from linear "
-            "ones. At fillets and in thin members that bend, the true stress is higher. "
-            "Leave a margin, or check the exported part."
-        ]
+        found, in_phase = [], stack_of(phases).lowest == self.phase
+        if anywhere(self.body.grid.comm, free_corners(self.body) & in_phase):
+            found.append(
+                "The part has a sharp inner corner of the domain, where the true stress is "
+                "infinite and the reported peak depends on the mesh. Round it in the geometry."
+            )
+        if self.on_fitted_mesh(phases)[1].body.degree != 2:
+            found.append(
+                "This mesh is too large for quadratic elements, so the peak stress comes from "
+                "linear ones. At fillets and in thin members that bend, the true stress is higher. "
+                "Leave a margin, or check the exported part."
+            )
+        return found
 
     def smoothed(self) -> Problem:
         return self._smoothed
