@@ -1,7 +1,7 @@
 """The errors and warnings that lemopt raises on purpose."""
 
+import inspect
 import re
-import sys
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator
@@ -44,7 +44,8 @@ def warn(sentence: str) -> None:
 
 def _users_level() -> int:
     """The stack level, seen from the caller, of the line that first called into lemopt."""
-    modules = [f.f_globals.get("__name__", "") for f, _ in traceback.walk_stack(sys._getframe(1))]
+    _, *callers = traceback.walk_stack(inspect.currentframe())
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in callers]
     # warnings.warn does not count the frames of an import.
     counted = [name for name in modules if not name.startswith("importlib._bootstrap")]
     return 2 + max(depth for depth, name in enumerate(counted) if name.split(".")[0] == "lemopt")
