@@ -43,7 +43,7 @@ class Metric:
 
     def __post_init__(self) -> None:
         if not (self.alpha1 >= 0 and self.alpha2 > 0 and self.alpha3 >= 0):
-            raise InputError(f"{self} needs α2 > 0, and α1 and α3 not negative.")
+            raise InputError(f"{self}: alpha2 must be positive, and the others at least 0.")
 
     def descent(self, derivative: fd.Cofunction) -> fd.Function:
         """Find the direction of steepest descent.

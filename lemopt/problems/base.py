@@ -218,8 +218,8 @@ class Problem:
         jacobian = self.fraction_jacobian(phases)
         if jacobian is None:
             raise InputError(
-                f"GaussNewton needs a least-squares problem, and {type(self).__name__} is none. "
-                "Use LBFGS."
+                f"GaussNewton needs a least-squares problem, and {type(self).__name__} is not "
+                "one. Use LBFGS."
             )
 
         def checked(cells: np.ndarray, changes: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ def tried_sharp_value(problem: Problem, phases: Envelope, needed: bool = True) -
         with unheard():
             value = problem.sharp_value(phases)
     except Exception as error:  # as above
-        warn(f"The result could not be confirmed on the mesh fitted to its phases: {error!r}")
+        warn(f"The result could not be checked with sharp interfaces, as a solve failed: {error!r}")
         return None
     if value is None and needed:
         warn(NO_SHARP_VALUE)

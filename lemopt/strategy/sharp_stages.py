@@ -92,7 +92,7 @@ def begin_sharp_steps(course: Course) -> bool:
             next(trial)  # which only evaluates the start
             next(trial, None)
     except Exception as error:  # a problem may fail in any way on a mesh that its author never saw
-        warn(f"No step could be taken on the mesh fitted to the phases: {error}")
+        warn(f"The last steps, with sharp interfaces, were skipped, as a solve failed: {error}")
         return False
     course.optimizer, course.penalties = trial, penalties
     course.counters.sharp_steps = 1

@@ -47,8 +47,9 @@ def take_best_start(course: Course) -> bool:
     except NoFunctional:
         if not given:
             warn(
-                "No start can be found, since the problem has no derivative by the fractions, as "
-                "when it uses the tags of the fitted mesh. Give a start that has an interface."
+                "No start can be found, since the problem has no derivative for mixtures of the "
+                "phases. One that uses the fitted mesh's tags has none. Give a start that has an "
+                "interface."
             )
         return False
     if not starts:

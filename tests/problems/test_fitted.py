@@ -154,7 +154,7 @@ def test_a_problem_of_ones_own_sees_the_same_shapes_on_the_fitted_mesh_or_may_fa
 
     summary = lemopt.run(lemopt.LBFGS(Length(), disc(8), iterations=0), tmp_path / "a")
     assert summary["sharp_objective"] == pytest.approx(summary["objective"], rel=1e-9)
-    with pytest.warns(UserWarning, match="could not be confirmed"):
+    with pytest.warns(UserWarning, match="could not be checked"):
         lemopt.run(lemopt.LBFGS(Stubborn(), disc(8), iterations=0), tmp_path / "b")
 
 

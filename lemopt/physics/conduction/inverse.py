@@ -127,9 +127,9 @@ class InverseProblem(Diffusion):
         expected = self._noise_misfit(np.hypot(data.noise, MODEL_ERROR * data.voltages.std(axis=0)))
         specks = sum(piece.volume < SPECK * stack.grid.volume for piece in components(stack))
         if misfit > tolerated_excess(data.voltages.size) * expected:
-            symptom = f"The fit stays at {np.sqrt(misfit / expected):.2g} times the noise."
+            symptom = f"The residuals stay at {np.sqrt(misfit / expected):.2g} times the noise."
         elif specks > MOST_SPECKS:
-            symptom = f"The result needs {specks} specks to fit the data."
+            symptom = f"The result has {specks} tiny pieces, which are probably artefacts."
         else:
             return []
         given = [k for k in range(len(phases)) if k not in self._unknowns.phases]

@@ -216,7 +216,7 @@ def gamma_tags(
     second = boundary_tags(mesh, rest if boundary_b is None else boundary_b)
     if not first or not second or set(first) & set(second):
         raise InputError(
-            f"Γa has the tags {first} and Γb has {second}. Each needs a part of the boundary of "
-            "its own."
+            f"boundary_a has the tags {first} and boundary_b has {second}. Each needs a part of "
+            "the boundary of its own."
         )
     return first, second

@@ -267,7 +267,7 @@ class PeakStress(StressNorm):
         return sharp, moved
 
     def sharp_derivative(self, phases: Envelope) -> fd.Cofunction:
-        raise NoFunctional("A peak has no derivative. Use that of smoothed().")
+        raise NoFunctional("The peak stress has no derivative. Use that of problem.smoothed().")
 
     def result_warnings(self, phases: Envelope) -> list[str]:
         found, in_phase = [], stack_of(phases).lowest == self.phase
