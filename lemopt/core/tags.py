@@ -83,12 +83,6 @@ def tagged_sides(grid: Simplices) -> dict[int, np.ndarray]:
     return {tag: np.isin(sides, members) for tag, members in points.items() if len(members)}
 
 
-def facet_indicator_rows(space: fd.FunctionSpace, tag: int) -> np.ndarray:
-    """Return the unknowns, halo included, that a space of one value a facet has on a tag."""
-    unknowns, opposite, _ = internals.boundary_of(space, tag)
-    return unknowns[np.arange(len(unknowns)), opposite]
-
-
 def boundary_vertices(grid: Simplices, tags: tuple[int, ...]) -> np.ndarray:
     """Flag the vertices on the tagged parts of the boundary."""
     none = np.zeros((0, grid.dim), dtype=int)
