@@ -19,7 +19,7 @@ from lemopt.relaxation.imaging import Image
 from lemopt.strategy.judge import Judge
 from lemopt.strategy.levels import Level
 from lemopt.strategy.limits import soft_limits
-from lemopt.strategy.penalties import Penalties
+from lemopt.strategy.penalties import FIRST_FIRMNESS, RESOLUTION_FIRMNESS, Penalties
 
 # A mesh is done when ten iterations gain less than this share of the cost of an interface as long
 # as the domain. A smaller share spends more iterations on fitting noise.
@@ -36,10 +36,6 @@ MEMORY = 50  # steps that L-BFGS keeps: noisy data determine about so many modes
 # size. A smoother one cannot change the members one by one, and a rougher one bends thin members.
 SMOOTH_CELLS, LEAST_SMOOTH = 6, 0.04
 SLACK = 0.05  # a constraint that is this far from its bound does not shape the design
-# The weight of the penalty for a least thickness, in units of the objective's slope. It starts low,
-# so that thin members can vanish, and rises by the factor at each check that finds one too thin.
-FIRST_FIRMNESS, FIRMER, MOST_FIRMNESS = 1.0, 3.0, 1e4
-RESOLUTION_FIRMNESS = 3.0  # the same for the widths that a problem asks for, which stays as it is
 
 
 @dataclass(frozen=True)
@@ -77,7 +73,7 @@ class Course:
         self.anchor: Envelope | None = None  # the phases at which the coarse problem was corrected
         self.image: Image | None = None  # from which the start of a misfit was rounded
         self.other_evaluations = 0  # of problems that no level holds
-        self.firmness = FIRST_FIRMNESS
+        self.firmness = FIRST_FIRMNESS  # of the penalty for a least thickness
         self.judge = Judge(levels[0], is_design=False)  # until the guidance is known
         self.enter(0, self.given)
 
@@ -113,12 +109,21 @@ class Course:
 
     def enter(self, index: int, phases: Envelope, anchored: bool = False) -> None:
         """Begin on a level, from phases on its mesh. `anchored` corrects its problem for them."""
-        self.index, self.anchor = index, phases if anchored else None
         self.counters = Counters(trial_steps=self.counters.trial_steps)
-        self._set_level(self._anchored_level(self.anchor), phases)
+        self.set_level(index, phases, anchor=phases if anchored else None)
         self.optimizer = self.optimizer_from(phases)
         next(self.optimizer)
         self._set_tolerance()
+
+    def set_level(self, index: int, phases: Envelope, anchor: Envelope | None) -> None:
+        """Make the penalties and the judge for a level. The caller then makes the optimizer."""
+        self.index, self.anchor = index, anchor
+        level = self._anchored_level(anchor)
+        guidance = level.guidance(phases)
+        self._replace_level(replace(level, frozen_by_problem=guidance.frozen))
+        self.penalties = self.penalties_near(phases, guidance)
+        self.other_evaluations += self.judge.evaluations
+        self.judge = Judge(self.level, self.is_design)
 
     def optimizer_from(
         self, phases: Envelope, penalties: Penalties | None = None, sharp: bool = False
@@ -186,15 +191,6 @@ class Course:
         self._set_tolerance()
         return True
 
-    def tighten(self) -> bool:
-        """Raise the penalty for a least thickness if the phases miss it. Tell whether it rose."""
-        if self.firmness >= MOST_FIRMNESS or not self.level.thickness.violation(self.phases):
-            return False
-        self.firmness *= FIRMER
-        weight = FIRMER * self.penalties.thickness_weight
-        self.penalize(replace(self.penalties, thickness_weight=weight))
-        return True
-
     def penalize(self, penalties: Penalties) -> None:
         """Go on with other penalties, and keep what the optimizer has learnt."""
         level = self.judge.smoothed if self.counters.sharp_steps else self.level
@@ -216,54 +212,6 @@ class Course:
         limit = self.optimizer.trial_budget if self.steps_left() > 0 else self.step_budget()
         return self.counters.trial_steps < limit
 
-    def state(self) -> dict[str, Any]:
-        return {
-            "counters": vars(self.counters).copy(),
-            "weights": [self.penalties.weight, self.penalties.interface_cost],
-            "piece_cost": self.penalties.guidance.piece_cost,
-            "wanted_weight": self.penalties.wanted_weight,
-            "thinness_weight": self.penalties.thinness_weight,
-            "thickness_weights": [self.firmness, self.penalties.thickness_weight],
-            "resolution_weight": self.penalties.resolution_weight,
-            "limits": [[limit.multiplier, limit.shift] for limit in self.penalties.limits],
-            "judge": self.judge.state(),
-            "anchor": self.anchor,
-            "inner": self.optimizer.state(),
-        }
-
-    def restore(self, state: dict[str, Any]) -> None:
-        state, phases = _upgraded(state), state["phases"]
-        # Which coarser meshes a problem can move to may have changed since the state was stored.
-        self.index = [level.mesh for level in self.levels].index(phases.mesh)
-        self.counters = Counters(**state["counters"])
-        self.anchor = state.get("anchor")
-        self.firmness, thickness = state.get("thickness_weights", [FIRST_FIRMNESS, 0.0])
-        self._set_level(self._anchored_level(self.anchor), phases)
-        guidance, (weight, interface_cost) = self.penalties.guidance, state["weights"]
-        guidance = replace(guidance, piece_cost=state.get("piece_cost", guidance.piece_cost))
-        # Formats 1 and 2 do not say whether the weight was asked for, or only guides a design.
-        wanted = state.get("wanted_weight", weight if self.penalties.wanted_weight else 0.0)
-        penalties = self.penalties.on_fitted_mesh() if self.counters.sharp_steps else self.penalties
-        limits = [
-            replace(limit, multiplier=multiplier, shift=shift)
-            for limit, (multiplier, shift) in zip(penalties.limits, state.get("limits", []))
-        ]
-        self.penalties = replace(
-            penalties,
-            guidance=guidance,
-            weight=weight,
-            interface_cost=interface_cost,
-            wanted_weight=wanted,
-            thinness_weight=state.get("thinness_weight", 0.0),
-            thickness_weight=thickness,
-            resolution_weight=state.get("resolution_weight", 0.0),
-            limits=limits,
-        )
-        if "judge" in state:
-            self.judge.restore(state["judge"])
-        self.optimizer = self.optimizer_from(phases, sharp=self.counters.sharp_steps > 0)
-        self.optimizer.restore(state["inner"])
-
     def _anchored_level(self, anchor: Envelope | None) -> Level:
         """This level, with its problem corrected for the mesh's error at `anchor` if it can be."""
         level, finest = self.level, self.levels[-1]
@@ -272,13 +220,6 @@ class Course:
         stand_in = finest.problem.guidance(anchor.transferred(finest.mesh)).stand_in
         problem = stand_in(level.mesh) if stand_in else None
         return level if problem is None else replace(level, problem=problem)
-
-    def _set_level(self, level: Level, phases: Envelope) -> None:
-        guidance = level.guidance(phases)
-        self._replace_level(replace(level, frozen_by_problem=guidance.frozen))
-        self.penalties = self.penalties_near(phases, guidance)
-        self.other_evaluations += self.judge.evaluations
-        self.judge = Judge(self.level, self.is_design)
 
     def _gain_if_free(self, phases: Envelope) -> float:
         """What the phases have gained, but no more than their value; 0 if a constraint binds."""
@@ -303,12 +244,3 @@ class Course:
             self.optimizer.tolerance = LEAST_PROGRESS * cost / abs(objective)
         else:
             self.optimizer.tolerance = PLAIN_TOLERANCE
-
-
-def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """The state as checkpoints of format 3 hold it. Formats 1 and 2 have a list of counters."""
-    if isinstance(state["counters"], dict):
-        return state
-    _, steps, since_review, trial_steps = state["counters"]
-    counters = Counters(steps, since_review, trial_steps, steps if state.get("sharp") else 0)
-    return state | {"counters": vars(counters)}

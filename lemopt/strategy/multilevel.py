@@ -23,6 +23,7 @@ from lemopt.strategy.course import Course, Options
 from lemopt.strategy.levels import Level, hierarchy
 from lemopt.strategy.sharp_stages import descend_sharply, final_design
 from lemopt.strategy.stages import STAGES
+from lemopt.strategy.storing import restore_state, stored_state
 
 ONLY_THE_START = "no design was found that meets the constraints, so the start has been kept"
 
@@ -148,11 +149,11 @@ class Multilevel(Optimizer):
         super().stop(level.all_bounds.explained(reason, self.phases, thin))
 
     def state(self) -> dict[str, Any]:
-        return super().state() | self._course.state()
+        return super().state() | stored_state(self._course)
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        self._course.restore(state)
+        restore_state(self._course, state)
         if "judge" not in state:  # formats 1 and 2 count all penalties in the objective
             self.objective += self.penalty - self._course.penalties.of_interfaces(self.phases)
 

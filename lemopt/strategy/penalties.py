@@ -24,6 +24,10 @@ THINNESS = 50
 # The share of the perimeter weight that guides the steps on the fitted mesh. With none, fine tips
 # curl, and with all of it, real gains of up to 3 % are lost.
 SHARP_SHARE = 0.25
+# The weight of the penalty for a least thickness, in units of the objective's slope. It starts low,
+# so that thin members can vanish, and rises by the factor at each check that finds one too thin.
+FIRST_FIRMNESS, FIRMER, MOST_FIRMNESS = 1.0, 3.0, 1e4
+RESOLUTION_FIRMNESS = 3.0  # the same for the widths that a problem asks for, which stays as it is
 
 
 @dataclass(frozen=True)

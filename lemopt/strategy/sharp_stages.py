@@ -14,6 +14,7 @@ from lemopt.strategy.course import PLAIN_TOLERANCE, Course
 from lemopt.strategy.levels import Level
 from lemopt.strategy.limits import shifted
 from lemopt.strategy.moves import without_specks
+from lemopt.strategy.penalties import FIRMER, MOST_FIRMNESS
 
 CHECK_INTERVAL = 5  # steps on mixed cells between two sharp values, which cost 3 to 15 steps each
 # A gain is real if it exceeds this share of what the perimeter weight charges for all interfaces,
@@ -35,7 +36,7 @@ def check_sharp_value(course: Course) -> bool:
         verdict = judge.verdict(course.phases, course.penalties)
         judge.record(verdict, counters.steps_since_verdict, _least_gain(course))
         if counters.steps_since_verdict:
-            course.tighten()
+            press_for_thickness(course)
             _shift_limits(course, course.level)
         counters.steps_since_verdict = 0
     return False
@@ -105,7 +106,7 @@ def descend_sharply(course: Course) -> bool:
     optimizer, judge = course.optimizer, course.judge
     judge.record(judge.verdict(course.phases, course.penalties), 1, _least_gain(course))
     if course.counters.sharp_steps % CHECK_INTERVAL == 0:
-        course.tighten()
+        press_for_thickness(course)
     if course.counters.sharp_steps % SHIFT_INTERVAL == 0:
         _shift_limits(course, judge.level(course.phases))
         _fair(course)
@@ -123,6 +124,16 @@ def descend_sharply(course: Course) -> bool:
     except SolveError:  # the best design so far stands
         return False
     course.counters.sharp_steps += 1
+    return True
+
+
+def press_for_thickness(course: Course) -> bool:
+    """Raise the penalty for a least thickness if the phases miss it. Tell whether it rose."""
+    if course.firmness >= MOST_FIRMNESS or not course.level.thickness.violation(course.phases):
+        return False
+    course.firmness *= FIRMER
+    weight = FIRMER * course.penalties.thickness_weight
+    course.penalize(replace(course.penalties, thickness_weight=weight))
     return True
 
 

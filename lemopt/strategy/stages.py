@@ -16,6 +16,7 @@ from lemopt.strategy.sharp_stages import (
     best_design,
     check_sharp_value,
     gains_have_stopped,
+    press_for_thickness,
 )
 from lemopt.strategy.start import lacks_a_start, take_best_start
 
@@ -87,7 +88,7 @@ def descend(course: Course) -> bool:
         course.count_steps()
         return True
     # A stall counts only under the weight that the present fit justifies.
-    return (course.lower_weight() or course.tighten()) and descend(course)
+    return (course.lower_weight() or press_for_thickness(course)) and descend(course)
 
 
 def rearrange(course: Course) -> bool:
