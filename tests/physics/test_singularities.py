@@ -47,3 +47,23 @@ def test_a_notch_that_the_part_keeps_is_warned_of():
     assert "sharp inner corner" in warning
     fillet = fd.SpatialCoordinate(mesh) - fd.as_vector([1, 0.5])
     assert not stress.result_warnings(Envelope(mesh, [0, fd.dot(fillet, fillet) - 0.03]))
+
+
+def corner_warnings(mesh, **supports):
+    stress = Structure(mesh, [1, 1e-4], 0.3, [{2: [1, 1]}], **supports).stress(0)
+    return stress.result_warnings(Envelope.from_shapes(mesh, [None]))
+
+
+def test_a_notch_beside_a_clamp_is_warned_of():
+    notch = dented(fd.RectangleMesh(12, 2, 2, 1), lambda p: 0.2 * np.isclose(p[:, 0], 0.5))
+    (warning,) = corner_warnings(notch, clamped=1)
+    assert "at (0.5, 0.8)" in warning
+
+
+@pytest.mark.parametrize("degrees", [180, 210, 225])
+def test_a_notch_that_a_plane_of_symmetry_halves_is_warned_of(degrees):
+    slope = np.tan(np.radians(degrees - 180) / 2)
+    half = dented(fd.RectangleMesh(12, 2, 2, 1), lambda p: slope * np.maximum(0.5 - p[:, 0], 0))
+    rollers = [{"boundary": 1, "axes": "x"}, {"boundary": 3, "axes": "y"}]
+    found = corner_warnings(half, supports=rollers)
+    assert [f"at (0, {1 - slope / 2:.4g})" in text for text in found] == [True] * (degrees > 216)

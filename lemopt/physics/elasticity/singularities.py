@@ -32,6 +32,18 @@ def free_corners(body: Body) -> np.ndarray:
     return grid.shared(_reentrant) & ~busy
 
 
+def singular_corners(body: Body) -> np.ndarray:
+    """All re-entrant corners and edges but those under a load or a clamp.
+
+    They include the notches that a plane of symmetry halves, and so the end of a roller.
+    """
+    grid = body.grid
+    held_corners = body.held[grid.cells].sum(axis=1, keepdims=True) - body.held[grid.cells]
+    mirrors = (grid.across < 0) & (held_corners == grid.dim).any(axis=2)
+    halved = _on_reentrant_ridges(grid, _dihedral_angles(grid), mirrors)
+    return (grid.shared(_reentrant) | halved) & ~(body.loaded | clamped(body))
+
+
 def ramp(grid: Simplices, flags: np.ndarray, margin: float) -> np.ndarray:
     """A vertex array that rises from 0 at the flagged vertices to 1 at the distance `margin`."""
     places = joined(grid.comm, grid.points[flags])
@@ -47,16 +59,24 @@ def _edge(grid: Simplices, flags: np.ndarray) -> np.ndarray:
 def _reentrant(grid: Simplices) -> np.ndarray:
     """In 3D both tests are needed. Where an inner edge ends on a face, the solid angle is small,
     and at the tip of a conical pit no single edge is sharp."""
-    normals = grid.gradients / np.linalg.norm(grid.gradients, axis=2, keepdims=True)
-    angles = np.triu(np.arccos(np.clip(-normals @ normals.transpose(0, 2, 1), -1, 1)), 1)
-    flags = _on_reentrant_ridges(grid, angles)
+    angles = _dihedral_angles(grid)
+    flags = _on_reentrant_ridges(grid, angles, mirrors=np.zeros(grid.cells.shape, bool))
     if grid.dim == 3:
         flags |= grid.on_boundary & (_solid_angles(grid, angles) > REENTRANT * 4 * np.pi)
     return flags
 
 
-def _on_reentrant_ridges(grid: Simplices, angles: np.ndarray) -> np.ndarray:
-    """A ridge is where two facets of a cell meet: a vertex in 2D, and an edge in 3D."""
+def _dihedral_angles(grid: Simplices) -> np.ndarray:
+    """Between the facets of each cell, as the upper triangle of a matrix."""
+    normals = grid.gradients / np.linalg.norm(grid.gradients, axis=2, keepdims=True)
+    return np.triu(np.arccos(np.clip(-normals @ normals.transpose(0, 2, 1), -1, 1)), 1)
+
+
+def _on_reentrant_ridges(grid: Simplices, angles: np.ndarray, mirrors: np.ndarray) -> np.ndarray:
+    """A ridge is where two facets of a cell meet: a vertex in 2D, and an edge in 3D.
+
+    `mirrors` flags the cells' facets on planes of symmetry. A ridge with one is twice as wide.
+    """
     first, second = np.triu_indices(grid.dim + 1, 1)
     others = [np.delete(range(grid.dim + 1), pair) for pair in zip(first, second)]
     ridges, outer = grid.cells[:, others], grid.across < 0
@@ -65,10 +85,12 @@ def _on_reentrant_ridges(grid: Simplices, angles: np.ndarray) -> np.ndarray:
     # Several ranks may have cells around one ridge, so it goes by its vertices' global numbers.
     ends = np.sort(grid.numbers[ridges[near]], axis=1)
     ends, which = np.unique(joined(grid.comm, ends), axis=0, return_inverse=True)
-    openings, exposures = (
+    mirrored = mirrors[:, first].astype(int) + mirrors[:, second]
+    openings, exposures, mirror_counts = (
         np.bincount(which.ravel(), joined(grid.comm, values[near]))
-        for values in (angles[:, first, second], exposed)
+        for values in (angles[:, first, second], exposed, mirrored)
     )
+    openings = np.where(mirror_counts == 1, 2 * openings, openings)
     return np.isin(grid.numbers, ends[(exposures > 0) & (openings > REENTRANT * 2 * np.pi)])
 
 

@@ -18,7 +18,13 @@ from lemopt.envelope import Envelope, stack_of
 from lemopt.geometry.fitting import fitted_stack
 from lemopt.physics.elasticity.body import Body, assign_columns
 from lemopt.physics.elasticity.response import Response, sum_of
-from lemopt.physics.elasticity.singularities import clamped, concentrated, free_corners, ramp
+from lemopt.physics.elasticity.singularities import (
+    clamped,
+    concentrated,
+    free_corners,
+    ramp,
+    singular_corners,
+)
 from lemopt.problems.base import Problem
 from lemopt.problems.guidance import Guidance
 
@@ -271,10 +277,12 @@ class PeakStress(StressNorm):
 
     def result_warnings(self, phases: Envelope) -> list[str]:
         found, in_phase = [], stack_of(phases).lowest == self.phase
-        if anywhere(self.body.grid.comm, free_corners(self.body) & in_phase):
+        has_any, point, _ = self.body.grid.peak(1.0 * (singular_corners(self.body) & in_phase))
+        if has_any:
             found.append(
-                "The part has a sharp inner corner of the domain, where the true stress is "
-                "infinite and the reported peak depends on the mesh. Round it in the geometry."
+                "The part has a sharp inner corner of the domain, or the end of a roller, at "
+                f"({', '.join(f'{x:.4g}' for x in point)}). The true stress is infinite there, and "
+                "the reported peak depends on the mesh. Round it in the geometry."
             )
         if self.on_fitted_mesh(phases)[1].body.degree != 2:
             found.append(
