@@ -28,6 +28,19 @@ def test_a_users_price_of_pieces_removes_one_that_gains_less():
         assert (result.phases.volumes()[1] > 0) == survives
 
 
+def test_a_user_can_charge_a_doubtful_piece_more():
+    mesh = unit_mesh(2, 24)
+    small, large = ball(mesh, (0.25, 0.3), 0.1), ball(mesh, (0.7, 0.65), 0.14)
+
+    def with_the_large_one(proposed, present):
+        return 1e6 * (proposed.volumes()[1] > 0.05)
+
+    problem = -guided(perimeter_weight=-1e-3, piece_cost=1, extra_pieces=with_the_large_one)
+    start = Envelope.from_shapes(mesh, [[small, large]])
+    result = lemopt.Multilevel(problem, start, iterations=4, method=slow).run()
+    assert result.phases.volumes()[1] == pytest.approx(0.031, abs=0.005)
+
+
 def slow(*arguments, **keywords):
     return lemopt.LBFGS(*arguments, max_step=0.002, **keywords)
 
