@@ -237,6 +237,9 @@ def _evaluate_adjoint(block: pyadjoint.Block) -> None:
                     add_derivative(variable, form.derivative(variable.output))
     else:
         block.evaluate_adj(markings=True)
+        for variable in block.get_dependencies():
+            if isinstance(variable.adj_value, ufl.ZeroBaseForm):  # as from a conditional's test
+                variable.adj_value = None
 
 
 def _spreads_a_number(block: pyadjoint.Block) -> bool:

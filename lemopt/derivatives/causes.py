@@ -86,6 +86,8 @@ class Mismatch:
                 return cause
         if self._norm(self._difference) < SMALL * self._norm(self.by_tape):
             return f"{NOT_FOUND} The error is small: try tighter solver tolerances."
+        if self.recording.has_formulas_on_the_boundary():
+            return f"{NOT_FOUND} Look at the terms of both S0 and S1. {S0_IS}"
         return f"{NOT_FOUND} Look at the terms of S1: their signs, transposes and the adjoint."
 
     def _factors(self) -> Iterator[str]:
@@ -155,6 +157,8 @@ class Mismatch:
 
     def _translation(self) -> Iterator[str]:
         """S1 does not feel a translation of the whole mesh, so what does is S0."""
+        if self.recording.has_formulas_on_the_boundary():  # which feel it too
+            return
         net = np.linalg.norm(total(self._grid.comm, self._difference.sum(axis=0)))
         if not net > 1e-2 * EXPLAINED * total(self._grid.comm, np.abs(self._difference).sum()):
             return

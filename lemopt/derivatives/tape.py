@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 import ufl
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
@@ -202,6 +203,14 @@ class Recording:
         """The integrals' quadrature degrees. None stands for those that are left to Firedrake."""
         forms = [form for form in self.forms() if isinstance(form, ufl.Form)]
         return {i.metadata().get("quadrature_degree") for form in forms for i in form.integrals()}
+
+    def has_formulas_on_the_boundary(self) -> bool:
+        """Whether an integral over the boundary, or a Dirichlet value, is a formula of x."""
+        forms = [form for form in self.forms() if isinstance(form, ufl.Form)]
+        parts = [i.integrand() for form in forms for i in form.integrals_by_type("exterior_facet")]
+        blocks = (self._tape.entries[n].block for n in self._needed)
+        parts += [v for block in blocks if isinstance(block, Solve) for v in block.boundary_values]
+        return any(extract_type(part, ufl.SpatialCoordinate) for part in parts)
 
     def solutions(self) -> list[tuple[str, fd.Function]]:
         """The names and the last values of the Functions that were solved for."""

@@ -52,6 +52,16 @@ def test_a_slip_is_named(slip, cause):
     assert not report and len(report.causes) == 1 and cause in str(report)
 
 
+def test_s0_is_not_blamed_for_a_formula_of_x_on_the_boundary():
+    problem = lemopt.TapedProblem(
+        lambda phases: PROBLEM.functional(phases) + fd.assemble(X * fd.ds)
+    )
+    right = formula()
+    assert lemopt.check_derivative(problem, PHASES, right)
+    slip = Tensors(S0=right.S0, S1=right.S1 + X * EYE, degree=2)
+    assert "not found" in str(lemopt.check_derivative(problem, PHASES, slip))
+
+
 def test_a_right_formula_has_no_cause():
     report = lemopt.check_derivative(PROBLEM, PHASES, formula())
     assert report and "cause" not in str(report)

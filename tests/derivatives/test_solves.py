@@ -292,10 +292,16 @@ def condition_on_a_component(phases):
     return energy(fd.split(both)[1])
 
 
+def state_in_a_condition_alone(phases):
+    switch = fd.Function(V).interpolate(fd.conditional(state(phases) > -1, 1.0, 0.0))
+    return energy(switch) * energy(state(phases))
+
+
 @pytest.mark.parametrize(
     "function",
     [
         assembled_load,
+        state_in_a_condition_alone,
         slow(load_from_outside),
         assembled_from_a_state,
         sum_of_loads,
