@@ -206,6 +206,8 @@ def _report(folder: Path, summary: dict[str, Any], report: "Report") -> str:
         sharp = summary.get("sharp_objective", mixed)
         both = f" with sharp interfaces ({mixed:.6g} on mixed cells)" if sharp != mixed else ""
         lines.append(f"Objective: {sharp:.6g}{both}")
+        if report.penalty_in_objective and summary["penalty"]:
+            lines.append(f"Without the penalty on interfaces: J = {summary['plain_objective']:.6g}")
     if "error_percent" in summary:
         lines.append(f"Error E against the truth: {summary['error_percent']:.2f} %")
     return "\n".join([*lines, *report.sentences(summary), f"Results are in {folder}"])

@@ -48,8 +48,8 @@ def take_best_start(course: Course) -> bool:
         if not given:
             warn(
                 "No start can be found, since the problem has no derivative for mixtures of the "
-                "phases. One that uses the fitted mesh's tags has none. Give a start that has an "
-                "interface."
+                "phases. That needs fraction_derivative() or functional(), and none of the fitted "
+                "mesh's tags. Give a start that has an interface."
             )
         return False
     if not starts:
