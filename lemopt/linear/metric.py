@@ -78,9 +78,8 @@ class RieszMap:
             form = fd.TrialFunction(grid.space) * fd.TestFunction(grid.space) * fd.ds
             matrix.axpy(rim, Assembler(form).matrix(), PETSc.Mat.Structure.UNKNOWN_NZ)
         fixed = None if pinned is None else pinned[: grid.owned]
-        self._solver = LinearSolver(
-            grid, fixed, lasting=stiffness > mass * (WIDE * grid.spacing) ** 2
-        )
+        is_wide = stiffness > mass * (WIDE * grid.spacing) ** 2
+        self._solver = LinearSolver(grid, fixed, lasting=is_wide, regular=True)
         self._solver.update(matrix)
 
     @staticmethod

@@ -28,7 +28,8 @@ class LinearSolver:
 
     Arrays hold this rank's owned rows. `options` are PETSc's, and override the defaults.
     `nodes` are the places of the owned nodes, if they are not the vertices. A matrix that is
-    `lasting` serves a whole run, so it is factorized up to twice the usual size.
+    `lasting` serves a whole run, so it is factorized up to twice the usual size. One that is
+    `regular` cannot be singular, so the residuals of its direct solves are not checked.
     """
 
     def __init__(
@@ -41,11 +42,12 @@ class LinearSolver:
         rigid_modes: np.ndarray | None = None,
         nodes: np.ndarray | None = None,
         lasting: bool = False,
+        regular: bool = False,
     ) -> None:
         self._grid = grid
         self._nodes = grid.points[: grid.owned] if nodes is None else nodes
         self._fixed = np.flatnonzero([] if fixed is None else fixed).astype(PETSc.IntType)
-        self._symmetric = symmetric
+        self._symmetric, self._regular = symmetric, regular
         self._options = SolverOptions(options, grid)
         self._rigid_modes = rigid_modes
         self._matrix: PETSc.Mat | None = None
@@ -110,7 +112,7 @@ class LinearSolver:
         solution = self._unchecked(loads, transpose, guess)
         if anywhere(self._grid.comm, not np.isfinite(solution.sum())):
             raise SolveError("A linear solve gave NaN. Check the coefficients and the loads.")
-        if not self.iterative:
+        if not (self.iterative or self._regular):
             self._verify_direct(loads, solution, transpose)
         if given is not None:
             solution[self._fixed] = given[self._fixed]

@@ -16,6 +16,9 @@ from lemopt.optimize.line_search import Move
 from lemopt.problems.base import Problem
 
 KRYLOV_SIZE = 25  # about as many modes of a shape as noisy data determine
+# A damped step needs fewer. The space stops growing once its last two vectors make up less than
+# this share of the step, which is checked after every fourth.
+SETTLED = 0.02
 FIRST_DAMPING = 1e-2  # a first step moves only the best-determined modes
 
 
@@ -127,9 +130,20 @@ class GaussNewton(Descent):
             square = grid.dot(dual, velocity)
             if square > 1e-20 * removed:
                 basis[count], duals[count] = velocity / np.sqrt(square), dual / np.sqrt(square)
-                images[count] = grid.halo.combine(hessian(grid.with_halo(basis[count])))[
-                    : grid.owned
-                ]
+                image = grid.halo.combine(hessian(grid.with_halo(basis[count])))
+                images[count] = image[: grid.owned]
                 waiting.append(images[count])
                 count += 1
+                is_due = count % (4 * len(derivatives)) == 0
+                if is_due and self._holds_the_steps(basis[:count], images[:count], derivatives):
+                    break
         return basis[:count], products(self._grid, basis[:count], images[:count])
+
+    def _holds_the_steps(
+        self, basis: np.ndarray, images: np.ndarray, derivatives: np.ndarray
+    ) -> bool:
+        hessian = products(self._grid, basis, images)
+        damped = hessian + self._damping * np.linalg.norm(hessian, 2) * np.eye(len(basis))
+        steps = np.linalg.lstsq(damped, products(self._grid, basis, derivatives), rcond=None)[0]
+        newest = steps[-2 * len(derivatives) :]
+        return all(np.linalg.norm(newest, axis=0) < SETTLED * np.linalg.norm(steps, axis=0))

@@ -40,7 +40,9 @@ class Lattice:
         self.places = (
             lower + np.transpose(np.unravel_index(used, counts + 1)) * (upper - lower) / counts
         )
-        self._slopes = [self._on_cells(grid.gradients[:, :, axis]) for axis in range(grid.dim)]
+        slopes = [self._on_cells(grid.gradients[:, :, axis]) for axis in range(grid.dim)]
+        self._slopes = sparse.vstack(slopes, format="csr")  # axis by axis, a row for each cell
+        self._slopes_by_node = self._slopes.T.tocsr()
 
     @cached_property
     def volumes(self) -> np.ndarray:
@@ -48,13 +50,13 @@ class Lattice:
 
     def steepness(self, values: np.ndarray) -> np.ndarray:
         """|∇| in each cell."""
-        return np.sqrt(sum((slope @ values) ** 2 for slope in self._slopes))
+        return np.linalg.norm((self._slopes @ values).reshape(self.grid.dim, -1), axis=0)
 
     def stiffness(self, weights: np.ndarray) -> np.ndarray:
         """The matrix of ∫ weight ∇u·∇v."""
-        scaling = sparse.diags_array(weights * self.grid.volumes)
-        first, *others = (slope.T @ scaling @ slope for slope in self._slopes)
-        return total(self.grid.comm, sum(others, first).toarray())
+        grid, weighted = self.grid, self._slopes_by_node.copy()
+        weighted.data *= np.tile(weights * grid.volumes, grid.dim)[weighted.indices]
+        return total(grid.comm, (weighted @ self._slopes).toarray())
 
     def masses(self, weights: np.ndarray) -> np.ndarray:
         """∫ weight × each node's function."""
