@@ -33,6 +33,7 @@ class Frame:
     parts: Parts
     conductivities: np.ndarray  # of the parts, with known phases at the background's
     scale: float  # by which the drift multiplies the model's readings
+    by_drift: np.ndarray  # the residuals' derivative as a row, or no row at a limit of the drift
     _slopes: np.ndarray | None  # ∂σ/∂fractions, once it has been asked for
 
     def __init__(
@@ -125,11 +126,15 @@ class Frame:
             self._slopes = self.remains.factors[:, None] * slopes
         return self._slopes
 
+    def sigma_by_contrast(self, part: int) -> np.ndarray:
+        """For a unit of the logarithm of the part's conductivity."""
+        return self.remains.factors * self._blend.by_log_conductivity(self.parts.fractions, part)
+
     def taken_up(self) -> np.ndarray:
         """Orthonormal columns for the residuals that the drift and the contrasts can take up."""
         slopes = self._by_contrasts
         following = slopes[self._unknowns.free] if len(slopes) else slopes
-        return np.linalg.qr(np.vstack([self._by_drift, following]).T)[0]
+        return np.linalg.qr(np.vstack([self.by_drift, following]).T)[0]
 
     def _note_strengths(self, phases: Envelope) -> None:
         ratios, regions = self.conductivities / self.background, self.parts.regions
@@ -154,7 +159,7 @@ class Frame:
         misses, self.scale = target.at_best_drift(predicted)
         prior = np.sqrt(target.variance) * self._unknowns.prior(logs)
         self.residuals = np.append(misses, prior)
-        self._by_drift = np.pad(target.by_drift(predicted, self.scale), ((0, 0), (0, len(prior))))
+        self.by_drift = np.pad(target.by_drift(predicted, self.scale), ((0, 0), (0, len(prior))))
         self._by_contrasts = np.zeros((0, len(self.residuals)))  # until a fit asks for them
         return float(self.residuals @ self.residuals / 2)
 
@@ -164,10 +169,10 @@ class Frame:
         slopes = np.sqrt(target.variance) * unknowns.prior_slopes
         slopes = np.pad(slopes, ((0, 0), (len(target) + 1, 0)))
         for row, part in zip(slopes, unknowns.phases):
-            by_log = self._blend.by_log_conductivity(self.parts.fractions, part)
+            by_log = self.sigma_by_contrast(part)
             cells = np.flatnonzero(by_log)
-            change = self.model.by_conductivity(cells, (self.remains.factors * by_log)[cells])
+            change = self.model.by_conductivity(cells, by_log[cells])
             row[: len(target)] = self.scale * target.change(change)
-        self._by_contrasts, basis = slopes, np.linalg.qr(self._by_drift.T)[0]
+        self._by_contrasts, basis = slopes, np.linalg.qr(self.by_drift.T)[0]
         slopes = slopes - slopes @ basis @ basis.T
         return slopes @ slopes.T, slopes @ self.residuals

@@ -10,7 +10,6 @@ from scipy.spatial.distance import cdist
 from lemopt.core.parallel import joined, total
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
-from lemopt.physics.blending import Blend
 from lemopt.physics.electrodes.fit.frame import Frame
 from lemopt.physics.electrodes.fit.objects import Region, regions_of
 
@@ -41,27 +40,14 @@ class Linearization:
 
     def __init__(self, frame: Frame, phases: Envelope) -> None:
         frame.fit(phases)
-        stack, found, known = stack_of(phases), frame.objects(), frame.known
-        self._model, self._stack = frame.model, stack
-        target = self._target = frame.target
-        predicted = target.predicted(self._model.resistance)
-        self.residuals, self._drift = target.at_best_drift(predicted)
-        self._by_drift = np.linalg.qr(target.by_drift(predicted, self._drift).T)[0]
+        self._frame, self._stack, target = frame, stack_of(phases), frame.target
+        self.residuals = frame.residuals[: len(target) + 1]  # without the prior of the contrasts
+        self._by_drift = np.linalg.qr(frame.by_drift[:, : len(self.residuals)].T)[0]
         self.freedom, self.variance = target.noise.freedom, target.variance
-
-        regions = [region for region in listed_regions(phases) if region.phase not in known]
-        sigmas = [each.conductivity for each in found if each.phase not in known]
-        ratios = np.append(1, np.divide(sigmas, frame.background))
-        fractions = [stack.fractions[:, region.phase] * region.cells for region in regions]
-        self._fractions = np.array([1 - sum(fractions), *fractions])
-        self._blend = Blend(ratios)
-        self._slopes = np.array(self._blend.by_fractions(self._fractions))
-        self._parts = np.zeros(stack.fractions.shape, int)  # the row of each fraction in those
-        for part, region in enumerate(regions, start=1):
-            self._parts[region.cells, region.phase] = part
-        self._to_model = self._model.sigma / self._blend(self._fractions)
         self.responses = [
-            self._response(region, part, ratios[part]) for part, region in enumerate(regions, 1)
+            self._response(region)
+            for region in listed_regions(phases)
+            if region.phase not in frame.known
         ]
 
     def clutter(self) -> np.ndarray:
@@ -71,26 +57,27 @@ class Linearization:
         sizes = np.ceil(np.ptp(grid.bounds, axis=0) * BLOCKS[grid.dim] / grid.length).astype(int)
         blocks = np.ravel_multi_index(tuple(steps.astype(int).T), tuple(sizes))
         used, cells = np.unique(joined(grid.comm, blocks)), np.arange(len(blocks))
-        entries = self._blend(self._fractions), (np.searchsorted(used, blocks), cells)
+        entries = self._frame.model.sigma, (np.searchsorted(used, blocks), cells)
         return self._rows(sparse.csr_array(entries, (len(used), len(cells))))
 
-    def _response(self, region: Region, part: int, ratio: float) -> Response:
-        grid, pieces = self._stack.grid, self._stack.pieces
-        sides = self._parts[pieces.cells[:, None], pieces.phases]
-        pieces, sides = pieces[(sides == part).any(axis=1)], sides[(sides == part).any(axis=1)]
-        outward = np.where(sides[:, 0] == part, 1.0, -1.0)
+    def _response(self, region: Region) -> Response:
+        frame, grid, pieces = self._frame, self._stack.grid, self._stack.pieces
+        pieces = pieces[region.cells[pieces.cells] & (pieces.phases == region.phase).any(axis=1)]
+        outward = np.where(pieces.phases[:, 0] == region.phase, 1.0, -1.0)
         offsets, radius = pieces.points.mean(axis=1) - region.centre, grid.ball_radius(region.size)
         bumps = BUMP_HEIGHT * _bumps(grid, offsets / (BUMP_WIDTH * radius))
-        speeds = radius * np.vstack([np.ones(len(sides)), outward * pieces.normals.T, bumps])
+        speeds = radius * np.vstack([np.ones(len(outward)), outward * pieces.normals.T, bumps])
         gains = speeds * pieces.measures  # of volume, as modes × pieces
 
-        first, second = self._slopes[sides.T, pieces.cells]
+        first, second = frame.sigma_by_fractions()[pieces.cells, pieces.phases.T]
         shares = outward * (first - second) / grid.volumes[pieces.cells]
-        shape = (len(sides), len(grid.cells))
-        to_cells = sparse.csr_array((shares, (np.arange(len(sides)), pieces.cells)), shape)
-        by_contrast = self._blend.by_log_conductivity(self._fractions, part)
+        shape = (len(outward), len(grid.cells))
+        to_cells = sparse.csr_array((shares, (np.arange(len(outward)), pieces.cells)), shape)
+        part = frame.parts.regions[region]
+        by_contrast = frame.sigma_by_contrast(part) * region.cells  # objects may share a part
+        ratio = frame.conductivities[part] / frame.background
         rows = self._rows(sparse.csr_array(np.vstack([by_contrast, gains @ to_cells])))
-        moments = gains @ np.column_stack([offsets / region.size, np.ones(len(sides))])
+        moments = gains @ np.column_stack([offsets / region.size, np.ones(len(outward))])
         sizes = grid.vertex_sizes[grid.cells[pieces.cells]].mean(axis=1)
         weighted, surface = total(grid.comm, np.array([sizes, sizes**0]) @ pieces.measures)
         spacing = weighted / surface if surface else 0.0
@@ -98,13 +85,13 @@ class Linearization:
         return Response(rows[1:], moments, rows[0], ratio, region.size, radius, spacing)
 
     def _rows(self, changes: sparse.csr_array) -> np.ndarray:
-        """For each row of changes of the blend's conductivity in the cells."""
-        target, rows = self._target, []
+        """For each row of changes of the conductivity in the cells."""
+        model, target, rows = self._frame.model, self._frame.target, []
         for start, end in pairwise(changes.indptr):
-            cells = changes.indices[start:end]
-            change = changes.data[start:end] * self._to_model[cells]
-            rows.append(target.change(self._model.by_conductivity(cells, change)))
-        padded = self._drift * np.pad(rows, ((0, 0), (0, len(self.residuals) - len(target))))
+            change = model.by_conductivity(changes.indices[start:end], changes.data[start:end])
+            rows.append(target.protocol.readings(change))
+        whitened = self._frame.scale * target.noise.whiten(np.array(rows))
+        padded = np.pad(whitened, ((0, 0), (0, 1)))  # for the prior of the drift
         return padded - padded @ self._by_drift @ self._by_drift.T
 
 

@@ -1,7 +1,7 @@
 """A linear model's posterior, when the level of its errors is itself taken from the data."""
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, cholesky, lapack
 
 ROUNDS = 10  # for the two variances, which need not be exact
 
@@ -30,7 +30,7 @@ class Posterior:
         for _ in range(ROUNDS):
             priors = np.append(free, np.full(len(clutter), cluttering))
             scaled = gram * np.sqrt(np.outer(priors, priors)) / noise + np.eye(len(both))
-            shrunk = cho_solve(cho_factor(scaled), np.eye(len(both)))
+            shrunk = _inverse(scaled)
             covariance = shrunk * np.sqrt(np.outer(priors, priors))
             mean = -covariance @ loads / noise
             determined, left = 1 - np.diag(shrunk), residuals + mean @ both
@@ -47,3 +47,8 @@ class Posterior:
         overlaps = scales * self._gram[entry, others]
         left = self._gram[entry, entry] - overlaps @ cho_solve(cho_factor(matrix), overlaps)
         return float(np.sqrt(max(left, 0) / self._noise))
+
+
+def _inverse(definite: np.ndarray) -> np.ndarray:
+    root = lapack.dtrtri(cholesky(definite))[0]
+    return root @ root.T
