@@ -39,6 +39,8 @@ from lemopt.results.summary import (
 from lemopt.strategy.multilevel import measure_afresh, sharp_steps
 
 CHECKPOINT_ITERATIONS, CHECKPOINT_SECONDS = 10, 300
+# Cells. Such a run leaves little garbage, and collecting it would scan all of the caller's objects.
+SMALL_MESH = 30_000
 INTERRUPTED = "interrupted by"
 
 
@@ -247,7 +249,7 @@ class Run:
     def _finish(self, reason: str, solvable: bool) -> dict[str, Any]:
         phases, last = self._optimizer.phases.transferred(self._mesh), self._history[-1]
         functionals, thorough = functionals_of(self._optimizer), solvable and not self.signal
-        return_memory()
+        self._make_room()
         described = summarize(phases, self._description, solvable)
         fields = shown_fields(functionals, phases) if thorough else ({}, {})
         write_with_fields(phases, self._folder, self._description.names, *fields)
@@ -260,7 +262,7 @@ class Run:
             described.get("error_percent"),
             thorough,
         )
-        return_memory()
+        self._make_room()
         moved = not np.allclose(phases.volumes(), self._start.volumes(), rtol=1e-9, atol=0)
         moved |= self._description.report.may_be_empty and not phases.volumes()[1:].any()
         found = (
@@ -286,6 +288,10 @@ class Run:
         }
         on_rank(self._comm, lambda: write_summary(self._folder, summary))
         return summary
+
+    def _make_room(self) -> None:
+        if Simplices.of(self._mesh).cell_count > SMALL_MESH:
+            return_memory()
 
     @contextmanager
     def _catching_signals(self) -> Iterator[None]:
