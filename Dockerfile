@@ -21,6 +21,9 @@ ENV HOME=/home/lemopt \
     PYOP2_CACHE_DIR=/home/lemopt/.cache/pyop2 \
     FIREDRAKE_TSFC_KERNEL_CACHE_DIR=/home/lemopt/.cache/tsfc
 COPY . /opt/lemopt
+# Other users can write neither the test packages nor lemopt's bytecode.
+RUN PIP_NO_CACHE_DIR=1 /opt/lemopt/run pytest --version && \
+    /opt/lemopt/run python -m compileall -q /opt/lemopt/lemopt
 
 USER lemopt
 WORKDIR /work

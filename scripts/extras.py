@@ -17,7 +17,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from importlib import metadata
 from pathlib import Path
-from typing import NoReturn
+from typing import NoReturn, TextIO
 
 # Firedrake was compiled against these, so no other version may stand in front of them.
 COMPILED_AGAINST = {"numpy", "h5py", "mpi4py", "petsc4py"}
@@ -42,13 +42,23 @@ def main(cache: Path, name: str, file: Path, packages: list[str]) -> None:
             )
     key = hashlib.sha256(repr((sys.prefix, sys.version, lacking)).encode()).hexdigest()[:12]
     folder = cache / f"extras-{name}-{key}"
-    cache.mkdir(parents=True, exist_ok=True)
-    with open(f"{folder}.lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)  # every rank of an mpiexec may get here at once
-        if not is_current(folder, installed):
-            print(f"Installing {' '.join(lacking)} into {folder}", file=sys.stderr)
-            fill(folder, lacking, installed)
+    if not is_current(folder, installed):  # a cache that is complete may be read-only
+        with locked(folder):  # every rank of an mpiexec may get here at once
+            if not is_current(folder, installed):
+                print(f"Installing {' '.join(lacking)} into {folder}", file=sys.stderr)
+                fill(folder, lacking, installed)
     print(folder)
+
+
+def locked(folder: Path) -> TextIO:
+    """An open file, which holds the folder's lock until it is closed."""
+    try:
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        lock = Path(f"{folder}.lock").open("w")  # noqa: SIM115
+    except OSError as error:
+        refuse(f"The packages for this command cannot be installed: {error}. Run it as the owner.")
+    fcntl.flock(lock, fcntl.LOCK_EX)
+    return lock
 
 
 def ignore_earlier_extras(cache: Path) -> None:

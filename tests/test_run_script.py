@@ -211,3 +211,16 @@ def test_the_script_and_the_package_ask_for_the_same():
     assert requirements("requirements.txt") == set(project["dependencies"])
     for_developers = requirements("test-requirements.txt") | requirements("linters.txt")
     assert for_developers == set(project["optional-dependencies"]["dev"])
+
+
+def test_a_cache_that_cannot_be_written_serves_what_it_has(user):
+    user.install({"scipy": "1.12.0"})
+    user.offer("tqdm", "4.66")
+    assert user.sees("tqdm") == ["4.66"]
+    (lock,) = user.home.glob(".cache/lemopt/*.lock")
+    lock.unlink()
+    lock.mkdir()  # which not even root can open for writing
+    assert user.sees("tqdm") == ["4.66"]
+    shutil.rmtree(lock.with_suffix(""))
+    result = user.run("python3", "-c", "")
+    assert result.returncode == 2 and "cannot be installed" in result.stderr
