@@ -57,7 +57,8 @@ def test_the_recording_in_brief(capsys):
     edits = {"cells=100": "cells=32", "--out results": "--out results --set mesh.cells=24"}
     edits |= {"$ lemopt run tank.toml --out mirrored": ""}
     assert_covered(follow(PAGES / "recording.md", edits)["objects"], errors=4)
-    assert "Objective" not in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "Objective" not in printed and "deeper" not in printed
 
 
 @pytest.mark.slow

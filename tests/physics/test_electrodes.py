@@ -210,6 +210,14 @@ def test_common_mistakes_are_named(protocol, recorded, spoil, message):
         lemopt.ElectrodeFit(tank(32), protocol, data, reference)
 
 
+def test_the_opposite_sign_is_named_though_the_reference_passes_for_magnitudes():
+    data, reference = -recording(), -recording((1, 1, 1))
+    data[0] *= -0.01  # a strong object can turn the sign of a reading
+    assert reference.min() > 0 > data.min()
+    with pytest.raises(InputError, match="sign = -1"):
+        lemopt.ElectrodeFit(tank(32), ADJACENT, data, reference)
+
+
 def test_millivolts_beside_volts_are_named():
     with pytest.raises(InputError, match="mV for V"):
         lemopt.ElectrodeFit(tank(32), ADJACENT, 1000 * recording(), recording((1, 1, 1)))

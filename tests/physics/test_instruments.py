@@ -240,7 +240,7 @@ def test_a_tank_run_of_format_1_resumes(tmp_path):
     assert summary["iterations"] > 1 and "earlier release" in summary["warnings"][0]
 
 
-def test_golf_balls_in_ottawas_pail(tmp_path):
+def test_golf_balls_in_ottawas_pail(tmp_path, capsys):
     path = json.dumps(str(shared_data("ottawa/phantom_16elec_1planeA.mat")))
     (tmp_path / "case.toml").write_text(
         '[problem]\nkind = "electrodes"\nradius = 15\ncount = 16\nwidth = 1\nfirst_angle = 0\n'
@@ -248,5 +248,6 @@ def test_golf_balls_in_ottawas_pail(tmp_path):
         f'reference = {{ file = {path}, variable = "vvRef" }}'
     )
     assert run_case(tmp_path / "case.toml", tmp_path)["objects"] == [2, 0]
+    assert "much deeper than its electrodes" in capsys.readouterr().out
     places = np.loadtxt(tmp_path / "objects.csv", delimiter=",", skiprows=1)[:, 2:4]
     assert np.array(sorted(places.tolist())) == pytest.approx(np.array([[-7, 0], [0, 7]]), abs=3)

@@ -85,10 +85,14 @@ def require_no_mistake(
             "the protocol and its ordering, the electrodes' numbers, and the column or variable."
         )
     if scale < 0:
-        raise InputError(
-            f"The sign of the {what} is the opposite of the protocol's, as when U_n − U_m is read "
-            "for U_m − U_n (pyEIT does that). Set sign = -1, or remove that if it is set."
-        )
+        raise InputError(opposite_sign(what))
+
+
+def opposite_sign(what: str) -> str:
+    return (
+        f"The sign of the {what} is the opposite of the protocol's, as when U_n − U_m is read "
+        "for U_m − U_n (pyEIT does that). Set sign = -1, or remove that if it is set."
+    )
 
 
 def _alternatives(protocol: Protocol) -> Iterator[tuple[Protocol, str]]:

@@ -18,7 +18,11 @@ from lemopt.physics.electrodes.instrument.calibration import (
 from lemopt.physics.electrodes.instrument.driven import Driven, contradiction, saturation
 from lemopt.physics.electrodes.instrument.interior import Interior, find_interior
 from lemopt.physics.electrodes.instrument.misses import best_scale
-from lemopt.physics.electrodes.instrument.mistakes import require_no_mistake, require_same_scale
+from lemopt.physics.electrodes.instrument.mistakes import (
+    opposite_sign,
+    require_no_mistake,
+    require_same_scale,
+)
 from lemopt.physics.electrodes.instrument.sensitivity import by_movements
 from lemopt.physics.electrodes.instrument.signals import ground_free, phase_turn, without_blanks
 from lemopt.physics.electrodes.model.layout import Electrodes
@@ -77,7 +81,7 @@ class Instrument:
         self.protocol, self._differences = ground_free(protocol, np.isfinite(data + basis))
         uniform, self._spans = self.protocol.readings(unit_body(model)), spans(model, self.protocol)
         self._signs = np.sign(uniform) * (np.abs(uniform) > FIRM * self._spans)
-        magnitudes = self._are_magnitudes(self._real(basis))
+        magnitudes = self._seemed_magnitudes = self._are_magnitudes(self._real(basis))
         basis = self._signed(self._real(basis), what)
         fit = calibrate(model, self.protocol, basis, self._signs != 0, structure)
         expected = fit.readings * np.sign(fit.conductivity)
@@ -127,9 +131,13 @@ class Instrument:
                 readings = without_driven(self._given, readings)
         readings = self._signed(self._real(readings), "data")
         pair = self.plain.without_gains(readings), self.plain.baseline
+        scale = best_scale(*pair[::-1], balanced=True)[0]
+        # A uniform body's readings can all have one sign, and then pass for magnitudes.
+        if scale < 0 and self._seemed_magnitudes:
+            raise InputError(opposite_sign("recordings"))
         if not self.absolute:
             require_same_scale(*pair)
-        elif best_scale(*pair[::-1], balanced=True)[0] <= 0:
+        elif scale <= 0:
             raise InputError("The frames differ in sign. Use one sign convention.")
         return readings
 

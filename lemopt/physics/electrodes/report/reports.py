@@ -33,6 +33,7 @@ from lemopt.results.plots import Panel, write_animation
 from lemopt.results.summary import Report
 
 MOST_LISTED = 12  # objects, in what the command prints
+DEEP = 0.1  # the gains' falloff is up to 0.06 in flat tanks, and from 0.2 in deep ones
 
 
 class TankReport(Report):
@@ -93,6 +94,12 @@ class TankReport(Report):
             lines.append(
                 f"Lengths are in {self._unit}, and conductivities in {siemens}. The background has "
                 f"{self._to_si * self._problem.background:.3g}."
+            )
+        is_deep = frame_of(self._problem).instrument.body.gains.falloff > DEEP
+        if listed and is_deep and self._centres.shape[1] == 2:
+            lines.append(
+                "The body seems much deeper than its electrodes are high. An object that does not "
+                "reach through the depth may be off by far more than its errors."
             )
         if abs(drift := 100 * (summary["drift"] - 1)) >= 0.5:
             lines.append(f"The conductivity as a whole has drifted by {drift:+.1f} %.")

@@ -17,7 +17,7 @@ from lemopt.rendering import Picture
 from lemopt.results.plots import Panel
 
 LEGEND = "band: of the size; cross: of the centre"
-DOUBT = "; ?: barely supported"
+DOUBT = "\n?: barely supported"
 
 
 class Shown(NamedTuple):
