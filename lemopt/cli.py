@@ -191,7 +191,7 @@ def _optimize(
         summary = job.to_end(arguments.resume, arguments.overwrite, arguments.time_series)
         _say(_report(folder, summary, study.description.report))
         if job.signal:
-            _say("Add --resume to carry on.")
+            _say("The run was interrupted. Add --resume to carry on, and to get all outputs.")
             return 128 + job.signal
         if StopReason.parsed(summary["stop_reason"]).infeasible:
             status = 1

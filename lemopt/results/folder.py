@@ -62,7 +62,10 @@ def export_format(path: Path, dim: int | None = None) -> str:
         cause = (
             f"is not for {dim}D results" if suffix in EXPORTS else "is not one that lemopt writes"
         )
-        raise InputError(f"The format of {path} {cause}. End it with one of {', '.join(fitting)}.")
+        advice = f"End it with one of {', '.join(fitting)}."
+        if suffix == ".stl":
+            advice += " For a plate, export a .dxf and extrude it in CAD."
+        raise InputError(f"The format of {path} {cause}. {advice}")
     return suffix
 
 

@@ -34,7 +34,7 @@ def stress_panel(stresses: Sequence[PeakStress], phases: Envelope) -> Panel:
         shown = _fill(axes, triangles, array=np.repeat(colours[order], copies), cmap="turbo")
         shown.set_clim(0, max(peaks))
         axes.figure.colorbar(shown, ax=axes, shrink=0.7)
-        axes.set_title(f"von Mises stress\npeak {max(peaks):.4g}")
+        axes.set_title(f"von Mises stress, peak {max(peaks):.4g}\n(reduced at loads and clamps)")
 
     return draw
 
