@@ -12,7 +12,7 @@ from petsc4py import PETSc
 import lemopt
 from lemopt.case import domain
 from lemopt.case.reader import read_case
-from lemopt.linear.solver import one_thread
+from lemopt.core.process import one_thread
 from lemopt.physics import kinds
 from lemopt.physics.conduction.study import finer_mesh
 

@@ -1,10 +1,12 @@
-"""Settings that suit a process which runs lemopt alone. This loads without Firedrake."""
+"""Settings of the whole process: its memory, imports and threads. This loads without Firedrake."""
 
 import ctypes
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from itertools import count
+from typing import Any
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -46,3 +48,23 @@ def when_compiling(tell: Callable[[], None]) -> None:
             tell()
 
     on_each_compilation(note)
+
+
+@cache
+def _openmp_levels() -> tuple[Callable[[], int], Callable[[int], Any]]:
+    with suppress(OSError, AttributeError):
+        library = ctypes.CDLL("libgomp.so.1")
+        return library.omp_get_max_active_levels, library.omp_set_max_active_levels
+    return (lambda: 0), (lambda levels: None)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """CHOLMOD starts four threads whatever OMP_NUM_THREADS says, which slows it threefold."""
+    current, set_levels = _openmp_levels()
+    before = current()
+    set_levels(0)
+    try:
+        yield
+    finally:
+        set_levels(before)

@@ -17,9 +17,9 @@ from lemopt.derivatives.forms import Functional, weighted_sum
 from lemopt.derivatives.systems import System, free_rows
 from lemopt.derivatives.values import set_values
 from lemopt.errors import InputError, SolveError
+from lemopt.linear.columns import product
 from lemopt.linear.eigen import TIE, lowest_modes
 from lemopt.linear.factors import Factors
-from lemopt.linear.solver import product
 
 ASYMMETRY, ROUNDING = 1e-9, 1e-14  # what is let pass, of a row's size and of the largest row's
 SPREAD = 1e6  # the ratio of two shifted eigenvalues beyond which the higher one loses digits

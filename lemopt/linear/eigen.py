@@ -14,8 +14,8 @@ from scipy.linalg import eigh
 
 from lemopt.core.parallel import total
 from lemopt.errors import InputError, SetupError, SolveError
+from lemopt.linear.columns import product
 from lemopt.linear.residuals import SINGULAR
-from lemopt.linear.solver import product
 
 TOLERANCE = 1e-9  # on the relative residual; an eigenvalue's error is about its square
 ROUGH = 1e-4  # the same, in the search for a missed copy, which seldom finds one

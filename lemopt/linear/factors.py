@@ -7,10 +7,11 @@ from petsc4py import PETSc
 from petsctools import OptionsManager
 
 from lemopt.core.parallel import anywhere
+from lemopt.core.process import one_thread
 from lemopt.errors import SolveError
 from lemopt.linear.cholesky import Cholesky
+from lemopt.linear.columns import product
 from lemopt.linear.residuals import require_small_residuals
-from lemopt.linear.solver import one_thread, product
 
 ASYMMETRY = 1e-13  # of a row's size: what rounding leaves in the assembly of a symmetric form
 MUMPS = {

@@ -6,8 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from lemopt.core.parallel import total
+from lemopt.linear.columns import product
 from lemopt.linear.factors import Factors
-from lemopt.linear.solver import product
 
 # These need nothing but the matrix.
 PRECONDITIONERS = ("gamg", "hypre", "jacobi", "pbjacobi", "bjacobi", "asm", "sor", "icc", "ilu")

@@ -1,9 +1,8 @@
 """Linear solves with many right-hand sides and one factorization or preconditioner."""
 
-import ctypes
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,20 @@ from petsc4py import PETSc
 
 from lemopt.core.aliases import PetscOptions
 from lemopt.core.parallel import anywhere, total
+from lemopt.core.process import one_thread
 from lemopt.core.simplices import Simplices
 from lemopt.errors import InputError, SolveError
 from lemopt.linear.cholesky import Cholesky
+from lemopt.linear.columns import as_dense, product, work_vectors
 from lemopt.linear.multigrid import definite_smoother, solid_aggregation
 from lemopt.linear.petsc_options import SolverOptions
 from lemopt.linear.residuals import FACTORIZATIONS, SINGULAR, require_small_residuals
 
 # Above this many unknowns in 3D, a factorization takes more memory and time than multigrid.
 DIRECT_LIMIT_3D = 60_000
+# For an elastic solid with so many inner vertices, multigrid is already quicker, unless one matrix
+# needs more than these iterations in all: for many loads, a thin shape or a rubbery material.
+BULKY, WORTH_A_FACTORIZATION = 5_000, 100
 TOLERANCE = 1e-9  # of Krylov methods; a looser one is quicker, but adds noise to the line search
 
 
@@ -55,11 +59,13 @@ class LinearSolver:
         self._most_factorized = DIRECT_LIMIT_3D * (2 if lasting else 1)  # unknowns in 3D
         self._direct_limit = np.inf  # in vertices
         self._ksp = PETSc.KSP().create(grid.comm)
+        self._iterations = 0  # with the present matrix
+        self._tries_multigrid = self._is_bulky_solid()  # where it could also factorize
 
     def update(self, matrix: PETSc.Mat) -> None:
         """Take the matrix's present values. Its pattern is analysed only the first time."""
-        first, self._whole = self._matrix is None, matrix
-        if first and not self._cholesky:
+        first, self._whole, self._iterations = self._matrix is None, matrix, 0
+        if first and not (self._cholesky or self._tries_multigrid):
             self._cholesky = self._own_factors(matrix)
         if self._cholesky:
             if not self._cholesky.factorize(matrix.getValuesCSR()[2]):
@@ -72,7 +78,7 @@ class LinearSolver:
         else:
             matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         # A diagonal of the matrix's own size keeps the conditioning independent of units.
-        with _vectors(matrix) as (entries, _):
+        with work_vectors(matrix) as (entries, _):
             diagonal = matrix.getDiagonal(entries).sum() / matrix.getSize()[0]
         self._matrix.zeroRowsColumns(self._fixed + matrix.getOwnershipRange()[0], diagonal)
         if self._symmetric:
@@ -109,7 +115,9 @@ class LinearSolver:
             lift = np.zeros(loads.shape, order="F")
             lift[self._fixed] = given[self._fixed]
             loads = loads - product(self._whole, lift)
-        solution = self._unchecked(loads, transpose, guess)
+        solution = self._by_trial(loads, transpose, guess) if self._tries_multigrid else None
+        if solution is None:
+            solution = self._unchecked(loads, transpose, guess)
         if anywhere(self._grid.comm, not np.isfinite(solution.sum())):
             raise SolveError("A linear solve gave NaN. Check the coefficients and the loads.")
         if not (self.iterative or self._regular):
@@ -117,6 +125,25 @@ class LinearSolver:
         if given is not None:
             solution[self._fixed] = given[self._fixed]
         return solution
+
+    def _is_bulky_solid(self) -> bool:
+        grid = self._grid
+        if grid.dim == 2 or self._rigid_modes is None or self._options.given:
+            return False
+        inner = total(grid.comm, np.count_nonzero(~grid.on_boundary[: grid.owned]))
+        return inner > BULKY and 3 * total(grid.comm, len(self._nodes)) <= self._most_factorized
+
+    def _by_trial(
+        self, loads: np.ndarray, transpose: bool, guess: np.ndarray | None
+    ) -> np.ndarray | None:
+        """Solve by multigrid. If that does not pay, return None and factorize from now on."""
+        with suppress(SolveError):
+            return self._unchecked(loads, transpose, guess)
+        self._ksp.destroy()
+        self._ksp, self._matrix = PETSc.KSP().create(self._grid.comm), None
+        self._tries_multigrid, self._options.defaults = False, {}
+        self.update(self._whole)
+        return None
 
     def _own_factors(self, matrix: PETSc.Mat) -> Cholesky | None:
         grid, unknowns = self._grid, matrix.getSize()[0]
@@ -143,7 +170,10 @@ class LinearSolver:
             if iterative or transpose:
                 self._solve_columns(loads, solution, transpose)
             else:
-                with _dense(self._matrix, loads) as right, _dense(self._matrix, solution) as left:
+                with (
+                    as_dense(self._matrix, loads) as right,
+                    as_dense(self._matrix, solution) as left,
+                ):
                     self._ksp.matSolve(right, left)
                 self._require_converged()
         self._options.name_unused(self._direct_limit)
@@ -152,13 +182,16 @@ class LinearSolver:
 
     def _solve_columns(self, loads: np.ndarray, solution: np.ndarray, transpose: bool) -> None:
         self._ksp.setInitialGuessNonzero(self.iterative)
-        with _vectors(self._matrix) as (left, right):
+        with work_vectors(self._matrix) as (left, right):
             for load, column in zip(loads.T, solution.T):
                 right.array[:], left.array[:] = load, column
                 if right.norm() == 0:
                     left.set(0)
+                if self._tries_multigrid:
+                    self._ksp.max_it = max(WORTH_A_FACTORIZATION - self._iterations, 1)
                 (self._ksp.solveTranspose if transpose else self._ksp.solve)(right, left)
                 self._require_converged()
+                self._iterations += self._ksp.getIterationNumber()
                 column[:] = left.array_r
                 if self.iterative:  # each column has its own reason to stop
                     column[self._fixed] = 0
@@ -200,7 +233,7 @@ class LinearSolver:
 
     def _defaults(self, unknowns: int) -> dict[str, Any]:
         grid, given = self._grid, self._options.given
-        large = grid.vertex_count > self._direct_limit
+        large = grid.vertex_count > self._direct_limit or self._tries_multigrid
         method = given.get("pc_type", "gamg" if large else "cholesky")
         if method not in ("lu", "cholesky"):
             multigrid = definite_smoother(given) if self._symmetric else {}
@@ -251,56 +284,3 @@ class LinearSolver:
             if given and error.ierr in (56, 62, 63, 86, 92):  # unknown or unsupported
                 raise InputError(f"PETSc refuses the solver options {given}: {detail}") from None
             raise SolveError(f"A linear solve failed: {detail}") from None
-
-
-def product(matrix: PETSc.Mat, columns: np.ndarray, transpose: bool = False) -> np.ndarray:
-    """Multiply the columns of an array of owned rows by a square matrix."""
-    result = np.empty(columns.shape, order="F")
-    with _vectors(matrix) as (right, left):
-        for source, target in zip(columns.T, result.T):
-            right.array[:] = source
-            (matrix.multTranspose if transpose else matrix.mult)(right, left)
-            target[:] = left.array_r
-    return result
-
-
-@contextmanager
-def _vectors(like: PETSc.Mat) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
-    """Two work vectors. Under MPI, Python's garbage collector does not free PETSc's objects."""
-    vectors = like.createVecs()
-    try:
-        yield vectors
-    finally:
-        for vector in vectors:
-            vector.destroy()
-
-
-@contextmanager
-def _dense(like: PETSc.Mat, columns: np.ndarray) -> Iterator[PETSc.Mat]:
-    """View a column-major array as a PETSc matrix."""
-    sizes = (like.getSizes()[0], (PETSc.DECIDE, columns.shape[1]))
-    matrix = PETSc.Mat().createDense(sizes, array=columns.ravel(order="F"), comm=like.comm)
-    try:
-        yield matrix
-    finally:
-        matrix.destroy()
-
-
-@cache
-def _openmp_levels() -> tuple[Callable[[], int], Callable[[int], Any]]:
-    with suppress(OSError, AttributeError):
-        library = ctypes.CDLL("libgomp.so.1")
-        return library.omp_get_max_active_levels, library.omp_set_max_active_levels
-    return (lambda: 0), (lambda levels: None)
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """CHOLMOD starts four threads whatever OMP_NUM_THREADS says, which slows it threefold."""
-    current, set_levels = _openmp_levels()
-    before = current()
-    set_levels(0)
-    try:
-        yield
-    finally:
-        set_levels(before)

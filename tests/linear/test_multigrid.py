@@ -61,6 +61,22 @@ def test_a_compliance_is_exact_to_the_square_of_the_tolerance(monkeypatch):
     assert problem.body.solver.iterative and change == pytest.approx(expected, rel=1e-2)
 
 
+@pytest.mark.parametrize(
+    ("poisson", "cases", "pays"), [(0.3, 1, True), (0.3, 9, False), (0.4999, 1, False)]
+)
+def test_multigrid_gives_way_to_factors_where_it_is_slow(poisson, cases, pays, monkeypatch):
+    phases = perforated(6)
+    loads = [{2: (k, -1, 0)} for k in range(cases)]
+    compliance = partial(lemopt.Compliance, phases.mesh, [1, 1e-4], poisson, loads, 1)
+    exact = compliance()
+    monkeypatch.setattr(linear, "BULKY", 10)
+    monkeypatch.setitem(PLAIN_AGGREGATION, "pc_gamg_coarse_eq_limit", 200)
+    tried = compliance()
+    for each in (phases, perforated(6, 0.2).transferred(phases.mesh)):
+        assert tried.value(each) == pytest.approx(exact.value(each), rel=1e-9)
+        assert tried.body.solver.iterative == pays and not exact.body.solver.iterative
+
+
 def test_a_users_tolerance_and_multigrid_options_win(multigrid):
     phases = perforated(4)
     options = {"ksp_rtol": 1e-11, "mg_levels_pc_type": "sor"}

@@ -16,7 +16,8 @@ from lemopt.core.parallel import anywhere, total
 from lemopt.core.tags import all_boundary_tags, boundary_tags, boundary_vertices
 from lemopt.envelope import Envelope
 from lemopt.errors import InputError
-from lemopt.linear.solver import LinearSolver, product
+from lemopt.linear.columns import product
+from lemopt.linear.solver import LinearSolver
 from lemopt.physics.conduction.inverse import InverseProblem
 from lemopt.physics.conduction.measurements import Measurements
 from lemopt.problems.base import unsolved_copy

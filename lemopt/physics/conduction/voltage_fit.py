@@ -17,7 +17,7 @@ from lemopt.core.forms import TAPED_SOLVER, Constant
 from lemopt.derivatives.cut_cell import Jacobian
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
-from lemopt.linear.solver import product
+from lemopt.linear.columns import product
 from lemopt.physics.conduction.currents import NeumannSolver
 from lemopt.physics.conduction.inverse import MODEL_ERROR, PULL, InverseProblem
 from lemopt.physics.conduction.measurements import Measurements

@@ -14,7 +14,7 @@ from lemopt.core.aliases import PetscOptions, Tags
 from lemopt.core.parallel import total
 from lemopt.envelope import Envelope
 from lemopt.errors import InputError
-from lemopt.linear.solver import product
+from lemopt.linear.columns import product
 from lemopt.physics.boundary_parts import Parts
 from lemopt.physics.elasticity.body import Body
 from lemopt.physics.elasticity.loads import Loads
