@@ -23,6 +23,7 @@ FACTORS_2D, MULTIGRID = 750, {2: 300, 3: 730}
 FILL_3D = 60  # times the cube root of the vertices, as nested dissection fills
 
 UNCERTAINTY = 1.2  # only what exceeds a limit by more is refused
+WHOLE_DESIGN = 2.0  # the peak of a run with many fitted meshes, over that of one iteration
 
 
 @dataclass(frozen=True)
@@ -81,8 +82,9 @@ def require_memory(dim: int, cells: float, demand: Demand, machine: Machine) -> 
     )
     if need > UNCERTAINTY * limit:
         raise InputError(f"{facts} Use fewer cells or more memory, or MPI ranks on more machines.")
-    if need * UNCERTAINTY > limit:
-        warn(f"{facts} If it runs out, use fewer cells.")
+    if need * (WHOLE_DESIGN if demand.sharp else UNCERTAINTY) > limit:
+        later = " The later steps of a design need up to twice as much." * demand.sharp
+        warn(f"{facts}{later} If it runs out, use fewer cells.")
 
 
 def _gigabytes(size: float) -> str:

@@ -48,6 +48,12 @@ def test_a_near_thing_is_a_warning(machine):
         read_case(DEMOS / "three_phases_3d.toml", kinds())
 
 
+def test_a_design_is_warned_of_if_its_whole_run_was_seen_not_to_fit(machine):
+    machine(1.7 * GB)  # it took 1.8
+    with pytest.warns(Caveat, match="twice as much"):
+        read_case(CANTILEVER, kinds(), ["mesh.cells=[400, 200]"])
+
+
 def test_only_other_machines_add_memory(machine):
     machine(24 * GB, ranks=32, local_ranks=2)
     read_case(CANTILEVER, kinds(), ["mesh.cells=[5000, 5000]"])
