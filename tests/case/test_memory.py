@@ -55,7 +55,7 @@ def test_a_design_is_warned_of_if_its_whole_run_was_seen_not_to_fit(machine):
 
 
 def test_only_other_machines_add_memory(machine):
-    machine(24 * GB, ranks=32, local_ranks=2)
+    machine(48 * GB, ranks=32, local_ranks=2)
     read_case(CANTILEVER, kinds(), ["mesh.cells=[5000, 5000]"])
     machine(24 * GB, ranks=32, local_ranks=32)
     with pytest.raises(InputError, match="50,000,000 cells .* the machine has 24.0 GB"):
