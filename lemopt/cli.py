@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from lemopt.results.summary import Report
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+_WAIT_FOR_RANKS = 10  # seconds after an error, to learn whether the others have it too
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -227,7 +228,7 @@ def _fail(message: str, status: int) -> int:
     """Print one message and end every rank, whether all of them have failed or only this one."""
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
-        others, deadline = mpi.COMM_WORLD.Ibarrier(), time.monotonic() + 10
+        others, deadline = mpi.COMM_WORLD.Ibarrier(), time.monotonic() + _WAIT_FOR_RANKS
         while not others.Test():
             if time.monotonic() > deadline:
                 print(f"lemopt: rank {mpi.COMM_WORLD.rank}: {message}", file=sys.stderr, flush=True)

@@ -64,6 +64,7 @@ def test_bad_input_gives_one_message_on_two_ranks(setting, tmp_path):
 def test_an_error_on_one_rank_ends_all(tmp_path):
     script = """
 import lemopt.cli, lemopt.optimize.descent as descent
+lemopt.cli._WAIT_FOR_RANKS = 1
 advance = descent.Descent.advance
 descent.Descent.advance = lambda self: 1 / 0 if self.phases.mesh.comm.rank else advance(self)
 raise SystemExit(lemopt.cli.main())

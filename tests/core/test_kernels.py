@@ -4,6 +4,7 @@ import ctypes
 
 import numpy as np
 import pytest
+from pyop2.configuration import configuration
 from scipy import sparse
 
 from lemopt.core import kernels
@@ -95,3 +96,10 @@ def test_numbers_take_the_types_of_the_prototype():
         along(3.0, 2, 1, 5, ones, ones, result)
     with pytest.raises(ValueError):
         along(3, 2, 1, 5, ones, ones)
+
+
+def test_a_users_compiler_flags_cannot_make_a_kernel_inexact(monkeypatch):
+    monkeypatch.setitem(configuration, "cflags", "-ffast-math")
+    source = "#include <math.h>\nint sees_nan(void) { volatile double x = NAN; return isnan(x); }"
+    assert kernels.compiled_library(source, EXACT).sees_nan()
+    assert configuration["cflags"] == "-ffast-math"

@@ -16,8 +16,15 @@ from lemopt.core.internals.support import internal
 def compiled_library(source: str, flags: tuple[str, ...]) -> ctypes.CDLL:
     """Compile C on this rank alone, with Firedrake's compiler and its cache."""
     from pyop2.compilation import load
+    from pyop2.configuration import configuration
 
-    return load(source, "c", cppargs=flags, ldargs=("-lm",), comm=MPI.COMM_SELF)
+    # PYOP2_CFLAGS come last, and would otherwise override these flags.
+    users = configuration["cflags"]
+    configuration["cflags"] = " ".join([users, *flags])
+    try:
+        return load(source, "c", cppargs=flags, ldargs=("-lm",), comm=MPI.COMM_SELF)
+    finally:
+        configuration["cflags"] = users
 
 
 @internal()
