@@ -34,7 +34,9 @@ def stress_panel(stresses: Sequence[PeakStress], phases: Envelope) -> Panel:
         shown = _fill(axes, triangles, array=np.repeat(colours[order], copies), cmap="turbo")
         shown.set_clim(0, max(peaks))
         axes.figure.colorbar(shown, ax=axes, shrink=0.7)
-        axes.set_title(f"von Mises stress, peak {max(peaks):.4g}\n(reduced at loads and clamps)")
+        axes.set_title(f"von Mises stress\npeak {max(peaks):.4g}")
+        caption = "discounted at loads and clamps"
+        axes.text(0.5, -0.06, caption, transform=axes.transAxes, ha="center", va="top", fontsize=8)
 
     return draw
 
