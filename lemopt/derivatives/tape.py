@@ -22,6 +22,7 @@ from lemopt.derivatives.eigenvalues import Eigensolve
 from lemopt.derivatives.solves import Solve, taping_solves
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, SolveError
+from lemopt.linear.residuals import DIVERGED
 
 VOLUME = "volume"  # tags the blocks of volumes(), of which a function may use only some
 NUMBER_ADVICE = (
@@ -271,7 +272,8 @@ class Recording:
             ):
                 yield
         except fd.ConvergenceError as error:
-            raise SolveError(f"A solve in the taped function failed: {error}") from error
+            advice = f"\n{DIVERGED}" * ("DIVERGED_LINEAR_SOLVE" in str(error))
+            raise SolveError(f"A solve in the taped function failed: {error}{advice}") from error
         except (ZeroDivisionError, OverflowError) as error:
             raise SolveError(f"A number in the taped function is not finite: {error}.") from error
         finally:

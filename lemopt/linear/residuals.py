@@ -30,6 +30,10 @@ ZERO_PIVOT = (
     "With a nullspace, a factorization can also fail by chance: set mat_mumps_icntl_24 to 1, or "
     "use a Krylov method."
 )
+DIVERGED = (
+    "An iterative solver needs more iterations or a better preconditioner. A direct one fails if "
+    f"the matrix is singular. {ZERO_PIVOT}"
+)
 
 
 def require_small_residuals(

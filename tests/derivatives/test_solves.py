@@ -26,6 +26,13 @@ MOVED = START.transported(VELOCITY, 0.05)
 WALL = fd.DirichletBC(V, 0, 1)
 SOURCE, FLUX = TEST * fd.dx, (X - 0.5) * TEST * fd.ds
 CONSTANTS = fd.VectorSpaceBasis(constant=True, comm=MESH.comm)
+# Without the last option, a singular matrix gives MUMPS an exact zero pivot now and then.
+SINGULAR_LU = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_24": 1,
+}
 KRYLOV = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-12, "ksp_gmres_restart": 200}
 
 JACOBI = {"ksp_type": "preonly", "pc_type": "jacobi"}
@@ -131,7 +138,7 @@ def linear_solver(phases):
 
 
 def nullspace(phases):
-    return off_centre(state(phases, FLUX, None, nullspace=CONSTANTS))
+    return off_centre(state(phases, FLUX, None, nullspace=CONSTANTS, solver_parameters=SINGULAR_LU))
 
 
 def nullspace_by_krylov(phases):
@@ -140,13 +147,13 @@ def nullspace_by_krylov(phases):
 
 def unbalanced_load(phases):
     spaces = {"nullspace": CONSTANTS, "transpose_nullspace": CONSTANTS}
-    return off_centre(state(phases, SOURCE + FLUX, None, **spaces))
+    return off_centre(state(phases, SOURCE + FLUX, None, solver_parameters=SINGULAR_LU, **spaces))
 
 
 def nullspace_in_a_solver(phases):
     u = fd.Function(V)
     problem = fd.LinearVariationalProblem(stiffness(phases), FLUX, u)
-    fd.LinearVariationalSolver(problem, nullspace=CONSTANTS).solve()
+    fd.LinearVariationalSolver(problem, nullspace=CONSTANTS, solver_parameters=SINGULAR_LU).solve()
     return off_centre(u)
 
 
@@ -476,7 +483,11 @@ def test_an_error_of_quadrature_is_confirmed_and_only_warns():
     [
         ({"bcs": None}, "singular"),
         ({"bcs": None, "solver_parameters": NESTED | {"assembled": MUMPS}}, "residual"),
-        ({"bcs": None, "nullspace": CONSTANTS}, "a load that balances"),
+        (
+            {"bcs": None, "nullspace": CONSTANTS, "solver_parameters": SINGULAR_LU},
+            "a load that balances",
+        ),
+        ({"solver_parameters": KRYLOV | {"ksp_max_it": 1}}, "more iterations"),
     ],
 )
 def test_a_solve_that_misses_its_equation_is_an_error(options, advice):
