@@ -201,7 +201,8 @@ def near_nullspace(phases):
 def mean_by_a_multiplier(phases):
     space = V * REAL
     (u, r), (v, s), both = fd.TrialFunctions(space), fd.TestFunctions(space), fd.Function(space)
-    fd.solve(stiffness(phases, u, v) + (r * v + s * u) * fd.dx == X * v * fd.ds, both)
+    # Firedrake factorizes the first block alone, so u v keeps that from being singular.
+    fd.solve(stiffness(phases, u, v) + (u * v + r * v + s * u) * fd.dx == X * v * fd.ds, both)
     return off_centre(fd.split(both)[0])
 
 
