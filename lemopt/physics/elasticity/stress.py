@@ -276,9 +276,10 @@ class PeakStress(StressNorm):
         raise NoFunctional("The peak stress has no derivative. Use that of problem.smoothed().")
 
     def result_warnings(self, phases: Envelope) -> list[str]:
-        found, in_phase = [], stack_of(phases).lowest == self.phase
-        has_any, point, _ = self.body.grid.peak(1.0 * (singular_corners(self.body) & in_phase))
-        if has_any:
+        found, grid = [], self.body.grid
+        corners = singular_corners(self.body) & (stack_of(phases).lowest == self.phase)
+        if anywhere(grid.comm, corners):
+            _, point, _ = grid.peak(1.0 * corners)
             found.append(
                 "The part has a sharp inner corner of the domain, or the end of a roller, at "
                 f"({', '.join(f'{x:.4g}' for x in point)}). The true stress is infinite there, and "

@@ -61,8 +61,8 @@ class Linearization:
         return self._rows(sparse.csr_array(entries, (len(used), len(cells))))
 
     def _response(self, region: Region) -> Response:
-        frame, grid, pieces = self._frame, self._stack.grid, self._stack.pieces
-        pieces = pieces[region.cells[pieces.cells] & (pieces.phases == region.phase).any(axis=1)]
+        frame, grid = self._frame, self._stack.grid
+        pieces = self._stack.pieces[region.borders(self._stack)]
         outward = np.where(pieces.phases[:, 0] == region.phase, 1.0, -1.0)
         offsets, radius = pieces.points.mean(axis=1) - region.centre, grid.ball_radius(region.size)
         bumps = BUMP_HEIGHT * _bumps(grid, offsets / (BUMP_WIDTH * radius))

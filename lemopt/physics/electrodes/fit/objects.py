@@ -8,6 +8,7 @@ import numpy as np
 
 from lemopt.core.parallel import total
 from lemopt.envelope import Envelope, stack_of
+from lemopt.geometry.stack import Stack
 from lemopt.motion.topology import Component, components
 
 
@@ -35,6 +36,10 @@ class Region:
     @property
     def phase(self) -> int:
         return self.piece.phase
+
+    def borders(self, stack: Stack) -> np.ndarray:
+        """Flag the stack's pieces of interface that make up this region's outline."""
+        return self.cells[stack.pieces.cells] & (stack.pieces.phases == self.phase).any(axis=1)
 
 
 @lru_cache(maxsize=2)

@@ -36,10 +36,8 @@ def error_panels(phases: Envelope, errors: Sequence[Errors]) -> list[Panel]:
     """One in 2D, and in 3D a view from above and one from the side."""
     stack, picture, shown = stack_of(phases), Picture.of(stack_of(phases)), []
     for region, own in zip(listed_regions(phases), errors):
-        around = region.cells[stack.pieces.cells] & (stack.pieces.phases == region.phase).any(
-            axis=1
-        )
-        shown.append(Shown(region, own, joined(stack.grid.comm, stack.pieces.points[around])))
+        outline = joined(stack.grid.comm, stack.pieces.points[region.borders(stack)])
+        shown.append(Shown(region, own, outline))
     if not shown:
         return []
     if stack.grid.dim == 2:
