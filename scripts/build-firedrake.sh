@@ -1,22 +1,11 @@
 #!/usr/bin/env bash
 # Build PETSc, SLEPc and Firedrake from Debian and PyPI packages alone: build-firedrake.sh PREFIX
-# Finished stages are skipped, so an interrupted build carries on. Afterwards: . PREFIX/env.sh
+# ./run does this only if install-prebuilt.sh fails. Afterwards: . PREFIX/env.sh
 set -euo pipefail
+. "$(dirname "$0")/stages.sh"
 
-prefix=$(realpath -m "${1:?usage: build-firedrake.sh PREFIX}")
-here=$(dirname "$(realpath "$0")")
-if [[ $prefix = *[[:space:]]* ]]; then
-  echo "PETSc cannot be built under '$prefix': set LEMOPT_CACHE to a folder with no spaces." >&2
-  exit 2
-fi
 [[ -e $prefix/virtual_env.done ]] || "$here/check-python.sh"
-mkdir -p "$prefix" && cd "$prefix"
-exec 9>lock
-flock -n 9 || { echo "Waiting for another build in $prefix"; flock 9; }
-
-# A copy, because pip splits this variable at spaces and the checkout's path may have some.
-cp "$here/constraints.txt" .
-export PIP_CONSTRAINT=$prefix/constraints.txt
+enter_prefix
 
 debian_packages=(
   build-essential gfortran pkg-config cmake ninja-build python3-dev python3-venv ca-certificates
@@ -24,33 +13,13 @@ debian_packages=(
   libmumps-dev libscalapack-openmpi-dev libsuitesparse-dev libptscotch-dev libmetis-dev
 )
 
-# Other commands may be reading env.sh, so it is replaced in one step.
-cat > env.draft <<ENV
-export PETSC_DIR="$prefix/petsc" SLEPC_DIR="$prefix/slepc" PATH="$prefix/venv/bin:\$PATH"
-export OMP_NUM_THREADS=\${OMP_NUM_THREADS:-1}
-unset PETSC_ARCH
-if [ "\$(id -u)" = 0 ]; then export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1; fi
-ENV
-mv env.draft env.sh
-. ./env.sh
-
-# Run a stage unless an earlier run finished it.
-stage() {
-  [[ -e $1.done ]] && return
-  echo "[$SECONDS s] $1 (log: $prefix/$1.log)"
-  trap "tail -n 30 $1.log; echo 'Stage $1 did not finish. Run the command again to carry on.'" EXIT
-  ("$1") >"$1.log" 2>&1
-  trap - EXIT
-  touch "$1.done"
-}
+write_environment "export PETSC_DIR=\"$prefix/petsc\" SLEPC_DIR=\"$prefix/slepc\""
 
 system_packages() {
-  local sudo=; [[ $(id -u) = 0 ]] || sudo=sudo
-  $sudo apt-get update
+  as_root apt-get update
   "$here/check-python.sh"  # where there is no python3, only now is apt's version known
-  $sudo env DEBIAN_FRONTEND=noninteractive dpkg --configure -a
-  $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-    "${debian_packages[@]}"
+  as_root dpkg --configure -a
+  as_root apt-get install -y --no-install-recommends "${debian_packages[@]}"
 }
 
 has_system_packages() {
@@ -85,7 +54,7 @@ petsc_library() {
     --with-metis-include=/usr/include --with-metis-lib=-lmetis \
     --with-suitesparse-include=/usr/include/suitesparse \
     --with-suitesparse-lib="-lspqr -lumfpack -lklu -lcholmod -lbtf -lccolamd -lcolamd -lcamd -lamd -lsuitesparseconfig"
-  make MAKE_NP="$(nproc)" all
+  make MAKE_NP="$(cores)" all
   make install
   rm -rf "$prefix/sources"
 }
@@ -119,7 +88,7 @@ slepc_library() {
     cd sources/slepc-*/
     export SLEPC_DIR=$PWD
     python ./configure --prefix="$prefix/slepc"
-    make MAKE_NP="$(nproc)"
+    make MAKE_NP="$(cores)"
     make install
   )
   rm -rf sources
@@ -127,14 +96,9 @@ slepc_library() {
   python -c "import slepc4py.SLEPc"
 }
 
-# Users' scripts need vtk for Firedrake's VTKFile.
-lemopt_requirements() {
-  pip install -r "$here/requirements.txt" vtk
-}
-
 if [[ ! -e firedrake_package.done ]]; then
   cat <<PLAN
-Firedrake is not installed. Building it takes about 20 minutes on two cores, once.
+Building PETSc and Firedrake takes about 20 minutes on two cores, once.
   With apt-get (as root, or through sudo): ${debian_packages[*]}
   From PyPI, into $prefix: $(xargs <constraints.txt)
 PLAN
@@ -146,8 +110,7 @@ if ! has_system_packages; then
       "yourself: https://www.firedrakeproject.org/install.html" >&2
     exit 2
   fi
-  # Ask for the password here: a stage's output goes to its log.
-  if [[ $(id -u) != 0 ]] && ! { sudo -n true 2>/dev/null || sudo -v; }; then
+  if ! may_use_apt; then
     echo "Run this as root, or install those Debian packages first." >&2
     exit 2
   fi
@@ -159,9 +122,4 @@ stage petsc_library
 stage bindings
 stage firedrake_package
 stage slepc_library
-# ./run looks for this file. Checkouts with other requirements share the build, and have their own.
-complete=requirements-$(sha256sum <"$here/requirements.txt" | cut -c1-12).done
-[[ -e $complete ]] || rm -f lemopt_requirements.done
-stage lemopt_requirements
-touch "$complete"
-echo "[$SECONDS s] ready: . $prefix/env.sh"
+finish
