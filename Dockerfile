@@ -5,9 +5,9 @@
 ARG BASE=debian:13-slim
 FROM ${BASE}
 
-# The slow layer depends only on the build script and the pinned versions.
+# The slow layer depends only on the set-up's scripts and the pinned versions.
 ENV LEMOPT_CACHE=/opt/cache
-COPY scripts/build-firedrake.sh scripts/check-python.sh scripts/constraints.txt \
+COPY scripts/*.sh scripts/conda_create.py scripts/conda-packages.txt scripts/constraints.txt \
      scripts/requirements.txt /opt/lemopt/scripts/
 COPY run /opt/lemopt/
 RUN PIP_NO_CACHE_DIR=1 /opt/lemopt/run true && rm -rf /var/lib/apt/lists/*

@@ -2,6 +2,8 @@
 
 import hashlib
 import os
+import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -173,6 +175,33 @@ def test_the_build_keeps_the_users_number_of_threads(user):
     assert user.run(*command).stdout == "1\n"
     assert user.run(*command, OMP_NUM_THREADS="3").stdout == "3\n"
     assert (user.home / "pips").read_text() == "\n"
+
+
+def test_a_failed_download_leads_to_the_source_build_and_says_why(user):
+    stubs = {"python3": "exit 1", "micromamba": 'echo "$@" >$HOME/asked; echo no PETSc; exit 1'}
+    user.stub(stubs | {"dpkg-query": "exit 1", "apt-get": "echo no apt; exit 1", "sudo": '"$@"'})
+    result = user.run("true")
+    assert "--channel conda-forge" in (user.home / "asked").read_text()
+    assert result.returncode and re.search("(?s)no PETSc.*built from source", result.stderr)
+
+
+def test_an_interrupted_download_does_not_begin_the_source_build(user):
+    user.stub({"python3": "exit 1", "micromamba": "exit 130"})
+    result = user.run("true")
+    assert result.returncode == 130 and "from source" not in result.stderr
+
+
+def test_a_build_uses_all_cores_whatever_a_run_may_use():
+    script = f". {shlex.quote(str(ROOT / 'scripts' / 'stages.sh'))} /nowhere; cores"
+    cores = subprocess.check_output(["env", "OMP_NUM_THREADS=1", "bash", "-c", script])
+    assert int(cores) == len(os.sched_getaffinity(0))
+
+
+def test_the_two_set_ups_pin_the_same_versions():
+    pip = dict(line.split("==") for line in requirements("constraints.txt"))
+    conda = dict(line.split("=")[:2] for line in requirements("conda-packages.txt") if "=" in line)
+    shared = {"petsc", "petsc4py", "mpi4py", "numpy"}
+    assert {name: conda[name] for name in shared} == {name: pip[name] for name in shared}
 
 
 def test_no_numpy_stands_in_front_of_firedrakes(user):
