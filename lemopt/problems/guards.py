@@ -1,9 +1,9 @@
-"""What every Problem's methods do besides their work: count, and refuse what is not finite."""
+"""What a Problem's methods do besides their work: keep its inputs, count, and refuse NaN."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
-from inspect import getattr_static, isfunction
+from inspect import getattr_static, isfunction, signature
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,17 @@ def guard_methods(cls: type) -> None:
         method = getattr_static(cls, name)
         if isfunction(method) and not hasattr(method, "guards"):
             setattr(cls, name, _guarded(method, what))
+    if isfunction(method := vars(cls).get("__init__")):
+        cls.__init__ = _keeping_arguments(method)  # type: ignore[misc]
+
+
+def arguments_of(problem: Any) -> dict[str, Any] | None:
+    """What a problem was made from, by the names of the parameters."""
+    if "_made_by" not in vars(problem):
+        return None
+    method, arguments, keywords = problem._made_by
+    _, *named = signature(method).bind(problem, *arguments, **keywords).arguments.items()
+    return {name: value for name, value in named if name != "solver_options"}
 
 
 def require_finite(result: Any, what: str, owner: Any, phases: Any) -> None:
@@ -42,6 +53,15 @@ def require_finite(result: Any, what: str, owner: Any, phases: Any) -> None:
             f"The {what} of {type(owner).__name__} is not finite (NaN or infinite). Look for a "
             "division by zero, or a root or logarithm of a number that is not positive."
         )
+
+
+def _keeping_arguments(method: Callable) -> Callable:
+    @wraps(method)
+    def initialize(problem: Any, /, *arguments: Any, **keywords: Any) -> None:
+        vars(problem).setdefault("_made_by", (initialize, arguments, keywords))
+        method(problem, *arguments, **keywords)
+
+    return initialize
 
 
 def _guarded(method: Callable, what: str) -> Callable:

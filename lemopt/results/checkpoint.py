@@ -24,7 +24,7 @@ from lemopt.formats.text import require_file
 from lemopt.geometry.stack import Stack
 from lemopt.results.folder import CHECKPOINT
 
-FORMAT, FORMAT_VERSION = "lemopt checkpoint", 3
+FORMAT, FORMAT_VERSION = "lemopt checkpoint", 4
 CHUNK_BYTES = 2**24  # checksums need chunks, and HDF5 takes none of 4 GiB
 
 
@@ -97,7 +97,6 @@ class Checkpoint:
                     f"{path} has format version {file.attrs['format_version']}, and this lemopt "
                     f"reads up to {FORMAT_VERSION}. Upgrade lemopt."
                 )
-            self.version = int(file.attrs["format_version"])
             stored = json.loads(file["json"][:].tobytes())
             self._points = _whole(file, "points")
         self.plain: dict[str, Any] = stored["content"]  # with stand-ins for arrays and fields

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from lemopt.errors import InputError
+from lemopt.results.locking import require_unlocked
 
 CHECKPOINT, HISTORY, SUMMARY = "checkpoint.h5", "history.csv", "summary.json"
 IMAGE, OBJECTS, ANIMATION, FRAMES = "image.npy", "objects.csv", "animation.gif", "labels"
@@ -34,12 +35,17 @@ _CONTINUED = {CHECKPOINT, HISTORY, OBJECTS, TIME_SERIES}  # by a run that resume
 
 
 def require_usable(folder: Path, resume: bool, overwrite: bool) -> None:
-    """Refuse a folder that cannot be written, or that holds results which would be lost."""
+    """Refuse a folder that cannot be written, is in use, or holds results which would be lost."""
     if resume and overwrite:
         raise InputError("Choose either to resume or to overwrite, not both.")
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"{existing} is not a folder that can be written to. Choose another.")
+    require_unlocked(folder)
+    require_nothing_lost(folder, resume, overwrite)
+
+
+def require_nothing_lost(folder: Path, resume: bool, overwrite: bool) -> None:
     present = [name for name in _outputs(folder) if os.path.exists(folder / name)]
     if resume and CHECKPOINT not in present and set(present) - _CONTINUED:
         raise InputError(

@@ -1,6 +1,5 @@
-"""Running an optimizer to its end, with a history, checkpoints and the outputs."""
+"""Driving an optimizer to its end, or to a signal."""
 
-import csv
 import signal
 import threading
 import time
@@ -9,38 +8,22 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from lemopt.core.aliases import Field
 from lemopt.core.installation import naming_kernel_faults
-from lemopt.core.parallel import on_rank
-from lemopt.core.process import return_memory
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
-from lemopt.errors import InputError, SolveError, noting_warnings, warn
-from lemopt.formats.atomic import replacing
-from lemopt.optimize.base import Optimizer, Step, functionals_of, present_objective
-from lemopt.optimize.stopping import StopReason
-from lemopt.problems.base import as_sum
-from lemopt.results.checkpoint import Checkpoint, write_checkpoint
-from lemopt.results.figures import figures
-from lemopt.results.folder import CHECKPOINT, HISTORY, clear, phase_names, require_usable
-from lemopt.results.paraview import add_step, write_with_fields
-from lemopt.results.plots import curves, void_phases
+from lemopt.errors import SolveError, noting_warnings
+from lemopt.optimize.base import Optimizer
+from lemopt.results.ending import write_outputs
+from lemopt.results.folder import phase_names
+from lemopt.results.inputs import inputs_of
+from lemopt.results.journal import Journal
+from lemopt.results.paraview import add_step
+from lemopt.results.plots import void_phases
 from lemopt.results.progress import Progress
-from lemopt.results.summary import (
-    Description,
-    Report,
-    shown_fields,
-    summarize,
-    write_fields,
-    write_summary,
-)
-from lemopt.strategy.multilevel import measure_afresh, sharp_steps
+from lemopt.results.summary import Description, Report
 
 CHECKPOINT_ITERATIONS, CHECKPOINT_SECONDS = 10, 300
-# Cells. Such a run leaves little garbage, and collecting it would scan all of the caller's objects.
-SMALL_MESH = 30_000
 INTERRUPTED = "interrupted by"
 
 
@@ -88,8 +71,8 @@ def run(
     Raises
     ------
     InputError
-        If the folder has results and neither `resume` nor `overwrite` is given, or if its
-        checkpoint belongs to another problem.
+        If the folder has results and neither `resume` nor `overwrite` is given, if another run
+        is writing to it, or if its checkpoint belongs to another problem.
     SolveError
         If a solve fails. The last checkpoint stays.
     KeyboardInterrupt
@@ -109,6 +92,7 @@ def run(
         Report(values, penalty_in_objective=True, voids=void_phases(void, optimizer.phases)),
         identity,
         identity,
+        inputs=inputs_of(optimizer),
     )
     job = Run(optimizer, Path(out), description, time.monotonic())
     with naming_kernel_faults():
@@ -122,47 +106,39 @@ class Run:
     def __init__(
         self, optimizer: Optimizer, folder: Path, description: Description, began: float
     ) -> None:
-        self._optimizer, self._folder, self._description = optimizer, folder, description
-        self._mesh = optimizer.meshes[-1]
-        self._comm = self._mesh.comm
-        self._start = optimizer.start
-        self._began = began
-        self._history: list[dict[str, Any]] = []
-        self._earlier_evaluations = 0
+        self._journal = Journal(optimizer, folder, description, began)
         self.signal = 0
 
     def to_end(self, resume: bool, overwrite: bool, time_series: bool = False) -> dict[str, Any]:
-        optimizer, folder = self._optimizer, self._folder
-        on_rank(self._comm, lambda: require_usable(folder, resume, overwrite))
-        resume = resume and on_rank(self._comm, (folder / CHECKPOINT).exists)
-        with self._catching_signals(), noting_warnings(self._description.warnings):
-            if resume:
-                self._restore(Checkpoint(folder / CHECKPOINT))
+        journal = self._journal
+        with (
+            self._catching_signals(),
+            noting_warnings(journal.description.warnings),
+            journal.opened(resume, overwrite),
+        ):
             try:
-                self._iterate(resume, time_series)
+                self._iterate(time_series)
             except SolveError as error:
-                if self._history:  # the optimizer may be in mid-step, so the last checkpoint stands
-                    self._finish(f"a solve failed: {error}", solvable=False)
+                if journal.history:  # the optimizer may be in mid-step: the last checkpoint stands
+                    reason = f"a solve failed: {error}"
+                    write_outputs(journal, reason, solvable=False, thorough=False)
                 raise
-            self._save()
-            reason = optimizer.stop_reason or f"{INTERRUPTED} {signal.Signals(self.signal).name}"
-            return self._finish(reason, solvable=True)
+            journal.save()
+            stopped = journal.optimizer.stop_reason
+            reason = stopped or f"{INTERRUPTED} {signal.Signals(self.signal).name}"
+            return write_outputs(journal, reason, solvable=True, thorough=not self.signal)
 
-    def _iterate(self, resumed: bool, time_series: bool) -> None:
-        optimizer, comm = self._optimizer, self._comm
-        saved = time.monotonic()
+    def _iterate(self, time_series: bool) -> None:
+        journal = self._journal
+        optimizer, comm, saved = journal.optimizer, journal.comm, time.monotonic()
         cell_counts = [Simplices.of(mesh).cell_count for mesh in optimizer.meshes]
         progress = Progress(cell_counts, lambda: optimizer.evaluations, silent=comm.rank > 0)
         try:
-            for count, step in enumerate(optimizer):
-                if count == 0:  # only now is it clear that there will be something new
-                    on_rank(comm, lambda: self._begin_files(resumed))
-                row = self._row(step)
-                self._history.append(row)
-                on_rank(comm, lambda row=row: self._write_rows(self._folder / HISTORY, [row], "a"))  # type: ignore[misc]
-                self._description.report.follow(self._folder, step.phases)
+            for step in optimizer:
+                row = journal.record(step)
+                journal.description.report.follow(journal.folder, step.phases)
                 if time_series:
-                    add_step(step.phases, self._folder, step.iteration)
+                    add_step(step.phases, journal.folder, step.iteration)
                 progress.show(row, step.iteration == 0 and not stack_of(step.phases).has_interface)
                 signals, overdue = zip(
                     *comm.allgather((self.signal, time.monotonic() - saved > CHECKPOINT_SECONDS))
@@ -171,127 +147,10 @@ class Run:
                     self.signal = max(signals)
                     return
                 if step.iteration % CHECKPOINT_ITERATIONS == 0 or any(overdue):
-                    self._save()
+                    journal.save()
                     saved = time.monotonic()
         finally:
             progress.close(finished=optimizer.stop_reason is not None)
-
-    def _begin_files(self, resumed: bool) -> None:
-        clear(self._folder, keep_checkpoint=resumed)
-        with replacing(self._folder / HISTORY) as draft:
-            self._write_rows(draft, self._history, "w")
-
-    def _row(self, step: Step) -> dict[str, Any]:
-        description, penalty = self._description, self._optimizer.penalty
-        return {
-            "iteration": step.iteration,
-            "objective": step.objective
-            - (0 if description.report.penalty_in_objective else penalty),
-            "cells": stack_of(step.phases).grid.cell_count,
-            "seconds": round(time.monotonic() - self._began, 4),
-            "evaluations": self._earlier_evaluations + self._optimizer.evaluations,
-            "penalty": penalty,
-            **{
-                f"volume_{name}": float(v)
-                for name, v in zip(description.names, step.phases.volumes())
-            },
-        }
-
-    @staticmethod
-    def _write_rows(path: Path, rows: list[dict[str, Any]], mode: str) -> None:
-        with path.open(mode, newline="", encoding="utf-8") as file:
-            writer = csv.writer(file, lineterminator="\n")
-            if rows and file.tell() == 0:
-                writer.writerow(rows[0])
-            writer.writerows(row.values() for row in rows)
-
-    def _save(self) -> None:
-        content = {
-            "identity": self._description.identity,
-            "optimizer": self._optimizer.state(),
-            "problem": as_sum(self._optimizer.problem).checkpoint_state(),
-            "history": self._history,
-            "evaluations": self._earlier_evaluations + self._optimizer.evaluations,
-        }
-        write_checkpoint(self._folder / CHECKPOINT, content, self._optimizer.phases)
-
-    def _restore(self, checkpoint: Checkpoint) -> None:
-        if difference := _difference(checkpoint.plain["identity"], self._description.identity):
-            raise InputError(
-                f"{checkpoint.path} belongs to a different problem: {difference}. Resume with the "
-                "same case, or start again by overwriting it or in another folder."
-            )
-        content = checkpoint.content(self._optimizer.meshes)
-        optimizer, problem = self._optimizer, as_sum(self._optimizer.problem)
-        problem.restore_checkpoint_state(content.get("problem", []))
-        optimizer.restore(content["optimizer"])
-        stored, now = optimizer.objective, present_objective(optimizer)
-        if abs(stored - now) > 1e-4 * abs(stored) + 1e-12:
-            # Format 1 holds no problem's state, so one that has a state cannot give that objective.
-            stateless = all(state is None for state in problem.checkpoint_state())
-            if checkpoint.version > 1 or stateless:
-                raise InputError(
-                    f"{checkpoint.path} belongs to a different problem: its objective was "
-                    f"{stored:.8g} and would now be {now:.8g}. Resume with the same data, or start "
-                    "afresh."
-                )
-            measure_afresh(optimizer)
-            warn(
-                f"{checkpoint.path} is from an earlier release, which simulated or weighted the "
-                "data differently. The run goes on from its phases, whose objective was "
-                f"{stored:.6g} and is now {optimizer.objective:.6g}. Check that the data are the "
-                "same."
-            )
-        self._history = content["history"]
-        self._earlier_evaluations = content["evaluations"] - self._optimizer.evaluations
-        self._began -= self._history[-1]["seconds"]
-
-    def _finish(self, reason: str, solvable: bool) -> dict[str, Any]:
-        phases, last = self._optimizer.phases.transferred(self._mesh), self._history[-1]
-        functionals, thorough = functionals_of(self._optimizer), solvable and not self.signal
-        self._make_room()
-        described = summarize(phases, self._description, solvable)
-        fields = shown_fields(functionals, phases) if thorough else ({}, {})
-        write_with_fields(phases, self._folder, self._description.names, *fields)
-        write_fields(
-            self._folder,
-            self._start,
-            phases,
-            curves(self._history, sharp_steps(self._optimizer)),
-            self._description,
-            described.get("error_percent"),
-            thorough,
-        )
-        self._make_room()
-        moved = not np.allclose(phases.volumes(), self._start.volumes(), rtol=1e-9, atol=0)
-        moved |= self._description.report.may_be_empty and not phases.volumes()[1:].any()
-        found = (
-            [w for each in functionals for w in each.result_warnings(phases)] if thorough else []
-        )
-        for doubt in StopReason.parsed(reason).doubts(moved) + found:
-            if doubt not in self._description.warnings:
-                warn(doubt)
-        included = last["penalty"] * self._description.report.penalty_in_objective
-        values = {"plain_objective": last["objective"] - included}
-        if solvable:
-            values |= figures(self._optimizer, phases, included, sharp=thorough)
-        noted = self._comm.allgather(self._description.warnings)
-        summary = {
-            "iterations": last["iteration"],
-            "evaluations": self._earlier_evaluations + self._optimizer.evaluations,
-            **{key: last[key] for key in ("objective", "penalty", "cells")},
-            **values,
-            "stop_reason": str(reason),
-            "warnings": list(dict.fromkeys(sentence for part in noted for sentence in part)),
-            "seconds": round(time.monotonic() - self._began, 2),
-            **described,
-        }
-        on_rank(self._comm, lambda: write_summary(self._folder, summary))
-        return summary
-
-    def _make_room(self) -> None:
-        if Simplices.of(self._mesh).cell_count > SMALL_MESH:
-            return_memory()
 
     @contextmanager
     def _catching_signals(self) -> Iterator[None]:
@@ -313,15 +172,3 @@ class Run:
         finally:
             for number, handler in before.items():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-
-def _difference(stored: Any, current: Any, keys: str = "") -> str:
-    """Describe the first setting that differs."""
-    if isinstance(stored, list) and isinstance(current, list) and len(stored) == len(current):
-        stored, current = dict(enumerate(stored)), dict(enumerate(current))
-    if isinstance(stored, dict) and isinstance(current, dict):
-        found = (
-            _difference(stored.get(k), current.get(k), f"{keys}{k}.") for k in stored | current
-        )
-        return next(filter(None, found), "")
-    return "" if stored == current else f"{keys[:-1]} was {stored!r:.80} and is now {current!r:.80}"

@@ -73,6 +73,7 @@ class Description:
     settings: dict[str, Any] = field(default_factory=dict)
     identity: dict[str, Any] = field(default_factory=dict)  # must agree for a run to resume
     warnings: list[str] = field(default_factory=list)
+    inputs: dict[str, Any] | None = None  # those of a script, which has no settings
 
 
 def summarize(phases: Envelope, description: Description, solvable: bool) -> dict[str, Any]:

@@ -204,7 +204,7 @@ def measure_afresh(optimizer: Optimizer) -> None:
     """Keep the phases, and forget what was learnt of an objective that has changed."""
     reason = optimizer.stop_reason
     if course := course_of(optimizer):
-        course.enter(course.index, optimizer.phases)
+        course.enter(course.index, optimizer.phases, anchored=course.anchor is not None)
     elif isinstance(optimizer, Descent):
         optimizer.switch(optimizer.problem, optimizer.phases)
     optimizer.objective, optimizer.stop_reason = present_objective(optimizer), reason
