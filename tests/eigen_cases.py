@@ -41,6 +41,15 @@ def drum(phases, count=1):
     return lemopt.eigenvalues(stiffness, mass, count, wall)
 
 
+def mostly_negative(phases):
+    """The lowest positive eigenvalue, where negative ones are far closer to zero."""
+    stiffness, mass, space = laplacian(phases.mesh)
+    (v, u), x = mass.arguments(), fd.SpatialCoordinate(phases.mesh)
+    weight = x[0] - phases.mix([0.85 if len(x) == 2 else 0.65, 1.5])
+    wall = fd.DirichletBC(space, 0, "on_boundary")
+    return lemopt.eigenvalues(stiffness, weight * u * v * fd.dx, 1, wall)[0]
+
+
 def mixed_space(mesh):
     """Two coupled fields with an indefinite stiffness. The eigenvalues are λ ± 50."""
     scalars = fd.FunctionSpace(mesh, "CG", 1)
@@ -62,6 +71,7 @@ def figures():
     found = mixed_space(phases.mesh)
     for problem in (
         lemopt.TapedProblem(free_body),
+        lemopt.TapedProblem(mostly_negative),
         lemopt.TapedProblem(lambda phases: sum(drum(phases, 3)), fitted=True),
     ):
         slope = applied(problem.cut_cell_derivative(phases), fd.as_vector([x * y, y]))

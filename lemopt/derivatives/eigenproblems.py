@@ -1,8 +1,9 @@
 """The eigenproblem a(u, v) = λ m(u, v) of two forms: its lowest modes, and their derivatives."""
 
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -18,12 +19,14 @@ from lemopt.derivatives.systems import System, free_rows
 from lemopt.derivatives.values import set_values
 from lemopt.errors import InputError, SolveError
 from lemopt.linear.columns import product
-from lemopt.linear.eigen import TIE, lowest_modes
+from lemopt.linear.eigen import TIE, TOO_FEW, dominant_inverse, lowest_modes
 from lemopt.linear.factors import Factors
 
 ASYMMETRY, ROUNDING = 1e-9, 1e-14  # what is let pass, of a row's size and of the largest row's
 SPREAD = 1e6  # the ratio of two shifted eigenvalues beyond which the higher one loses digits
 SHIFTS = 1e-6 * 4.0 ** np.arange(20)  # in units of a typical ratio of the two diagonals
+# How many times as far away as an eigenvalue of negative mass the lowest of positive mass may be.
+REACHES = 4.0 ** np.arange(1, 21)
 # The mean derivative of a repeated eigenvalue keeps a symmetric shape symmetric, even at a saddle.
 # This share of each mode's own derivative lets the first step part the copies.
 TILT = 1e-4
@@ -31,7 +34,7 @@ UNBOUNDED = (
     "The eigenvalues have no lower bound: no multiple of the mass makes the stiffness positive "
     "definite. Give each unknown some stiffness or some mass, in a void too. Replace a Lagrange "
     "multiplier, such as a pressure, by a penalty. If the mass changes sign, the stiffness must be "
-    "positive definite by itself."
+    "positive definite or semidefinite by itself."
 )
 
 
@@ -87,14 +90,13 @@ class Eigenproblem:
         """Solve for λ + shift, with the least shift that leaves all eigenvalues clear of zero."""
         failure = SolveError(UNBOUNDED)
         attempts = 2  # a singular matrix may pass for definite by rounding, but only at one shift
-        for factors in self._shifted_factors(unshifted, mass):
+        for shift in self._shifts(unshifted, mass):
+            factors = self._shifted(shift) if shift else unshifted
             if not factors.is_definite():
                 continue
-
-            def solve(loads: np.ndarray, factors: Factors = factors) -> np.ndarray:
-                return np.column_stack([factors.solve(load * self._free) for load in loads.T])
-
             try:
+                factors = self._clear_of_negative_mass(factors, shift, mass)
+                solve = partial(self._solved, factors)
                 values, modes = lowest_modes(
                     factors.matrix, mass, solve, ~self._free, self.count, with_ties=True
                 )
@@ -107,16 +109,41 @@ class Eigenproblem:
                     return values, modes
         raise failure
 
-    def _shifted_factors(self, unshifted: Factors, mass: PETSc.Mat) -> Iterator[Factors]:
-        yield unshifted
-        stiff, heavy = (np.abs(matrix.getDiagonal().array) for matrix in (unshifted.matrix, mass))
-        rows = self._free & (stiff > 0) & (heavy > 0)
+    def _shifts(self, unshifted: Factors, mass: PETSc.Mat) -> Iterator[float]:
+        yield 0.0
+        stiff, heavy = (matrix.getDiagonal().array for matrix in (unshifted.matrix, mass))
+        rows = self._free & (stiff != 0) & (heavy != 0)
         # A geometric mean, since slivers and penalties make some ratios huge.
-        logarithms = total(self._comm, np.log(stiff[rows] / heavy[rows]).sum())
+        logarithms = total(self._comm, np.log(np.abs(stiff[rows] / heavy[rows])).sum())
         unit = np.exp(logarithms / max(total(self._comm, np.count_nonzero(rows)), 1))
-        for shift in unit * SHIFTS:
-            set_values(self._shift, np.array([shift]))
-            yield self._shifted_system.factors()
+        signs = [1, -1] if anywhere(self._comm, heavy < 0) else [1]
+        yield from np.outer(unit * SHIFTS, signs).ravel()
+
+    def _clear_of_negative_mass(self, factors: Factors, shift: float, mass: PETSc.Mat) -> Factors:
+        """Modes of negative mass stall the search if they are the nearest. So move towards ours.
+
+        The shifted stiffness stays definite until the shift passes the lowest of our eigenvalues.
+        """
+        solve = partial(self._solved, factors)
+        inverse = dominant_inverse(factors.matrix, mass, solve, ~self._free)
+        if not inverse < 0:
+            return factors
+        steps = REACHES / inverse
+        passed = bisect_left(steps, True, key=lambda s: not self._shifted(shift + s).is_definite())
+        if passed == len(steps):
+            raise SolveError(TOO_FEW.format(self.count))
+        # This goes between 1/8 and 1/2 of the way.
+        moved = self._shifted(shift + (steps[passed] / 8 if passed else 0))
+        if not moved.is_definite():  # the matrix passed for definite by rounding
+            raise SolveError(UNBOUNDED)
+        return moved
+
+    def _shifted(self, shift: float) -> Factors:
+        set_values(self._shift, np.array([shift]))
+        return self._shifted_system.factors()
+
+    def _solved(self, factors: Factors, loads: np.ndarray) -> np.ndarray:
+        return np.column_stack([factors.solve(load * self._free) for load in loads.T])
 
     def _require_symmetric(self, matrix: PETSc.Mat, name: str) -> None:
         starts, _, entries = matrix.getValuesCSR()

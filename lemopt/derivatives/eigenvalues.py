@@ -31,7 +31,8 @@ def eigenvalues(
         A symmetric bilinear form. It may be singular or indefinite.
     mass
         A symmetric bilinear form on the same space. It may vanish in places. If it changes sign,
-        the stiffness must be positive definite, and the lowest positive λ are found.
+        the stiffness must be positive definite or semidefinite, and the lowest λ whose modes have
+        a positive mass are found. With a definite stiffness, these are the lowest positive λ.
     count
         How many eigenvalues to find.
     bcs

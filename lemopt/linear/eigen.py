@@ -23,6 +23,11 @@ ACCEPTED = 1e-4  # a larger true residual is an error; rounding at high contrast
 TIE = 1e-8  # relative; the modes of closer eigenvalues cannot be told apart
 MOST_TIES = 12  # further modes of the last eigenvalue; the kernel of a curl has thousands
 MASSLESS = 1e-13  # of the largest μ; a smaller one is zero but for rounding
+SEARCHES = ((6, 100), (60, 200))  # spare Krylov vectors and restarts; the second is for hard cases
+TOO_FEW = (
+    "The mass is positive on too few unknowns for {} eigenvalue(s). Check that it is positive "
+    "somewhere, or ask for fewer."
+)
 
 
 def lowest_modes(
@@ -40,7 +45,8 @@ def lowest_modes(
     The matrices are symmetric. `fixed` flags the owned rows that are held at zero, and on the
     others the stiffness is positive definite. `solve` applies its inverse to columns, and gives
     zeros on the fixed rows. The columns of `guess` are the modes of a similar problem.
-    `with_ties` adds any further modes that have the last eigenvalue.
+    `with_ties` adds any further modes that have the last eigenvalue. Only positive eigenvalues
+    count, and they converge slowly if a negative one is far closer to zero.
     """
     pencil = _Pencil(stiffness, mass, solve, fixed)
     if count > pencil.unknowns:
@@ -49,12 +55,18 @@ def lowest_modes(
             "unknowns. Ask for fewer, or refine the mesh."
         )
     inverses, modes = pencil.largest(count, pencil.start(guess), TOLERANCE)
+    massless = MASSLESS * np.abs(inverses).max(initial=0)
+    inverses, modes = inverses[inverses > massless], modes[:, inverses > massless]
     # One Krylov sequence holds only one mode of each eigenvalue, so others are sought apart.
     last_to_copy = count - 1 if with_ties else count - 2
     most = min(2 * count + MOST_TIES, pencil.unknowns)
-    while last_to_copy >= 0 and len(inverses) < most:
-        rough, mode = pencil.largest(1, pencil.start(), ROUGH, apart_from=modes)
-        if not len(rough) or (len(inverses) >= count and rough[0] < 0.99 * inverses[last_to_copy]):
+    while last_to_copy >= 0 and 0 < len(inverses) < most:
+        start = pencil.start()
+        if not pencil.has_mass_apart_from(modes, start):
+            break
+        rough, mode = pencil.largest(1, start, ROUGH, modes, unit=inverses[:count][-1])
+        least = 0.99 * inverses[last_to_copy] if len(inverses) >= count else massless
+        if not len(rough) or rough[0] < least:
             break
         inverse, mode = pencil.largest(1, mode[:, 0], TOLERANCE, apart_from=modes)
         needed = 1 - TIE if with_ties else 1 + TOLERANCE
@@ -65,14 +77,26 @@ def lowest_modes(
         inverses, modes = np.append(inverses, inverse), np.hstack([modes, mode])
         order = np.argsort(-inverses)
         inverses, modes = inverses[order], modes[:, order]
-    if len(inverses) < count or inverses[count - 1] <= MASSLESS * abs(inverses[0]):
-        raise SolveError(
-            f"The mass is positive on too few unknowns for {count} eigenvalue(s). Check that it "
-            "is positive somewhere, or ask for fewer."
-        )
+    if len(inverses) < count or inverses[count - 1] <= massless:
+        raise SolveError(TOO_FEW.format(count))
     if with_ties:
         count = int(np.sum(inverses >= (1 - TIE) * inverses[count - 1]))
     return pencil.checked(modes[:, :count])
+
+
+def dominant_inverse(
+    stiffness: PETSc.Mat,
+    mass: PETSc.Mat,
+    solve: Callable[[np.ndarray], np.ndarray],
+    fixed: np.ndarray,
+) -> float:
+    """Roughly the μ of the largest size, with its sign, by a few steps of the power method."""
+    pencil = _Pencil(stiffness, mass, solve, fixed)
+    column = pencil.start()[:, None]
+    for _ in range(4):
+        column = solve(product(mass, column))
+        column /= pencil.norms(column)[0] or 1
+    return float(total(stiffness.comm.tompi4py(), np.sum(column * product(mass, column))))
 
 
 class _Pencil:
@@ -100,14 +124,51 @@ class _Pencil:
             return noise[:, 0]
         columns = np.column_stack([self._solve(product(self._mass, noise)), guess])
         columns[self._fixed] = 0
-        norms = np.sqrt(np.diag(self._gram(columns, product(self._stiffness, columns))))
+        norms = self.norms(columns)
         weights = np.append(0.01, np.ones(len(norms) - 1))
         return columns @ (weights / np.where(norms > 0, norms, np.inf))
 
+    def norms(self, columns: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.abs(np.diag(self._gram(columns, product(self._stiffness, columns)))))
+
+    def has_mass_apart_from(self, modes: np.ndarray, start: np.ndarray) -> bool:
+        """SLEPc begins with K⁻¹ M start, and fails if the known modes leave nothing of that."""
+        whole = self._solve(product(self._mass, start[:, None]))
+        rest = whole - modes @ self._gram(modes, product(self._stiffness, whole))
+        rest -= modes @ self._gram(modes, product(self._stiffness, rest))
+        return bool(self.norms(rest)[0] > MASSLESS * self.norms(whole)[0])
+
     def largest(
-        self, count: int, start: np.ndarray, tolerance: float, apart_from: np.ndarray | None = None
+        self,
+        count: int,
+        start: np.ndarray,
+        tolerance: float,
+        apart_from: np.ndarray | None = None,
+        unit: float | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Up to `count` of the largest μ, descending, and their modes."""
+        """Up to `count` of the largest μ, descending, and their modes.
+
+        The tolerance is relative to each μ, or to a `unit`, which suits a μ that may be zero.
+        """
+        for spare, restarts in SEARCHES:
+            if found := self._search(count, start, tolerance, apart_from, unit, spare, restarts):
+                return found
+        raise SolveError(
+            "An eigenvalue solve did not converge. Many eigenvalues may lie close to the lowest: "
+            "lower the contrast between the phases, or give a void no mass. If the mass changes "
+            "sign, it may be positive on too few unknowns: ask for fewer, or refine the mesh."
+        )
+
+    def _search(
+        self,
+        count: int,
+        start: np.ndarray,
+        tolerance: float,
+        apart_from: np.ndarray | None,
+        unit: float | None,
+        spare: int,
+        restarts: int,
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         slepc = _slepc()
         known = [] if apart_from is None else list(apart_from.T)
         with ExitStack() as cleanup:  # under MPI, the garbage collector frees none of these
@@ -123,8 +184,9 @@ class _Pencil:
             solver.setOperators(self._mass, self._stiffness)
             solver.setProblemType(slepc.EPS.ProblemType.GHEP)
             solver.setWhichEigenpairs(slepc.EPS.Which.LARGEST_REAL)
-            solver.setDimensions(count, min(2 * count + 6, self.unknowns - len(known) + 1))
-            solver.setTolerances(tolerance, 500)
+            solver.setDimensions(count, min(2 * count + spare, self.unknowns - len(known) + 1))
+            solver.setTolerances(tolerance * (unit or 1), restarts)
+            solver.setConvergenceTest(slepc.EPS.Conv.ABS if unit else slepc.EPS.Conv.REL)
             solver.setPurify(False)
             solver.setInitialSpace(vector(start))
             solver.setDeflationSpace([vector(mode) for mode in known])
@@ -137,6 +199,8 @@ class _Pencil:
             preconditioner.setType("python")
             preconditioner.setPythonContext(self)
             self._run(solver)
+            if solver.getConvergedReason() == solver.ConvergedReason.DIVERGED_ITS:
+                return None
             found = min(count, solver.getConverged())
             inverses, modes = np.empty(found), np.empty((len(start), found), order="F")
             mode = vector(start)
@@ -186,11 +250,6 @@ class _Pencil:
                 f"An eigenvalue solve failed: {detail}. Check that the stiffness is positive "
                 "definite, and that the mass is positive somewhere."
             ) from None
-        if solver.getConvergedReason() == solver.ConvergedReason.DIVERGED_ITS:
-            raise SolveError(
-                "An eigenvalue solve did not converge. Many eigenvalues may lie close to the "
-                "lowest: lower the contrast between the phases, or give a void no mass."
-            )
 
 
 def _slepc() -> Any:

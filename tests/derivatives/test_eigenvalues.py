@@ -7,7 +7,8 @@ import eigen_cases
 import firedrake as fd
 import numpy as np
 import pytest
-from eigen_cases import drum, free_body, inclusion, laplacian, membrane, mixed_space
+from eigen_cases import drum, free_body, inclusion, laplacian, membrane, mixed_space, mostly_negative
+from scipy.linalg import eigh
 from scipy.special import jn_zeros
 
 import lemopt
@@ -44,6 +45,29 @@ def test_intervals_and_extruded_meshes():
         assert np.array(values) / np.pi**2 == pytest.approx(exact, rel=1e-3, abs=1e-10)
 
 
+@pytest.mark.parametrize("held", [True, False], ids=["definite", "singular"])
+@pytest.mark.parametrize("edge", [0.3, 0.55, 0.9, 0.93, 1.1])
+def test_a_mass_that_changes_sign_gives_the_eigenvalues_of_dense_matrices(edge, held):
+    stiffness, mass, space = laplacian(mesh := fd.UnitSquareMesh(8, 8, diagonal="crossed"))
+    (v, u), x = mass.arguments(), fd.SpatialCoordinate(mesh)
+    mass = (x[0] - fd.Constant(edge)) * u * v * fd.dx
+    wall = fd.DirichletBC(space, 0, "on_boundary") if held else None
+    free = np.setdiff1d(np.arange(space.dim()), wall.nodes if held else [])
+    K, M = (fd.assemble(form).petscmat[:, :][np.ix_(free, free)] for form in (stiffness, mass))
+    shift = 0 if held else 0.1 * np.sign(0.5 - edge)  # which makes the stiffness definite
+    inverses = eigh(M, K + shift * M)[0][::-1]
+    exact = 1 / inverses[inverses > 1e-12] - shift
+    if held and edge == 0.9:
+        assert exact[0] == pytest.approx(34064.78, abs=0.01)
+    for count in (1, 8, 9):
+        if count <= len(exact):
+            values = lemopt.eigenvalues(stiffness, mass, count, wall)
+            assert values == pytest.approx(exact[:count], rel=1e-9, abs=1e-10)
+        else:
+            with pytest.raises(SolveError, match="too few"):
+                lemopt.eigenvalues(stiffness, mass, count, wall)
+
+
 def test_a_mixed_space_with_an_indefinite_stiffness():
     stiffness, mass, space = laplacian(mesh := unit_mesh(2, 8))
     plain = lemopt.eigenvalues(stiffness, mass, 2, fd.DirichletBC(space, 0, "on_boundary"))
@@ -56,9 +80,10 @@ def test_a_mixed_space_with_an_indefinite_stiffness():
     [
         (lambda phases: np.divide(*membrane(phases)), False),
         pytest.param(free_body, False, marks=slow),
+        pytest.param(mostly_negative, False, marks=slow),
         pytest.param(lambda phases: drum(phases, 2)[1] * phases.volumes()[1], True, marks=slow),
     ],
-    ids=["ratio", "free body", "submesh"],
+    ids=["ratio", "free body", "indefinite mass", "submesh"],
 )
 def test_derivatives_pass_their_checks(function, fitted, dim, cells):
     problem = TapedProblem(function, fitted=fitted)

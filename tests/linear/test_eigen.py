@@ -46,6 +46,19 @@ def test_every_copy_is_found_with_held_rows_and_a_singular_mass(seed):
         assert np.array_equal(modes, modes_of(stiffness, mass, count, fixed)[1])
 
 
+@pytest.mark.parametrize("size", [2, 3, 4, 7, 30])
+def test_all_finite_eigenvalues_can_be_asked_for_but_no_more(size):
+    for seed, copies in itertools.product(range(3), (1, 2, 3)):
+        weights = np.zeros(size)
+        weights[:2] = np.random.default_rng(seed).uniform(0.5, 2, 2) * [1, size > 2]
+        stiffness, mass = block_diag(*[chain(size)] * copies), np.diag(np.tile(weights, copies))
+        count = np.count_nonzero(mass)
+        exact = 1 / eigh(mass, stiffness)[0][::-1][:count]
+        assert modes_of(stiffness, mass, count)[0] == pytest.approx(exact, rel=1e-10)
+        with pytest.raises(SolveError, match="too few"):
+            modes_of(stiffness, mass, count + 1)
+
+
 def test_a_guess_without_the_lowest_mode_does_not_hide_it():
     stiffness, mass = block_diag(chain(30), 0.999 * chain(30)), np.eye(60)
     exact, modes = eigh(stiffness)
