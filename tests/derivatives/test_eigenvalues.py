@@ -7,7 +7,15 @@ import eigen_cases
 import firedrake as fd
 import numpy as np
 import pytest
-from eigen_cases import drum, free_body, inclusion, laplacian, membrane, mixed_space, mostly_negative
+from eigen_cases import (
+    drum,
+    free_body,
+    inclusion,
+    laplacian,
+    membrane,
+    mixed_space,
+    mostly_negative,
+)
 from scipy.linalg import eigh
 from scipy.special import jn_zeros
 
