@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from lemopt.core.parallel import anywhere, joined
+from lemopt.core.simplices import Simplices
 from lemopt.geometry.stack import Stack
 
 
@@ -46,14 +47,7 @@ def components(stack: Stack) -> list[Component]:
     # An edge between two phases becomes a loop, which links nothing.
     ends = np.where(stack.lowest.take(own) == stack.lowest.take(ends), ends, own)
     graph = sparse.csr_array((np.ones(len(ends)), ends, starts), grid.neighbourhood.shape)
-    count, local = connected_components(graph, connection="weak")
-    labels = grid.numbers.astype(float)
-    while True:  # the lowest vertex number spreads over each piece, from rank to rank
-        least = np.full(count, np.inf)
-        np.minimum.at(least, local, labels)
-        before, labels = labels, grid.halo.combine(least[local], MPI.MIN)
-        if not anywhere(grid.comm, labels != before):
-            break
+    labels = piece_names(grid, graph)
     names, first, index = np.unique(labels[: grid.owned], return_index=True, return_inverse=True)
     sizes = np.bincount(index, grid.vertex_volumes[: grid.owned])
     table = joined(grid.comm, np.column_stack([names, stack.lowest[first], sizes]))
@@ -62,6 +56,18 @@ def components(stack: Stack) -> list[Component]:
         rows = table[table[:, 0] == name]
         found.append(Component(int(rows[0, 1]), float(rows[:, 2].sum()), labels == name))
     return sorted(found, key=lambda piece: (round(piece.volume / grid.volume, 12), piece.phase))
+
+
+def piece_names(grid: Simplices, graph: sparse.csr_array) -> np.ndarray:
+    """Name each vertex after its connected piece, given this rank's links between vertices."""
+    count, local = connected_components(graph, connection="weak")
+    labels = grid.numbers.astype(float)
+    while True:  # the lowest vertex number spreads over each piece, from rank to rank
+        least = np.full(count, np.inf)
+        np.minimum.at(least, local, labels)
+        before, labels = labels, grid.halo.combine(least[local], MPI.MIN)
+        if not anywhere(grid.comm, labels != before):
+            return labels
 
 
 def _rivals(stack: Stack, phase: int) -> np.ndarray:

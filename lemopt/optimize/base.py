@@ -11,9 +11,11 @@ from pyadjoint import no_annotations
 
 from lemopt.derivatives.replay import Audit, active_audit
 from lemopt.envelope import Envelope, stack_of
-from lemopt.errors import InputError
+from lemopt.errors import InputError, warn
 from lemopt.optimize.constraints import Constraint
+from lemopt.optimize.frozen import Frozen
 from lemopt.optimize.stopping import Outcome, StopReason
+from lemopt.optimize.vetting import Task, fault_warning
 from lemopt.problems.base import Problem
 
 AUDITED = (2, 20, 100, 500)  # iterations that compare tapes with fresh calls, as does the last
@@ -72,11 +74,14 @@ class Optimizer:
     Raises
     ------
     InputError
-        If `problem` is no Problem, or `phases` is no Envelope.
+        If `problem` is no Problem, or `phases` is no Envelope. Iterating raises it too, if a
+        built-in problem can tell that the task has no useful answer.
     """
 
     constraints: Sequence[Constraint] = ()
     penalty = 0.0  # the part of the objective that the optimizer has added to the problem
+    _frozen: Frozen | None = None  # the regions that it keeps on the start's mesh, if it tells
+    _needs_interface = False  # whether it cannot leave a start that has none
 
     def __init__(self, problem: Problem, phases: Envelope, *, iterations: int = 300) -> None:
         if not isinstance(problem, Problem):
@@ -164,7 +169,10 @@ class Optimizer:
         self.phases, self.stop_reason = state["phases"], state["stop_reason"]
         self.__audit = None
 
+    @no_annotations
     def __iter__(self) -> Optimizer:
+        if self.iteration < 0 and not active_audit():
+            self.__task().require_solvable()
         return self
 
     @no_annotations
@@ -178,14 +186,35 @@ class Optimizer:
         with audit.active():
             if self.iteration >= 0 and (resumed or audit.replays):
                 self.__refresh(audit)
+            running = self.stop_reason is None
             try:
                 step = self.__step()
             except StopIteration:
                 audit.confirm(self.phases)
+                if running:
+                    self.__vet_result()
                 raise
             if step.iteration in (*AUDITED, self.iterations) or self.stop_reason is not None:
                 audit.confirm(self.phases)
+            if self.stop_reason is not None:
+                self.__vet_result()
             return step
+
+    def __task(self) -> Task:
+        frozen = self._frozen if isinstance(self._frozen, Frozen) else None  # or a user's own
+        return Task(self.problem, self.constraints, self.start, frozen)
+
+    def __vet_result(self) -> None:
+        """A result that does not work has not converged, and is no fault of the derivative."""
+        task, reason = self.__task(), StopReason.parsed(self.stop_reason or "")
+        filled = reason.outcome is Outcome.NO_INTERFACE and not self._needs_interface
+        if fault := task.fault(self.phases):
+            warn(fault_warning(fault))
+            if reason.outcome not in (None, Outcome.ITERATION_LIMIT):
+                self.stop_reason = StopReason.of(Outcome.BROKEN, fault, reason.unmet)
+        elif filled and reason.unmet and task.vetted:
+            # The start is not at fault: limits that are still unmet have filled the domain.
+            self.stop_reason = StopReason.of(Outcome.INFEASIBLE, unmet=reason.unmet)
 
     def __refresh(self, audit: Audit) -> None:
         """Between two steps, the user may have changed a Constant of a taped function."""

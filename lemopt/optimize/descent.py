@@ -46,6 +46,8 @@ class Descent(Optimizer):
 
     window = 10  # iterations over which progress is judged
     trial_budget = 800  # iterations after which Multilevel begins no more trials of topologies
+    _needs_interface = True
+    _frozen: Frozen
 
     def __init__(
         self,

@@ -17,6 +17,7 @@ class Frozen:
     """`regions` maps a phase to a shape. Every cell with a vertex in it holds that phase."""
 
     def __init__(self, grid: Simplices, regions: Mapping[int, Shape] | None) -> None:
+        self._grid = grid
         self._flags: dict[int, np.ndarray] = {}
         self.pinned = np.zeros(len(grid.points), dtype=bool)
         for phase, shape in (regions or {}).items():
@@ -39,6 +40,13 @@ class Frozen:
         for phase, flags in self._flags.items():
             values[flags] = by_phase[phase]
         return values
+
+    def in_cells(self) -> np.ndarray:
+        """The phase that fills each cell, or −1 where the cell is free."""
+        phases = np.full(len(self._grid.cells), -1)
+        for phase, flags in self._flags.items():
+            phases[flags[self._grid.cells].all(axis=1)] = phase
+        return phases
 
     def imposed(self, phases: Envelope) -> Envelope:
         """Return the phases with each region filled; the same object if they already are."""

@@ -18,6 +18,7 @@ class Outcome(Enum):
     NO_INTERFACE = "the derivative is zero: there is no interface that can move"
     STUCK = "stuck, and perhaps at no local minimum"
     INFEASIBLE = "the constraints cannot be met"
+    BROKEN = "the result does not work"
 
     @property
     def converged(self) -> bool:
@@ -50,7 +51,9 @@ class StopReason(str):
 
     @property
     def infeasible(self) -> bool:
-        """Whether constraints are unmet, and more iterations would not help."""
+        """Whether the result is of no use, and more iterations would not help."""
+        if self.outcome is Outcome.BROKEN:
+            return True
         return bool(self.unmet) and self.outcome is not Outcome.ITERATION_LIMIT
 
     def doubts(self, moved: bool) -> list[str]:

@@ -30,6 +30,7 @@ from lemopt.physics.elasticity.ports import Port
 from lemopt.physics.elasticity.supports import Supports, require_no_rigid_motion, rigid_modes
 
 STATE_TOLERANCE = 1e-7  # for multigrid; a compliance's error is about its square
+NEGLIGIBLE_LOAD = 1e-3  # of the largest force on a vertex in the same load case
 
 
 class Body:
@@ -58,11 +59,16 @@ class Body:
         self.held = self.supports.held | boundary_vertices(grid, self._clamped)[:, None]
         self.springs = [Port(grid, entry, "stiffness", "spring") for entry in springs]
         self.masses = [Port(grid, entry, "mass", "point mass") for entry in masses]
-        self._require_restraint()
-        self.cases = [LoadCase(grid, case, n) for n, case in enumerate(loads, start=1)]
+        self.restrained = self.held.copy()
+        for port in self.springs:
+            self.restrained |= port.vertices[:, None] & (port.amount > 0)
+        if not anywhere(grid.comm, self.restrained):
+            raise InputError("The body needs a clamped boundary or supports.")
+        require_no_rigid_motion(grid, self.restrained)
+        self.cases = [LoadCase(grid, case, n) for n, case in enumerate(loads)]
         self.mixed = [fd.Function(grid.cell_space) for _ in range(3)]  # λ, μ and the density
         self.states = [fd.Function(self.space, name=f"u_{i}") for i in range(len(loads))]
-        self._applied = [self._applied_load(case) for case in self.cases]
+        self._applied = self._vectors(self._test)
         points = self._at_nodes(grid.points)
         self.fixed = self._at_nodes(1.0 * self.held).ravel() > 0.99
         self.solver = LinearSolver(
@@ -133,7 +139,7 @@ class Body:
     def forces(self) -> np.ndarray:
         """The loads other than gravity, as load cases × owned vertices × axes."""
         test = fd.TestFunction(self.grid.vector_space)
-        rows = self._applied if self.degree == 1 else [self._vector(c, test) for c in self.cases]
+        rows = self._applied if self.degree == 1 else self._vectors(test)
         return np.reshape(rows, (len(self.cases), self.grid.owned, self.grid.dim))
 
     @cached_property
@@ -143,7 +149,7 @@ class Body:
         flags = np.zeros(len(grid.points), dtype=bool)
         for case in self.forces:
             sizes = grid.with_halo(np.abs(case * ~self.held[: grid.owned]).sum(axis=1))
-            flags |= sizes > 1e-3 * largest(grid.comm, sizes)
+            flags |= sizes > NEGLIGIBLE_LOAD * largest(grid.comm, sizes)
         for port in self.springs + self.masses:
             flags |= port.vertices
         return flags
@@ -215,36 +221,14 @@ class Body:
             form += port.mean(fd.inner(pull, self._test))
         return form
 
-    def _applied_load(self, case: LoadCase) -> np.ndarray:
-        load = self._vector(case, self._test)
-        size = total(self.grid.comm, load @ load)
-        if not 0 < size + np.abs(case.gravity).sum() * self.materials.densities.max() < np.inf:
-            raise InputError(
-                f"Load case {case.number} is zero or NaN. Check that it acts on the boundary that "
-                "it names."
-            )
-        return load
-
-    @staticmethod
-    def _vector(case: LoadCase, test: Expr) -> np.ndarray:
-        form = case.work(test)
-        if isinstance(form, ufl.Form) and form.arguments():
-            return Assembler(form).array().ravel()
-        return fd.Function(test.function_space()).dat.data_ro.flatten()
+    def _vectors(self, test: Expr) -> list[np.ndarray]:
+        return [case.vector(test, self.materials.densities.max()) for case in self.cases]
 
     def _at_nodes(self, vectors: np.ndarray) -> np.ndarray:
         """A vertex array of vectors at the owned nodes of the space."""
         if self.degree == 1:
             return vectors[: self.grid.owned]
         return np.array(self.grid.interpolated(self.grid.function(vectors), self.space).dat.data_ro)
-
-    def _require_restraint(self) -> None:
-        restrained = self.held.copy()
-        for port in self.springs:
-            restrained |= port.vertices[:, None] & (port.amount > 0)
-        if not anywhere(self.grid.comm, restrained):
-            raise InputError("The body needs a clamped boundary or supports.")
-        require_no_rigid_motion(self.grid, restrained)
 
 
 def assign_columns(fields: Sequence[fd.Function], columns: np.ndarray) -> None:

@@ -15,17 +15,20 @@ from lemopt.core.parallel import total
 from lemopt.envelope import Envelope
 from lemopt.errors import InputError
 from lemopt.linear.columns import product
+from lemopt.optimize.vetting import Task
 from lemopt.physics.boundary_parts import Parts
 from lemopt.physics.elasticity.body import Body
 from lemopt.physics.elasticity.loads import Loads
 from lemopt.physics.elasticity.materials import Materials
 from lemopt.physics.elasticity.response import Response
+from lemopt.physics.elasticity.solvable import require_reachable
 
 
 class Work(Response):
     """J = Σ ∫ g·u over the load cases. Each displacement is its own adjoint."""
 
     _half_mix = None
+    _grows_with_part = True
 
     def value(self, phases: Envelope) -> float:
         solution, loads = self.body.solve(phases), self.body.loads()
@@ -52,6 +55,11 @@ class Work(Response):
         """
         self.value(phases)
         return self.body.states
+
+    def _require_solvable(self, task: Task) -> None:
+        super()._require_solvable(task)
+        if type(self) in (Work, Compliance):  # a subclass's value need not fall with stiffness
+            require_reachable(self.body, task, self)
 
     def _prepare(self, phases: Envelope) -> None:
         self.body.solve(phases)

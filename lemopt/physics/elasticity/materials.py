@@ -11,6 +11,7 @@ from lemopt.core.forms import Constant
 from lemopt.errors import InputError
 
 VOID = 0.0101  # of the stiffest modulus: a phase of a hundredth stands for no material
+AIR = 1e-3  # of the greatest density: a soft phase that weighs more is real, as rubber is
 # With this share of inertia for its stiffness a void has modes too, a thousand times higher than
 # the solid's. Without any, a start that is all void would have no frequency.
 LEAST_INERTIA = 1e-6
@@ -59,12 +60,19 @@ class Materials:
         self.table = np.column_stack([lame, _densities(young, density)])
         self.densities, self.moduli = self.table[:, 2], self.table[:, 1]
         self.is_solid = self.moduli > VOID * self.moduli.max()
+        self.is_void = ~self.is_solid & (self.densities <= AIR * self.densities.max())
         contrast = self.moduli.min() / self.moduli.max()
         self.least_density = Constant(LEAST_INERTIA * self.densities.max() * contrast)
         self.constants = [[Constant(value) for value in row] for row in self.table]
 
     def __len__(self) -> int:
         return len(self.table)
+
+    def stiffest(self, dim: int) -> int | None:
+        """The phase that no other beats in shear or in compression, if there is one."""
+        bulk = self.table[:, 0] + 2 * self.moduli / dim
+        best = np.flatnonzero((self.moduli == self.moduli.max()) & (bulk == bulk.max()))
+        return int(best[0]) if len(best) else None
 
     def full_stress(self, lame: Sequence[Expr], gradient: Expr) -> Expr:
         """The 3 × 3 stress, with the normal one that plane strain needs."""

@@ -16,6 +16,7 @@ from lemopt.core.forms import Assembler, Constant
 from lemopt.core.parallel import total
 from lemopt.envelope import Envelope
 from lemopt.physics.elasticity.body import Body, assign_columns
+from lemopt.physics.elasticity.paths import Paths
 from lemopt.physics.elasticity.ports import Port
 from lemopt.physics.elasticity.response import Response
 
@@ -42,6 +43,12 @@ class Displacement(Response):
         self.body.solve(phases)
         adjoint = self.body.solver.solve(self._reading[:, None])
         assign_columns(self._adjoints, np.tile(adjoint, len(self._adjoints)))
+
+    def _path_fault(self, paths: Paths) -> str:
+        return paths.loads() or paths.port(self.port)
+
+    def _carries(self) -> bool:
+        return True
 
     def _needs_material(self) -> np.ndarray:
         return self.body.loaded | self.port.vertices

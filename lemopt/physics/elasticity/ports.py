@@ -24,14 +24,16 @@ RADIUS_IN_CELLS = 2.0
 class Port:
     """A ball around a `point`, or the part of a `boundary` within the shape `where`.
 
-    `amount` is the entry's one other key. `vertices` flags where the port acts.
+    `amount` is the entry's one other key. `vertices` flags where the port acts, and `shares` says
+    how much at each owned vertex. `core` is like `vertices`, but without a default radius.
     """
 
     def __init__(self, grid: Simplices, entry: Mapping[str, Any], key: str, what: str) -> None:
         _require_keys(entry, key, what)
-        self._grid, self._key, self._what = grid, key, what
+        self.grid, self._key, self._what = grid, key, what
         self.amount = _amount(entry[key], key, what, grid.dim)
         self._entry, self._part = dict(entry), None
+        self._nearest: np.ndarray | None = None
         if entry.get("point") is None:
             place = {name: entry.get(name) for name in ("boundary", "where")}
             (self._part,) = boundary_parts(grid.mesh, place, PLACE_KEYS, what)
@@ -48,6 +50,8 @@ class Port:
             )
         self._weight = self._weight / Constant(size)
         self.vertices = grid.with_halo(shares) > 1e-6 * size
+        self.shares = shares / size
+        self.core = self.vertices if self._nearest is None else self._nearest
 
     def mean(self, integrand: Expr) -> ufl.Form:
         return self._weight * integrand * self._measure
@@ -56,13 +60,14 @@ class Port:
         return self._entry | (self._part.on(mesh) if self._part else {})
 
     def _bump(self) -> Expr:
-        grid, point = self._grid, _amount(self._entry["point"], "point", self._what, self._grid.dim)
+        grid, point = self.grid, _amount(self._entry["point"], "point", self._what, self.grid.dim)
         distances = np.linalg.norm(grid.points - point, axis=1)
         if self._entry.get("radius") is None:
             nearness, _, (size,) = grid.peak(-distances, grid.vertex_sizes)
             if -nearness > size:
                 raise InputError(f"A {self._what} at {point.tolist()} lies outside the mesh.")
             self._entry["radius"] = RADIUS_IN_CELLS * size
+            self._nearest = distances <= -nearness + 1e-9 * size
         if not self._entry["radius"] > 0:
             raise InputError(f"The radius of a {self._what} must be positive.")
         bump = grid.function(np.maximum(1 - (distances / self._entry["radius"]) ** 2, 0))

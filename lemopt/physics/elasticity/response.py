@@ -12,19 +12,24 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from lemopt.core.forms import Assembler, dg0, function_of, numbered
-from lemopt.core.parallel import total
+from lemopt.core.parallel import anywhere, total
+from lemopt.derivatives.last_fitting import sharp_phases
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_of
+from lemopt.errors import InputError
+from lemopt.optimize.vetting import Task, Vetted
 from lemopt.physics.design import Design
+from lemopt.physics.elasticity import solvable
 from lemopt.physics.elasticity.body import Body
 from lemopt.physics.elasticity.materials import elastic_tensor, energy, von_mises
+from lemopt.physics.elasticity.paths import STRAY, Paths
 from lemopt.problems.base import unsolved_copy
 from lemopt.problems.guidance import Guidance
 
 HALF_MIX = 0.25  # as for a compliance: the stiffness is linear in the fractions
 
 
-class Response(Design):
+class Response(Design, Vetted):
     """A number that follows from the state of a body.
 
     Its derivatives are those of the Lagrangian J − Σ (∫ σ(u) : ε(p) − work of the loads on p).
@@ -32,6 +37,7 @@ class Response(Design):
     """
 
     _half_mix: float | None = HALF_MIX
+    _grows_with_part = False  # whether it is 0 for an empty part under gravity, and never less
 
     def __init__(self, body: Body) -> None:
         self.body = body
@@ -79,6 +85,40 @@ class Response(Design):
             | numbered("stress", stresses)
             | numbered("von_mises", sizes)
         )
+
+    def _require_solvable(self, task: Task) -> None:
+        self._require_loads()
+        solvable.require_paths(self.body, task, self._path_fault)
+        if not any(isinstance(term, Response) and term._carries() for term in task.vetted):
+            solvable.require_something_to_keep(
+                self.body, task, lambda term: isinstance(term, Response) and term._grows_with_part
+            )
+
+    def _fault(self, phases: Envelope) -> str:
+        """On the fitted mesh, since a cut cell can bridge a gap that the real part has."""
+        materials = self.body.materials
+        if not materials.is_void.any():
+            return ""
+        sharp = sharp_phases(phases)
+        try:
+            body = self.body.on(sharp.mesh, self._degree_on(sharp.mesh))
+        except InputError:  # it is tied to its own mesh
+            sharp, body = phases.transferred(self.body.grid.mesh), self.body
+        fractions = stack_of(sharp).fractions
+        solid = fractions @ ~materials.is_void > 0
+        if not anywhere(body.grid.comm, solid):
+            return "the part is empty, so no solid joins a load to a support"
+        return self._path_fault(Paths(body, solid, fractions @ materials.densities, STRAY))
+
+    def _require_loads(self) -> None:
+        solvable.require_free_loads(self.body)
+
+    def _path_fault(self, paths: Paths) -> str:
+        return paths.loads()
+
+    def _carries(self) -> bool:
+        """Whether the part has more to carry than its own mass."""
+        return anywhere(self.body.grid.comm, self.body.forces)
 
     def _prepare(self, phases: Envelope) -> None:
         """Fill the Functions that the derivatives use."""

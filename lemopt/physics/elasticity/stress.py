@@ -60,6 +60,8 @@ class StressNorm(Response):
     counts with a weight that rises from 0 at concentrated loads to 1 at the distance `margin`.
     """
 
+    _grows_with_part = True
+
     def __init__(self, body: Body, phase: int, margin: float) -> None:
         super().__init__(body)
         self.phase, self.margin = phase, margin
@@ -276,7 +278,7 @@ class PeakStress(StressNorm):
         raise NoFunctional("The peak stress has no derivative. Use that of problem.smoothed().")
 
     def result_warnings(self, phases: Envelope) -> list[str]:
-        found, grid = [], self.body.grid
+        found, grid = super().result_warnings(phases), self.body.grid
         corners = singular_corners(self.body) & (stack_of(phases).lowest == self.phase)
         if anywhere(grid.comm, corners):
             _, point, _ = grid.peak(1.0 * corners)

@@ -36,9 +36,9 @@ class Structure:
     poisson
         One Poisson's ratio, or one for each phase.
     loads
-        The load cases. Each is a dict, or a list of dicts that act together. A dict maps boundary
-        tags to tractions, or has a place and the total `force` there, or has only the vector
-        `gravity`.
+        The load cases, which messages count from 0. Each is a dict, or a list of dicts that act
+        together. A dict maps boundary tags to tractions, or has a place and the total `force`
+        there, or has only the vector `gravity`.
     clamped
         The boundary tags on which the part is fixed.
     supports

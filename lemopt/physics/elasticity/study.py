@@ -11,6 +11,9 @@ from lemopt.case.study import Study
 from lemopt.case.values import at
 from lemopt.core.tags import boundary_tags
 from lemopt.optimize.constraints import Constraint
+from lemopt.optimize.frozen import Frozen
+from lemopt.optimize.vetting import Task
+from lemopt.physics.elasticity.loads import NumberedLoads
 from lemopt.physics.elasticity.report import StructureReport
 from lemopt.physics.elasticity.structure import Structure, body_of
 from lemopt.problems.base import Problem
@@ -44,6 +47,8 @@ def build(case: Case) -> Study:
             stress = stresses[index] = part.stress(index, margin=settings["stress_margin"])
             name = f"stress in phase {phase['name']}"
             study.constraints.append(Constraint(stress, at_most=phase["max_stress"], name=name))
+    frozen = Frozen(body_of(part).grid, study.frozen)
+    Task(study.problem, study.constraints, study.start, frozen).require_solvable()
     study.description.report = StructureReport(body_of(part), responses, stresses)
     return study
 
@@ -53,7 +58,7 @@ def _structure(case: Case, mesh: fd.MeshGeometry) -> Structure:
     cases: dict[int, list] = {}
     for index, load in enumerate(settings["loads"] or []):
         with at("problem", "loads", index):
-            cases.setdefault(load["case"], []).append(_load(load, mesh))
+            cases.setdefault(load["case"], NumberedLoads(load["case"])).append(_load(load, mesh))
     young, poisson, density = (
         [phase[key] for phase in case["phases"]] for key in ("young", "poisson", "density")
     )

@@ -18,6 +18,7 @@ from lemopt.envelope import Envelope, stack_of
 from lemopt.linear.eigen import lowest_modes
 from lemopt.physics.elasticity.body import assign_columns
 from lemopt.physics.elasticity.materials import elastic_tensor, energy
+from lemopt.physics.elasticity.paths import Paths
 from lemopt.physics.elasticity.response import Response, sum_of
 from lemopt.problems.base import Problem
 
@@ -49,11 +50,21 @@ class SoftFrequency(Response):
         squares = grid.cell_means((self.modes[0].dat.data_ro_with_halos ** 2).sum(axis=1))
         by_phase = (grid.volumes * squares) @ stack_of(phases).fractions * body.materials.densities
         if total(grid.comm, by_phase[~body.materials.is_solid].sum()) < 0.5:  # of the modal mass
-            return []
+            return super().result_warnings(phases)
         return [
+            *super().result_warnings(phases),
             "The lowest mode is a motion of a very soft phase, and not of the part. If that phase "
-            "stands for a void, give it the density 0."
+            "stands for a void, give it the density 0.",
         ]
+
+    def _require_loads(self) -> None:
+        """A frequency needs none."""
+
+    def _path_fault(self, paths: Paths) -> str:
+        return paths.masses()
+
+    def _carries(self) -> bool:
+        return bool(self.body.masses)
 
     def _eigenvalues(self, phases: Envelope) -> np.ndarray:
         body, last = self.body, self._last
