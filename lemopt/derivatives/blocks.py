@@ -8,13 +8,13 @@ from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 import pyadjoint
 import ufl
 from ufl.algorithms.analysis import extract_type
-from ufl.domain import extract_domains
 
 from lemopt.core.internals import taping
 from lemopt.core.internals.taping import Variable
@@ -24,6 +24,7 @@ from lemopt.derivatives.eigenvalues import Eigensolve
 from lemopt.derivatives.forms import Functional, LinearForm, is_integrals, weighted_sum
 from lemopt.derivatives.solves import Solve
 from lemopt.derivatives.values import add_derivative, saved_values, temporarily, values_of
+from lemopt.errors import InputError
 
 FIELDS = (fd.Function, fd.Cofunction)
 # The kinds of input that a replay takes as fixed:
@@ -44,12 +45,14 @@ class Entry:
     def forward(self) -> None:
         if self._functional is None:
             self.block.recompute()
+            taping.copy_aliased_points(self.block)
         else:
             with _as_saved(self.block):
                 taping.set_output(self.block, pyadjoint.AdjFloat(self._functional.value()))
 
     def backward(self) -> None:
         if self._functional is None:
+            _require_shape_derivative(self.block)
             _evaluate_adjoint(self.block)
         elif (weight := self.block.get_outputs()[0].adj_value) is not None:
             with _as_saved(self.block):
@@ -63,8 +66,7 @@ class Entry:
         form = taping.assembled_form(self.block)
         if form is None or not is_integrals(form) or form.arguments():
             return None
-        moving = any(mesh.coordinates in form.coefficients() for mesh in extract_domains(form))
-        return None if moving else Functional(form)
+        return Functional(form)
 
 
 class FullTape(pyadjoint.Tape):
@@ -85,6 +87,9 @@ class FullTape(pyadjoint.Tape):
         taping.replace_dependencies(block, self._ours)
         self.entries.append(_entry(block))
         return super().add_block(block)
+
+    def enable_checkpointing(self, *_: Any, **__: Any) -> None:
+        """A schedule changes no result. It is ignored, since the checks need every step's state."""
 
     def give_back(self) -> None:
         """Return to Functions and Constants the variables that they came with."""
@@ -198,7 +203,7 @@ def _entry(block: pyadjoint.Block) -> Entry:
     expressions = forms_of(block)
     weights = [w for form in expressions if isinstance(form, ufl.FormSum) for w in form.weights()]
     if isinstance(block, Solve):
-        expressions += block.boundary_values
+        expressions += block.conditions.values
         weights += [weight for weight, _ in block.equation.residual.loads]
     expressions += map(fd.as_ufl, weights)
     terminals = [t for item in expressions for t in extract_type(item, ufl.classes.ConstantValue)]
@@ -221,6 +226,17 @@ def _causes(block: pyadjoint.Block) -> list[Variable]:
     """A block's dependencies, less a solver's first guess."""
     guess = block.equation.u if isinstance(block, Solve) else None
     return [variable for variable in block.get_dependencies() if variable.output is not guess]
+
+
+def _require_shape_derivative(block: pyadjoint.Block) -> None:
+    nested = any(isinstance(f, ufl.Form) and f.base_form_operators() for f in forms_of(block))
+    meshes = (v for v in block.get_dependencies() if isinstance(v.output, fd.MeshGeometry))
+    used = any(variable.adj_value is not None for variable in block.get_outputs())
+    if nested and used and any(map(taping.is_marked, meshes)):
+        raise InputError(
+            "An interpolation within a form has no derivative by the mesh's vertices. Put it into "
+            "a Function first, as in fd.Function(V).interpolate(f)."
+        )
 
 
 def _evaluate_adjoint(block: pyadjoint.Block) -> None:

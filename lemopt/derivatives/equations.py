@@ -161,7 +161,7 @@ class Equation:
             self._transposed,
             self._adjoint_load,
             self._multiplier,
-            [condition.reconstruct(g=0) for condition in self.bcs],
+            list(map(_homogeneous, self.bcs)),
             aP=None if preconditioner is None else fd.adjoint(preconditioner),
             form_compiler_parameters=self._compiler_parameters,
             constant_jacobian=True,
@@ -293,6 +293,13 @@ class SolverEquation(Equation):
         if anywhere(self.u.comm, before is None or not np.array_equal(values, before)):
             self._assembled_for[solver] = values
             solver.invalidate_jacobian()
+
+
+def _homogeneous(condition: fd.DirichletBC) -> fd.DirichletBC:
+    """`reconstruct(g=0)` may return the user's own condition, whose data can change."""
+    condition = copy(condition)
+    condition.set_value(0)
+    return condition
 
 
 def _require_differentiable(lhs: Any, bcs: Sequence) -> None:

@@ -1,21 +1,20 @@
 """Putting on the tape what moves with a mesh's vertices, and Firedrake takes as fixed."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import pyadjoint
 import ufl
-from ufl.algorithms import expand_derivatives, extract_type
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_type
 from ufl.core.expr import Expr
-from ufl.domain import extract_unique_domain
+from ufl.domain import extract_domains, extract_unique_domain
 
 from lemopt.core.internals import facet_tags, node_numbers, parent_of, parent_vertices, patches
 from lemopt.core.parallel import Halo
 from lemopt.core.tags import allow_tags
-from lemopt.derivatives.solves import interpolated_on
 
 LinearMap = Callable[[np.ndarray], np.ndarray]  # to owned rows
 
@@ -69,12 +68,8 @@ def follow(
 
 @contextmanager
 def following_vertices() -> Iterator[None]:
-    """Within this, interpolated formulas, Dirichlet data and submeshes follow the vertices."""
-    with (
-        patches.rewriting_interpolations(_through_points),
-        patches.rewriting_conditions(_taped_data),
-        patches.watching_submeshes(_follow_parent),
-    ):
+    """Within this, interpolated formulas and submeshes follow the vertices."""
+    with following_interpolations(), patches.watching_submeshes(_follow_parent):
         yield
 
 
@@ -92,27 +87,56 @@ def _follow_parent(submesh: fd.MeshGeometry) -> None:
     allow_tags(submesh, facet_tags(parent))
 
 
-def _taped_data(space: fd.FunctionSpace, value: Any) -> Any:
-    """Dirichlet data that are a formula of x or of Functions, as a Function on the tape."""
-    data = fd.as_tensor(value) if isinstance(value, list | tuple) else value
-    varying = (ufl.classes.GeometricQuantity, ufl.Coefficient)
-    formula = isinstance(data, Expr) and not isinstance(data, fd.Function)
-    if pyadjoint.annotate_tape() and formula and extract_type(data, varying):
-        return interpolated_on(space, data)
-    return value
+def following_interpolations() -> AbstractContextManager:
+    """Within this, the tape knows how an interpolation depends on the vertices."""
+    return patches.recording_assemblies_as(_through_points)
 
 
-def _through_points(field: Any) -> Any:
-    """Write x as the Function X of the mesh's points, and ∇f as ∇f (∇X)⁻¹, which is the same."""
-    if not pyadjoint.annotate_tape() or not isinstance(field, Expr):
-        return field
-    field = expand_derivatives(field)
-    changes = {
-        x: extract_unique_domain(x).coordinates for x in extract_type(field, ufl.SpatialCoordinate)
-    }
-    for gradient in extract_type(field, ufl.classes.Grad):
-        (function,) = gradient.ufl_operands
-        if isinstance(function, fd.Function):
-            points = function.function_space().mesh().unique().coordinates
-            changes[gradient] = fd.dot(gradient, fd.inv(fd.grad(points)))
-    return ufl.replace(field, changes)
+def is_mapped(space: fd.FunctionSpace) -> bool:
+    """Tell whether the space's coefficients stand for other values when the vertices move."""
+    return space.ufl_element().pullback in (ufl.contravariant_piola, ufl.covariant_piola)
+
+
+def _through_points(form: Any) -> Any:
+    """The same interpolation, with its geometry written in the Function X of the mesh's points."""
+    if not isinstance(form, fd.Interpolate) or extract_arguments(form.ufl_operands[0]):
+        return form
+    (operand,), space = form.ufl_operands, form.target_space
+    field = expand_derivatives(operand)
+    kinds = (ufl.SpatialCoordinate, ufl.classes.Grad, fd.Function)
+    field = ufl.replace(field, {part: _moved(part) for part in extract_type(field, kinds)})
+    if is_mapped(space) and set(extract_domains(field)) <= {space.mesh().unique()}:
+        field = fd.dot(field, _piola(space, inverse=True).T)
+    return fd.interpolate(field, form.argument_slots()[0], **vars(form.options))
+
+
+def _moved(part: Expr) -> Expr:
+    """What x, a Function or a gradient becomes when the vertices go to X."""
+    if isinstance(part, ufl.SpatialCoordinate):
+        return extract_unique_domain(part).coordinates
+    if isinstance(part, ufl.classes.Grad):
+        _, inverse, _ = _deformation(extract_unique_domain(part))
+        return fd.dot(fd.grad(_moved(part.ufl_operands[0])), inverse)
+    if isinstance(part, fd.Function) and is_mapped(space := part.function_space()):
+        return fd.dot(part, _piola(space).T)
+    return part
+
+
+def _piola(space: fd.FunctionSpace, inverse: bool = False) -> Expr:
+    """The matrix that turns a field of fluxes or of circulations when the vertices go to X."""
+    forth, back, stretch = _deformation(space.mesh().unique())
+    if space.ufl_element().pullback == ufl.covariant_piola:
+        return forth.T if inverse else back.T
+    return back * stretch if inverse else forth / stretch
+
+
+def _deformation(mesh: fd.MeshGeometry) -> tuple[Expr, Expr, Expr]:
+    """∇X, its inverse and its determinant. On an interface they act within its tangent space."""
+    gradient = fd.grad(mesh.coordinates)
+    if mesh.topological_dimension == mesh.geometric_dimension:
+        return gradient, fd.inv(gradient), fd.det(gradient)
+    before = ufl.Jacobian(mesh)
+    after = gradient * before
+    metric = after.T * after
+    stretch = fd.sqrt(fd.det(metric) / fd.det(before.T * before))
+    return gradient, before * fd.inv(metric) * after.T, stretch

@@ -38,7 +38,7 @@ class Functional:
         if id(variable) not in self._derivatives:
             direction = fd.TestFunction(_space_of(variable))
             if isinstance(variable, fd.MeshGeometry):
-                form = fd.derivative(self.form, fd.SpatialCoordinate(variable), direction)
+                form = _by_vertices(self.form, variable, direction)
             else:
                 form = ufl.derivative(self.form, variable, direction)
             self._derivatives[id(variable)] = assembly_of(form, self._parameters)
@@ -104,6 +104,16 @@ def weighted_sum(parts: list[tuple[Any, Any]], variable: Any) -> Any:
         if hasattr(part, "dat"):  # a derivative that vanishes is assembled as a number
             set_values(result, values_of(result) + float(weight) * values_of(part))
     return result
+
+
+def _by_vertices(form: ufl.Form, mesh: fd.MeshGeometry, direction: ufl.Argument) -> ufl.Form:
+    if mesh.topological_dimension == mesh.geometric_dimension - 1:
+        try:
+            mesh.cell_orientations()
+        except RuntimeError:  # the form has needed none, so any will do for its derivative
+            mesh.init_cell_orientations(fd.SpatialCoordinate(mesh))
+    # fd.derivative would add the derivative by mesh.coordinates, which the tape takes separately.
+    return ufl.derivative(form, fd.SpatialCoordinate(mesh), direction)
 
 
 def _space_of(variable: Any) -> Any:

@@ -34,8 +34,8 @@ HIDDEN_BRANCH = (
     "as they are, without float() or .dat, or use np.maximum(a, b) and fd.conditional."
 )
 HIDDEN_CHANGE = (
-    "Something is changed off the tape, such as a Function through .dat or bc.apply(), or a "
-    f"DirichletBC by set_value(). {FIELD_ADVICE} Assemble a matrix again when its coefficients "
+    "Something is changed off the tape, such as a Function through .dat or bc.apply(). "
+    f"{FIELD_ADVICE} Assemble a matrix again when its coefficients "
     "change, and set quadrature degrees in the measures, as in dx(degree=4). If it is a solver's "
     "inexactness, tighten its tolerances."
 )

@@ -11,23 +11,15 @@ from typing import Any
 import firedrake as fd
 import pyadjoint
 import ufl
-from ufl.algorithms import extract_coefficients
 from ufl.domain import extract_domains
 
 from lemopt.core.internals import patches
-from lemopt.core.internals.taping import (
-    arguments_of,
-    boundary_value,
-    constrained_part,
-    keeps_matrix,
-    system_of,
-)
+from lemopt.core.internals.taping import arguments_of, keeps_matrix, projection_forms, system_of
+from lemopt.derivatives.conditions import Conditions
 from lemopt.derivatives.equations import Equation, SolverEquation
 from lemopt.derivatives.values import add_derivative, saved_values, temporarily, values_of
 from lemopt.errors import InputError
 from lemopt.linear.residuals import checking_residual
-
-PROJECTION_TOLERANCE = 1e-8  # Firedrake's default
 
 
 class Solve(pyadjoint.Block):
@@ -37,19 +29,15 @@ class Solve(pyadjoint.Block):
     # second derivatives, and solve() has no use for more positional arguments.
     pop_kwargs_keys = ["adj_kwargs", "forward_kwargs", "adj_cb", "adj_bdy_cb"]
     pop_kwargs_keys += ["adj2_cb", "adj2_bdy_cb", "adj_args", "forward_args"]
-    uses_first_guess = True
 
     def __init__(self, equation: Equation, keywords: dict) -> None:
         super().__init__()
         self.equation, self._keywords = equation, keywords
-        self.boundary_values = [boundary_value(condition) for condition in equation.bcs]
-        self._boundary_data = list(map(_as_function, equation.bcs, self.boundary_values))
+        self.conditions = Conditions(equation.bcs, equation.u)
         forms = equation.forms()
         needed = [equation.u]  # as the first guess
         needed += [function for form in forms for function in form.coefficients()]
-        for value, data in zip(self.boundary_values, self._boundary_data):
-            if data is not None:
-                needed += [data, *extract_coefficients(value)]
+        needed += self.conditions.dependencies()
         needed += extract_domains(equation.residual.integrals)
         for dependency in {id(item): item for item in needed}.values():
             self.add_dependency(dependency)
@@ -61,9 +49,7 @@ class Solve(pyadjoint.Block):
         self.equation.reset()
 
     def recompute_component(self, inputs: list, *_: Any) -> fd.Function:
-        with temporarily(saved_values(self)):
-            if not self.uses_first_guess:
-                self.equation.u.zero()
+        with temporarily(saved_values(self)), self.conditions.as_recorded():
             self.equation.solve()
             return self.equation.u.copy(deepcopy=True)
 
@@ -80,11 +66,11 @@ class Solve(pyadjoint.Block):
                 callback(multiplier.copy(deepcopy=True))
             derivatives = {index: equation.derivative(item) for index, item in wanted.items()}
             by_identity = {id(item): derivatives[index] for index, item in wanted.items()}
-            if any(id(data) in by_identity for data in self._boundary_data):
+            if any(id(data) in by_identity for data in self.conditions.data):
                 reactions = equation.reactions(load)
                 if callback := self._keywords.get("adj_bdy_cb"):
                     callback(reactions.riesz_representation("l2").copy(deepcopy=True))
-                self._add_reactions(reactions, by_identity)
+                self.conditions.add_reactions(reactions, by_identity)
         return derivatives
 
     def evaluate_adj_component(
@@ -92,15 +78,6 @@ class Solve(pyadjoint.Block):
     ) -> None:
         if index in prepared:
             add_derivative(variable, prepared[index])
-
-    def _add_reactions(self, reactions: fd.Cofunction, derivatives: dict[int, Any]) -> None:
-        """Where two conditions share a node, the later one holds, and gets its reaction."""
-        for condition, data in reversed(list(zip(self.equation.bcs, self._boundary_data))):
-            if id(data) in derivatives:
-                rows = constrained_part(condition, reactions).dat.data_ro
-                nodes = condition.nodes[condition.nodes < len(rows)]
-                derivatives[id(data)].dat.data[nodes] += rows[nodes]
-            condition.zero(reactions)
 
 
 class FunctionSolve(Solve):
@@ -117,6 +94,7 @@ class FunctionSolve(Solve):
         else:
             lhs, rhs, bcs = _form_of(first), third, first.bcs
             options["Jp"] = _form_of(options.pop("P", None))
+            options["form_compiler_parameters"] = first.form_compiler_parameters
         if len(lhs.arguments()) == 2:
             lhs, rhs = _with_old_values([lhs, rhs], u)
         if bcs and not isinstance(bcs, list | tuple):
@@ -126,17 +104,21 @@ class FunctionSolve(Solve):
 
 
 class Projection(FunctionSolve):
-    """`fd.project` or `Function.project`. Replays solve directly, unless given `forward_kwargs`."""
+    """One use of a Projector. Where that iterates, replays solve directly."""
 
-    def __init__(self, source: Any, space: Any, u: fd.Function, bcs: Any, **options: Any) -> None:
-        test, dx = fd.TestFunction(space), fd.dx(space.mesh())
-        mass, load = fd.inner(fd.TrialFunction(space), test) * dx, fd.inner(source, test) * dx
-        super().__init__(mass == load, u, bcs, **options)
-        # Firedrake may make this block when u has the result, which an inexact solve would change.
-        self.uses_first_guess = "forward_kwargs" not in options
+    def __init__(self, projector: Any, keywords: dict) -> None:
+        mass, load = projection_forms(projector)
+        # The Projector chooses the load's quadrature by itself. Unlike metadata keep the two apart.
+        mass = ufl.Form([part.reconstruct(metadata={"mass": True}) for part in mass.integrals()])
+        options = {"form_compiler_parameters": projector.form_compiler_parameters}
+        parameters = projector.solver_parameters
+        if parameters["ksp_type"] == "preonly" and not projector.use_slate_for_inverse:
+            options["solver_parameters"] = parameters  # which may lump the mass
+        super().__init__(mass == load, projector.target, projector.bcs, **options, **keywords)
+        self._tolerance = float(parameters["ksp_rtol"])
 
     def tolerance(self) -> float:
-        return PROJECTION_TOLERANCE
+        return self._tolerance
 
 
 @contextmanager
@@ -170,16 +152,12 @@ def taping_solves() -> Iterator[None]:
         return result
 
     with (
-        patches.recording_with(FunctionSolve, Projection),
+        patches.recording_solves_with(FunctionSolve),
+        patches.recording_projections_with(Projection),
         patches.solving_through(solve),
         patches.solving_equations_through(_solve_as_replayed),
     ):
         yield
-
-
-def interpolated_on(space: fd.FunctionSpace, value: ufl.classes.Expr) -> fd.Function:
-    """The space may be a part of a mixed one, or a component."""
-    return fd.Function(space.collapse() if space.parent else space).interpolate(value)
 
 
 def _solve_as_replayed(original: Callable, statement: Any, *rest: Any, **options: Any) -> Any:
@@ -189,15 +167,6 @@ def _solve_as_replayed(original: Callable, statement: Any, *rest: Any, **options
         if waiting and block.statement is statement and block.equation.solve_directly():
             return block.equation.u
     return original(statement, *rest, **options)
-
-
-def _as_function(condition: fd.DirichletBC, value: ufl.classes.Expr) -> fd.Function | None:
-    """A taped Function with the condition's nodal values, or None if they depend on no Function."""
-    if isinstance(value, fd.Function) and value.ufl_element().family() != "Real":
-        return value
-    if not extract_coefficients(value):
-        return None
-    return interpolated_on(condition.function_space(), value)
 
 
 def _equation_of(solver: Any, adjoint_options: dict) -> SolverEquation:

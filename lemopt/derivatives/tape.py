@@ -210,7 +210,9 @@ class Recording:
         forms = [form for form in self.forms() if isinstance(form, ufl.Form)]
         parts = [i.integrand() for form in forms for i in form.integrals_by_type("exterior_facet")]
         blocks = (self._tape.entries[n].block for n in self._needed)
-        parts += [v for block in blocks if isinstance(block, Solve) for v in block.boundary_values]
+        parts += [
+            v for block in blocks if isinstance(block, Solve) for v in block.conditions.values
+        ]
         return any(extract_type(part, ufl.SpatialCoordinate) for part in parts)
 
     def solutions(self) -> list[tuple[str, fd.Function]]:

@@ -67,8 +67,8 @@ def test_a_listed_internal_that_is_missing_names_the_version(owner, name, monkey
 
 def test_a_missing_attribute_of_instances_names_the_version():
     condition = fd.DirichletBC(fd.FunctionSpace(fd.UnitSquareMesh(1, 1), "CG", 1), 0, 1)
-    del condition._original_arg
-    with pytest.raises(SetupError, match=r"_original_arg.*Use Firedrake 2026\.10"):
+    del condition._function_arg
+    with pytest.raises(SetupError, match=r"_function_arg.*Use Firedrake 2026\.10"):
         taping.boundary_value(condition)
 
 

@@ -4,17 +4,18 @@ import logging
 import operator
 import re
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from importlib import import_module
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.adjoint_utils.blocks import AssembleBlock, SupermeshProjectBlock
 from firedrake.cython import dmcommon
 from firedrake.mesh import _Facets
-from firedrake.projection import BasicProjector
+from firedrake.projection import BasicProjector, ProjectorBase
 from petsc4py import PETSc
-from pyadjoint import AdjFloat, annotate_tape
+from pyadjoint import AdjFloat, annotate_tape, get_working_tape, stop_annotating
 
 from lemopt.core.cones import Cones
 from lemopt.core.internals.meshes import parent_of
@@ -33,27 +34,60 @@ UPDATES = (
 
 
 @contextmanager
-def recording_with(solve_block: type, projection_block: type) -> Iterator[None]:
-    """Have `fd.solve`, `project` and Projectors record these blocks in place of Firedrake's."""
+def recording_solves_with(block: type) -> Iterator[None]:
+    """Have `fd.solve` record this block in place of Firedrake's."""
+    owner = import_module("firedrake.adjoint_utils.solving")
+    with (
+        _substituted(owner, "SolveVarFormBlock", block),
+        _substituted(owner, "SolveLinearSystemBlock", block),
+    ):
+        yield
 
-    def project(original: Callable, projector: BasicProjector) -> fd.Function:
+
+def recording_projections_with(block: Any) -> AbstractContextManager:
+    """Have each projection within a mesh record `block(projector, keywords)`.
+
+    Firedrake tapes `project` without its options, and a Projector not at all. So `project` is made
+    to leave the taping to the Projector that it builds, which knows them.
+    """
+    calls: list[dict | None] = [{}]  # the tape's keywords; None for a call that is not to be taped
+
+    def begin(is_taped: Callable, options: dict) -> bool:
+        calls.append(block.pop_kwargs(options) if is_taped(options) else None)
+        return False
+
+    @contextmanager
+    def meanwhile(untaped: Callable) -> Iterator[None]:
+        try:
+            with untaped() if calls[-1] is None else nullcontext():
+                yield
+        finally:
+            calls.pop()
+
+    def project(original: Callable, projector: ProjectorBase) -> fd.Function:
         if not annotate_tape():
             return original(projector)
-        names = ("bcs", "solver_parameters", "form_compiler_parameters")
-        options = {name: getattr(projector, name) for name in names}
-        return projector.target.project(projector.source, **options)
+        source, target = projector.source, projector.target
+        if isinstance(projector, BasicProjector):
+            made = block(projector, calls[-1])
+        else:
+            made = SupermeshProjectBlock(source, target.function_space(), target)
+        get_working_tape().add_block(made)
+        with stop_annotating():
+            original(projector)
+        made.add_output(target.create_block_variable())
+        return target
 
-    with ExitStack() as stack:
-        for module, name, block in (
-            ("solving", "SolveVarFormBlock", solve_block),
-            ("solving", "SolveLinearSystemBlock", solve_block),
-            ("projection", "ProjectBlock", projection_block),
-            ("function", "ProjectBlock", projection_block),
-        ):
-            owner = import_module(f"firedrake.adjoint_utils.{module}")
-            stack.enter_context(_substituted(owner, name, block))
-        with _routed((BasicProjector, "project", project)):
-            yield
+    def project_onto(_: Callable, target: fd.Function, b: Any, *rest: Any, **options: Any) -> Any:
+        return fd.project(b, target, *rest, **options)
+
+    wrapper = import_module("firedrake.adjoint_utils.projection")
+    return _routed(
+        (wrapper, "annotate_tape", begin),
+        (wrapper, "stop_annotating", meanwhile),
+        (fd.Function, "project", project_onto),
+        (ProjectorBase, "project", project),
+    )
 
 
 def solving_through(solve: Callable) -> AbstractContextManager:
@@ -114,22 +148,13 @@ def updating_by_assignment() -> AbstractContextManager:
     return _routed(*((owner, name, updating(combine)) for owner, name, combine in UPDATES))
 
 
-def rewriting_interpolations(rewrite: Callable[[Any], Any]) -> AbstractContextManager:
-    """Have each interpolation take `rewrite(expression)` for its expression."""
+def recording_assemblies_as(rewrite: Callable[[Any], Any]) -> AbstractContextManager:
+    """Have `fd.assemble` put `rewrite(form)` on the tape. What the call returns is unchanged."""
 
-    def make(original: Callable, form: Any, expr: Any, *rest: Any, **options: Any) -> None:
-        original(form, rewrite(expr), *rest, **options)
+    def make(form: Any, **options: Any) -> AssembleBlock:
+        return AssembleBlock(rewrite(form), **options)
 
-    return _routed((fd.Interpolate, "__init__", make))
-
-
-def rewriting_conditions(rewrite: Callable[[Any, Any], Any]) -> AbstractContextManager:
-    """Have each DirichletBC take `rewrite(space, value)` for its value."""
-
-    def make(original: Callable, condition: Any, V: Any, g: Any, sub_domain: Any) -> None:
-        original(condition, V, rewrite(V, g), sub_domain)
-
-    return _routed((fd.DirichletBC, "__init__", make))
+    return _substituted(import_module("firedrake.adjoint_utils.assembly"), "AssembleBlock", make)
 
 
 def numbering_by_arrays() -> AbstractContextManager:

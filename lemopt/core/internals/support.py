@@ -16,8 +16,9 @@ PACKAGES = ("firedrake", "pyop2", "pyadjoint", "loopy", "ufl")
 
 # What lemopt replaces or sets, as "module:name".
 NAMES = (
-    "firedrake.adjoint_utils.function:ProjectBlock",
-    "firedrake.adjoint_utils.projection:ProjectBlock",
+    "firedrake.adjoint_utils.assembly:AssembleBlock",
+    "firedrake.adjoint_utils.projection:annotate_tape",
+    "firedrake.adjoint_utils.projection:stop_annotating",
     "firedrake.adjoint_utils.solving:SolveLinearSystemBlock",
     "firedrake.adjoint_utils.solving:SolveVarFormBlock",
     "firedrake.cython.dmcommon:closure_ordering",
@@ -28,7 +29,7 @@ NAMES = (
     "firedrake.cython.dmcommon:validate_mesh",
     "firedrake.mesh:Mesh",
     "firedrake.mesh:_Facets.subset",
-    "firedrake.projection:BasicProjector.project",
+    "firedrake.projection:ProjectorBase.project",
     "firedrake.solving:_solve_varproblem",
     "pyadjoint.block_variable:BlockVariable.checkpoint",
 )

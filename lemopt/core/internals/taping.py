@@ -5,19 +5,22 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import pyadjoint
 import ufl
 from firedrake.adjoint_utils.blocks import (
     AssembleBlock,
     FunctionAssignBlock,
     FunctionMergeBlock,
+    MeshInputBlock,
     MeshOutputBlock,
 )
 from firedrake.adjoint_utils.blocks.function import CofunctionAssignBlock
+from firedrake.projection import BasicProjector
 from pyadjoint.block_variable import BlockVariable as Variable  # one value of a taped object
 
 from lemopt.core.internals.support import internal
+
+SETTING = ("_function_arg", "_function_arg_update", "_original_arg")  # of a DirichletBC
 
 
 @internal()
@@ -77,6 +80,12 @@ def drop_shared_checkpoint(block: pyadjoint.Block) -> None:
         block.get_outputs()[0].checkpoint = None
 
 
+def copy_aliased_points(block: pyadjoint.Block) -> None:
+    """A replay saves `mesh.coordinates` itself, whose derivative Firedrake takes for the mesh's."""
+    if isinstance(block, MeshInputBlock):
+        set_output(block, block.get_outputs()[0].saved_output.copy(deepcopy=True))
+
+
 def held_by(block: pyadjoint.Block) -> list:
     """The values of a block's attributes, among which are its forms and expressions."""
     return list(getattr(block, "__dict__", {}).values())  # some blocks have only slots
@@ -119,10 +128,31 @@ def system_of(solver: fd.LinearSolver) -> tuple[Any, Any, fd.Function, fd.Cofunc
 
 
 @internal()
+def projection_forms(projector: BasicProjector) -> tuple[ufl.Form, ufl.Form]:
+    """The mass and the load. For a trace space they are integrals over the facets."""
+    trial = fd.TrialFunction(projector.target.function_space())
+    return BasicProjector(trial, projector.target).rhs_form, projector.rhs_form
+
+
+@internal()
 def boundary_value(condition: fd.DirichletBC) -> ufl.classes.Expr:
-    """The value that the user gave a condition, as UFL."""
-    value = condition._original_arg
-    return fd.as_tensor(value) if isinstance(value, list | tuple | np.ndarray) else fd.as_ufl(value)
+    """The Function or the expression that a condition imposes now, however it was set."""
+    update: Any = getattr(condition, "_function_arg_update", None)
+    if update is None:
+        return condition._function_arg
+    # It is a method of an interpolator or, for some elements, of a Projector.
+    return update.func.__self__.operand if hasattr(update, "func") else update.__self__.source
+
+
+def setting_of(condition: fd.DirichletBC) -> dict:
+    """All that `set_value`, `homogenize`, `restore` and setting `function_arg` can change."""
+    return {name: value for name, value in vars(condition).items() if name in SETTING}
+
+
+def restore_setting(condition: fd.DirichletBC, setting: dict) -> None:
+    for name in SETTING:
+        vars(condition).pop(name, None)
+    vars(condition).update(setting)
 
 
 @internal()
