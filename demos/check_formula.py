@@ -20,12 +20,16 @@ def state(phases):
 problem = lemopt.TapedProblem(lambda phases: fd.assemble(state(phases) * fd.dx))
 
 u, k = state(phases), phases.mix([1, 3, 15])  # the adjoint is −u
-isotropic = (2 * u - k * fd.inner(fd.grad(u), fd.grad(u))) * fd.Identity(2)
-shear = 2 * k * fd.outer(fd.grad(u), fd.grad(u))
+du, identity = fd.grad(u), fd.Identity(2)
+terms = {
+    "source": lemopt.Tensors(S1=2 * u * identity),
+    "energy": lemopt.Tensors(S1=-k * fd.inner(du, du) * identity),
+    "shear": lemopt.Tensors(S1=k * fd.outer(du, du)),
+}
 
 print("With a factor 2 forgotten:")
-print(lemopt.check_derivative(problem, phases, lemopt.Tensors(S1=isotropic + shear / 2)))
+print(lemopt.check_derivative(problem, phases, terms))
 
-# The one line for a pytest test:
-lemopt.check_derivative(problem, phases, lemopt.Tensors(S1=isotropic + shear)).assert_correct()
+terms["shear"] = lemopt.Tensors(S1=2 * k * fd.outer(du, du))
+lemopt.check_derivative(problem, phases, terms).assert_correct()  # the one line for a pytest test
 print("The full formula is right.")

@@ -82,7 +82,11 @@ def _parser() -> argparse.ArgumentParser:
         return command
 
     run = add("run", "solve the problem in a case file", partial(_optimize, _case))
-    check = add("check", "test a case's shape derivative; exit with 1 if it is wrong", _check)
+    check = add(
+        "check",
+        "test the derivatives of a case's objective and constraints; exit with 1 if any is wrong",
+        _check,
+    )
     optimizing = [run]
     for kind in kinds().values():
         for own in kind.commands:
@@ -150,9 +154,16 @@ def _check(arguments: argparse.Namespace, began: float) -> int:
         _say("The start has no interface, so the check is made with a ball of each phase.")
     # Large 3D problems, and perhaps the user's options, solve only to a tolerance.
     exact = study.start.mesh.geometric_dimension == 2 and not case["solver"]
-    report = lemopt.check_derivative(study.problem, phases, tolerance=1e-8 if exact else 1e-5)
-    _say(str(report))
-    return 0 if report else 1
+    wrong = []
+    for name, problem in study.functionals().items():
+        report = lemopt.check_derivative(problem, phases, tolerance=1e-8 if exact else 1e-5)
+        _say(f"{name}:\n{report}\n")
+        if not report:
+            wrong.append(name)
+    if study.min_thickness:
+        _say("Not tested: min_thickness, whose penalty is not meant to have an exact derivative.")
+    _say(f"Failed: {'; '.join(wrong)}." if wrong else "All derivatives pass.")
+    return 1 if wrong else 0
 
 
 def _export(arguments: argparse.Namespace, began: float) -> int:

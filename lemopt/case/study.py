@@ -20,7 +20,7 @@ from lemopt.optimize.base import Optimizer
 from lemopt.optimize.gauss_newton import GaussNewton
 from lemopt.optimize.lbfgs import LBFGS
 from lemopt.optimize.steepest import SteepestDescent
-from lemopt.problems.base import Problem
+from lemopt.problems.base import Problem, has_kinks
 from lemopt.relaxation.imaging import Image
 from lemopt.results.summary import Description
 from lemopt.strategy.levels import coarsenings
@@ -67,6 +67,17 @@ class Study:
             return [self.mesh, *coarsenings(self.mesh)][-1]
         factors = domain.coarse_factors(self.mesh)
         return self._built_in(factors[0]) if factors else self.mesh
+
+    def functionals(self) -> dict[str, Problem]:
+        """The objective and the constraints, with the substitutes that a run's steps follow."""
+        named = [("Objective", self.problem)]
+        named += [(f"Constraint on the {c.name}", c.functional) for c in self.constraints]
+        found = {}
+        for name, problem in named:
+            found[name] = problem
+            if has_kinks(problem):
+                found[f"{name}, smoothed"] = problem.smoothed()
+        return found
 
     def telling_phases(self) -> Envelope:
         """The start, or balls if it has no interface: then any derivative would pass a check."""

@@ -61,19 +61,28 @@ class Tensors:
         InputError
             If S0 is no vector or S1 no matrix of the mesh's dimension.
         """
+        grid = self._grid(phases)
+        derivative = self._on(grid)
+        return derivative if grid.mesh is phases.mesh else on_fixed_mesh(derivative, phases)
+
+    def _grid(self, phases: Envelope) -> Simplices:
+        """That of the phases, or of the fitted mesh if the tensors are on it."""
         grid = stack_of(phases).grid
         tensors = [self._tensor(name, grid.dim) for name in ("S0", "S1")]
         for mesh in {mesh for tensor in tensors for mesh in extract_domains(tensor)}:
             if mesh is not grid.mesh and fitted_stack(mesh) is not None:
-                return on_fixed_mesh(self._on(Simplices.of(mesh)), phases)
-        return self._on(grid)
+                return Simplices.of(mesh)
+        return grid
+
+    def _form(self, grid: Simplices) -> ufl.Form:
+        theta = fd.TestFunction(grid.vector_space)
+        integrand = fd.inner(self._tensor("S1", grid.dim), fd.grad(theta))
+        integrand += fd.inner(self._tensor("S0", grid.dim), theta)
+        return integrand * volume_measure(grid.mesh, self.degree)
 
     def _on(self, grid: Simplices) -> fd.Cofunction:
         if grid not in self._assemblers:
-            theta = fd.TestFunction(grid.vector_space)
-            integrand = fd.inner(self._tensor("S1", grid.dim), fd.grad(theta))
-            integrand += fd.inner(self._tensor("S0", grid.dim), theta)
-            form = integrand * volume_measure(grid.mesh, self.degree)
+            form = self._form(grid)
             self._assemblers[grid] = Assembler(form) if form.arguments() else None
         assembler = self._assemblers[grid]
         return grid.cofunction(assembler.array() if assembler else np.zeros_like(grid.points))
@@ -124,6 +133,10 @@ class Tensors:
         if as_field(value).ufl_shape != shape:
             raise InputError(f"{name} must have shape {shape}, not {as_field(value).ufl_shape}.")
         return as_field(value)
+
+
+def form_of(tensors: Tensors, phases: Envelope) -> ufl.Form:
+    return tensors._form(tensors._grid(phases))
 
 
 def on_fixed_mesh(derivative: fd.Cofunction, phases: Envelope) -> fd.Cofunction:

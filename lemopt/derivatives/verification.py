@@ -1,26 +1,24 @@
 """Checks of a derivative formula against the tape and against Taylor's theorem."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from pyadjoint import no_annotations
 
-from lemopt.core.parallel import anywhere, joined, largest
+from lemopt.core.parallel import joined, largest
 from lemopt.core.simplices import Simplices
 from lemopt.derivatives import causes, cut_cell
+from lemopt.derivatives.boundary_terms import Verdict, on_the_boundary
 from lemopt.derivatives.replay import Audit, Replay
 from lemopt.derivatives.slopes import smooth_field
 from lemopt.derivatives.tape import QUADRATURE, NoFunctional, Recording, fixed_quadrature
-from lemopt.derivatives.tensors import Tensors, on_fixed_mesh
+from lemopt.derivatives.taylor import MINIMUM_RATE, shift_rate, transport_rate
+from lemopt.derivatives.terms import terms_of
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
-from lemopt.geometry.fitting import fitted_stack
 
-MINIMUM_RATE = 1.9
 DIRECTIONS = 4  # of finite differences, to tell a factor from chance
 NO_INTERFACE = (
     "The phases have no interface, so the cut-cell derivative is zero and was not tested. Check at "
@@ -55,7 +53,12 @@ class DerivativeReport:
     tolerance
         The most that `error` and `value_error` may be.
     causes
-        The mistakes that were confirmed, as sentences.
+        The mistakes that were confirmed, as sentences. Of named terms they name only wrong ones.
+    untested
+        The terms that could not be tested, each with the reason. They do not make the report false.
+    boundary_error
+        Like `error`, for the velocities on the boundary that tested the formula's boundary terms.
+        It is NaN if none did.
     """
 
     error: float
@@ -67,6 +70,8 @@ class DerivativeReport:
     cut_cell_rate: float
     tolerance: float
     causes: tuple[str, ...] = ()
+    untested: tuple[str, ...] = ()
+    boundary_error: float = np.nan
     _taped: bool = field(default=True, repr=False)
 
     def __bool__(self) -> bool:
@@ -76,6 +81,7 @@ class DerivativeReport:
         lines = [f"{'ok   ' if passed else 'WRONG'} {text}" for passed, text in self._findings()]
         if not self._taped:
             lines.append("      Nothing else is checked, as there is no functional() to tape.")
+        lines += [f"Not tested: {text}" for text in self.untested]
         return "\n".join(lines + [f"Likely cause: {cause}" for cause in self.causes])
 
     def assert_correct(self) -> None:
@@ -94,8 +100,11 @@ class DerivativeReport:
             phases = " and ".join(map(str, self.phases_at_location))
             place = "inside phase" if len(self.phases_at_location) == 1 else "between phases"
             agreement += f", largest at ({point}), {place} {phases}"
+        boundary = f"boundary terms against tape: relative error {self.boundary_error:.1e}"
+        tested = not np.isnan(self.boundary_error)
         return [
             (self.error <= self.tolerance, agreement),
+            *([(self.boundary_error <= self.tolerance, boundary)] if tested else []),
             (
                 self.value_error <= self.tolerance,
                 f"value against tape: relative error {self.value_error:.1e}",
@@ -119,7 +128,8 @@ def check_derivative(
         Where to check. They must have an interface. A mesh of 8 to 16 cells a side is enough.
     formula
         Tensors, a form that is linear in a CG1 velocity, a Cofunction, or a function of the phases
-        that returns one of these. By default it is the problem's own derivative.
+        that returns one of these. A dict of them, by name, stands for their sum, and lets the
+        report name a wrong term. By default it is the problem's own derivative.
     tolerance
         The largest relative error that passes. Raise it for iterative or nonlinear solves.
     seed
@@ -158,7 +168,7 @@ def check_derivative(
                 ) from None
             report = _without_tape(grid, tolerance)
         derivative = problem.cut_cell_derivative(nudged).dat.data_ro
-        rate = _transport_rate(problem.value, derivative, nudged, velocities[0])
+        rate = transport_rate(problem.value, derivative, nudged, velocities[0])
         report = replace(report, cut_cell_rate=rate)
         if audit.faults:  # which explain all else
             gap = max(report.value_error, *(fault.gap for fault in audit.faults))
@@ -185,21 +195,26 @@ def _against_tape(
     inside = ~grid.on_boundary[:, None]
     recording = Recording(problem.functional, phases)
     taped_value, by_tape = recording.value(phases), recording.by_shift(phases)
-    formula = _resolved(problem, phases, formula)
-    by_hand = np.array(_assembled(formula, phases).dat.data_ro)
+    terms = terms_of(problem, phases, formula)
+    by_hand = np.sum([term.rows for term in terms], axis=0)
     difference = grid.with_halo(by_hand - by_tape) * inside
     # A derivative that is zero, like that of the whole volume, is compared with J's own scale.
     floor = 1e-4 * abs(taped_value) / (grid.length * np.sqrt(grid.vertex_count))
     norm = max(np.sqrt(grid.dot(by_tape * inside[: grid.owned], by_tape)), floor)
     error = _relative(np.sqrt(grid.dot(difference, difference)), norm)
     shift = shift * inside
-    rate, found = _shift_rate(recording, by_hand, shift), []
-    if not error <= tolerance:  # now, while the problem's tensors hold for these phases
-        found.append(causes.Mismatch(formula, by_hand, by_tape, phases, recording).cause())
-    if not rate >= MINIMUM_RATE and not _shift_rate(recording, by_tape, shift) >= MINIMUM_RATE:
+    rate = shift_rate(recording, by_hand, shift)
+    # Now, while the problem's tensors hold for these phases:
+    mismatch = causes.Mismatch(terms, by_hand, by_tape, phases, recording, norm, tolerance)
+    found, rest = ([], by_hand - by_tape) if error <= tolerance else mismatch.causes()
+    # A problem's own derivative has to hold only for velocities that vanish on the boundary.
+    testable = formula is not None and np.isfinite(error)
+    boundary = on_the_boundary(mismatch, rest, tolerance) if testable else Verdict()
+    found += boundary.causes
+    if not rate >= MINIMUM_RATE and not shift_rate(recording, by_tape, shift) >= MINIMUM_RATE:
         with fixed_quadrature():
             fixed = Recording(problem.functional, phases)
-            mended = _shift_rate(fixed, fixed.by_shift(phases), shift) >= MINIMUM_RATE
+            mended = shift_rate(fixed, fixed.by_shift(phases), shift) >= MINIMUM_RATE
         found.append(QUADRATURE if mended else causes.TAPE_FAILS)
     value_gaps = [
         problem.value(phases) - taped_value,
@@ -222,6 +237,8 @@ def _against_tape(
         cut_cell_rate=np.nan,
         tolerance=tolerance,
         causes=tuple(found),
+        untested=tuple(boundary.untested),
+        boundary_error=max(boundary.errors, default=np.nan),
     )
 
 
@@ -273,37 +290,7 @@ def _cut_cell_cause(
 def _passes_taylor_test(replay: Replay, phases: Envelope, velocity: np.ndarray) -> bool:
     """Test the cut-cell derivative of one taped function, on a new tape."""
     again = type(replay)(replay.function, phases)
-    return _transport_rate(again.value, again.by_velocity(phases), phases, velocity) >= MINIMUM_RATE
-
-
-def _resolved(problem: Any, phases: Envelope, formula: Any) -> Any:
-    """The formula as Tensors, a form or a Cofunction."""
-    if formula is None:
-        derivative, tensors = problem.distributed_derivative(phases), problem.tensors(phases)
-        if tensors is None:
-            return derivative
-        # Tensors can be taken apart to find a mistake, but a subclass may add to them.
-        rest = derivative.dat.data_ro - tensors.distributed(phases).dat.data_ro
-        return derivative if anywhere(phases.mesh.comm, rest) else tensors
-    if callable(formula) and not isinstance(formula, ufl.BaseForm):
-        return formula(phases)
-    return formula
-
-
-def _assembled(formula: Any, phases: Envelope) -> fd.Cofunction:
-    if isinstance(formula, Tensors):
-        return formula.distributed(phases)
-    if isinstance(formula, ufl.BaseForm):
-        spaces = [argument.function_space() for argument in formula.arguments()]
-        mesh = spaces[0].mesh() if spaces else phases.mesh
-        fitted = mesh is not phases.mesh and fitted_stack(mesh) is not None
-        if spaces == [Simplices.of(mesh if fitted else phases.mesh).vector_space]:
-            derivative = formula if isinstance(formula, fd.Cofunction) else fd.assemble(formula)
-            return on_fixed_mesh(derivative, phases) if fitted else derivative
-    raise InputError(
-        "A formula must be lemopt.Tensors, or a form or Cofunction whose one argument is in "
-        'VectorFunctionSpace(mesh, "CG", 1).'
-    )
+    return transport_rate(again.value, again.by_velocity(phases), phases, velocity) >= MINIMUM_RATE
 
 
 def _rate_finding(name: str, rate: float) -> tuple[bool, str]:
@@ -314,50 +301,3 @@ def _relative(difference: float, size: float) -> float:
     if size:
         return float(difference / size)
     return 0.0 if difference == 0 else np.inf
-
-
-def _shift_rate(recording: Recording, derivative: np.ndarray, shift: np.ndarray) -> float:
-    """The Taylor rate of a distributed derivative, as the vertices move."""
-    grid, phases = recording.grid, recording.recorded_at
-    return _taylor_rate(
-        lambda step: recording.shifted_value(phases, step * shift),
-        recording.recorded_value,
-        grid.dot(derivative, shift),
-        grid,
-    )
-
-
-def _transport_rate(
-    value: Callable[[Envelope], float],
-    derivative: np.ndarray,
-    phases: Envelope,
-    velocity: np.ndarray,
-) -> float:
-    """The Taylor rate of a cut-cell derivative, as the phases are transported."""
-    grid = stack_of(phases).grid
-    return _taylor_rate(
-        lambda step: value(phases.transported(grid.function(velocity), step)),
-        value(phases),
-        grid.dot(derivative, velocity),
-        grid,
-    )
-
-
-def _taylor_rate(
-    moved: Callable[[float], float], value: float, slope: float, grid: Simplices
-) -> float:
-    """The least order of J(ε) − J − ε dJ over two halvings of ε.
-
-    Kinks and cubic terms can spoil a rate, so a poor one is measured again with shorter steps.
-    That cannot help a wrong slope, whose rate tends to 1.
-    """
-    rate = np.inf
-    for longest in 0.02 * grid.spacing * np.array([1, 1 / 16, 1 / 256]):
-        steps = longest / np.array([1, 2, 4])
-        remainders = np.abs([moved(step) - value - step * slope for step in steps])
-        if remainders[-1] <= 1e-13 * abs(value):
-            break
-        rate = float(np.min(np.log2(remainders[:-1] / remainders[1:])))
-        if not rate < MINIMUM_RATE:
-            break
-    return rate

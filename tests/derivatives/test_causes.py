@@ -59,7 +59,10 @@ def test_s0_is_not_blamed_for_a_formula_of_x_on_the_boundary():
     right = formula()
     assert lemopt.check_derivative(problem, PHASES, right)
     slip = Tensors(S0=right.S0, S1=right.S1 + X * EYE, degree=2)
-    assert "not found" in str(lemopt.check_derivative(problem, PHASES, slip))
+    [cause] = lemopt.check_derivative(problem, PHASES, slip).causes
+    assert "I*x[0] should be zero" in cause and "S0" not in cause
+    [cause] = lemopt.check_derivative(problem, PHASES, slip.distributed(PHASES)).causes
+    assert "not found" in cause and "S0" not in cause
 
 
 def test_a_right_formula_has_no_cause():
