@@ -17,6 +17,7 @@ from lemopt.core.internals import patches
 from lemopt.core.internals.taping import arguments_of, keeps_matrix, projection_forms, system_of
 from lemopt.derivatives.conditions import Conditions
 from lemopt.derivatives.equations import Equation, SolverEquation
+from lemopt.derivatives.singular import allowing_zero_pivots
 from lemopt.derivatives.values import add_derivative, saved_values, temporarily, values_of
 from lemopt.errors import InputError
 from lemopt.linear.residuals import checking_residual
@@ -145,7 +146,7 @@ def taping_solves() -> Iterator[None]:
             if as_replayed and equations[solver].solve_directly():
                 result = equations[solver].u
             else:
-                with checking_residual(solver.snes):
+                with allowing_zero_pivots(solver), checking_residual(solver.snes):
                     result = original(solver, **options)
         if block is not None:
             block.add_output(block.equation.u.create_block_variable())

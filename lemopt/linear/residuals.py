@@ -27,8 +27,8 @@ INCOMPATIBLE = (
     "transpose_nullspace, which removes the rest."
 )
 ZERO_PIVOT = (
-    "With a nullspace, a factorization can also fail by chance: set mat_mumps_icntl_24 to 1, or "
-    "use a Krylov method."
+    "With a nullspace or a multiplier, a factorization of your own choice can also fail by chance: "
+    "leave the solver parameters out, or use a Krylov method."
 )
 DIVERGED = (
     "An iterative solver needs more iterations or a better preconditioner. A direct one fails if "

@@ -26,18 +26,12 @@ MOVED = START.transported(VELOCITY, 0.05)
 WALL = fd.DirichletBC(V, 0, 1)
 SOURCE, FLUX = TEST * fd.dx, (X - 0.5) * TEST * fd.ds
 CONSTANTS = fd.VectorSpaceBasis(constant=True, comm=MESH.comm)
-# Without the last option, a singular matrix gives MUMPS an exact zero pivot now and then.
-SINGULAR_LU = {
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_24": 1,
-}
 KRYLOV = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-12, "ksp_gmres_restart": 200}
 
 JACOBI = {"ksp_type": "preonly", "pc_type": "jacobi"}
 LUMPING = JACOBI | {"pc_jacobi_type": "rowsum"}
-MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+# A singular matrix gets a huge solution from these, even if a pivot is exactly zero.
+TINY_PIVOTS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_cntl_4": 1e-15}
 NESTED = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "firedrake.AssembledPC"}
 
 
@@ -64,13 +58,14 @@ def off_centre(u):
     return fd.assemble((u - 0.1) ** 2 * fd.ds(2))
 
 
-def assert_right(function):
+def assert_right(function, plain=None):
+    plain = plain or function
     problem = lemopt.TapedProblem(function)
     problem.value(START)
-    assert problem.value(MOVED) == pytest.approx(function(MOVED), rel=1e-7)
+    assert problem.value(MOVED) == pytest.approx(plain(MOVED), rel=1e-7)
     assert problem.fraction_derivative(MOVED).shape == (len(MOVED.fractions[0].dat.data_ro), 2)
     slope = applied(problem.cut_cell_derivative(MOVED), VELOCITY)
-    ahead, behind = (function(MOVED.transported(VELOCITY, step)) for step in (1e-5, -1e-5))
+    ahead, behind = (plain(MOVED.transported(VELOCITY, step)) for step in (1e-5, -1e-5))
     assert slope == pytest.approx((ahead - behind) / 2e-5, rel=1e-5)
     assert abs(slope) > 1e-4 * abs(ahead)
 
@@ -138,22 +133,22 @@ def linear_solver(phases):
 
 
 def nullspace(phases):
-    return off_centre(state(phases, FLUX, None, nullspace=CONSTANTS, solver_parameters=SINGULAR_LU))
+    return off_centre(state(phases, FLUX, None, nullspace=CONSTANTS))
 
 
 def nullspace_by_krylov(phases):
     return off_centre(state(phases, FLUX, None, nullspace=CONSTANTS, solver_parameters=KRYLOV))
 
 
-def unbalanced_load(phases):
+def unbalanced_load(phases, **options):
     spaces = {"nullspace": CONSTANTS, "transpose_nullspace": CONSTANTS}
-    return off_centre(state(phases, SOURCE + FLUX, None, solver_parameters=SINGULAR_LU, **spaces))
+    return off_centre(state(phases, SOURCE + FLUX, None, **spaces, **options))
 
 
 def nullspace_in_a_solver(phases):
     u = fd.Function(V)
     problem = fd.LinearVariationalProblem(stiffness(phases), FLUX, u)
-    fd.LinearVariationalSolver(problem, nullspace=CONSTANTS, solver_parameters=SINGULAR_LU).solve()
+    fd.LinearVariationalSolver(problem, nullspace=CONSTANTS).solve()
     return off_centre(u)
 
 
@@ -201,9 +196,14 @@ def near_nullspace(phases):
 def mean_by_a_multiplier(phases):
     space = V * REAL
     (u, r), (v, s), both = fd.TrialFunctions(space), fd.TestFunctions(space), fd.Function(space)
-    # Firedrake factorizes the first block alone, so u v keeps that from being singular.
-    fd.solve(stiffness(phases, u, v) + (u * v + r * v + s * u) * fd.dx == X * v * fd.ds, both)
+    fd.solve(stiffness(phases, u, v) + (r * v + s * u) * fd.dx == X * v * fd.ds, both)
     return off_centre(fd.split(both)[0])
+
+
+def mean_by_subtraction(phases):
+    load = X * TEST * fd.ds - 2 * SOURCE
+    u = state(phases, load, None, nullspace=CONSTANTS, solver_parameters=KRYLOV)
+    return off_centre(u - fd.Constant(fd.assemble(u * fd.dx)))
 
 
 def restricted(phases):
@@ -320,15 +320,11 @@ def state_in_a_condition_alone(phases):
         slow(point_value),
         assembled_system,
         linear_solver,
-        nullspace,
         nullspace_by_krylov,
-        unbalanced_load,
-        slow(nullspace_in_a_solver),
         slow(nonsymmetric_nullspace),
         slow(stokes_by_factorization),
         slow(stokes_by_fieldsplit),
         slow(near_nullspace),
-        slow(mean_by_a_multiplier),
         slow(restricted),
         slow(matrix_free),
         slow(preconditioning_form),
@@ -348,6 +344,21 @@ def state_in_a_condition_alone(phases):
 )
 def test_the_value_and_the_slope_are_those_of_plain_calls(function):
     assert_right(function)
+
+
+# Off the tape, Firedrake's own factorization of these may meet a zero pivot.
+@pytest.mark.parametrize(
+    "function, plain",
+    [
+        (nullspace, nullspace_by_krylov),
+        (unbalanced_load, lambda phases: unbalanced_load(phases, solver_parameters=KRYLOV)),
+        pytest.param(nullspace_in_a_solver, nullspace_by_krylov, marks=pytest.mark.slow),
+        pytest.param(stokes, stokes_by_factorization, marks=pytest.mark.slow),
+        pytest.param(mean_by_a_multiplier, mean_by_subtraction, marks=pytest.mark.slow),
+    ],
+)
+def test_a_default_solve_of_a_singular_matrix_agrees_with_a_safe_one(function, plain):
+    assert_right(function, plain)
 
 
 @pytest.mark.parametrize(
@@ -483,11 +494,8 @@ def test_an_error_of_quadrature_is_confirmed_and_only_warns():
     "options, advice",
     [
         ({"bcs": None}, "singular"),
-        ({"bcs": None, "solver_parameters": NESTED | {"assembled": MUMPS}}, "residual"),
-        (
-            {"bcs": None, "nullspace": CONSTANTS, "solver_parameters": SINGULAR_LU},
-            "a load that balances",
-        ),
+        ({"bcs": None, "solver_parameters": NESTED | {"assembled": TINY_PIVOTS}}, "residual"),
+        ({"bcs": None, "nullspace": CONSTANTS}, "a load that balances"),
         ({"solver_parameters": KRYLOV | {"ksp_max_it": 1}}, "more iterations"),
     ],
 )
@@ -498,7 +506,7 @@ def test_a_solve_that_misses_its_equation_is_an_error(options, advice):
 
 def test_an_adjoint_with_no_solution_is_an_error():
     problem = lemopt.TapedProblem(lambda phases: off_centre(state(phases, FLUX, None)))
-    problem.value(START)  # its load balances
+    # The state's load balances, so that solve fails only if a pivot is exactly zero.
     with pytest.raises(lemopt.SolveError, match="singular"):
         problem.fraction_derivative(START)
 
@@ -586,13 +594,13 @@ if __name__ == "__main__":
         sum_of_loads,
         point_load,
         linear_solver,
-        nullspace,
         conditions_that_meet,
         number_on_the_boundary,
         condition_on_a_component,
-        mean_by_a_multiplier,
     ):
         assert_right(case)
+    assert_right(nullspace, nullspace_by_krylov)
+    assert_right(mean_by_a_multiplier, mean_by_subtraction)
     test_a_wrong_slope_is_refused_before_the_first_step()
     test_kinks_and_noise_raise_no_alarm(loosely(1e-5))
     test_an_adjoint_with_no_solution_is_an_error()
