@@ -47,7 +47,7 @@ def environment(**extra):
     inherited = {
         key: value
         for key, value in os.environ.items()
-        if not key.startswith(("PMIX_", "OMPI_MCA_"))
+        if not key.startswith(("PMIX_", "OMPI_MCA_")) or key == "OMPI_MCA_btl"  # which ./run sets
     }
     return (
         inherited

@@ -79,7 +79,7 @@ def _lacking(what: str) -> SetupError:
     return SetupError(
         f"lemopt relies on an internal that this Firedrake ({firedrake_version() or 'unnumbered'}) "
         f"does not have: {what}. Use Firedrake {dotted(TESTED_FIREDRAKE)}. Outside any Firedrake "
-        "environment, ./run in a checkout of lemopt builds that version."
+        "environment, ./run in a checkout of lemopt sets that version up."
     )
 
 
@@ -87,5 +87,5 @@ def _refuse_scalars(scalars: str) -> None:
     raise SetupError(
         f"This PETSc was built for {scalars}, but lemopt needs real numbers in double precision. "
         "Use a Firedrake with PETSc's default scalars, or leave this environment so that ./run "
-        "builds its own."
+        "sets up its own."
     )
