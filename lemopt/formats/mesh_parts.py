@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from lemopt.core.contacts import Contacts, find_contacts
+from lemopt.core.digits import written
 from lemopt.core.meshes import MeshArrays
 from lemopt.errors import InputError, warn
 
@@ -21,8 +22,9 @@ def require_joined(mesh: MeshArrays, entities: np.ndarray, path: Path) -> None:
     def described(pair: np.ndarray, verb: str) -> str:
         first, second = (_part(mesh, cell, kind.lower(), entities[cell]) for cell in sorted(pair))
         parts = f"cells of {first}" if first == second else f"{first} and {second}"
-        place = ", ".join(f"{x:.4g}" for x in mesh.points[mesh.cells[pair[0]]].mean(axis=0))
-        return f"{path}: {parts} {verb} near ({place})"
+        corners = mesh.points[mesh.cells[pair[0]]]
+        place = written(corners.mean(axis=0), np.ptp(corners, axis=0).max(), least=4)
+        return f"{path}: {parts} {verb} near {place}"
 
     if len(pairs := contacts.overlapping):
         pair = pairs[np.argmax(np.ptp(entities[pairs], axis=1) > 0)]

@@ -15,9 +15,9 @@ from lemopt.formats.units import is_physical, plain_unit, surely_units
 SEPARATORS = ("\t", ";", "|", " ", ",")  # the comma comes last, since it may mark decimals
 HEADER_WITHIN = 200  # lines; more allows a longer preamble, but slows the reading of wide tables
 LONGEST_TITLE = 200  # characters; longer cells are not searched for units, which would be slow
-MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
+MISSING = {"", "nan", "+nan", "-nan", "na", "<na>", "n/a", "#n/a", "null", "none", "-", "0j"}
 NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([ed][+-]?[0-9]+)?")
-_UNSIGNED = r"[0-9.,]+(?:[eE][+-]?[0-9]+)?"
+_UNSIGNED = r"(?:[0-9.,]+(?:[eE][+-]?[0-9]+)?|nan|NaN)"
 COMPLEX = re.compile(rf"\(?([+-]?{_UNSIGNED}) ?\+?([+-] ?{_UNSIGNED})[ijIJ]\)?")
 COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/A|#+[,;\t]))")  # but not a spreadsheet's error
 _BRACKETED_UNIT = re.compile(r"(.*?)\s*[(\[]\s*(.*?)\s*[)\]]")
@@ -124,6 +124,11 @@ def mostly_numbers(cells: Sequence[str]) -> bool:
     return 2 * sum(map(_is_number, present)) >= len(present)
 
 
+def counts_up(cells: Sequence[str]) -> bool:
+    """Tell whether they are 0, 1, 2, … or 1, 2, 3, …"""
+    return any(all(cell == str(k) for k, cell in enumerate(cells, first)) for first in (0, 1))
+
+
 def _titles_and_units(line: str, separator: str) -> tuple[list[str], list[str]]:
     """Units stand in brackets, or at the end of a title, as in U_mV, U / mV or U in mV."""
     line = line.lstrip("#%")
@@ -147,7 +152,22 @@ def _lines_naming(lines: list[str], names: Sequence[str]) -> Iterator[Layout]:
         for separator in SEPARATORS:
             titles, units = _titles_and_units(line, separator)
             if set(names) <= set(map(plain_name, titles)):
-                yield Layout(start, separator, titles, units)
+                yield _with_index(lines, Layout(start, separator, titles, units))
+
+
+def _with_index(lines: list[str], layout: Layout) -> Layout:
+    """Between spaces, the empty title above the row numbers of pandas or R leaves no trace."""
+    rows = _indexed_rows(lines, layout.start, " ") if layout.separator == " " else []
+    if max(map(len, rows), default=0) != len(layout.titles) + 1:
+        return layout
+    return Layout(layout.start, " ", ["", *layout.titles], ["", *layout.units])
+
+
+def _indexed_rows(lines: list[str], start: int, separator: str) -> list[list[str]]:
+    """The first rows from this line on, if they begin with their own numbers."""
+    below = islice(filter(_has_content, islice(lines, start, None)), 9)
+    rows = [split_line(line, separator) for line in below]
+    return rows if len(rows) > 1 and counts_up([row[0] for row in rows]) else []
 
 
 def _first_rows(lines: list[str], layout: Layout, least_numbers: int) -> list[list[str]]:
@@ -167,34 +187,46 @@ def _layout_of_rows(path: Path, lines: list[str], known: Collection[str]) -> Lay
     def has_the_width(cells: list[str]) -> bool:
         return len(cells) >= width and not any(cells[width:])
 
-    def is_row(line: str) -> bool:
-        cells = split_line(line, separator)
-        if COMMENT.match(line) or not any(cells) or not has_the_width(cells):
+    def is_row(index: int) -> bool:
+        cells = split_line(lines[index], separator)
+        if COMMENT.match(lines[index]) or not any(cells) or not has_the_width(cells):
             return False
+        if not cells[0] and _indexed_rows(lines, index + 1, separator):
+            return False  # the titles beside an index may be any numbers
         return mostly_numbers(cells) and not _counts_columns(cells[:width])
 
-    first = next((k for k, line in enumerate(lines[:HEADER_WITHIN]) if is_row(line)), None)
+    first = next(filter(is_row, range(min(len(lines), HEADER_WITHIN))), None)
     if first is None:
         raise InputError(
             f"{path} has no rows of numbers, but lines like {lines[len(lines) // 2][:40]!r}. Write "
             "numbers as in -1.5e-3, or check that it is the right file."
         )
-    above = [index for index in range(first) if lines[index].strip(" \t,;")]
+    above = [index for index in range(first) if lines[index].strip(' \t,;"')]
     for distance, index in enumerate(reversed(above)):  # the header may stand above its units
         line = lines[index]
-        titles, units = _titles_and_units(line, separator)
+        header = _with_index(
+            lines, Layout(index + 1, separator, *_titles_and_units(line, separator))
+        )
+        titles, units = header.titles, header.units
         is_units_row = distance == 0 and len(above) > 1 and surely_units(titles)
+        is_units_row &= not all(map(_is_number, filter(None, titles)))
         if distance < 2 and has_the_width(titles) and not is_units_row and not _is_remark(line):
             return Layout(index + 1, separator, titles[:width], units[:width])
         words = line.lstrip("#%").replace(",", " ").split()[-width:]
         if len(words) == width > 1 and all(plain_name(word) in known for word in words):
             return Layout(first, separator, words, [""] * width)
+        cells = split_line(line, separator)
+        if len(cells) > max(width / 2, 1) and all(map(_is_number, cells)) and "." in line:
+            warn(
+                f"{path}, line {index + 1} is skipped, because it has {len(cells)} values and the "
+                f"rows below have {width}. Write NaN for a missing value."
+            )
     return Layout(first, separator, [""] * width, [""] * width)
 
 
 def _separator_and_width(lines: list[str]) -> tuple[str, int]:
     """The separator and the count of columns, judged by rows from the middle."""
-    lines = list(filter(_has_content, lines))
+    lines = [line for line in lines if _has_content(line) and re.search(r"\d", line)]
     sample = lines[len(lines) // 2 :][:20] or [""]
     splits = {s: [split_line(line, s) for line in sample] for s in SEPARATORS}
 
@@ -208,7 +240,12 @@ def _separator_and_width(lines: list[str]) -> tuple[str, int]:
     separator = max(SEPARATORS, key=merit)
     widths = [_filled_width(row) or 1 for row in splits[separator]]
     repeated = [width for width in widths if widths.count(width) > 1]
-    return separator, max(repeated or widths)
+    width, with_empty = max(repeated or widths), min(map(len, splits[separator]))
+    if with_empty > width:  # the last columns may be filled elsewhere, if only in the header
+        rows = (split_line(line, separator) for line in lines)
+        full = (row for row in rows if len(row) == with_empty and sum(map(bool, row)) >= width)
+        width = max([width, *map(_filled_width, full)])
+    return separator, width
 
 
 def _filled_width(cells: Sequence[str]) -> int:
@@ -221,7 +258,7 @@ def _could_be_units(cells: Iterable[str]) -> bool:
     texts = {cell.lower() for cell in cells} - MISSING
     if any(is_physical(plain_unit(text)) for text in texts):
         texts.discard("1")
-    return bool(texts) and not any(map(NUMBER.fullmatch, texts))
+    return bool(texts) and not any(map(_is_number, texts))
 
 
 def _has_content(line: str) -> bool:
@@ -240,6 +277,4 @@ def _is_number(cell: str) -> bool:
 def _counts_columns(cells: list[str]) -> bool:
     """Tell a header like 0, 1, 2, …, which pandas writes for an array."""
     numbers = cells if _is_number(cells[0]) else cells[1:]
-    return len(numbers) > 6 and any(
-        numbers == [str(first + k) for k in range(len(numbers))] for first in (0, 1)
-    )
+    return len(numbers) > 6 and counts_up(numbers)

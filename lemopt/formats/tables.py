@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from lemopt.errors import InputError
+from lemopt.formats.displays import plain_rows
 from lemopt.formats.table_layout import (
     COMMENT,
     COMPLEX,
     LONGEST_TITLE,
     MISSING,
     NUMBER,
+    counts_up,
     find_layout,
     find_units_row,
     mostly_numbers,
@@ -32,7 +34,8 @@ class Table:
     """Columns count from 0, and each has a title as written, a plain name and a unit, or "".
 
     `headers` and `known` help `find_layout`. Units are sought under the columns whose names match
-    the pattern `used`. `lines` holds the file's line number of each row.
+    the pattern `used`. `lines` holds the file's line number of each row. `gaps` holds those of the
+    rows of empty cells, which are left out: they may be missing values, or a spreadsheet's spacing.
     """
 
     def __init__(
@@ -42,7 +45,7 @@ class Table:
         known: Collection[str] = (),
         used: str = ".*",
     ) -> None:
-        lines = read_text(path, MAX_TABLE_BYTES).split("\n")
+        lines = plain_rows(path, read_text(path, MAX_TABLE_BYTES))
         self.path, self._layout = path, find_layout(path, lines, headers, known)
         self.titles, self.units = self._layout.titles, list(self._layout.units)
         self.names = [plain_name(title) for title in self.titles]
@@ -57,6 +60,34 @@ class Table:
         self._rows = list(self._split_rows(lines, skipped))
         if not self._rows:
             raise InputError(f"{path} has a header but no rows of numbers.")
+        self.lines = [line for line, _ in self._rows]
+        self.gaps = self._find_gaps(lines)
+
+    @property
+    def empty_columns(self) -> int:
+        """How many empty cells end every row, beyond the columns."""
+        return min(len(cells) for _, cells in self._rows) - self.width
+
+    def has_index(self) -> bool:
+        """Tell whether the first column only numbers the rows, as pandas' index does."""
+        texts = self.texts(0)
+        if self.width == 1 or self.names[0] not in ("", "unnamed:0", "index"):
+            return False
+        if any(self.names):
+            return all(map(str.isdecimal, texts))
+        return len(texts) > 1 and counts_up(texts) and not _are_whole(self.texts(1))
+
+    def numbers_above(self) -> list[str]:
+        """The first row, if it could be a header such as 0, 1, which pandas gives an array."""
+        first, (_, *last) = self._rows[0][1][: self.width], self.texts(self.width - 1)
+        stands_out = first == ["0"] or not any(_are_whole([text]) for text in last)
+        could_be = last and stands_out and not any(self.names) and all(map(str.isdecimal, first))
+        return first if could_be else []
+
+    def take_rows(self, start: int, with_gaps: bool) -> None:
+        """Drop the rows before `start`, and perhaps take the gaps as rows of missing values."""
+        gaps = [(line, [""] * self.width) for line in self.gaps if with_gaps]
+        self._rows = sorted(self._rows[start:] + gaps)
         self.lines = [line for line, _ in self._rows]
 
     def columns_named(self, names: Sequence[str]) -> list[int]:
@@ -153,6 +184,18 @@ class Table:
                 )
             yield number, cells + [""] * (self.width - len(cells))
 
+    def _find_gaps(self, lines: list[str]) -> list[int]:
+        gaps: list[int] = []
+        for number, line in enumerate(lines, start=1):
+            if line.strip(' \t,;|"'):
+                if number < self.lines[0]:  # a title or the header
+                    gaps.clear()
+            elif line.count(self._layout.separator) == self.width - 1 and (
+                self.width > 1 or '"' in line
+            ):
+                gaps.append(number)
+        return gaps
+
     def _number(self, cell: str, line: int, column: int) -> complex:
         if parts := COMPLEX.fullmatch(cell):
             real, imaginary = (self._real(p.replace(" ", ""), line, column) for p in parts.groups())
@@ -191,6 +234,10 @@ class Table:
                 f"{self.path}, line {line}: the comma in {cell} could mark decimals or "
                 "thousands. Save the file with decimal points and no thousands separators."
             )
+
+
+def _are_whole(cells: Sequence[str]) -> bool:
+    return all(cell.lstrip("+-").isdecimal() for cell in cells)
 
 
 def _unlabelled(cell: str) -> str:

@@ -1,6 +1,8 @@
 """Standard errors, against exact posteriors and against the truths of simulated tanks."""
 
 import csv
+import json
+import re
 from functools import cache
 
 import numpy as np
@@ -8,6 +10,8 @@ import pytest
 
 import lemopt
 from lemopt import Envelope
+from lemopt.cli import main
+from lemopt.core.digits import to_error
 from lemopt.physics.electrodes.fit.posterior import Posterior
 
 from commands import run_case
@@ -78,3 +82,52 @@ def test_a_run_lists_the_errors_beside_the_objects(tmp_path):
     for name, truth in {"x": 0.4, "y": 0.3, "size": 0.09 * np.pi, "conductivity": 0.008}.items():
         assert abs(float(row[name]) - truth) < 3 * float(row[f"{name}_error"]) < 0.5 * truth
     assert row["doubtful"] == "0"
+
+
+def test_with_no_reference_the_background_is_fitted_and_nothing_drifts():
+    narrow = lemopt.Electrodes.on_disc(1, 16, 0.06, cells=24)
+    data, mesh = of_disc(0.3, radius=0.4, noise=0, on=narrow), narrow.mesh
+    problem = lemopt.ElectrodeFit(narrow, ADJACENT, data, contrasts=[0.3])
+    truth = Envelope(mesh, [0, ball(mesh, (0.4, 0.3), 0.4)])
+    # The contacts are calibrated as if the tank were empty, which costs 2 %.
+    assert problem.conductivities(truth) == pytest.approx([1, 0.3], rel=0.03)
+    assert problem.background == pytest.approx(1, rel=0.03) and problem.drift(truth) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:With no reference")
+def test_one_recording_of_a_far_tank_gives_its_background_and_enough_digits(tmp_path, capsys):
+    narrow = lemopt.Electrodes.on_disc(1, 16, 0.06, cells=24)
+    np.savetxt(tmp_path / "data.txt", of_disc(0.3, radius=0.4, noise=5e-4, on=narrow))
+    np.savetxt(tmp_path / "places.txt", 1e4 + narrow.centres())
+    keys = 'protocol = "adjacent"\ndata = "data.txt"\npositions = "places.txt"'
+    (tmp_path / "case.toml").write_text(
+        CASE.replace("radius = 1\n", "").replace('"pi / 16"', "0.06") + keys
+    )
+    assert main(["run", str(tmp_path / "case.toml"), "--out", str(tmp_path / "out")]) == 0
+    printed = capsys.readouterr().out
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert summary["drift"] == 1 and "drift" not in printed
+    assert summary["conductivities"][0] == pytest.approx(1, abs=0.02)
+    assert float(re.search(r"background has (\S+)\.", printed)[1]) == pytest.approx(1, abs=0.02)
+    with (tmp_path / "out" / "objects.csv").open() as file:
+        row = {name: float(cell) for name, cell in next(csv.DictReader(file)).items()}
+    x, y, error = map(float, re.search(r"at \((\S+), (\S+)\) ± (\S+):", printed).groups())
+    assert [x, y] == pytest.approx([row["x"], row["y"]], abs=error / 10)
+    assert [x, y] == pytest.approx([1e4 + 0.4, 1e4 + 0.3], abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "value, error, text",
+    [
+        (10000.41234, 0.025, "10000.412"),
+        (1.23456e-9, 4e-13, "1.23456e-09"),
+        (0.4, 0.001, "0.4000"),
+        (1234.4, 20, "1234"),
+        (0.01004, 0.11, "0.01"),
+        (2.3456, 0, "2.35"),
+        (2.3456, np.nan, "2.35"),
+    ],
+)
+def test_digits_reach_the_error(value, error, text):
+    assert to_error(value, error) == text

@@ -14,6 +14,7 @@ from lemopt.case.reader import read_case
 from lemopt.errors import Caveat
 from lemopt.physics import kinds
 from lemopt.physics.electrodes.model.protocol import at_driven_electrodes
+from lemopt.physics.electrodes.model.shortening import shortened
 from lemopt.physics.electrodes.study import recordings
 
 STEPS = np.abs(np.arange(8) - np.arange(8)[:, None])
@@ -132,6 +133,96 @@ def test_tables(name, tmp_path):
     content, expected = TABLES[name]
     (tmp_path / "t.csv").write_text(content)
     assert factors(*read(tmp_path, '"t.csv"')) == pytest.approx(expected)
+
+
+def displayed(rows, width=7, factor="   1.0e-03 *\n\n", name="v =\n\n"):
+    """As MATLAB shows thousandths of these numbers, in blocks of columns if they are wide."""
+
+    def cell(z):
+        imaginary = f" {'-+'[int(z.imag > 0)]} {abs(z.imag):.12f}i" if z.imag else ""
+        return f"{z.real:18.12f}{imaginary}"
+
+    lines = []
+    for first in range(0, rows.shape[1], width):
+        block = rows[:, first : first + width]
+        title = f"Columns {first + 1} through {first + block.shape[1]}"
+        title = title if block.shape[1] > 1 else f"Column {first + 1}"
+        lines += [f"  {title}\n"] * (rows.shape[1] > width)
+        lines += ["".join(map(cell, row)) for row in block] + [""]
+    return name + factor + "\n".join(lines)
+
+
+def from_pandas(rows, index=True, separator=","):
+    cells = [["" if np.isnan(v) else v for v in row] for row in rows]
+    rows = [["", *range(len(cells[0]))], *([k, *row] for k, row in enumerate(cells))]
+    return "".join((separator.join(map(str, row[not index :])) or '""') + "\n" for row in rows)
+
+
+def lacking(readings, *lost):
+    return np.where(np.isin(np.arange(40), lost), np.nan, readings)
+
+
+FIRST, LAST, MANY = lacking(VOLTS, 0), lacking(SERIES, 39), lacking(SERIES, 0, *range(12, 39))
+PRINTED = {
+    "matlab-column": (displayed(1e3 * VOLTS[:, None]), VOLTS),
+    "matlab-row": (">> v\n" + displayed(1e3 * FIRST[None], 13) + ">> ", FIRST),
+    "matlab-frames": (displayed(1e3 * SERIES), SERIES),
+    "matlab-complex": (displayed(SERIES * (1e3 - 50j)), SERIES * (1 - 0.05j)),
+    "matlab-disp": (displayed(VOLTS[:, None] * (1 + 0.05j), 1, "", ""), VOLTS * (1 + 0.05j)),
+    "matlab-loop": (
+        displayed(1e3 * SERIES[:1]) + displayed(SERIES[1:2] / 100, factor="1.0e+02 *\n"),
+        SERIES[:2],
+    ),
+    "octave-save": (
+        "# name: v\n# type: complex matrix\n" + "".join(f" ({v},-0.01)\n" for v in VOLTS),
+        VOLTS - 0.01j,
+    ),
+    "numpy": (np.array2string(MANY, precision=12), MANY),
+    "numpy-list": (str((SERIES * (1 - 0.05j)).tolist()), SERIES * (1 - 0.05j)),
+    "numpy-savetxt": (text(MANY.T, " "), MANY),
+    "numpy-complex": ("voltage\n" + text(FIRST[:, None] * (1 + 0.05j)), FIRST * (1 + 0.05j)),
+    "series": (from_pandas(FIRST[:, None]), FIRST),
+    "frame-from-a-spreadsheet": ("sep=,\nA title,,,\n,,,\n" + from_pandas(MANY.T), MANY),
+    "series-no-index": (from_pandas(VOLTS[:, None], False), VOLTS),
+    "series-with-a-gap": (from_pandas(FIRST[:, None], False), FIRST),
+    "series-no-header": (from_pandas(FIRST[:, None], False)[2:], FIRST),
+    "series-printed": (
+        "U (mV)\n" + "".join(f"{k}   {1e3 * v}\n" for k, v in enumerate(VOLTS)) + "dtype: float64",
+        VOLTS,
+    ),
+    "frame-with-empty-rows": (from_pandas(MANY.T, False), MANY),
+    "frame-with-an-empty-end": (from_pandas(LAST), LAST),
+    "frame-with-spaces": (from_pandas(LAST, separator=" "), LAST),
+    "frame-with-electrodes": (from_pandas(np.column_stack([PAIRS, VOLTS])), None),
+    "frame-with-electrodes-no-index": (from_pandas(np.column_stack([PAIRS, VOLTS]), False), None),
+}
+
+
+@pytest.mark.parametrize("name", PRINTED)
+def test_what_matlab_numpy_and_pandas_write(name, tmp_path):
+    content, expected = PRINTED[name]
+    (tmp_path / "t.txt").write_text(content)
+    protocol, frames = read(tmp_path, '"t.txt"', "" if expected is None else NAMED)
+    expected = protocol.readings(RESISTANCE) if expected is None else expected
+    assert frames == pytest.approx(np.atleast_2d(expected), nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        (displayed(SERIES).rsplit("\n", 2)[0], "lack some rows or columns"),
+        (displayed(SERIES).replace("8 through 14", "8 through 15"), "lack some rows or columns"),
+        (displayed(SERIES[:1]) + displayed(SERIES[:1], name="w =\n"), "several variables: v, w"),
+        (displayed(VOLTS[:, None]).replace(".", ","), "line 5.*no row of the display"),
+        (np.array2string(VOLTS, threshold=9), r"\.\.\. stands for most"),
+        (text(VOLTS[1:20, None]) + "\n\n" + text(VOLTS[20:, None]), "has 39 readings"),
+    ],
+    ids=["cut-short", "lost-column", "two-variables", "commas", "abridged", "blank-line"],
+)
+def test_printouts_that_leave_a_doubt_are_refused(content, message, tmp_path):
+    (tmp_path / "t.txt").write_text(content)
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, '"t.txt"')
 
 
 def test_columns_that_are_no_frames_are_listed_and_can_be_chosen(tmp_path):
@@ -336,6 +427,25 @@ def test_variables_are_listed_and_can_be_chosen(tmp_path):
     assert chosen[1] == pytest.approx(2 * VOLTS)
     with pytest.raises(InputError, match="no variable 'rods'. It holds empty"):
         read(tmp_path, '{ file = "r.mat", variable = "rods" }')
+
+
+@pytest.mark.parametrize("name", ["r.mat", "r.npz"])
+def test_no_variable_is_taken_for_its_size_alone(name, tmp_path):
+    def read_among(**variables):
+        path = tmp_path / name
+        savemat(path, variables) if name == "r.mat" else np.savez(path, **variables)
+        return lemopt.read_readings(path, 8, protocol=PROTOCOL)[1]
+
+    places = np.exp(2j * np.pi * np.arange(8) / 8)[:, None] * np.linspace(1, 1.1, 5)
+    for chance in (places, np.arange(40) / 7, np.ones(20), np.random.default_rng(0).random(40)):
+        with pytest.raises(InputError, match='does not look like voltages.*variable = "v"'):
+            read_among(v=ALL, other=chance)
+    half = shortened(PROTOCOL)[0].readings(RESISTANCE)
+    with pytest.raises(InputError, match="could each be the voltages"):
+        read_among(v=half, simulated=VOLTS)
+    with pytest.warns(Caveat, match="does not look like voltages"):
+        read_among(other=places.real)
+    assert read_among(v=SERIES, t=np.arange(20) / 7, rate=20) == pytest.approx(SERIES)
 
 
 def test_sciospec_frames(tmp_path):

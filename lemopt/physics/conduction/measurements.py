@@ -11,6 +11,7 @@ from pyadjoint import no_annotations
 from scipy import sparse
 
 from lemopt.core.aliases import Current, Field, PetscOptions
+from lemopt.core.digits import written
 from lemopt.core.neighbours import Neighbours
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
@@ -100,9 +101,10 @@ def sampling_matrix(
     allowed = (matrix @ surface.weights) ** (1 / (dim - 1)) / 2 + 0.002 * surface.length
     if np.any(off := distances > allowed):
         worst = int(np.argmax(np.where(off, distances, 0)))
+        point = written(points[worst], distances[worst], least=6)
         raise InputError(
             f"{off.sum()} of {len(points)} measurement points are off the boundary: "
-            f"{places[worst] + ', ' if places else ''}{_point(points[worst])} is "
+            f"{places[worst] + ', ' if places else ''}{point} is "
             f"{distances[worst]:.3g} away. Check their units and origin."
         )
     return matrix
@@ -111,10 +113,10 @@ def sampling_matrix(
 def report_gaps(points: np.ndarray, surface: Surface) -> None:
     distances = Neighbours(points).nearest(surface.points)[0]
     if distances.max() > LONG_GAP * surface.length:
+        point = written(surface.points[distances.argmax()], distances.max(), least=6)
         warn(
-            f"The measurements leave a long gap: the boundary at "
-            f"{_point(surface.points[distances.argmax()])} is {distances.max():.3g} from the "
-            "nearest point. Shapes near there are poorly determined; measure there too."
+            f"The measurements leave a long gap: the boundary at {point} is {distances.max():.3g} "
+            "from the nearest point. Shapes near there are poorly determined; measure there too."
         )
 
 
@@ -137,10 +139,6 @@ def _places(points: np.ndarray) -> np.ndarray:
     """Positions with no unit, rounded so that equal distances stay equal."""
     offsets = points - points.min(axis=0, initial=np.inf)
     return np.round(offsets / (offsets.max(initial=0) or 1), 9)
-
-
-def _point(point: np.ndarray) -> str:
-    return f"({', '.join(f'{x:.6g}' for x in point)})"
 
 
 @no_annotations

@@ -6,6 +6,7 @@ from typing import Any
 
 from lemopt.case.study import Study
 from lemopt.core.aliases import Field
+from lemopt.core.digits import to_error
 from lemopt.core.raster import Raster
 from lemopt.envelope import Envelope
 from lemopt.physics.conduction.inverse import InverseProblem
@@ -31,7 +32,9 @@ class ConductionReport(Report):
     def sentences(self, summary: dict[str, Any]) -> list[str]:
         if "conductivities" not in summary:
             return []
-        return ["Conductivities: " + ", ".join(f"{s:.4g}" for s in summary["conductivities"])]
+        sigmas = summary["conductivities"]
+        contrast = min((abs(a - b) for a in sigmas for b in sigmas if a != b), default=0)
+        return ["Conductivities: " + ", ".join(to_error(s, contrast, least=4) for s in sigmas)]
 
     def write(self, folder: Path, phases: Envelope, raster: Raster) -> list[Panel]:
         image = self._study.start_image()

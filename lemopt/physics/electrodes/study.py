@@ -150,7 +150,10 @@ def recordings(settings: dict[str, Any], count: int) -> tuple[Protocol, Frames, 
         try:
             return _read(settings, settings[key], count, named)
         except VoltagesAlone:  # then they follow the other file's patterns, as they are stored
-            if not settings[other] or _paths(settings[other])[0].suffix.lower() != ".mat":
+            if not settings[other] or _paths(settings[other])[0].suffix.lower() not in (
+                ".mat",
+                ".npz",
+            ):
                 raise
             lent = _read(settings, settings[other], count, named)[0]
             return _read(settings, settings[key], count, [lent])

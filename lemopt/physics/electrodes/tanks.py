@@ -136,12 +136,18 @@ def _points(settings: Settings, key: str, axes: str) -> Any:
     with at("problem", key):
         table, unit = Table(settings[key], [list(axes)]), settings["units"]["length"]
         named, listed = set(axes) <= set(table.names), f"{', '.join(axes[:-1])} and {axes[-1]}"
-        if not named and table.width != len(axes):
+        filled = range(table.width > len(axes) and table.has_index(), table.width)
+        if not named and len(filled) != len(axes):
             raise InputError(
                 f"{table.path} has the columns {table.listing()}. Name those of {listed}."
             )
-        columns = [table.names.index(axis) for axis in axes] if named else list(range(len(axes)))
-        if any(any(table.texts(c)) for c in range(table.width) if c not in columns):
+        columns = [table.names.index(axis) for axis in axes] if named else list(filled)
+        if table.numbers_above() == ["0", "1", "2"][: len(axes)]:
+            warn(
+                f"{table.path}, line {table.lines[0]} is read as a point, but may be the titles "
+                f"that pandas gives an array. Name the columns {listed} in a header."
+            )
+        if any(any(table.texts(c)) for c in filled if c not in columns):
             warn(f"{table.path}: only the columns {listed} are read, in the order of their rows.")
         own = [table.units[column].casefold() or unit for column in columns]
         if unknown := set(own) - set(UNITS["length"]):

@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from lemopt.core.digits import written
 from lemopt.core.neighbours import Neighbours
 from lemopt.core.surface import Surface
 from lemopt.physics.electrodes.fit.objects import Finding
 from lemopt.physics.electrodes.fit.smooth import SmoothImager
 from lemopt.physics.electrodes.fit.target import Target
-from lemopt.physics.electrodes.fit.visibility import Visibility, written
+from lemopt.physics.electrodes.fit.visibility import SMALL, Visibility
 from lemopt.physics.electrodes.instrument.tank import Instrument
 
 # A fit is called poor if it explains less than this share of the change, and its residuals are this
@@ -35,6 +36,7 @@ class Assessment:
     vacated: list[np.ndarray]  # the places of the reference's objects that have left
     residuals: np.ndarray
     resistance: np.ndarray  # the fitted model's
+    level: float  # see `Frame.level`
     find_visibility: Callable[[], Visibility]
 
     @cached_property
@@ -44,12 +46,18 @@ class Assessment:
     @cached_property
     def readings(self) -> np.ndarray:
         """The measured readings, the fitted ones and those of the reference, in volts."""
-        return self.target.compared(self.resistance)
+        readings = self.target.compared(self.resistance)
+        readings[2] /= self.level
+        return readings
 
     @cached_property
     def drift(self) -> float:
         """The conductivity of the whole body, over that at the time of the reference."""
-        return self.target.drift(self.resistance)
+        return 1.0 if self.instrument.absolute else self.target.drift(self.resistance)
+
+    @property
+    def background(self) -> float:
+        return self.level * self.instrument.body.conductivity
 
     @property
     def explained(self) -> float:
@@ -69,7 +77,7 @@ class Assessment:
 
     def flaws(self) -> dict[str, str]:
         """Reasons to doubt this frame's objects, by their names in a series."""
-        found = {}
+        found, roughly = {}, SMALL * self.instrument.model.grid.length
         if self._is_less_than_smooth():
             found["smooth"] = (
                 f"The objects explain only {max(self.explained, 0):.0%} of the change, and the "
@@ -94,14 +102,15 @@ class Assessment:
                 "layer, or show a central object of the opposite contrast."
             )
         if self.vacated:
+            places = " and ".join(written(place, roughly) for place in self.vacated)
             found["vacated"] = (
-                f"What the reference had near {' and '.join(map(written, self.vacated))} has "
-                "moved, changed or gone. It is listed only where it is now."
+                f"What the reference had near {places} has moved, changed or gone. It is listed "
+                "only where it is now."
             )
         if (place := self._undone_trace()) is not None:
             found["ghost"] = (
-                f"The reference seems to have had a weak object near {written(place)}. What is "
-                "listed there may be only its absence."
+                f"The reference seems to have had a weak object near {written(place, roughly)}. "
+                "What is listed there may be only its absence."
             )
         return found
 
@@ -143,7 +152,7 @@ class Assessment:
 
     def _could_be_a_layer(self) -> bool:
         grid, drift = self.instrument.model.grid, self.drift - 1
-        if abs(drift) < NOTABLE_DRIFT or self.instrument.absolute:
+        if abs(drift) < NOTABLE_DRIFT:
             return False
         if any(each.size > grid.volume / 2 for each in self.objects):
             return True

@@ -56,13 +56,14 @@ def standard_errors(frame: Frame, phases: Envelope) -> list[Errors]:
     errors = [Errors(np.zeros((dim, dim)), 0.0, 0.0, np.inf)] * len(found)
     fitted = [number for number, each in enumerate(found) if each.phase not in known]
     if fitted:
+        background = frame.level() * frame.background
         linear = Linearization(frame, phases)
         unknown = [
             k
             for k, (number, response) in enumerate(zip(fitted, linear.responses))
             if found[number].phase in frame.contrasts.unknown and response.ratio != 1
         ]
-        for number, own in zip(fitted, _errors(linear, unknown, frame.background)):
+        for number, own in zip(fitted, _errors(linear, unknown, background)):
             errors[number] = own
     return errors
 

@@ -102,11 +102,19 @@ class Frame:
             self.fit(phases)
         return self._strengths[phases]
 
+    def level(self) -> float:
+        """The factor from the calibrated conductivities to the stated ones.
+
+        With no reference the calibration has averaged over the objects, and nothing has drifted:
+        what is fitted as a drift is the correction of that.
+        """
+        return self.target.drift(self.model.resistance) if self.instrument.absolute else 1.0
+
     def stated_conductivities(self) -> np.ndarray:
         """Those of the parts, with the known phases' own in place of the background's."""
         sigmas, known = self.conductivities.copy(), list(self.known)
         sigmas[known] = self.background * self.contrasts.given[known]
-        return sigmas
+        return self.level() * sigmas
 
     def objects(self) -> list[Finding]:
         """By phase, and within one the largest first."""

@@ -136,8 +136,12 @@ class ElectrodeFit(LeastSquares):
 
     @property
     def background(self) -> float:
-        """The calibrated conductivity of phase 0. In 2D it is multiplied by the body's depth."""
-        return self._frame.background
+        """The conductivity of phase 0. In 2D it is multiplied by the body's depth.
+
+        It is calibrated on the reference. With none it depends on the objects, and is that for the
+        phases last given to `objects` or `conductivities`, or last reached by an optimizer.
+        """
+        return self._level * self._frame.background
 
     @property
     def impedance(self) -> float:
@@ -236,6 +240,7 @@ class ElectrodeFit(LeastSquares):
         -------
         float
             The conductivity at the time of the readings, over that at the time of the reference.
+            With no reference it is 1.
         """
         return assessment_of(self, phases).drift
 
@@ -366,7 +371,7 @@ class ElectrodeFit(LeastSquares):
         self._take(frame.with_data(frame.target.data))
 
     def _take(self, frame: Frame) -> None:
-        self._frame = frame
+        self._frame, self._level = frame, 1.0
         self._image = self._assessed = self._probed = None
 
     def _with(self, frame: Frame) -> ElectrodeFit:
@@ -382,6 +387,7 @@ class ElectrodeFit(LeastSquares):
 
     def _fitted(self, phases: Envelope) -> Frame:
         self.residuals(phases)
+        self._level = self._frame.level()
         return self._frame
 
     @contextmanager
@@ -437,6 +443,7 @@ def assessment_of(problem: ElectrodeFit, phases: Envelope) -> Assessment:
             frame.remains.vacated,
             problem.residuals(phases),
             frame.model.resistance,
+            frame.level(),
             partial(problem._visibility, phases),
         )
         problem._assessed = phases, assessment

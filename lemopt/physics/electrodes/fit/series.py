@@ -79,6 +79,9 @@ class Series(Optimizer):
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self.findings, self._best = state["findings"], state["best"]
+        if frame_of(self.problem).instrument.absolute:
+            for frame in self.findings:
+                _fold_in_drift(frame)
         self.problem = self.problem.for_frame(self._frames[max(len(self.findings) - 1, 0)])
 
     def _tracked(self) -> Envelope:
@@ -113,3 +116,12 @@ class Series(Optimizer):
         """The misfit with the penalties that the problem asks for near other phases."""
         penalties = Penalties.of(self.problem.guidance(judged_near), judged_near)
         return penalties.regularized(self.problem).value(phases) + penalties.of_pieces(phases)
+
+
+def _fold_in_drift(frame: dict[str, Any]) -> None:
+    """With no reference, older checkpoints state part of the conductivities as a drift."""
+    drift, frame["drift"] = frame.get("drift", 1.0), 1.0
+    for row in frame["objects"]:
+        row[-1] *= drift
+    for row in frame.get("errors", []):
+        row[-3] *= drift

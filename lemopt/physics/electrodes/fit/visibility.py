@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lemopt.core.digits import written
 from lemopt.physics.electrodes.fit.probes import Probes
 
 # The radii of hidden objects that are reported, as shares of that of a ball as large as the domain.
@@ -31,23 +32,20 @@ class Visibility:
         return float(np.mean(self.hidden > size * self.radius)) if len(self.hidden) else 0.0
 
     def doubts(self) -> list[str]:
-        found = []
+        found, roughly = [], LARGE * self.radius
         if (share := self.share(LARGE)) > BLIND:
+            place = written(self.places[self.hidden.argmax()], roughly)
             found.append(
                 f"An object of radius {LARGE * self.radius:.2g} would not be detected in "
-                f"{share:.0%} of the domain, around {written(self.places[self.hidden.argmax()])}."
+                f"{share:.0%} of the domain, around {place}."
             )
         if len(self.twins) > BLIND * len(self.places):
-            first, second = map(written, self.twins[0])
+            first, second = (written(twin, roughly) for twin in self.twins[0])
             found.append(
                 f"This protocol cannot tell some places apart, such as {first} and {second}: an "
                 "object may be on the other side, at its mirror image. Measure with adjacent pairs."
             )
         return found
-
-
-def written(point: np.ndarray) -> str:
-    return f"({', '.join(f'{x:.2g}' for x in point)})"
 
 
 def _twins(places: np.ndarray, rows: np.ndarray, radius: float) -> np.ndarray:

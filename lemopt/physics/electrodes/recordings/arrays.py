@@ -67,10 +67,24 @@ def without_repeat(rows: np.ndarray, protocols: Sequence[Protocol]) -> np.ndarra
 
 def is_cut_short(recording: Recording, whole: Sequence[Protocol]) -> bool:
     """Tell whether the readings look more like the start of a whole protocol than like theirs."""
-    frame = recording.frames[np.nan_to_num(recording.frames).any(axis=1).argmax()]
+    frame = _first_frame(recording)
     starts = [protocol[: len(frame)] for protocol in whole if len(protocol) > len(frame)]
     own = _miss_on_a_disc(recording.protocol, frame)
     return any(_miss_on_a_disc(start, frame) < CLEARLY * own for start in starts)
+
+
+def disorder(recording: Recording) -> float:
+    """A disc's misfit to the readings, over that to the same numbers in a random order.
+
+    It is about 1 for numbers that have nothing to do with the protocol.
+    """
+    frame, generator = _first_frame(recording), np.random.default_rng(0)
+    shuffled = [_miss_on_a_disc(recording.protocol, generator.permutation(frame)) for _ in range(5)]
+    return _miss_on_a_disc(recording.protocol, frame) / max(float(np.mean(shuffled)), 1e-300)
+
+
+def _first_frame(recording: Recording) -> np.ndarray:
+    return recording.frames[np.nan_to_num(recording.frames).any(axis=1).argmax()]
 
 
 def _miss_on_a_disc(protocol: Protocol, readings: np.ndarray) -> float:

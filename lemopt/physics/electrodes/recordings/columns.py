@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lemopt.errors import InputError, warn
-from lemopt.formats.table_layout import plain_name
+from lemopt.formats.table_layout import counts_up, plain_name
 from lemopt.formats.tables import Table
 from lemopt.formats.units import is_physical
 from lemopt.physics.electrodes.instrument.misses import best_scale
@@ -40,11 +40,28 @@ def read_columns(request: Request) -> Recording:
     if request.column is None and len(titled) > 3:
         return _titled_readings(request, table)
     roles = roles_in(request, table)
+    _settle_rows(table, [] if electrode_columns(roles) else request.protocols)
     if has_voltages(roles):
         return _reading_in_each_row(request, table, roles)
     if "a" in roles:
         raise undecided(request, table, "the header has no column 'voltage'")
     return _grid(request, table, roles)
+
+
+def _settle_rows(table: Table, protocols: Sequence[Protocol]) -> None:
+    """The count of readings shows whether a first 0 is a title, and whether empty rows count."""
+    above = table.numbers_above()
+    surely = len(above) > 1 and counts_up(above)
+    starts = [1] if surely else [0, 1] if above else [0]
+    rows = {
+        (k, gaps): len(table.lines) - k + gaps * len(table.gaps)
+        for k in starts
+        for gaps in (False, True)
+    }
+    columns = table.width - table.has_index()
+    fitting = [choice for choice in reversed(rows) if rows[choice] in lengths(protocols)]
+    fitting += [choice for choice, count in rows.items() if fits((count, columns), protocols)]
+    table.take_rows(*[*fitting, *rows][0])
 
 
 def _reading_in_each_row(request: Request, table: Table, roles: Roles) -> Recording:
@@ -169,7 +186,8 @@ def _titled_readings(request: Request, table: Table) -> Recording:
 def _grid(request: Request, table: Table, roles: Roles) -> Recording:
     """Voltages in every column, but for times or row numbers."""
     protocols = request.protocols
-    columns = [c for c in range(table.width) if table.is_numeric(c) and c != roles.get("frame")]
+    columns = list(range(table.has_index(), table.width))
+    columns = [c for c in columns if table.is_numeric(c) and c != roles.get("frame")]
     if not columns:
         raise undecided(request, table, "it has no column of voltages")
     columns = _in_numbered_order(table, _with_labelled_ends(table, columns, protocols))
@@ -190,7 +208,19 @@ def _grid(request: Request, table: Table, roles: Roles) -> Recording:
                 request, table, "its columns differ too much to be frames of one recording"
             )
     factors = [request.factor("voltage", table.units[column]) for column in columns]
-    return arranged(request, values * factors, protocols)
+    return arranged(request, _with_empty_end(table, values * factors, protocols), protocols)
+
+
+def _with_empty_end(table: Table, values: np.ndarray, protocols: Sequence[Protocol]) -> np.ndarray:
+    """With no header, readings that all frames lack at their end look like spare separators."""
+    spare = table.empty_columns
+    if fits(values.shape, protocols) or values.shape[1] + spare not in lengths(protocols):
+        return values
+    warn(
+        f"{table.path}: each row ends in empty cells, so its last {spare} readings are taken as "
+        "missing. Write NaN for a missing reading."
+    )
+    return np.pad(values, ((0, 0), (0, spare)), constant_values=np.nan)
 
 
 def _with_labelled_ends(

@@ -17,7 +17,7 @@ from lemopt.physics.electrodes.recordings.columns import read_columns
 from lemopt.physics.electrodes.recordings.goettingen import read_goettingen
 from lemopt.physics.electrodes.recordings.recording import Recording, Request
 from lemopt.physics.electrodes.recordings.sciospec import read_sciospec
-from lemopt.physics.electrodes.recordings.variables import read_matlab
+from lemopt.physics.electrodes.recordings.variables import read_workspace
 from lemopt.physics.electrodes.sources import Unstated
 
 VOLTS, AMPERES = Unstated("V"), Unstated("A")
@@ -39,7 +39,7 @@ def read_readings(
     Parameters
     ----------
     path
-        A table or text file, or a `.npy`, `.mat`, Sciospec `.eit` or Goe-MF II `.get` file.
+        A table or text file, or a `.npy`, `.npz`, `.mat`, Sciospec `.eit` or Goe-MF II `.get` file.
     count
         The number of electrodes.
     protocol
@@ -51,7 +51,7 @@ def read_readings(
     current_unit
         Such as "A" or "mA". By default, the patterns in a `.mat` file are in mA, except EIDORS'.
     variable
-        The voltages in a `.mat` file, as in "v", "run.v" or "runs{2}".
+        The voltages in a `.mat` or `.npz` file, as in "v", "run.v" or "runs{2}".
     column
         The voltages in a table, by name or counted from 1.
 
@@ -115,7 +115,8 @@ def _in_any_layout(request: Request) -> Recording:
 
 def _read(request: Request) -> Recording:
     readers = {
-        ".mat": read_matlab,
+        ".mat": read_workspace,
+        ".npz": read_workspace,
         ".eit": read_sciospec,
         ".get": read_goettingen,
         ".npy": _read_numpy,

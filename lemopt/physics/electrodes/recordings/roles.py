@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lemopt.errors import InputError, warn
-from lemopt.formats.table_layout import plain_name
+from lemopt.formats.table_layout import counts_up, plain_name
 from lemopt.formats.tables import Table
 from lemopt.physics.electrodes.recordings.recording import Request
 
@@ -28,8 +28,10 @@ Roles = dict[str, int]  # the column that plays each role
 def roles_in(request: Request, table: Table) -> Roles:
     """By the header; with none, five or six columns may be a, b, m, n, voltage and current."""
     roles: Roles = {}
-    if not any(table.names) and _begins_with_electrodes(table, request.count):
-        roles = dict(zip(["a", "b", "m", "n", "voltage", "current"], range(table.width)))
+    columns = range(table.has_index(), table.width)
+    untitled = not any(table.names) or counts_up([table.names[c] for c in columns])
+    if untitled and _begins_with_electrodes(table, columns, request.count):
+        roles = dict(zip(["a", "b", "m", "n", "voltage", "current"], columns))
     for role, names in NAMES.items():
         if name := next((name for name in names if name in table.names), None):
             roles[role] = table.names.index(name)
@@ -58,10 +60,10 @@ def electrode_columns(roles: Roles) -> list[int]:
     return [roles[letter] for letter in "abmn" if letter in roles]
 
 
-def _begins_with_electrodes(table: Table, count: int) -> bool:
-    if table.width not in (5, 6) or not all(map(table.is_numeric, range(4))):
+def _begins_with_electrodes(table: Table, columns: range, count: int) -> bool:
+    if len(columns) not in (5, 6) or not all(map(table.is_numeric, columns[:4])):
         return False
-    return bool(np.isin(table.values(range(4)), range(count + 1)).mean() > 0.9)
+    return bool(np.isin(table.values(columns[:4]), range(count + 1)).mean() > 0.9)
 
 
 def _chosen(request: Request, table: Table) -> int:
@@ -85,7 +87,9 @@ def undecided(request: Request, table: Table, cause: str) -> InputError:
 
 
 def warn_of_unread(table: Table, read: Sequence[int]) -> None:
-    unread = [c for c in range(table.width) if c not in read and any(table.texts(c))]
+    unread = [
+        c for c in range(table.has_index(), table.width) if c not in read and any(table.texts(c))
+    ]
     if unread:
         labels = ", ".join(map(table.label, unread[:8]))
         warn(

@@ -1,4 +1,4 @@
-"""Recordings in MATLAB files."""
+"""Recordings in files of named variables: MATLAB's, and NumPy's archives."""
 
 import re
 from collections.abc import Sequence
@@ -6,10 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from lemopt.errors import InputError, warn
+from lemopt.formats.arrays import read_archive
 from lemopt.formats.matlab import listing, read_variables
-from lemopt.physics.electrodes.model.protocol import Protocol, WrongLength
+from lemopt.physics.electrodes.model.protocol import Protocol
 from lemopt.physics.electrodes.model.shortening import Masked
-from lemopt.physics.electrodes.recordings.arrays import VoltagesAlone, arranged, fits
+from lemopt.physics.electrodes.recordings.choosing import (
+    Variables,
+    ambiguous,
+    guessed,
+    recording_of,
+)
 from lemopt.physics.electrodes.recordings.recording import Recording, Request
 from lemopt.physics.electrodes.sources import Unstated
 
@@ -20,11 +26,12 @@ MASKS = ("meas_select", "meas_sel")  # EIDORS flags the readings that its patter
 MOST_CURRENT = 0.1  # A; no EIT instrument drives more
 _STIMULATION = re.compile(r"(.*?)(\(\d+\))?\.stim_pattern")
 
-Variables = dict[str, np.ndarray]
 
-
-def read_matlab(request: Request) -> Recording:
-    variables, texts = read_variables(request.path)
+def read_workspace(request: Request) -> Recording:
+    is_numpys = request.path.suffix.lower() == ".npz"
+    variables, texts = (
+        (read_archive(request.path), {}) if is_numpys else read_variables(request.path)
+    )
     named = _named(variables, (request.variable,) if request.variable else VOLTAGES)
     near = named[0] if named else request.variable or ""  # patterns are sought near this variable
     own = _from_patterns(request, variables, near)
@@ -35,56 +42,25 @@ def read_matlab(request: Request) -> Recording:
     mask = _mask(request, variables, request.injections or near)
     if own and mask is not None and len(own) == mask.sum() < len(mask):
         protocols = [Masked(own, mask)]
-    voltages = _voltages(request, variables, protocols)
-    if request.column is not None:
-        if request.column not in range(1, voltages.shape[1] + 1):
-            raise InputError(
-                f"{request.path}: the voltages have the columns 1 to {voltages.shape[1]}, not "
-                f"{request.column!r}."
-            )
-        voltages = voltages[:, int(request.column) - 1]
-    recording = arranged(request, voltages * request.factor("voltage"), protocols, by_columns=True)
+    recording = _voltages(request, variables, protocols)
     if mask is None or len(mask) != len(recording.protocol):
         return recording
     return Recording(Masked(recording.protocol[mask], mask), recording.frames[:, mask])
 
 
-def _voltages(request: Request, variables: Variables, protocols: Sequence[Protocol]) -> np.ndarray:
+def _voltages(request: Request, variables: Variables, protocols: Sequence[Protocol]) -> Recording:
     if request.variable:
-        return _chosen(request, variables, request.variable)
+        return recording_of(request, _chosen(request, variables, request.variable), protocols)
+    found = _named(variables, VOLTAGES)
+    if len(found) == 1 or "Uel" in found:
+        return recording_of(request, variables["Uel" if "Uel" in found else found[0]], protocols)
+    if found:
+        raise ambiguous(request, {name: variables[name] for name in found}, protocols)
     patterns = _named(
         variables, (*INJECTIONS, *MEASUREMENTS, *MASKS, "stim_pattern", "meas_pattern")
     )
-    found = _named(variables, VOLTAGES) or [
-        name
-        for name, array in variables.items()
-        if name not in (*patterns, request.injections, request.measurements)
-        and (fits(array.shape, protocols) or not protocols)
-    ]
-    if len(found) == 1 or "Uel" in found:
-        return variables["Uel" if "Uel" in found else found[0]]
-    if not (found or protocols):
-        raise InputError(f"{request.path} holds {listing(variables)}, and no voltages. Check it.")
-    if not found:
-        raise WrongLength(
-            f"{request.path} holds {listing(variables)}. None has the protocol's size of "
-            f"{len(protocols[0])} readings. Check the protocol and the count of electrodes."
-        )
-    # Masks, clocks and counters may have the readings' size too.
-    found.sort(key=lambda name: _unlike_voltages(variables[name]))
-    held = listing({name: variables[name] for name in found})
-    fault = InputError if protocols else VoltagesAlone
-    raise fault(
-        f"{request.path} holds {held}, which could each be the voltages. Choose them with "
-        f'{{ file = "{request.path.name}", variable = "{found[0]}" }}.'
-    )
-
-
-def _unlike_voltages(array: np.ndarray) -> tuple[bool, bool, bool]:
-    """Whether it is nearly constant, ascending like a clock, and of whole numbers."""
-    values = array.real.ravel()[:10_000] * 1.0
-    values = values[np.isfinite(values)]
-    return len(np.unique(values)) < 3, bool((np.diff(values) >= 0).all()), not (values % 1).any()
+    taken = {*patterns, request.injections, request.measurements}
+    return guessed(request, {k: a for k, a in variables.items() if k not in taken}, protocols)
 
 
 def _chosen(request: Request, variables: Variables, name: str) -> np.ndarray:

@@ -16,7 +16,7 @@ def write_readings(folder: Path, frame: int, assessment: Assessment) -> None:
     protocol, numbers = assessment.target.protocol, 1 + np.flatnonzero(assessment.target.known)
     columns = zip(numbers, protocol.drives, protocol.senses, assessment.readings.T)
     rows = [
-        [frame, number, *_pair(drive), *_pair(sense), *(f"{volts:.8g}" for volts in values)]
+        [frame, number, *_pair(drive), *_pair(sense), *(f"{volts:.15g}" for volts in values)]
         for number, drive, sense, values in columns
     ]
     with replacing(folder / readings_name(folder)) as draft, draft.open("w", newline="") as file:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lemopt.core.digits import to_error, written
 from lemopt.core.parallel import on_rank
 from lemopt.core.raster import Raster
 from lemopt.envelope import Envelope, stack_of
@@ -55,11 +56,13 @@ class TankReport(Report):
         self._centres = problem.electrodes.centres()
         self._objects: list[list[float]] = []
         self._errors: list[Errors] = []
+        self._background = problem.background
 
     def findings(self, phases: Envelope) -> dict[str, Any]:
         problem, assessment = self._problem, assessment_of(self._problem, phases)
         self._objects = [finding.row() for finding in assessment.objects]
         self._errors = problem.standard_errors(phases)
+        self._background = assessment.background
         labels = [row[0] for row in self._objects]
         return {
             "objects": [labels.count(phase) for phase in range(1, len(phases))],
@@ -91,9 +94,10 @@ class TankReport(Report):
         ]
         if listed:
             siemens = "S/m" if self._centres.shape[1] == 3 else "S (S/m times the depth)"
+            finest = min(filter(None, (each.conductivity for each in self._errors)), default=0)
             lines.append(
                 f"Lengths are in {self._unit}, and conductivities in {siemens}. The background has "
-                f"{self._to_si * self._problem.background:.3g}."
+                f"{to_error(self._to_si * self._background, self._to_si * finest)}."
             )
         is_deep = frame_of(self._problem).instrument.body.gains.falloff > DEEP
         if listed and is_deep and self._centres.shape[1] == 2:
@@ -117,7 +121,7 @@ class TankReport(Report):
         self._write_objects(folder, phases)
         on_rank(phases.mesh.comm, partial(write_readings, folder, self._frame, assessment))
         drawn = error_panels(phases, self._errors)
-        drawn += write_image(folder, relaxed_image(problem), self._to_si * problem.background)
+        drawn += write_image(folder, relaxed_image(problem), self._to_si * assessment.background)
         drawn.append(self._differences.panel(assessment.target.data))
         if phases.mesh.geometric_dimension == 2:
             picture = Picture.of(stack_of(phases))
@@ -135,15 +139,17 @@ class TankReport(Report):
 
     def _described(self, row: list[float], errors: Errors) -> str:
         phase, *centre, size, sigma = row
-        place = ", ".join(f"{x:.3g}" for x in centre)
+        error = max(errors.centre)  # which is 0 for a known structure
+        place = written(centre, error or size ** (1 / len(centre)) / 10, least=3)
         text = (
-            f"  {self._names[int(phase)]} at ({place}){_give_or_take(max(errors.centre))}: size "
-            f"{size:.3g}{_give_or_take(errors.size)}, conductivity {self._to_si * sigma:.3g}"
-            f"{_give_or_take(self._to_si * errors.conductivity)}"
+            f"  {self._names[int(phase)]} at {place}{_give_or_take(error)}: "
+            f"size {_with_error(size, errors.size)}, "
+            f"conductivity {_with_error(self._to_si * sigma, self._to_si * errors.conductivity)}"
         )
         # A faint contrast would be lost in the digits.
-        if abs(change := 100 * (sigma / self._problem.background - 1)) < 30:
-            text += f" ({change:+.1f} %)"
+        if abs(change := 100 * (sigma / self._background - 1)) < 30:
+            percent = to_error(change, 100 * errors.conductivity / self._background, least=2)
+            text += f" ({'+' * (change > 0)}{percent} %)"
         return text + "; the data barely support it" * errors.doubtful
 
     def _write_objects(self, folder: Path, phases: Envelope) -> None:
@@ -217,6 +223,10 @@ class SeriesReport(TankReport):
 def conductivity_to_si(unit: str, dim: int) -> float:
     """In 2D the unit of length drops out: what the model knows is conductivity × depth."""
     return UNITS["length"][unit] ** (2 - dim)
+
+
+def _with_error(value: float, error: float) -> str:
+    return to_error(value, error) + _give_or_take(error)
 
 
 def _give_or_take(error: float) -> str:
