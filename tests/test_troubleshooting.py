@@ -14,7 +14,7 @@ from helpers import ROOT
 PAGE = (ROOT / "docs" / "troubleshooting.md").read_text()
 QUOTES = re.findall(r'(?m)^\| "(.+?)"', PAGE)
 # These functions return sentences that another one warns of.
-SOURCES = ("result_warnings", "doubts", "flaws")
+SOURCES = ("result_warnings", "doubts", "flaws", "fault_warning")
 FRAGMENTS = ("residuals of", "the currents, the points")  # which are put into listed sentences
 
 

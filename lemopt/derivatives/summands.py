@@ -134,6 +134,7 @@ def _text(node: Expr) -> str:
     if isinstance(node, classes.Product):
         sign = "-" * (sum(text.startswith("-") for text in texts) % 2)
         factors = [text.removeprefix("-") for text in texts if text not in ("1", "-1")]
+        factors.sort(key=lambda text: (text.startswith("("), text))  # UFL's order varies
         return sign + ("*".join(factors) or "1")
     if isinstance(node, classes.Division):
         return f"{texts[0]}/({texts[1]})"

@@ -40,7 +40,7 @@ def arguments_of(problem: Any) -> dict[str, Any] | None:
     """What a problem was made from, by the names of the parameters."""
     if "_made_by" not in vars(problem):
         return None
-    method, arguments, keywords = problem._made_by
+    method, arguments, keywords = vars(problem)["_made_by"]
     _, *named = signature(method).bind(problem, *arguments, **keywords).arguments.items()
     return {name: value for name, value in named if name != "solver_options"}
 
