@@ -133,7 +133,9 @@ class Mismatch:
     def _described(self, mends: list[Mend]) -> list[str]:
         *others, last = sentences(mends, self.names)
         hint = None
-        if self.may_move_data(mends[0]) and self._moves_a_function():
+        dropped = [part.summand for part in mends[0].parts if part.summand is not None]
+        holds_still = self._has_gradient_of_data(dropped) or not dropped
+        if holds_still and self.may_move_data(mends[0]) and self._moves_a_function():
             hint = MOVING
         elif set(mends[0].faults) == {ZERO} and self._is_within(self._beside_the_boundary()):
             hint = SURFACE

@@ -30,6 +30,7 @@ class Part:
     term: Term
     rows: np.ndarray
     text: str = ""  # empty for the whole term
+    summand: Expr | None = None
     transposed: np.ndarray | None = None  # the rows if it were transposed
     inner: list[Part] = field(default_factory=list)  # the summands within it
 
@@ -70,7 +71,7 @@ class _Weighing:
         number = len(self.parts)
         if number == MOST_SUMMANDS:
             return node, []
-        part = Part(self._term, self._term.rows, text_of(node))
+        part = Part(self._term, self._term.rows, text_of(node), node)
         self.parts.append(part)
         weighed, part.inner = self._within(node)
         weighed = self.weights[2 * number] * weighed
