@@ -18,7 +18,7 @@ import lemopt
 from lemopt.case.kind import Case
 from lemopt.case.reader import read_case
 from lemopt.core.installation import import_with_firedrake, naming_kernel_faults
-from lemopt.core.process import importing, return_memory, reuse_memory, when_compiling
+from lemopt.core.process import importing, return_memory, when_compiling
 from lemopt.errors import Caveat, InputError, SetupError, SolveError
 from lemopt.physics import kinds
 from lemopt.results.folder import export_format, require_usable
@@ -134,7 +134,6 @@ def _load_firedrake(arguments: argparse.Namespace) -> None:
     if not arguments.own_process:
         import_with_firedrake("lemopt.case.study")
         return
-    reuse_memory()
     with importing():
         import_with_firedrake("lemopt.case.study")
     when_compiling(lambda: _say("Compiling kernels, which later runs reuse.", sys.stderr))

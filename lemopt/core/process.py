@@ -8,16 +8,6 @@ from functools import cache
 from itertools import count
 from typing import Any
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-
-
-def reuse_memory() -> None:
-    """Have glibc keep freed arrays. Fresh pages for a temporary cost more than its arithmetic."""
-    with suppress(OSError, AttributeError):
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 2**25)  # the most that it takes
-        mallopt(_M_TRIM_THRESHOLD, 2**27)
-
 
 def return_memory() -> None:
     """Free what a stage of a run has left, such as a mesh that data were simulated on."""
