@@ -10,8 +10,7 @@ from contextvars import ContextVar
 from difflib import get_close_matches
 from importlib.util import find_spec
 
-LEAST_FIREDRAKE = (2026, 4)  # before it, a mesh's dimensions were methods
-TESTED_FIREDRAKE = (2026, 10)  # the one that ./run builds
+TESTED_FIREDRAKE = (2026, 10)  # the one that ./run builds; any other gets a warning
 
 
 class InputError(ValueError):
@@ -87,7 +86,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 
 def require_firedrake() -> None:
-    """Check that a recent enough Firedrake is installed, without importing it."""
+    """Check that Firedrake is installed, without importing it."""
     spec = find_spec("firedrake")
     if spec is None or spec.origin is None:  # a folder of that name, such as a clone, has none
         raise ModuleNotFoundError(
@@ -95,14 +94,6 @@ def require_firedrake() -> None:
             "./run builds it (as in ./run lemopt --help). Or follow "
             "https://www.firedrakeproject.org/install.html and install lemopt into that "
             "environment.",
-            name="firedrake",
-        )
-    version = firedrake_version()
-    if release(version) and release(version) < LEAST_FIREDRAKE:
-        raise ModuleNotFoundError(
-            f"lemopt needs Firedrake {dotted(LEAST_FIREDRAKE)} or later, but this "
-            f"Python has {version}. Upgrade it (https://www.firedrakeproject.org/install.html), "
-            "or leave its environment, and ./run in a checkout of lemopt builds its own.",
             name="firedrake",
         )
 

@@ -28,7 +28,6 @@ RECORD = "made-for.json"
 
 def main(cache: Path, name: str, file: Path, packages: list[str]) -> None:
     ignore_earlier_extras(cache)
-    require_recent_firedrake()
     installed = versions(metadata.distributions())
     wanted = [line for line in requirements(file) if not packages or package(line) in packages]
     lacking = [line for line in wanted if not meets(installed.get(package(line)), line)]
@@ -67,17 +66,6 @@ def ignore_earlier_extras(cache: Path) -> None:
     sys.path[:] = [path for path in sys.path if not path.startswith(ours)]
     paths = os.environ.get("PYTHONPATH", "").split(os.pathsep)
     os.environ["PYTHONPATH"] = os.pathsep.join(p for p in paths if not p.startswith(ours))
-
-
-def require_recent_firedrake() -> None:
-    sys.path.insert(0, str(Path(__file__).parents[1]))
-    from lemopt.errors import require_firedrake
-
-    del sys.path[0]
-    try:
-        require_firedrake()
-    except ImportError as error:
-        refuse(str(error))
 
 
 def requirements(file: Path) -> Iterator[str]:

@@ -215,15 +215,11 @@ def test_no_numpy_stands_in_front_of_firedrakes(user):
     assert result.returncode == 2 and "was built with 1.24.0" in result.stderr
 
 
-@pytest.mark.parametrize(
-    ("version", "status"),
-    [("2025.10.4", 2), ("0.13.0+6118.g149f8fda6", 2), ("2026.4.0", 0), ("2027.1.dev0+g1a2b", 0)],
-)
-def test_an_old_firedrake_is_refused(user, version, status):
+@pytest.mark.parametrize("version", ["0.13.0+6118.g149f8fda6", "2026.4.0", "2027.1.dev0+g1a2b"])
+def test_another_firedrake_is_used_as_it_is(user, version):
     user.install(COMPLETE | {"firedrake": version})
-    result = user.run("true")
-    assert result.returncode == status, result.stderr
-    assert (f"2026.4 or later, but this Python has {version}" in result.stderr) == bool(status)
+    result = user.run("python3", "-c", "import lemopt.errors as e; print(e.firedrake_version())")
+    assert (result.returncode, result.stdout.strip(), result.stderr) == (0, version, "")
 
 
 def test_an_old_python_is_refused_before_anything_is_installed(user):
