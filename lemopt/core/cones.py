@@ -64,9 +64,12 @@ class Cones:
 
 def _cones_by_depth(plex: PETSc.DMPlex, strata: list[tuple[int, int]]) -> dict[int, np.ndarray]:
     """PETSc keeps all cones in one array, by the order of their points, which petsc4py hides."""
+    try:
+        get_cones = ctypes.CDLL(PETSc.__file__).DMPlexGetCones
+    except (OSError, AttributeError):
+        return {depth: _one_by_one(plex, depth) for depth in range(1, len(strata))}
     address = ctypes.POINTER(np.ctypeslib.as_ctypes_type(PETSc.IntType))()
-    library = ctypes.CDLL(PETSc.__file__)
-    if code := library.DMPlexGetCones(ctypes.c_void_p(plex.handle), ctypes.byref(address)):
+    if code := get_cones(ctypes.c_void_p(plex.handle), ctypes.byref(address)):
         raise PETSc.Error(code)
     cones, start = {}, 0
     for depth in sorted(range(1, len(strata)), key=strata.__getitem__):
@@ -75,3 +78,8 @@ def _cones_by_depth(plex: PETSc.DMPlex, strata: list[tuple[int, int]]) -> dict[i
         flat = np.ctypeslib.as_array(address, (stop,))[start:] if stop > start else np.zeros(0)
         cones[depth], start = np.array(flat, dtype=int).reshape(-1, depth + 1), stop
     return cones
+
+
+def _one_by_one(plex: PETSc.DMPlex, depth: int) -> np.ndarray:
+    cones = [plex.getCone(point) for point in range(*plex.getDepthStratum(depth))]
+    return np.array(cones, dtype=int).reshape(-1, depth + 1)

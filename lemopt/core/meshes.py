@@ -6,10 +6,10 @@ from itertools import combinations
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 from scipy.spatial import Delaunay
 
 from lemopt.core.grouping import equal_rows
-from lemopt.core.internals import plex_on_first_rank
 from lemopt.core.parallel import joined, on_every_rank
 from lemopt.core.pieced import mark
 from lemopt.core.simplices import Simplices
@@ -43,7 +43,13 @@ class MeshArrays:
 
     def build(self, comm: MPI.Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
         """Make the distributed Firedrake mesh from rank 0's arrays."""
-        plex = plex_on_first_rank(self.points, self.cells, comm)
+        dim = comm.bcast(self.points.shape[1])
+        cells, points = self.cells, self.points
+        if comm.rank:
+            cells, points = np.zeros((0, dim + 1)), np.zeros((0, dim))
+        plex = PETSc.DMPlex().createFromCellList(
+            dim, np.asarray(cells, PETSc.IntType), np.asarray(points, float), comm=comm
+        )
         facets, regions = ({}, {}) if comm.rank else (self.facets, self.regions)
         on_every_rank(comm, lambda: mark(plex, facets, regions))
         mesh = fd.Mesh(plex, comm=comm)

@@ -8,9 +8,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from lemopt.core.cones import Cones
-from lemopt.core.internals import mark_as_owned, plex_cells, plex_vertices, points_before_halo
+from lemopt.core.internals import plex_cells, plex_vertices, points_before_halo
 from lemopt.core.internals.patches import numbering_by_arrays
 from lemopt.core.parallel import joined
+from lemopt.core.tags import CELLS, FACETS
 from lemopt.errors import InputError
 
 
@@ -34,7 +35,6 @@ def pieced_mesh(
         plex = PETSc.DMPlex().createFromCellList(
             points.shape[1], place[cells], points[used], comm=comm
         )
-        mark_as_owned(plex)
     else:
         plex = _bare_plex(comm, points[used], place[cells])
         _join(plex, comm, shared[used], len(cells))
@@ -63,7 +63,7 @@ def mark(
         sides[tag] = cones.facets_with(np.reshape(rows, (-1, cones.dim)) + first_vertex)
         if np.any(sides[tag] < 0):
             raise InputError(f"Boundary tag {tag} is on an element that is no cell's side.")
-    for name, tagged in (("Face Sets", sides), ("Cell Sets", regions)):
+    for name, tagged in ((FACETS, sides), (CELLS, regions)):
         plex.createLabel(name)
         for tag, members in tagged.items():
             if len(members):

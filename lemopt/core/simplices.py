@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 from pyadjoint import stop_annotating
 from scipy import sparse
 from ufl.core.expr import Expr
 
 from lemopt.core import internals
 from lemopt.core.aliases import Field
-from lemopt.core.internals import facet_neighbours, node_numbers
 from lemopt.core.parallel import Halo, anywhere, joined, largest, smallest, total
 from lemopt.core.pointwise import evaluated
 from lemopt.core.sparse import Rows
@@ -41,7 +41,7 @@ class Simplices:
         self.points = np.array(mesh.coordinates.dat.data_ro_with_halos)
         self.dim: int = self.points.shape[1]
         self.cells = np.array(self.space.cell_node_map().values, dtype=np.int64, order="C")
-        self.numbers, self.owned = node_numbers(self.space)
+        self.numbers, self.owned = vertex_numbers(mesh)
         self.halo = Halo(self.comm, self.numbers, self.owned)
         determinants, self.gradients = barycentric_gradients(self.points[self.cells])
         self.volumes = np.abs(determinants) / factorial(self.dim)
@@ -130,12 +130,10 @@ class Simplices:
     def across(self) -> np.ndarray:
         """For the facet opposite each vertex of a cell, the neighbour's far vertex, or −1."""
         cells = self.space.cell_node_map().values_with_halo
-        neighbours, local = facet_neighbours(self.mesh)
-        whole = (neighbours >= 0).all(axis=1)
-        neighbours, local = neighbours[whole], local[whole]
-        across = np.full(cells.shape, -1, dtype=np.intp)
-        across[neighbours, local] = cells[neighbours, local][:, ::-1]
-        return across[: len(self.cells)]
+        sides, own = internals.plex_sides(self.mesh), slice(len(self.cells))
+        counts, sums = np.bincount(sides.ravel()), np.bincount(sides.ravel(), cells.ravel())
+        far = sums[sides[own]].astype(np.intp) - self.cells
+        return np.where(counts[sides[own]] == 2, far, -1)
 
     @cached_property
     def boundary_normals(self) -> np.ndarray:
@@ -265,6 +263,14 @@ class Simplices:
         rows = np.empty((len(self.points), *owned_rows.shape[1:]))
         rows[: self.owned] = owned_rows
         return self.halo.update(rows)
+
+
+def vertex_numbers(mesh: fd.MeshGeometry) -> tuple[np.ndarray, int]:
+    """The global number of each vertex, halo included, and how many are owned."""
+    numbers = fd.Function(mesh.coordinates.function_space())
+    owned = len(numbers.dat.data_ro)
+    numbers.dat.data_wo[:] = (mesh.comm.scan(owned) - owned + np.arange(owned))[:, None]
+    return numbers.dat.data_ro_with_halos[:, 0].astype(PETSc.IntType), owned
 
 
 def reach(grid: Simplices, velocity: np.ndarray) -> float:

@@ -16,12 +16,13 @@ import pyadjoint
 import ufl
 from ufl.algorithms.analysis import extract_type
 
-from lemopt.core.internals import taping
+from lemopt.core.internals import patches, taping
 from lemopt.core.internals.taping import Variable
 from lemopt.core.parallel import total
 from lemopt.derivatives.eigenproblems import Eigenproblem
 from lemopt.derivatives.eigenvalues import Eigensolve
 from lemopt.derivatives.forms import Functional, LinearForm, is_integrals, weighted_sum
+from lemopt.derivatives.measures import require_right_measures
 from lemopt.derivatives.solves import Solve
 from lemopt.derivatives.values import add_derivative, saved_values, temporarily, values_of
 from lemopt.errors import InputError
@@ -80,6 +81,8 @@ class FullTape(pyadjoint.Tape):
         self._open: list[pyadjoint.Block] = []  # a block gets its outputs after it is added
 
     def add_block(self, block: pyadjoint.Block) -> int:
+        patches.require_own_block(block)
+        require_right_measures(forms_of(block))
         self._own.update(variable for earlier in self._open for variable in earlier.get_outputs())
         self._open = [earlier for earlier in self._open if not earlier.get_outputs()] + [block]
         self._own.update(taping.unlisted_outputs(block))

@@ -10,9 +10,8 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 
-from lemopt.core.internals import patches
-from lemopt.core.parallel import anywhere, total
-from lemopt.core.tags import has_tag
+from lemopt.core.internals import explaining_invalid_tags, patches
+from lemopt.core.parallel import total
 from lemopt.derivatives import cut_cell
 from lemopt.derivatives.blocks import FIELD
 from lemopt.derivatives.following import follow, following_vertices
@@ -22,7 +21,7 @@ from lemopt.derivatives.replay import OffTape, Replay, report
 from lemopt.derivatives.slopes import compare_slope, smooth_field
 from lemopt.derivatives.tape import Recording, TapedPhases, untaped
 from lemopt.envelope import Envelope, stack_of
-from lemopt.errors import InputError, SolveError
+from lemopt.errors import SolveError
 from lemopt.geometry.fitting import PAIR_BASE, pulled_back
 from lemopt.geometry.splitting import SOLVING_SNAP
 from lemopt.motion.rebuilding import NUDGE
@@ -78,21 +77,10 @@ def allowing_absence() -> Iterator[None]:
     """Phases and interfaces come and go, which Firedrake would take for mistakes."""
     with (
         patches.hiding_empty_subdomains(digits=len(str(PAIR_BASE**2))),
-        patches.watching_facet_tags(_require_right_measure),
         patches.refusing_empty_submeshes(EMPTY_SUBMESH),
+        explaining_invalid_tags(),
     ):
         yield
-
-
-def _require_right_measure(mesh: Any, tag: Any, exterior: bool, count: int) -> None:
-    """An integral over an interface that is present must find some of its facets."""
-    is_interface = isinstance(tag, int) and tag > PAIR_BASE**2
-    if is_interface and not anywhere(mesh.comm, count) and anywhere(mesh.comm, has_tag(mesh, tag)):
-        place, right = ("inside", "dS") if exterior else ("around", "ds")
-        raise InputError(
-            f"The interface with the tag {tag} lies {place} this mesh. Integrate over it with "
-            f"{right}({tag})."
-        )
 
 
 class FittedRecording(Recording):

@@ -12,9 +12,10 @@ from ufl.algorithms import expand_derivatives, extract_arguments, extract_type
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains, extract_unique_domain
 
-from lemopt.core.internals import facet_tags, node_numbers, parent_of, parent_vertices, patches
+from lemopt.core.internals import parent_of, parent_vertices, patches
 from lemopt.core.parallel import Halo
-from lemopt.core.tags import allow_tags
+from lemopt.core.simplices import vertex_numbers
+from lemopt.core.tags import allow_tags, facet_tags
 
 LinearMap = Callable[[np.ndarray], np.ndarray]  # to owned rows
 
@@ -75,7 +76,7 @@ def following_vertices() -> Iterator[None]:
 
 def _follow_parent(submesh: fd.MeshGeometry) -> None:
     parent, rows = parent_of(submesh), parent_vertices(submesh)
-    numbers, owned = node_numbers(parent.coordinates.function_space())
+    numbers, owned = vertex_numbers(parent)
     halo = Halo(parent.comm, numbers, owned)
 
     def transpose(loads: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ import ufl
 from ufl.algorithms import extract_type, preprocess_form
 from ufl.domain import extract_domains
 
-from lemopt.core.internals import attach, attached, matrix_assembler, node_numbers, parent_of
+from lemopt.core.internals import attach, attached, matrix_assembler, parent_of
 from lemopt.core.parallel import anywhere
 from lemopt.derivatives.values import set_values, values_of
 from lemopt.linear.factors import Factors
@@ -199,7 +199,7 @@ def _is_plain(form: ufl.Form) -> bool:
 
 def _row_points(space: fd.FunctionSpace, mesh: fd.MeshGeometry) -> np.ndarray:
     """Where each owned row lies: at its vertex, or else amid the cells that share it."""
-    points, (_, owned) = mesh.coordinates.dat.data_ro_with_halos, node_numbers(space)
+    points, owned = mesh.coordinates.dat.data_ro_with_halos, len(fd.Function(space).dat.data_ro)
     corners, nodes = (part.cell_node_map().values_with_halo for part in (mesh.coordinates, space))
     if not np.array_equal(nodes, corners):
         centres = points[corners].mean(axis=1)

@@ -10,10 +10,10 @@ import numpy as np
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
-from lemopt.core.internals import attach, attached, facet_tags
+from lemopt.core.internals import attach, attached
 from lemopt.core.pieced import pieced_mesh
 from lemopt.core.simplices import Simplices
-from lemopt.core.tags import allow_tags, name_tags, tag_names, tagged_sides
+from lemopt.core.tags import allow_tags, facet_tags, name_tags, tag_names, tagged_sides
 from lemopt.geometry.splitting import SOLVING_SNAP, Split
 from lemopt.geometry.stack import Stack
 

@@ -29,7 +29,9 @@ class Cholesky:
 
     @staticmethod
     def of(matrix: PETSc.Mat, fixed: np.ndarray, points: np.ndarray) -> Cholesky | None:
-        """None if the ranks' seams are too long."""
+        """None if the ranks' seams are too long, or if SciPy does not export its LAPACK."""
+        if not len(_lapack()):
+            return None
         comm, (first, end) = matrix.comm.tompi4py(), matrix.getOwnershipRange()
         starts, columns, _ = matrix.getValuesCSR()
         # The seam has the rows that couple to a later rank's.
@@ -121,13 +123,16 @@ class Cholesky:
 
 @cache
 def _lapack() -> np.ndarray:
-    """The addresses of SciPy's dpotrf, dtrsm and dsyrk."""
+    """The addresses of SciPy's dpotrf, dtrsm and dsyrk, or none if one is missing."""
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
         ("PyCapsule_GetName", ctypes.pythonapi)
     )
     address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", ctypes.pythonapi)
     )
-    exported = cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__
-    capsules = (exported[name] for name in ("dpotrf", "dtrsm", "dsyrk"))
+    try:
+        exported = cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__
+        capsules = [exported[name] for name in ("dpotrf", "dtrsm", "dsyrk")]
+    except (AttributeError, KeyError):
+        capsules = []
     return np.array([address_of(capsule, name_of(capsule)) for capsule in capsules], np.uintp)

@@ -1,26 +1,22 @@
 """What is wrong with an installation is named as such."""
 
 import ast
-import inspect
 import re
-import sys
 import warnings
+from importlib import metadata
 from types import SimpleNamespace
 
 import firedrake as fd
 import numpy as np
 import petsctools
 import pytest
-from firedrake.adjoint_utils import solving
-from firedrake.mesh import _Facets
 
 import lemopt
 from lemopt.cli import main
 from lemopt.core import internals
 from lemopt.core.installation import import_with_firedrake, naming_kernel_faults
-from lemopt.core.internals import patches, support, taping
-from lemopt.core.meshes import disc_mesh
-from lemopt.errors import TESTED_FIREDRAKE, SetupError, release
+from lemopt.core.internals import support, taping
+from lemopt.errors import TESTED_FIREDRAKE, Caveat, SetupError, release
 
 from commands import LEMOPT, PAPER, SMALL, environment, launch
 from helpers import ROOT
@@ -39,15 +35,28 @@ def test_the_tested_firedrake_is_the_one_that_is_built():
 
 
 @pytest.mark.parametrize(
-    "version, count", [("2026.4.1", 0), ("2026.10.3", 0), ("", 0), ("2027.4.dev0+g1a2b", 1)]
+    "version, age",
+    [
+        ("2025.10.4", "older"),
+        ("2026.4.1", "older"),
+        ("2026.10.3", None),
+        ("", None),
+        ("2027.4.dev0+g1a2b", "newer"),
+    ],
 )
-def test_a_newer_firedrake_gets_one_warning(version, count, monkeypatch):
-    monkeypatch.setattr(support, "firedrake_version", lambda: version)
+def test_an_untested_firedrake_is_used_with_one_warning(version, age, monkeypatch):
+    monkeypatch.setattr(metadata, "version", lambda package: version)
     with warnings.catch_warnings(record=True, action="always") as caught:
         for name in ("Envelope", "LBFGS"):
-            lemopt.__getattr__(name)
-    said = [str(warning.message) for warning in caught]
-    assert sum(f"{version} is newer than 2026.10" in text for text in said) == count
+            assert lemopt.__getattr__(name).__name__ == name
+    said = [str(w.message).partition(",")[0] for w in caught if w.category is Caveat]
+    assert said == ([f"Firedrake {version} is {age} than 2026.10"] if age else [])
+
+
+def test_the_stated_firedrake_is_the_tested_one():
+    for file in ("pyproject.toml", "docs/installation.md"):
+        first = re.search(r"Firedrake,? (\d+\.\d+)", (ROOT / file).read_text())[1]
+        assert release(first) == TESTED_FIREDRAKE
 
 
 @pytest.mark.parametrize("scalar, words", [(np.complex128, "complex"), (np.float32, "float32")])
@@ -58,13 +67,6 @@ def test_a_petsc_with_other_scalars_is_refused(scalar, words, monkeypatch, capsy
     assert "PETSc was built for" in line and words in line
 
 
-@pytest.mark.parametrize("owner, name", [(_Facets, "subset"), (solving, "SolveVarFormBlock")])
-def test_a_listed_internal_that_is_missing_names_the_version(owner, name, monkeypatch):
-    monkeypatch.delattr(owner, name)
-    with pytest.raises(SetupError, match=rf"{name} is missing. Use Firedrake 2026\.10"):
-        lemopt.__getattr__("TapedProblem")
-
-
 def test_a_missing_attribute_of_instances_names_the_version():
     condition = fd.DirichletBC(fd.FunctionSpace(fd.UnitSquareMesh(1, 1), "CG", 1), 0, 1)
     del condition._function_arg
@@ -72,14 +74,11 @@ def test_a_missing_attribute_of_instances_names_the_version():
         taping.boundary_value(condition)
 
 
-def test_a_wrapped_internal_that_is_missing_names_the_version(monkeypatch):
+def test_a_missing_label_is_not_taken_for_an_empty_boundary():
     mesh = fd.UnitSquareMesh(1, 1)
-    del mesh.exterior_facets.unique_markers
-    with pytest.raises(SetupError, match=r"unique_markers.*Use Firedrake 2026\.10"):
-        internals.facet_tags(mesh)
-    monkeypatch.delattr(sys.modules["firedrake.mesh"], "plex_from_cell_list")
-    with pytest.raises(SetupError, match=r"plex_from_cell_list.*Use Firedrake 2026\.10"):
-        disc_mesh(4)
+    mesh.topology_dm.removeLabel("exterior_facets")
+    with pytest.raises(SetupError, match=r"exterior_facets.*Use Firedrake 2026\.10"):
+        internals.plex_boundary(mesh)
 
 
 LIBRARIES = {"firedrake", "pyadjoint", "pyop2", "tsfc", "loopy", "finat"}
@@ -174,14 +173,18 @@ def test_the_search_for_internals_finds_each_kind(code):
     assert list(uses_of_internals(ast.parse(code), own=set()))
 
 
-def test_each_listed_internal_is_used():
-    text = inspect.getsource(patches) + inspect.getsource(taping)
-    assert [name for name in support.NAMES if re.split("[:.]", name)[-1] not in text] == []
+def test_no_internal_is_imported():
+    """Names go through `lookup`, so that all modules load without them."""
+    paths = list((ROOT / "lemopt" / "core" / "internals").glob("*.py"))
+    nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text()))]
+    imports = [node for node in nodes if isinstance(node, ast.Import | ast.ImportFrom)]
+    assert len(imports) > 20
+    assert [use for node in imports for use in uses_of_internals(node, set())] == []
 
 
 def test_other_errors_are_not_blamed_on_the_installation(tmp_path):
     with pytest.raises(AttributeError):
-        internals.facet_tags(None)
+        internals.plex_sides(None)
     with pytest.raises(ModuleNotFoundError):
         import_with_firedrake("lemopt.absent")
     with pytest.raises(FileNotFoundError), naming_kernel_faults():

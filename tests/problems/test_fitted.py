@@ -140,6 +140,31 @@ def test_the_wrong_measure_on_an_interface_is_refused():
         TapedProblem(length, fitted=True).value(disc(8))
 
 
+def test_the_wrong_measure_is_refused_before_a_solve_on_a_submesh():
+    def robin(phases):
+        mesh = fd.Submesh(phases.mesh, subdomain_id=2)
+        space = fd.FunctionSpace(mesh, "CG", 1)
+        u, v = fd.Function(space), fd.TestFunction(space)
+        loss = fd.avg(u * v) * fd.dS((phases.interface_tag(0, 1), 1))
+        fd.solve((fd.inner(fd.grad(u), fd.grad(v)) - v) * fd.dx + loss == 0, u)
+
+    with pytest.raises(lemopt.InputError, match=r"lies around this mesh.* with ds\("):
+        TapedProblem(robin, fitted=True).value(disc(8))
+
+
+def test_an_absent_interface_is_empty_on_a_submesh_too():
+    # Firedrake gives a Submesh's new boundary the tag after the largest that it knows.
+    def lengths(phases):
+        mesh = fd.Submesh(phases.mesh, subdomain_id=2)
+        present, absent = (fd.ds(phases.interface_tag(0, k), domain=mesh) for k in (1, 2))
+        return fd.assemble(1 * present) + fd.assemble(1 * absent)
+
+    mesh = unit_mesh(2, 8)
+    phases = Envelope.from_shapes(mesh, [ball(mesh, (0.5, 0.48), 0.3), None])
+    found = TapedProblem(lengths, fitted=True).value(phases)
+    assert found == pytest.approx(phases.interface_measure(0, 1), rel=1e-3)
+
+
 def test_a_problem_of_ones_own_sees_the_same_shapes_on_the_fitted_mesh_or_may_fail(tmp_path):
     class Length(lemopt.Problem):
         def value(self, phases):

@@ -1,11 +1,14 @@
 """What lemopt uses of Firedrake, PyOP2 and pyadjoint beyond their public interfaces.
 
-Any release may change these. To use another one, wrap it in a function under `@internal()`, which
-names the Firedrake to use if it is missing. If it is replaced or set, its absence could go
-unnoticed, so list it in `support.NAMES` instead.
+Any release may change these, so nothing here imports an internal as it loads.
 
-`taping` and `patches` import internals as they load. They are left out here, so that
-`require_supported` can run before them.
+- Get a name through `lookup`, when it is needed, and read an object's attributes under
+  `@internal()`. If one is missing, a SetupError then refuses the feature in use, and no other.
+- What is there for speed alone asks `has`, and otherwise takes the public way. It stays only if it
+  saves a tenth of some typical run.
+- A patch that a result depends on is never just left out: whatever needs it is refused.
+- A patch that mends a fault has a test in `tests/core/test_upstream_faults.py`, which fails once
+  the fault is gone.
 """
 
 # ruff: noqa: F401
@@ -17,23 +20,17 @@ from lemopt.core.internals.compiling import (
     vector_assembly,
 )
 from lemopt.core.internals.meshes import (
-    allow_cell_tags,
     allow_facet_tags,
     attach,
     attached,
-    boundary_of,
-    facet_neighbours,
-    facet_tags,
-    mark_as_owned,
-    node_numbers,
+    explaining_invalid_tags,
+    labelled,
     parent_of,
     parent_vertices,
     plex_boundary,
     plex_cells,
-    plex_on_first_rank,
     plex_sides,
     plex_vertices,
     points_before_halo,
-    tagged_cells,
 )
 from lemopt.core.internals.support import internal, require_supported

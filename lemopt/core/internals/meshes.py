@@ -3,15 +3,17 @@
 A "point" is PETSc's name for a cell, facet, edge or vertex of a plex.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
-from lemopt.core.internals.support import internal
+from lemopt.core.internals.support import has, internal, lacking, lookup
+
+FACET_SETS = "firedrake.mesh:_Facets"
 
 
 def attach(mesh: fd.MeshGeometry, name: str, value: Any) -> None:
@@ -25,26 +27,10 @@ def attached(mesh: fd.MeshGeometry, name: str) -> Any:
 
 
 @internal()
-def plex_on_first_rank(points: np.ndarray, cells: np.ndarray, comm: MPI.Comm) -> PETSc.DMPlex:
-    """A plex in which rank 0 has all the cells."""
-    from firedrake.mesh import plex_from_cell_list
-
-    return plex_from_cell_list(points.shape[1], cells, points, comm)
-
-
-def mark_as_owned(plex: PETSc.DMPlex) -> None:
-    """Give a serial plex PyOP2's labels of ownership, which Firedrake would set point by point."""
-    for name in ("pyop2_core", "pyop2_owned", "pyop2_ghost"):
-        plex.createLabel(name)
-    everything = PETSc.IS().createStride(plex.getChart()[1], 0, 1, PETSc.COMM_SELF)
-    plex.getLabel("pyop2_core").setStratumIS(1, everything)
-
-
-@internal()
 def plex_vertices(mesh: fd.MeshGeometry) -> np.ndarray:
     """The plex's point for each row of the coordinates, halo included."""
     nodes = mesh.coordinates.cell_node_map().values_with_halo
-    points = np.empty(mesh.coordinates.node_set.total_size, dtype=int)
+    points = np.empty(len(mesh.coordinates.dat.data_ro_with_halos), dtype=int)
     points[nodes] = mesh.cell_closure[:, : nodes.shape[1]]
     return points
 
@@ -52,19 +38,28 @@ def plex_vertices(mesh: fd.MeshGeometry) -> np.ndarray:
 @internal()
 def plex_cells(mesh: fd.MeshGeometry) -> np.ndarray:
     """The plex's point for each owned cell."""
-    return mesh.cell_closure[: mesh.cell_set.size, -1]
+    return mesh.cell_closure[: len(mesh.coordinates.cell_node_map().values), -1]
 
 
 @internal()
 def plex_sides(mesh: fd.MeshGeometry) -> np.ndarray:
-    """The plex's point for the facet opposite each corner of each owned cell."""
-    return mesh.cell_closure[: mesh.cell_set.size, -2 - mesh.topological_dimension : -1]
+    """The plex's point for the facet opposite each corner of each cell, halo included."""
+    return mesh.cell_closure[:, -2 - mesh.topological_dimension : -1]
 
 
-@internal()
 def plex_boundary(mesh: fd.MeshGeometry) -> np.ndarray:
-    """The plex's point for each owned facet of the boundary."""
-    return mesh.exterior_facets.facets[: mesh.exterior_facets.set.size]
+    """The plex's points on the boundary, halo included: facets, and their edges and vertices."""
+    if not mesh.topology_dm.hasLabel("exterior_facets"):
+        raise lacking("the plex's label exterior_facets is missing")
+    return labelled(mesh, "exterior_facets", 1)
+
+
+def labelled(mesh: fd.MeshGeometry, label: str, value: int) -> np.ndarray:
+    """The plex's points that have this value in a label."""
+    plex = mesh.topology_dm
+    if not plex.getStratumSize(label, value):
+        return np.zeros(0, dtype=int)
+    return plex.getStratumIS(label, value).indices
 
 
 @internal()
@@ -93,75 +88,19 @@ def parent_vertices(submesh: fd.MeshGeometry) -> np.ndarray:
 
 
 @internal()
-def node_numbers(space: fd.FunctionSpace) -> tuple[np.ndarray, int]:
-    """The global number of each node of a space, halo included, and how many are owned."""
-    return np.array(space.dof_dset.lgmap.block_indices), space.node_set.size
-
-
-@internal()
-def facet_neighbours(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
-    """The two cells of each inner facet, or −1 beyond the halo, and their corners opposite it."""
-    facets = mesh.interior_facets
-    opposite = facets.local_facet_dat.data_ro_with_halos
-    return facets.facet_cell.reshape(-1, 2), opposite.reshape(-1, 2).astype(np.intp)
-
-
-class BoundaryFacets(NamedTuple):
-    """Facets of the boundary, halo included, and the cell that each belongs to."""
-
-    nodes: np.ndarray  # the cell's nodes in some space
-    opposite: np.ndarray  # the cell's corner that is opposite the facet
-    owned: np.ndarray  # whether this rank owns the facet
-
-
-@internal()
-def boundary_of(space: fd.FunctionSpace, tag: int | None) -> BoundaryFacets:
-    """The facets of the boundary that have a tag, or all of them."""
-    facets = space.mesh().exterior_facets
-    rows = np.arange(facets.set.total_size) if tag is None else facets.subset(tag).indices
-    return BoundaryFacets(
-        space.exterior_facet_node_map().values_with_halo[rows],
-        facets.local_facet_dat.data_ro_with_halos.reshape(-1)[rows],
-        rows < facets.set.size,
-    )
-
-
-# Tags
-
-
-@internal()
-def facet_tags(mesh: fd.MeshGeometry) -> list[int]:
-    """The tags of facets, inner ones too, that Firedrake accepts on this mesh."""
-    return [int(tag) for tag in mesh.exterior_facets.unique_markers]
-
-
-@internal()
-def tagged_cells(mesh: fd.MeshGeometry, tag: int) -> np.ndarray:
-    """The owned cells that have a tag."""
-    cells = mesh.cell_subset(tag).indices
-    return cells[cells < mesh.cell_set.size]
-
-
-@internal()
 def allow_facet_tags(mesh: fd.MeshGeometry, tags: Sequence[int]) -> None:
-    """Have Firedrake take these tags for empty sets if no facet has them."""
-    for facets in (mesh.exterior_facets, mesh.interior_facets):
-        facets.unique_markers = np.union1d(facets.unique_markers, tags).astype(PETSc.IntType)
+    """Add to the tags that Firedrake read from the plex as it made the mesh, if it lists them."""
+    if has(FACET_SETS):
+        for facets in (mesh.exterior_facets, mesh.interior_facets):
+            facets.unique_markers = np.union1d(facets.unique_markers, tags).astype(PETSc.IntType)
 
 
-@internal()
-def allow_cell_tags(mesh: fd.MeshGeometry, absent: Sequence[int]) -> None:
-    """Have Firedrake take these tags, which no cell has, for empty sets."""
-    cell_subset, cell_set = mesh.topology.cell_subset, mesh.cell_set
-    no_cells = fd.op2.Subset(cell_set, np.zeros(0, dtype=PETSc.IntType))
-
-    def lenient(tag: Any, named: tuple[int, ...] | None = None) -> Any:
-        """The tag "otherwise" stands for the cells outside those that a form has `named`."""
-        if tag in absent:
-            return no_cells
-        present = tuple(other for other in named or () if other not in absent)
-        if tag == "otherwise" and named and not present:
-            return fd.op2.Subset(cell_set, np.arange(cell_set.total_size, dtype=PETSc.IntType))
-        return cell_subset(tag, present or None)
-
-    mesh.topology.cell_subset = lenient
+@contextmanager
+def explaining_invalid_tags() -> Iterator[None]:
+    """If `allow_facet_tags` could do nothing, give that as the cause of an invalid tag."""
+    try:
+        yield
+    except LookupError as error:
+        if "valid marker" in str(error):
+            lookup(FACET_SETS)
+        raise

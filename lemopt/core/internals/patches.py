@@ -3,52 +3,60 @@
 import logging
 import operator
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from importlib import import_module
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.adjoint_utils.blocks import AssembleBlock, SupermeshProjectBlock
-from firedrake.cython import dmcommon
-from firedrake.mesh import _Facets
-from firedrake.projection import BasicProjector, ProjectorBase
 from petsc4py import PETSc
-from pyadjoint import AdjFloat, annotate_tape, get_working_tape, stop_annotating
+from pyadjoint import Block, annotate_tape, get_working_tape, stop_annotating
 
 from lemopt.core.cones import Cones
 from lemopt.core.internals.meshes import parent_of
+from lemopt.core.internals.support import has, lookup
+from lemopt.core.internals.taping import is_a
 from lemopt.errors import SolveError
 
-COMPARISONS = ("__lt__", "__le__", "__gt__", "__ge__")
-UPDATES = (
-    (fd.Function, "__iadd__", operator.add),
-    (fd.Function, "__isub__", operator.sub),
-    (fd.Function, "__imul__", operator.mul),
-    (fd.Function, "__itruediv__", operator.truediv),
-    (fd.Cofunction, "__iadd__", operator.add),
-    (fd.Cofunction, "__isub__", operator.sub),
-    (fd.Cofunction, "__imul__", lambda cofunction, factor: factor * cofunction),
+SOLVE_BLOCKS = (
+    "firedrake.adjoint_utils.solving:SolveVarFormBlock",
+    "firedrake.adjoint_utils.solving:SolveLinearSystemBlock",
 )
+PROJECTION_SWITCHES = (
+    "firedrake.adjoint_utils.projection:annotate_tape",
+    "firedrake.adjoint_utils.projection:stop_annotating",
+)
+COMPARISONS = ("__lt__", "__le__", "__gt__", "__ge__")
+UPDATES: dict[str, Callable] = {
+    "firedrake:Function.__iadd__": operator.add,
+    "firedrake:Function.__isub__": operator.sub,
+    "firedrake:Function.__imul__": operator.mul,
+    "firedrake:Function.__itruediv__": operator.truediv,
+    "firedrake:Cofunction.__iadd__": operator.add,
+    "firedrake:Cofunction.__isub__": operator.sub,
+    "firedrake:Cofunction.__imul__": lambda cofunction, factor: factor * cofunction,
+}
 
 
-@contextmanager
-def recording_solves_with(block: type) -> Iterator[None]:
-    """Have `fd.solve` record this block in place of Firedrake's."""
-    owner = import_module("firedrake.adjoint_utils.solving")
-    with (
-        _substituted(owner, "SolveVarFormBlock", block),
-        _substituted(owner, "SolveLinearSystemBlock", block),
-    ):
-        yield
+def recording_solves_with(block: type) -> AbstractContextManager:
+    """Have `fd.solve` record this block. If it cannot, `require_own_block` refuses Firedrake's."""
+    return _substituted(dict.fromkeys(SOLVE_BLOCKS, block)) if has(*SOLVE_BLOCKS) else nullcontext()
+
+
+def require_own_block(block: Block) -> None:
+    """Refuse Firedrake's block for a solve or a projection, if a missing name has let it in."""
+    names = (*SOLVE_BLOCKS, *PROJECTION_SWITCHES)
+    if not has(*names) and is_a(block, "GenericSolveBlock"):
+        for name in names:
+            lookup(name)
 
 
 def recording_projections_with(block: Any) -> AbstractContextManager:
     """Have each projection within a mesh record `block(projector, keywords)`.
 
     Firedrake tapes `project` without its options, and a Projector not at all. So `project` is made
-    to leave the taping to the Projector that it builds, which knows them.
+    to leave the taping to the Projector that it builds, which knows them. If it cannot be,
+    `require_own_block` refuses what it records.
     """
     calls: list[dict | None] = [{}]  # the tape's keywords; None for a call that is not to be taped
 
@@ -64,14 +72,15 @@ def recording_projections_with(block: Any) -> AbstractContextManager:
         finally:
             calls.pop()
 
-    def project(original: Callable, projector: ProjectorBase) -> fd.Function:
+    def project(original: Callable, projector: Any) -> fd.Function:
         if not annotate_tape():
             return original(projector)
         source, target = projector.source, projector.target
-        if isinstance(projector, BasicProjector):
+        if isinstance(projector, lookup("firedrake.projection:BasicProjector")):
             made = block(projector, calls[-1])
         else:
-            made = SupermeshProjectBlock(source, target.function_space(), target)
+            between_meshes = lookup("firedrake.adjoint_utils.blocks:SupermeshProjectBlock")
+            made = between_meshes(source, target.function_space(), target)
         get_working_tape().add_block(made)
         with stop_annotating():
             original(projector)
@@ -81,23 +90,23 @@ def recording_projections_with(block: Any) -> AbstractContextManager:
     def project_onto(_: Callable, target: fd.Function, b: Any, *rest: Any, **options: Any) -> Any:
         return fd.project(b, target, *rest, **options)
 
-    wrapper = import_module("firedrake.adjoint_utils.projection")
-    return _routed(
-        (wrapper, "annotate_tape", begin),
-        (wrapper, "stop_annotating", meanwhile),
-        (fd.Function, "project", project_onto),
-        (ProjectorBase, "project", project),
-    )
+    changes: dict[str, Callable] = {
+        "firedrake:Function.project": project_onto,
+        "firedrake.projection:ProjectorBase.project": project,
+    }
+    if has(*PROJECTION_SWITCHES):
+        changes |= zip(PROJECTION_SWITCHES, (begin, meanwhile))
+    return _routed(changes)
 
 
 def solving_through(solve: Callable) -> AbstractContextManager:
     """Have every solver call `solve(original, solver, **keywords)` in place of its own method."""
-    return _routed((fd.NonlinearVariationalSolver, "solve", solve))
+    return _routed({"firedrake:NonlinearVariationalSolver.solve": solve})
 
 
 def solving_equations_through(solve: Callable) -> AbstractContextManager:
     """Have `fd.solve(equation, ...)` call `solve(original, equation, ...)` after taping it."""
-    return _routed((import_module("firedrake.solving"), "_solve_varproblem", solve))
+    return _for_speed({"firedrake.solving:_solve_varproblem": solve})
 
 
 def watching_comparisons(tell: Callable[[bool], None]) -> AbstractContextManager:
@@ -109,7 +118,7 @@ def watching_comparisons(tell: Callable[[bool], None]) -> AbstractContextManager
             tell(outcome)
         return outcome
 
-    return _routed(*((AdjFloat, name, compare) for name in COMPARISONS))
+    return _routed({f"pyadjoint:AdjFloat.{name}": compare for name in COMPARISONS})
 
 
 def watching_constants(tell: Callable[[fd.Constant], None]) -> AbstractContextManager:
@@ -128,9 +137,11 @@ def watching_constants(tell: Callable[[fd.Constant], None]) -> AbstractContextMa
         return original(constant, value, **options | {"annotate": False})
 
     return _routed(
-        (fd.Constant, "evaluate", read),
-        (fd.Constant, "values", read),
-        (fd.Constant, "assign", assign),
+        {
+            "firedrake:Constant.evaluate": read,
+            "firedrake:Constant.values": read,
+            "firedrake:Constant.assign": assign,
+        }
     )
 
 
@@ -145,16 +156,16 @@ def updating_by_assignment() -> AbstractContextManager:
 
         return update
 
-    return _routed(*((owner, name, updating(combine)) for owner, name, combine in UPDATES))
+    return _routed({name: updating(combine) for name, combine in UPDATES.items()})
 
 
 def recording_assemblies_as(rewrite: Callable[[Any], Any]) -> AbstractContextManager:
     """Have `fd.assemble` put `rewrite(form)` on the tape. What the call returns is unchanged."""
 
-    def make(form: Any, **options: Any) -> AssembleBlock:
-        return AssembleBlock(rewrite(form), **options)
+    def make(original: Callable, form: Any, **options: Any) -> Block:
+        return original(rewrite(form), **options)
 
-    return _substituted(import_module("firedrake.adjoint_utils.assembly"), "AssembleBlock", make)
+    return _routed({"firedrake.adjoint_utils.assembly:AssembleBlock": make})
 
 
 def numbering_by_arrays() -> AbstractContextManager:
@@ -200,12 +211,14 @@ def numbering_by_arrays() -> AbstractContextManager:
         inner = np.flatnonzero(members).astype(PETSc.IntType)
         label.setStratumIS(1, PETSc.IS().createGeneral(inner, PETSc.COMM_SELF))
 
-    return _routed(
-        (dmcommon, "validate_mesh", lambda original, plex: None),
-        (dmcommon, "complete_facet_labels", complete),
-        (dmcommon, "get_entity_classes", count),
-        (dmcommon, "plex_renumbering", renumber),
-        (dmcommon, "closure_ordering", order),
+    return _for_speed(
+        {
+            "firedrake.cython.dmcommon:validate_mesh": lambda original, plex: None,
+            "firedrake.cython.dmcommon:complete_facet_labels": complete,
+            "firedrake.cython.dmcommon:get_entity_classes": count,
+            "firedrake.cython.dmcommon:plex_renumbering": renumber,
+            "firedrake.cython.dmcommon:closure_ordering": order,
+        }
     )
 
 
@@ -218,35 +231,18 @@ def watching_submeshes(made: Callable[[fd.MeshGeometry], None]) -> AbstractConte
             made(mesh)
         return mesh
 
-    return _routed((import_module("firedrake.mesh"), "Mesh", make))
+    return _routed({"firedrake.mesh:Mesh": make})
 
 
-def refusing_empty_submeshes(message: str) -> AbstractContextManager:
+@contextmanager
+def refusing_empty_submeshes(message: str) -> Iterator[None]:
     """Raise a SolveError for a Submesh with no cells, in place of Firedrake's obscure one."""
-
-    def create(original: Callable, *arguments: Any, **options: Any) -> Any:
-        try:
-            return original(*arguments, **options)
-        except RuntimeError as failure:
-            if "subplex dim" not in str(failure):
-                raise
-            raise SolveError(message) from None
-
-    return _routed((dmcommon, "submesh_create", create))
-
-
-def watching_facet_tags(tell: Callable[[Any, Any, bool, int], None]) -> AbstractContextManager:
-    """Call `tell(topology, tag, exterior, count)` for each tag that an integral over facets has.
-
-    `count` is the number of this rank's facets of the integral's kind that have the tag.
-    """
-
-    def subset(original: Callable, facets: _Facets, tag: Any) -> Any:
-        found = original(facets, tag)
-        tell(facets.mesh, tag, facets.kind == "exterior", found.size)
-        return found
-
-    return _routed((_Facets, "subset", subset))
+    try:
+        yield
+    except RuntimeError as failure:
+        if "subplex dim" not in str(failure):
+            raise
+        raise SolveError(message) from None
 
 
 @contextmanager
@@ -264,23 +260,26 @@ def hiding_empty_subdomains(digits: int) -> Iterator[None]:
         logger.removeFilter(is_shown)
 
 
+def _for_speed(changes: Mapping[str, Callable]) -> AbstractContextManager:
+    """Make all of these changes, or none if a name is missing."""
+    return _routed(changes) if has(*changes) else nullcontext()
+
+
+def _routed(changes: Mapping[str, Callable]) -> AbstractContextManager:
+    """Route each named function through another, which is given the original first."""
+    return _substituted({name: _method(change, lookup(name)) for name, change in changes.items()})
+
+
 @contextmanager
-def _routed(*changes: tuple[Any, str, Callable]) -> Iterator[None]:
-    """Route the named function of each owner through another, which is given the original first."""
+def _substituted(values: Mapping[str, Any]) -> Iterator[None]:
     with ExitStack() as stack:
-        for owner, name, change in changes:
-            stack.enter_context(_substituted(owner, name, _method(change, getattr(owner, name))))
+        for name, value in values.items():
+            module, _, path = name.partition(":")
+            within, _, attribute = path.rpartition(".")
+            owner = lookup(f"{module}:{within}")
+            stack.callback(setattr, owner, attribute, lookup(name))
+            setattr(owner, attribute, value)
         yield
-
-
-@contextmanager
-def _substituted(owner: Any, name: str, value: Any) -> Iterator[None]:
-    original = getattr(owner, name)
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, original)
 
 
 def _method(change: Callable, original: Callable) -> Callable:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from pkgutil import resolve_name
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -14,46 +15,41 @@ from lemopt.errors import TESTED_FIREDRAKE, SetupError, dotted, firedrake_versio
 
 PACKAGES = ("firedrake", "pyop2", "pyadjoint", "loopy", "ufl")
 
-# What lemopt replaces or sets, as "module:name".
-NAMES = (
-    "firedrake.adjoint_utils.assembly:AssembleBlock",
-    "firedrake.adjoint_utils.projection:annotate_tape",
-    "firedrake.adjoint_utils.projection:stop_annotating",
-    "firedrake.adjoint_utils.solving:SolveLinearSystemBlock",
-    "firedrake.adjoint_utils.solving:SolveVarFormBlock",
-    "firedrake.cython.dmcommon:closure_ordering",
-    "firedrake.cython.dmcommon:complete_facet_labels",
-    "firedrake.cython.dmcommon:get_entity_classes",
-    "firedrake.cython.dmcommon:plex_renumbering",
-    "firedrake.cython.dmcommon:submesh_create",
-    "firedrake.cython.dmcommon:validate_mesh",
-    "firedrake.mesh:Mesh",
-    "firedrake.mesh:_Facets.subset",
-    "firedrake.projection:ProjectorBase.project",
-    "firedrake.solving:_solve_varproblem",
-    "pyadjoint.block_variable:BlockVariable.checkpoint",
-)
-
 
 @cache
 def require_supported() -> None:
-    """Refuse a Firedrake that lemopt cannot work with, and warn once of an untested one."""
+    """Refuse a PETSc that lemopt cannot work with, and warn once of an untested Firedrake."""
     if np.issubdtype(PETSc.ScalarType, np.complexfloating):
         _refuse_scalars("complex numbers")
     if np.dtype(PETSc.ScalarType) != np.float64:
         _refuse_scalars(f"numbers of the type {np.dtype(PETSc.ScalarType)}")
-    for name in NAMES:
-        try:
-            resolve_name(name)
-        except (ImportError, AttributeError) as error:
-            raise _lacking(f"{name.replace(':', '.')} is missing") from error
     version = firedrake_version()
-    if release(version) > TESTED_FIREDRAKE and fd.COMM_WORLD.rank == 0:
-        warn(
-            f"Firedrake {version} is newer than {dotted(TESTED_FIREDRAKE)}, which lemopt was "
-            "tested with and whose internals it uses. Check a derivative before you trust a "
-            "result, with `lemopt check` or lemopt.check_derivative."
-        )
+    if release(version) in ((), TESTED_FIREDRAKE) or fd.COMM_WORLD.rank:
+        return
+    age = "newer" if release(version) > TESTED_FIREDRAKE else "older"
+    warn(
+        f"Firedrake {version} is {age} than {dotted(TESTED_FIREDRAKE)}, which lemopt was "
+        "tested with and whose internals it uses. Check a derivative before you trust a "
+        "result, with `lemopt check` or lemopt.check_derivative."
+    )
+
+
+def lookup(name: str) -> Any:
+    """What "module:name" stands for. If it is missing, the error says which version to use."""
+    try:
+        return resolve_name(name)
+    except (ImportError, AttributeError) as error:
+        raise lacking(f"{name.replace(':', '.')} is missing") from error
+
+
+def has(*names: str) -> bool:
+    """Tell whether `lookup` finds all of these."""
+    try:
+        for name in names:
+            resolve_name(name)
+    except (ImportError, AttributeError):
+        return False
+    return True
 
 
 @contextmanager
@@ -64,7 +60,7 @@ def internal() -> Iterator[None]:
     except (ImportError, AttributeError) as error:
         if _module_at_fault(error).partition(".")[0] not in PACKAGES:
             raise
-        raise _lacking(str(error)) from error
+        raise lacking(str(error)) from error
 
 
 def _module_at_fault(error: ImportError | AttributeError) -> str:
@@ -75,7 +71,7 @@ def _module_at_fault(error: ImportError | AttributeError) -> str:
     return getattr(error.obj, "__module__", "")
 
 
-def _lacking(what: str) -> SetupError:
+def lacking(what: str) -> SetupError:
     return SetupError(
         f"lemopt relies on an internal that this Firedrake ({firedrake_version() or 'unnumbered'}) "
         f"does not have: {what}. Use Firedrake {dotted(TESTED_FIREDRAKE)}. Outside any Firedrake "

@@ -2,25 +2,22 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import pyadjoint
 import ufl
-from firedrake.adjoint_utils.blocks import (
-    AssembleBlock,
-    FunctionAssignBlock,
-    FunctionMergeBlock,
-    MeshInputBlock,
-    MeshOutputBlock,
-)
-from firedrake.adjoint_utils.blocks.function import CofunctionAssignBlock
-from firedrake.projection import BasicProjector
-from pyadjoint.block_variable import BlockVariable as Variable  # one value of a taped object
 
-from lemopt.core.internals.support import internal
+from lemopt.core.internals.support import internal, lookup
+
+Variable: TypeAlias = Any  # pyadjoint's BlockVariable: one value of a taped object
 
 SETTING = ("_function_arg", "_function_arg_update", "_original_arg")  # of a DirichletBC
+
+
+def is_a(block: pyadjoint.Block, kind: str, module: str = "blocks") -> bool:
+    """Tell whether it is one of Firedrake's blocks. A missing class is an error, not a no."""
+    return isinstance(block, lookup(f"firedrake.adjoint_utils.{module}:{kind}"))
 
 
 @internal()
@@ -59,6 +56,7 @@ def is_marked(variable: Variable) -> bool:
 
 def set_output(block: pyadjoint.Block, value: Any) -> None:
     """Keep a value as that of the block's only output, as a replay of the block would."""
+    lookup("pyadjoint.block_variable:BlockVariable.checkpoint")  # setting it could not fail
     block.get_outputs()[0].checkpoint = value
 
 
@@ -69,20 +67,20 @@ def replace_dependencies(block: pyadjoint.Block, change: Callable[[Variable], Va
 
 def unlisted_outputs(block: pyadjoint.Block) -> list[Variable]:
     """The outputs that a block has among its dependencies when it is put on the tape."""
-    if isinstance(block, FunctionMergeBlock | MeshOutputBlock):
+    if is_a(block, "FunctionMergeBlock") or is_a(block, "MeshOutputBlock"):
         return [block.get_dependencies()[0]]
     return []
 
 
 def drop_shared_checkpoint(block: pyadjoint.Block) -> None:
     """An assigned Cofunction shares the saved value of its source, which may be another tape's."""
-    if isinstance(block, CofunctionAssignBlock):
-        block.get_outputs()[0].checkpoint = None
+    if is_a(block, "CofunctionAssignBlock", module="blocks.function"):
+        set_output(block, None)
 
 
 def copy_aliased_points(block: pyadjoint.Block) -> None:
     """A replay saves `mesh.coordinates` itself, whose derivative Firedrake takes for the mesh's."""
-    if isinstance(block, MeshInputBlock):
+    if is_a(block, "MeshInputBlock"):
         set_output(block, block.get_outputs()[0].saved_output.copy(deepcopy=True))
 
 
@@ -94,17 +92,17 @@ def held_by(block: pyadjoint.Block) -> list:
 @internal()
 def assembled_form(block: pyadjoint.Block) -> ufl.BaseForm | None:
     """The form, if the block is one of `fd.assemble`."""
-    return block.form if isinstance(block, AssembleBlock) else None
+    return block.form if is_a(block, "AssembleBlock") else None
 
 
-def set_assembled_form(block: AssembleBlock, form: ufl.Form) -> None:
+def set_assembled_form(block: pyadjoint.Block, form: ufl.Form) -> None:
     block.form = form
 
 
 @internal()
 def assigned_object(block: pyadjoint.Block) -> Any:
     """The `a` of `Function.assign(a)`, if the block is that and `a` is no expression."""
-    if isinstance(block, FunctionAssignBlock) and block.expr is None:
+    if is_a(block, "FunctionAssignBlock") and block.expr is None:
         return block.get_dependencies()[0].output
     return None
 
@@ -128,10 +126,11 @@ def system_of(solver: fd.LinearSolver) -> tuple[Any, Any, fd.Function, fd.Cofunc
 
 
 @internal()
-def projection_forms(projector: BasicProjector) -> tuple[ufl.Form, ufl.Form]:
+def projection_forms(projector: Any) -> tuple[ufl.Form, ufl.Form]:
     """The mass and the load. For a trace space they are integrals over the facets."""
     trial = fd.TrialFunction(projector.target.function_space())
-    return BasicProjector(trial, projector.target).rhs_form, projector.rhs_form
+    of_trial = lookup("firedrake.projection:BasicProjector")(trial, projector.target)
+    return of_trial.rhs_form, projector.rhs_form
 
 
 @internal()
