@@ -6,7 +6,7 @@ from lemopt.derivatives.verification import check_derivative as check_derivative
 from lemopt.envelope import Envelope as Envelope
 from lemopt.errors import InputError as InputError
 from lemopt.errors import SolveError as SolveError
-from lemopt.formats.gmsh import read_mesh as read_mesh
+from lemopt.formats.mesh_files import read_mesh as read_mesh
 from lemopt.linear.metric import Metric as Metric
 from lemopt.optimize.base import Optimizer as Optimizer
 from lemopt.optimize.constraints import Constraint as Constraint

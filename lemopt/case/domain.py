@@ -7,15 +7,16 @@ import numpy as np
 
 from lemopt.case.consistency import require_cell_count, require_dimension, require_room
 from lemopt.case.kind import Case
-from lemopt.case.values import KeyedError, at
+from lemopt.case.values import CellGroup, KeyedError, at
 from lemopt.core.boxes import box_mesh
 from lemopt.core.meshes import disc_mesh, refined
 from lemopt.core.parallel import on_every_rank
 from lemopt.core.simplices import Simplices
+from lemopt.core.tags import cell_level
 from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import InputError
 from lemopt.formats.arrays import read_image
-from lemopt.formats.gmsh import read_mesh
+from lemopt.formats.mesh_files import read_mesh
 from lemopt.optimize.constraints import TOLERANCE, Constraint
 from lemopt.problems.measures import Volume
 from lemopt.problems.thickness import require_resolved
@@ -57,7 +58,10 @@ def coarse_factors(mesh: fd.MeshGeometry) -> list[float]:
 
 
 def fields(value: Any, mesh: fd.MeshGeometry) -> Any:
-    """Build the formulas in nested lists and tables."""
+    """Build the formulas and the groups of cells in nested lists and tables."""
+    if isinstance(value, CellGroup):
+        grid = Simplices.of(mesh)
+        return grid.function(cell_level(grid, value["group"]))
     if isinstance(value, dict):
         return {key: fields(item, mesh) for key, item in value.items()}
     if isinstance(value, list):

@@ -28,7 +28,8 @@ def petsc_option(value: Any) -> Any:
 def case_schema(kind: Kind, folder: Path) -> Check:
     phase = {
         "name": (v.label, None),
-        **dict.fromkeys(["start", "truth", "frozen"], (v.shape, None)),
+        **dict.fromkeys(["start", "truth"], (v.shape, None)),
+        "frozen": (v.each(v.region, single=True), None),
         **dict.fromkeys(["volume", "min_volume", "max_volume"], (volume, None)),
         "min_thickness": (v.positive, None),
     }

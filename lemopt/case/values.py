@@ -29,6 +29,10 @@ class PerBoundary(dict):
     """Likewise for a table whose keys are boundary tags."""
 
 
+class CellGroup(dict):
+    """A table whose `group` has cell tags, which stands for a shape."""
+
+
 class KeyedError(InputError):
     """An error in the value at a path of keys."""
 
@@ -166,6 +170,12 @@ def mapping(check: Check) -> Check:
 
 shape = each(formula, single=True)
 tags = each(tag, single=True)
+
+
+def region(value: Any) -> Expression | CellGroup:
+    if isinstance(value, dict):
+        return CellGroup(table({"group": (tags, REQUIRED)})(value))
+    return formula(value)
 
 
 def boundaries(value: Any) -> Boundaries:

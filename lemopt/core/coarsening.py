@@ -58,7 +58,7 @@ def _coarse_arrays(fine: MeshArrays) -> MeshArrays | None:
     whole = len(np.unique(cells)) == len(points) and not inner[outer].any()
     if not (faithful and whole and all(map(len, tagged.values()))):
         return None
-    return MeshArrays(points, cells, tagged, {}, fine.boundary_names)
+    return MeshArrays(points, cells, tagged, {}, fine.boundary_names, {}, fine.node_sets)
 
 
 def _facet_tags(fine: MeshArrays, facets: np.ndarray) -> dict[int, np.ndarray]:

@@ -10,10 +10,11 @@ from petsc4py import PETSc
 from scipy.spatial import Delaunay
 
 from lemopt.core.grouping import equal_rows
+from lemopt.core.node_sets import NodeSet
 from lemopt.core.parallel import joined, on_every_rank
 from lemopt.core.pieced import mark
 from lemopt.core.simplices import Simplices
-from lemopt.core.tags import all_boundary_tags, boundary_facets, name_tags, tag_names
+from lemopt.core.tags import all_boundary_tags, boundary_facets, name_tags, node_sets, tag_names
 from lemopt.sides import SIDES
 
 RING_GROWTH = 1.3  # of cells from ring to ring; more saves vertices, but makes obtuse triangles
@@ -29,6 +30,7 @@ class MeshArrays:
     regions: dict[int, np.ndarray] = field(default_factory=dict)
     boundary_names: dict[str, int] = field(default_factory=dict)
     region_names: dict[str, int] = field(default_factory=dict)
+    node_sets: dict[str, NodeSet] = field(default_factory=dict)
 
     @staticmethod
     def of(grid: Simplices) -> "MeshArrays":
@@ -39,7 +41,8 @@ class MeshArrays:
         }
         points = joined(grid.comm, grid.points[: grid.owned])
         cells = joined(grid.comm, grid.numbers[grid.cells])
-        return MeshArrays(points, cells, facets, {}, tag_names(grid.mesh, "boundary"))
+        names = tag_names(grid.mesh, "boundary")
+        return MeshArrays(points, cells, facets, {}, names, {}, node_sets(grid.mesh))
 
     def build(self, comm: MPI.Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
         """Make the distributed Firedrake mesh from rank 0's arrays."""
@@ -53,7 +56,7 @@ class MeshArrays:
         facets, regions = ({}, {}) if comm.rank else (self.facets, self.regions)
         on_every_rank(comm, lambda: mark(plex, facets, regions))
         mesh = fd.Mesh(plex, comm=comm)
-        name_tags(mesh, self.boundary_names, self.region_names)
+        name_tags(mesh, self.boundary_names, self.region_names, self.node_sets)
         return mesh
 
 
@@ -103,5 +106,5 @@ def refined(mesh: fd.MeshGeometry, times: int = 1) -> fd.MeshGeometry:
     if times == 0:
         return mesh
     fine = fd.MeshHierarchy(mesh, times)[-1]
-    name_tags(fine, tag_names(mesh, "boundary"), tag_names(mesh, "cell"))
+    name_tags(fine, tag_names(mesh, "boundary"), tag_names(mesh, "cell"), node_sets(mesh))
     return fine

@@ -1,22 +1,34 @@
-"""Boundary and cell tags, by number or by name."""
+"""Boundary tags, cell tags and node sets, by number or by name."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import firedrake as fd
 import numpy as np
 
 from lemopt.core import internals
 from lemopt.core.aliases import Tag, Tags
-from lemopt.core.parallel import anywhere
+from lemopt.core.neighbours import Neighbours
+from lemopt.core.node_sets import NodeSet
+from lemopt.core.parallel import anywhere, joined
 from lemopt.core.simplices import Simplices
 from lemopt.errors import InputError, suggestion
 
 FACETS, CELLS = "Face Sets", "Cell Sets"  # PETSc's labels for tags
-_EMPTY_GROUP = "Check the group in Gmsh, and do not use Mesh.SaveAll with format 2.2."
+_EMPTY_GROUP = "Check it in the mesher, and in Gmsh do not use Mesh.SaveAll with format 2.2."
 
 
-def name_tags(mesh: fd.MeshGeometry, boundaries: dict[str, int], cells: dict[str, int]) -> None:
+def name_tags(
+    mesh: fd.MeshGeometry,
+    boundaries: dict[str, int],
+    cells: dict[str, int],
+    nodes: dict[str, NodeSet] | None = None,
+) -> None:
     internals.attach(mesh, "names", {"boundary": boundaries, "cell": cells})
+    internals.attach(mesh, "node_sets", nodes)
+
+
+def node_sets(mesh: fd.MeshGeometry) -> dict[str, NodeSet]:
+    return internals.attached(mesh, "node_sets") or {}
 
 
 def tag_names(mesh: fd.MeshGeometry, kind: str) -> dict[str, int]:
@@ -56,6 +68,11 @@ def boundary_tags(mesh: fd.MeshGeometry, tags: Tags | None) -> tuple[int, ...]:
     known, names = all_boundary_tags(mesh), tag_names(mesh, "boundary")
     numbers = []
     for tag in _as_list(tags):
+        if _node_set(mesh, tag):
+            raise InputError(
+                f"The group {tag!r} has points or edges that are on none of its boundary facets, "
+                "so it has no area. It can be held, or carry a force. Here, name a surface."
+            )
         number = _number(tag, names)
         if number not in known:
             if isinstance(tag, str) and number in names.values() and not tag.isdecimal():
@@ -63,10 +80,33 @@ def boundary_tags(mesh: fd.MeshGeometry, tags: Tags | None) -> tuple[int, ...]:
                     f"The mesh has no boundary tag {tag!r}: its group of that name lies inside the "
                     f"domain, or is empty. {_EMPTY_GROUP}"
                 )
-            choices = suggestion(str(tag), [*names, *map(str, known)]) if known else "It has none."
+            others = [*names, *node_sets(mesh), *map(str, known)] if known else [*node_sets(mesh)]
+            choices = suggestion(str(tag), others) if others else "It has none."
             raise InputError(f"The mesh has no boundary tag {tag!r}. {choices}")
         numbers.append(number)
     return tuple(dict.fromkeys(numbers))
+
+
+def tags_and_node_sets(
+    mesh: fd.MeshGeometry, tags: Tags | None
+) -> tuple[tuple[int, ...], tuple[NodeSet, ...]]:
+    """Sort names and numbers into the two. A NodeSet, as from another mesh, stands for itself."""
+    found = [(tag, _node_set(mesh, tag)) for tag in _as_list(tags)]
+    numbers = boundary_tags(mesh, [tag for tag, nodes in found if not nodes])
+    return numbers, tuple(dict.fromkeys(nodes for _, nodes in found if nodes))
+
+
+def cell_level(grid: Simplices, tags: Tags) -> np.ndarray:
+    """A vertex array that is negative in the tagged cells: about the distance to their outline.
+
+    The outline itself is just below zero, or a cell with all its corners there would be lost.
+    """
+    tagged = np.bincount(cell_numbers(grid, tags), minlength=len(grid.cells)) > 0
+    inside, outside = grid.vertices_of(tagged), grid.vertices_of(~tagged)
+    outline = joined(grid.comm, grid.points[inside & outside])
+    distances = Neighbours(outline).nearest(grid.points)[0] if len(outline) else grid.length
+    # Across a crack, a vertex may lie on the outline and yet be outside.
+    return np.where(inside, -1, 1) * np.maximum(distances, 1e-6 * grid.vertex_sizes)
 
 
 def cell_numbers(grid: Simplices, tags: Tags | None) -> np.ndarray:
@@ -136,9 +176,40 @@ def _as_list(tags: Tags | None) -> list:
     return [tags]
 
 
+def _node_set(mesh: fd.MeshGeometry, tag: Tag | NodeSet) -> NodeSet | None:
+    """A boundary of the same name or number comes first."""
+    if isinstance(tag, NodeSet):
+        return tag
+    sets, names = node_sets(mesh), tag_names(mesh, "boundary")
+    name = _spelled(str(tag), [*names, *sets]) if sets else None
+    if name not in sets or name in names:
+        return None
+    if name.isdecimal() and int(name) in facet_tags(mesh):
+        return None
+    if not len(sets[name].points):
+        raise InputError(
+            f"The group {tag!r} has no corner of any cell. If it is a reference point, name the "
+            "surface that it is coupled to. In Gmsh, embed a point in its surface or volume."
+        )
+    return sets[name]
+
+
 def _number(tag: Tag, names: dict[str, int]) -> int | None:
-    """A name counts first as it is spelled, then in any case, and then as a number."""
+    """Text counts first as a name, and then as a number."""
     if isinstance(tag, str):
-        folded = {name.casefold(): number for name, number in names.items()}
-        return names.get(tag, folded.get(tag.casefold(), int(tag) if tag.isdecimal() else None))
+        name = _spelled(tag, names)
+        return names[name] if name else int(tag) if tag.isdecimal() else None
     return int(tag) if isinstance(tag, int | np.integer) else None
+
+
+def _spelled(given: str, names: Collection[str]) -> str | None:
+    """A name counts as it is spelled, then in any case, and then without its Abaqus instance."""
+    folded = {name.casefold(): name for name in names}
+    if given in names or given.casefold() in folded:
+        return given if given in names else folded[given.casefold()]
+    if given.isdecimal():
+        return None
+    longer = [name for key, name in folded.items() if key.endswith(f".{given.casefold()}")]
+    if len(longer) > 1:
+        raise InputError(f"Several groups are named {given!r}. Choose from: {', '.join(longer)}.")
+    return longer[0] if longer else None

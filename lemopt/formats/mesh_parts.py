@@ -10,7 +10,7 @@ from lemopt.core.meshes import MeshArrays
 from lemopt.errors import InputError, warn
 
 
-def require_joined(mesh: MeshArrays, entities: np.ndarray, path: Path) -> None:
+def require_joined(mesh: MeshArrays, entities: np.ndarray, path: Path, from_gmsh: bool) -> None:
     """Only warn of what could be meant. `entities` has each cell's number in Gmsh."""
     contacts = find_contacts(mesh.points, mesh.cells)
     kind = "Surface" if mesh.points.shape[1] == 2 else "Volume"
@@ -18,6 +18,8 @@ def require_joined(mesh: MeshArrays, entities: np.ndarray, path: Path) -> None:
         f"Join them in Gmsh with BooleanFragments{{ {kind}{{:}}; Delete; }}{{}}, or build them on "
         f"shared {'curves' if kind == 'Surface' else 'surfaces'}, and mesh again."
     )
+    if not from_gmsh:
+        mend = "Merge the parts and their nodes in the mesher, since ties and contact are not read."
 
     def described(pair: np.ndarray, verb: str) -> str:
         first, second = (_part(mesh, cell, kind.lower(), entities[cell]) for cell in sorted(pair))
@@ -44,7 +46,7 @@ def require_joined(mesh: MeshArrays, entities: np.ndarray, path: Path) -> None:
     if len(forgotten := pairs[_forgotten(mesh, contacts)]):
         raise InputError(
             f"{described(forgotten[0], 'touch')} but are not joined. {mend} If that is a crack, "
-            "put its faces in a physical group."
+            "put its faces in a group."
         )
     warn(
         f"{described(pairs[doubtful][0], 'touch')} but are not joined there, which is taken as a "

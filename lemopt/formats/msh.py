@@ -15,14 +15,9 @@ from lemopt.errors import InputError
 from lemopt.formats.msh_stream import Stream
 
 # By Gmsh's number: the dimension, and the count of nodes.
-_FIRST_ORDER = {15: (0, 1), 1: (1, 2), 2: (2, 3), 4: (3, 4)}
-_OTHER_TYPES = {
-    "quad": (3,),
-    "hexahedron": (5,),
-    "prism": (6,),
-    "pyramid": (7,),
-    "second order": (*range(8, 15), *range(16, 20)),
-}
+_SHAPES = {15: (0, 1), 1: (1, 2), 2: (2, 3), 3: (2, 4), 4: (3, 4), 5: (3, 8), 6: (3, 6), 7: (3, 5)}
+_SHAPES |= {8: (1, 3), 9: (2, 6), 10: (2, 9), 16: (2, 8), 11: (3, 10), 12: (3, 27), 17: (3, 20)}
+_SHAPES |= {13: (3, 18), 18: (3, 15), 14: (3, 14), 19: (3, 13)}
 _NAME = re.compile(rb'^[ \t]*([0-3])[ \t]+-?([0-9]+)[ \t]+"?(.*?)"?[ \t\r]*$', re.MULTILINE)
 _PARTITION_GROUP = re.compile(rb"_part\{([0-9,]+)\}_physical\{-?([0-9]+)\}_dim\{[0-3]\}")
 
@@ -164,8 +159,8 @@ class _Parser:
             left -= len(nodes)
             # The tags are the group, the entity, a count of partitions, and the owning partition.
             keys = np.pad(tags[:, :4], ((0, 0), (0, max(0, 4 - tags.shape[1]))))[:, [0, 1, 3]]
-            found[dim].append(np.hstack([np.abs(keys), nodes]))
-        for dim, runs in found.items():
+            found[dim, nodes.shape[1]].append(np.hstack([np.abs(keys), nodes]))
+        for (dim, _), runs in found.items():
             rows = np.concatenate(runs)
             rows = rows[np.lexsort(rows[:, :3].T)]
             changes = np.flatnonzero(np.diff(rows[:, :3], axis=0).any(axis=1)) + 1
@@ -213,12 +208,8 @@ class _Parser:
         self._content.points.append(rows[:, :3])
 
     def _shape(self, kind: int) -> tuple[int, int]:
-        if kind in _FIRST_ORDER:
-            return _FIRST_ORDER[kind]
-        name = next((name for name, kinds in _OTHER_TYPES.items() if kind in kinds), None)
-        if name is None and not 20 <= kind <= 140:
+        if kind in _SHAPES:
+            return _SHAPES[kind]
+        if not 20 <= kind <= 140:
             raise ValueError(f"an element has the unknown type {kind}")
-        raise InputError(
-            f"{self._path} has cells of type '{name or 'higher order'}'. "
-            "Mesh with first-order triangles or tetrahedra."
-        )
+        raise InputError(f"{self._path} has cells of higher order. Mesh with order 1 or 2.")

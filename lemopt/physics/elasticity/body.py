@@ -19,7 +19,7 @@ from lemopt.core.forms import TAPED_SOLVER, Assembler, Constant
 from lemopt.core.parallel import anywhere, largest, total
 from lemopt.core.simplices import Simplices
 from lemopt.core.stiffness import Stiffness
-from lemopt.core.tags import boundary_tags, boundary_vertices
+from lemopt.core.tags import boundary_vertices, tags_and_node_sets
 from lemopt.envelope import Envelope, stack_on
 from lemopt.errors import InputError
 from lemopt.linear.solver import LinearSolver
@@ -54,8 +54,8 @@ class Body:
         grid = self.grid = Simplices.of(mesh)
         self.materials, self.degree, self._options = materials, degree, solver_options
         self.space = fd.VectorFunctionSpace(mesh, "CG", degree)
-        self._clamped = boundary_tags(mesh, clamped)
-        self.supports = Supports(grid, supports)
+        self._clamped, pins = tags_and_node_sets(mesh, clamped)
+        self.supports = Supports(grid, supports, pins)
         self.held = self.supports.held | boundary_vertices(grid, self._clamped)[:, None]
         self.springs = [Port(grid, entry, "stiffness", "spring") for entry in springs]
         self.masses = [Port(grid, entry, "mass", "point mass") for entry in masses]

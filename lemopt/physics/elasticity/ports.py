@@ -9,10 +9,11 @@ import ufl
 from ufl.core.expr import Expr
 
 from lemopt.core.forms import Assembler, Constant
+from lemopt.core.node_sets import at_nearest, in_balls
 from lemopt.core.parallel import total
 from lemopt.core.simplices import Simplices
 from lemopt.errors import InputError, suggestion
-from lemopt.physics.boundary_parts import boundary_parts
+from lemopt.physics.boundary_parts import BoundaryPart, boundary_parts
 
 PLACE_KEYS = ("point", "radius", "boundary", "where")
 # High, because a load often ends within a facet.
@@ -23,6 +24,8 @@ RADIUS_IN_CELLS = 2.0
 
 class Port:
     """A ball around a `point`, or the part of a `boundary` within the shape `where`.
+
+    A node set in place of a boundary has a ball around each of its points.
 
     `amount` is the entry's one other key. `vertices` flags where the port acts, and `shares` says
     how much at each owned vertex. `core` is like `vertices`, but without a default radius.
@@ -37,11 +40,18 @@ class Port:
         if entry.get("point") is None:
             place = {name: entry.get(name) for name in ("boundary", "where")}
             (self._part,) = boundary_parts(grid.mesh, place, PLACE_KEYS, what)
+        if self._part and not self._part.node_sets:
+            if entry.get("radius") is not None:
+                raise _misplaced(what)
             level, degree = self._part.level, BOUNDARY_DEGREE[grid.dim]
             self._weight = 1.0 if level is None else fd.conditional(fd.lt(level, 0), 1.0, 0.0)
             self._measure = fd.ds(self._part.tags, domain=grid.mesh, degree=degree)
         else:
-            self._weight, self._measure = self._bump(), fd.dx(domain=grid.mesh)
+            bump = grid.function(self._bumps(self._part) if self._part else self._bump())
+            # With this factor a cell keeps its share when a shape derivative moves the mesh.
+            volumes = grid.cell_function(grid.volumes)
+            self._weight = bump * volumes / abs(fd.JacobianDeterminant(grid.mesh))
+            self._measure = fd.dx(domain=grid.mesh)
         shares = Assembler(self._weight * fd.TestFunction(grid.space) * self._measure).array()
         if not (size := total(grid.comm, shares.sum())) > 0:
             raise InputError(
@@ -59,7 +69,7 @@ class Port:
     def on(self, mesh: fd.MeshGeometry) -> dict[str, Any]:
         return self._entry | (self._part.on(mesh) if self._part else {})
 
-    def _bump(self) -> Expr:
+    def _bump(self) -> np.ndarray:
         grid, point = self.grid, _amount(self._entry["point"], "point", self._what, self.grid.dim)
         distances = np.linalg.norm(grid.points - point, axis=1)
         if self._entry.get("radius") is None:
@@ -68,11 +78,33 @@ class Port:
                 raise InputError(f"A {self._what} at {point.tolist()} lies outside the mesh.")
             self._entry["radius"] = RADIUS_IN_CELLS * size
             self._nearest = distances <= -nearness + 1e-9 * size
+        return np.maximum(1 - (distances / self._radius()) ** 2, 0)
+
+    def _bumps(self, part: BoundaryPart) -> np.ndarray:
+        """A bump at each point of a node set, whose integral is that point's share."""
+        grid, (nodes, *others) = self.grid, part.node_sets
+        if others or part.tags:
+            raise InputError(
+                f"A {self._what} on points or edges takes one group. Give each its own entry."
+            )
+        if self._entry.get("radius") is None:
+            sizes = at_nearest(grid, nodes.points, grid.vertex_sizes)
+            self._entry["radius"] = RADIUS_IN_CELLS * float(sizes.mean())
+            self._nearest = part.nodes(grid)
+        balls, near = in_balls(grid, nodes.points, self._radius())
+        distances = np.linalg.norm(grid.points[near] - nodes.points[balls], axis=1)
+        heights = np.maximum(1 - (distances / self._radius()) ** 2, 0)
+        masses = heights * grid.vertex_volumes[near] * (near < grid.owned)
+        integrals = total(grid.comm, np.bincount(balls, masses, len(nodes.points)).astype(float))
+        if not integrals.all():
+            raise InputError(f"A {self._what} misses the mesh at a point. Widen it with radius.")
+        shares = nodes.shares() * at_nearest(grid, nodes.points, part.within(grid)) / integrals
+        return np.bincount(near, heights * shares[balls], len(grid.points)).astype(float)
+
+    def _radius(self) -> float:
         if not self._entry["radius"] > 0:
             raise InputError(f"The radius of a {self._what} must be positive.")
-        bump = grid.function(np.maximum(1 - (distances / self._entry["radius"]) ** 2, 0))
-        # With this factor a cell keeps its share when a shape derivative moves the mesh.
-        return bump * grid.cell_function(grid.volumes) / abs(fd.JacobianDeterminant(grid.mesh))
+        return self._entry["radius"]
 
 
 def _require_keys(entry: Any, key: str, what: str) -> None:
@@ -83,13 +115,15 @@ def _require_keys(entry: Any, key: str, what: str) -> None:
         raise InputError(f"A {what} has no key {name!r}. {suggestion(name, [*PLACE_KEYS, key])}")
     if key not in given:
         raise InputError(f"A {what} needs the key {key!r}.")
-    if bool(given & {"point", "radius"}) == bool(given & {"boundary", "where"}) or not (
-        given & {"point", "boundary"}
-    ):
-        raise InputError(
-            f"Place a {what} either by a point, perhaps with a radius, or by a boundary, perhaps "
-            "with where."
-        )
+    if bool(given & {"boundary", "where"}) if "point" in given else "boundary" not in given:
+        raise _misplaced(what)
+
+
+def _misplaced(what: str) -> InputError:
+    return InputError(
+        f"Place a {what} either by a point, perhaps with a radius, or by a boundary, perhaps "
+        "with where."
+    )
 
 
 def _amount(value: Any, key: str, what: str, dim: int) -> np.ndarray:

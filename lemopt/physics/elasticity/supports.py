@@ -6,6 +6,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from lemopt.core.node_sets import NodeSet
 from lemopt.core.parallel import anywhere, total
 from lemopt.core.simplices import Simplices
 from lemopt.errors import InputError
@@ -16,11 +17,14 @@ from lemopt.physics.elasticity.kind import AXES, SUPPORT_KEYS
 class Supports:
     """`held` flags the displacements that vanish, as vertices × axes.
 
-    `partial` flags the vertices of the supports that cover only a part of their boundary.
+    `partial` flags the vertices of the supports that cover only a part of their boundary, or
+    that are points or edges.
     """
 
-    def __init__(self, grid: Simplices, supports: Parts) -> None:
+    def __init__(self, grid: Simplices, supports: Parts, pins: tuple[NodeSet, ...] = ()) -> None:
         self._grid, self._parts = grid, boundary_parts(grid.mesh, supports, SUPPORT_KEYS, "support")
+        if pins:
+            self._parts.append(BoundaryPart((), pins, None, {}))
         self.held = np.zeros(grid.points.shape, dtype=bool)
         self.partial = np.zeros(len(grid.points), dtype=bool)
         for number, part in enumerate(self._parts, start=1):
@@ -30,7 +34,7 @@ class Supports:
                     "is not positive: widen it, or refine the mesh."
                 )
             self.held[:, self._axes(part)] |= vertices[:, None]
-            self.partial |= vertices & (part.level is not None)
+            self.partial |= vertices if part.level is not None else part.nodes(grid)
 
     def on(self, mesh: fd.MeshGeometry) -> list[dict[str, Any]]:
         return [part.on(mesh) for part in self._parts]

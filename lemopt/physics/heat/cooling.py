@@ -37,6 +37,11 @@ class Cooling:
             if transfer is None:
                 self.held |= covered
                 self.temperatures[covered] = grid.nodal(_temperature(part))[covered]
+            elif part.node_sets:
+                raise InputError(
+                    f"Cooled part {number} has points or edges, which have no area to transfer "
+                    "heat through. Name a surface, or remove transfer to hold their temperature."
+                )
             elif not transfer > 0:
                 raise InputError(f"A transfer coefficient must be positive, but is {transfer}.")
 
