@@ -13,7 +13,7 @@ from pyadjoint import stop_annotating
 from lemopt.core.internals import attach, attached
 from lemopt.core.pieced import pieced_mesh
 from lemopt.core.simplices import Simplices
-from lemopt.core.tags import allow_tags, facet_tags, name_tags, tag_names, tagged_sides
+from lemopt.core.tags import allow_tags, facet_tags, name_tags, node_sets, tag_names, tagged_sides
 from lemopt.geometry.splitting import SOLVING_SNAP, Split
 from lemopt.geometry.stack import Stack
 
@@ -62,7 +62,7 @@ class Fitting:
                 regions,
             )
         self.phases = split.phases[rows]
-        name_tags(self.mesh, tag_names(grid.mesh, "boundary"), {})
+        name_tags(self.mesh, tag_names(grid.mesh, "boundary"), {}, node_sets(grid.mesh))
         # Forms may name a phase or an interface that happens to be absent.
         present = split.present
         tags = [interface_tag(grid, *pair) for pair in combinations(range(stack.count), 2)]
