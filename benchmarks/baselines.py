@@ -13,7 +13,7 @@ import lemopt
 from lemopt.case import domain
 from lemopt.case.reader import read_case
 from lemopt.core.process import one_thread
-from lemopt.physics import kinds
+from lemopt.kinds import kinds
 from lemopt.physics.conduction.study import finer_mesh
 
 

@@ -17,11 +17,11 @@ import numpy as np
 import lemopt
 from lemopt.case.reader import checked_case
 from lemopt.case.study import build_study
-from lemopt.physics import kinds
-from lemopt.physics.electrodes.fit.misfit import frame_of
-from lemopt.physics.electrodes.model.solver import ElectrodeModel
-from lemopt.physics.electrodes.report.differences import Differences
-from lemopt.physics.electrodes.study import recordings
+from lemopt.eit.fit.misfit import frame_of
+from lemopt.eit.model.solver import ElectrodeModel
+from lemopt.eit.report.differences import Differences
+from lemopt.eit.study import recordings
+from lemopt.kinds import kinds
 
 ADJACENT = lemopt.Protocol.named("adjacent", 16)
 WIDTH, NOISE = 0.1, 5e-4

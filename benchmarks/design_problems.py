@@ -11,7 +11,7 @@ import lemopt
 from lemopt import Constraint, TapedProblem, Volume
 from lemopt.case.reader import read_case
 from lemopt.case.study import build_study
-from lemopt.physics import kinds
+from lemopt.kinds import kinds
 
 DEMOS = Path(__file__).resolve().parents[1] / "demos"
 GRID = "mesh.cells=[160, 80]"

@@ -15,7 +15,7 @@ import numpy as np
 
 from lemopt.case.reader import checked_case
 from lemopt.case.study import build_study
-from lemopt.physics import kinds
+from lemopt.kinds import kinds
 
 ADJACENT = {"count": 16, "protocol": "adjacent", "ordering": "pyeit"}
 

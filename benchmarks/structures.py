@@ -12,7 +12,7 @@ from inspection import bracket_peak, pieces, too_thin
 
 from lemopt.case.reader import read_case
 from lemopt.case.study import build_study
-from lemopt.physics import kinds
+from lemopt.kinds import kinds
 
 SIX_CELLS = "phases.0.min_thickness=0.075"
 CASES = {

@@ -19,7 +19,7 @@ from scipy import ndimage
 from scipy.io import loadmat
 
 import lemopt
-from lemopt.physics.electrodes.report.score import challenge_score
+from lemopt.eit.report.score import challenge_score
 
 RADIUS, WIDTH = 0.115, 0.115 * np.pi / 32
 
@@ -100,45 +100,46 @@ def random_objects(random):
     return image
 
 
-def synthetic(arguments):
+@cache
+def challenge_protocol():
     odd = np.eye(32)[::2]
     pairs = [(k, (k + 1) % 16) for k in range(16)] + [
         (a, b) for a in (0, 4, 8, 12) for b in range(16) if a != b
     ]
-    protocol = lemopt.Protocol.from_patterns(
+    return lemopt.Protocol.from_patterns(
         np.transpose([odd[a] - odd[b] for a, b in pairs]), -np.diff(np.eye(32))
     )
-    real = tank("real")
-    for seed in range(arguments.first_seed, arguments.first_seed + arguments.cases):
-        random = np.random.default_rng(seed)
-        image = random_objects(random)
-        truth = lemopt.Envelope.from_image(real.mesh, image)
-        contrasts = [1, 10 ** random.uniform(-3, -1.3), 10 ** random.uniform(1.3, 3)][: len(truth)]
-        contacts = WIDTH * 0.02 * random.lognormal(0, 0.5, 32)
-        gains, offsets = 1 + 0.01 * random.normal(size=31), 0.01 * random.normal(size=31)
-        noisiness = np.where(np.arange(32) == random.integers(32), 5.0, 1.0)
-        recordings = []
-        for sigmas in (np.multiply(contrasts, random.uniform(0.92, 1.08)), np.ones(len(truth))):
-            clean = lemopt.simulate_readings(
-                truth, sigmas, real, protocol, contacts * random.lognormal(0, 0.2, 32)
-            )
-            measured = (
-                clean.reshape(76, 31) * gains * (1 + 0.002 * random.normal(size=(76, 1))) + offsets
-            )
-            measured += np.diff(
-                3e-4 * noisiness * random.normal(size=(76, 32))
-            ) + 5e-4 * random.normal(size=31)
-            spikes = 0.05 * random.normal(size=2356) * (random.uniform(size=2356) < 0.002)
-            recordings.append(measured.ravel() * (1 + 0.002 * random.normal(size=2356)) + spikes)
-        level = 1 + seed % 7
-        yield (
-            level,
-            tank("ktc2023"),
-            protocol,
-            at_level(protocol, recordings[0], level),
-            recordings[1],
-            image,
+
+
+def simulated(image, random, level):
+    """The data and the reference of a label image, by a flawed instrument."""
+    real, protocol = tank("real"), challenge_protocol()
+    truth = lemopt.Envelope.from_image(real.mesh, image)
+    contrasts = [1, 10 ** random.uniform(-3, -1.3), 10 ** random.uniform(1.3, 3)][: len(truth)]
+    contacts = WIDTH * 0.02 * random.lognormal(0, 0.5, 32)
+    gains, offsets = 1 + 0.01 * random.normal(size=31), 0.01 * random.normal(size=31)
+    noisiness = np.where(np.arange(32) == random.integers(32), 5.0, 1.0)
+    recordings = []
+    for sigmas in (np.multiply(contrasts, random.uniform(0.92, 1.08)), np.ones(len(truth))):
+        clean = lemopt.simulate_readings(
+            truth, sigmas, real, protocol, contacts * random.lognormal(0, 0.2, 32)
         )
+        measured = (
+            clean.reshape(76, 31) * gains * (1 + 0.002 * random.normal(size=(76, 1))) + offsets
+        )
+        measured += np.diff(3e-4 * noisiness * random.normal(size=(76, 32))) + 5e-4 * random.normal(
+            size=31
+        )
+        spikes = 0.05 * random.normal(size=2356) * (random.uniform(size=2356) < 0.002)
+        recordings.append(measured.ravel() * (1 + 0.002 * random.normal(size=2356)) + spikes)
+    return at_level(protocol, recordings[0], level), recordings[1]
+
+
+def synthetic(arguments):
+    for seed in range(arguments.first_seed, arguments.first_seed + arguments.cases):
+        random, level = np.random.default_rng(seed), 1 + seed % 7
+        image = random_objects(random)
+        yield level, tank("ktc2023"), challenge_protocol(), *simulated(image, random, level), image
 
 
 def counts(labels):

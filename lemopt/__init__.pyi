@@ -3,6 +3,11 @@
 from lemopt.derivatives.eigenvalues import eigenvalues as eigenvalues
 from lemopt.derivatives.tensors import Tensors as Tensors
 from lemopt.derivatives.verification import check_derivative as check_derivative
+from lemopt.eit.fit.misfit import ElectrodeFit as ElectrodeFit
+from lemopt.eit.model.layout import Electrodes as Electrodes
+from lemopt.eit.model.protocol import Protocol as Protocol
+from lemopt.eit.model.solver import simulate_readings as simulate_readings
+from lemopt.eit.recordings.readings import read_readings as read_readings
 from lemopt.envelope import Envelope as Envelope
 from lemopt.errors import InputError as InputError
 from lemopt.errors import SolveError as SolveError
@@ -21,11 +26,6 @@ from lemopt.physics.conduction.measurements import simulate_measurements as simu
 from lemopt.physics.conduction.voltage_fit import VoltageFit as VoltageFit
 from lemopt.physics.elasticity.compliance import Compliance as Compliance
 from lemopt.physics.elasticity.structure import Structure as Structure
-from lemopt.physics.electrodes.fit.misfit import ElectrodeFit as ElectrodeFit
-from lemopt.physics.electrodes.model.layout import Electrodes as Electrodes
-from lemopt.physics.electrodes.model.protocol import Protocol as Protocol
-from lemopt.physics.electrodes.model.solver import simulate_readings as simulate_readings
-from lemopt.physics.electrodes.recordings.readings import read_readings as read_readings
 from lemopt.physics.heat.heat_sink import HeatSink as HeatSink
 from lemopt.problems.base import Problem as Problem
 from lemopt.problems.guidance import Guidance as Guidance

@@ -20,7 +20,7 @@ from lemopt.case.reader import read_case
 from lemopt.core.installation import import_with_firedrake, naming_kernel_faults
 from lemopt.core.process import importing, return_memory, when_compiling
 from lemopt.errors import Caveat, InputError, SetupError, SolveError
-from lemopt.physics import kinds
+from lemopt.kinds import kinds
 from lemopt.results.folder import export_format, require_usable
 
 if TYPE_CHECKING:

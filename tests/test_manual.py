@@ -9,7 +9,7 @@ import pytest
 import lemopt
 from lemopt.case import schema
 from lemopt.case.reader import checked_case
-from lemopt.physics import kinds
+from lemopt.kinds import kinds
 
 from helpers import ROOT
 
@@ -66,7 +66,7 @@ def test_every_public_name_is_in_the_reference():
 
 def written_keys():
     """From the dicts of keys to (check, default). Some become tables only when they are met."""
-    for path in (ROOT / "lemopt" / "physics").rglob("*.py"):
+    for path in [p for name in ("physics", "eit") for p in (ROOT / "lemopt" / name).rglob("*.py")]:
         if "from lemopt.case import values" in (text := path.read_text()):
             for node in ast.walk(ast.parse(text)):
                 pairs = zip(node.keys, node.values) if isinstance(node, ast.Dict) else []

@@ -7,7 +7,7 @@ import pytest
 
 from lemopt.case.reader import read_case
 from lemopt.cli import main
-from lemopt.physics import kinds
+from lemopt.kinds import kinds
 
 import released
 from helpers import FIXTURES

@@ -7,7 +7,7 @@ import pytest
 
 from lemopt.optimize.descent import MISMATCHES
 from lemopt.optimize.stopping import Outcome
-from lemopt.strategy.multilevel import ONLY_THE_START
+from lemopt.strategy.design import ONLY_THE_START
 
 from helpers import ROOT
 

@@ -23,6 +23,7 @@ from lemopt.optimize.steepest import SteepestDescent
 from lemopt.problems.base import Problem, has_kinks
 from lemopt.relaxation.imaging import Image
 from lemopt.results.summary import Description
+from lemopt.strategy.fit import Fit
 from lemopt.strategy.levels import coarsenings
 from lemopt.strategy.multilevel import Multilevel, course_of
 
@@ -102,7 +103,7 @@ class Study:
     def start_image(self) -> Image | None:
         """The image from which the last optimizer has found its start, if it has."""
         course = course_of(self._optimizer) if self._optimizer else None
-        return course.image if course else None
+        return course.image if isinstance(course, Fit) else None
 
     def optimizer_for(self, problem: Problem, start: Envelope) -> Optimizer:
         settings = self.case["optimizer"]

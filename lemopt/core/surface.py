@@ -112,3 +112,8 @@ class Surface:
         # It is positive definite, and without pivoting its factors are several times smaller.
         factors = splu(normal.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         return factors.solve(evaluation.T @ samples)
+
+
+def depths(grid: Simplices) -> np.ndarray:
+    """The distance of each vertex from the nearest one on the boundary."""
+    return Neighbours(Surface.of(grid).points).nearest(grid.points)[0]

@@ -1,5 +1,8 @@
 """An objective and its constraints share the last fitted mesh, and so its factors and solves."""
 
+import weakref
+from typing import Any
+
 from lemopt.core.simplices import Simplices
 from lemopt.derivatives.systems import release_systems
 from lemopt.envelope import Envelope, envelope_of, stack_of
@@ -13,12 +16,14 @@ class _LastFitting:
     def __init__(self) -> None:
         self._fitting: Fitting | None = None
         self.phases: Envelope | None = None  # on its mesh, once a problem has asked for them
+        self.problems: dict[int, tuple[weakref.ref, Any]] = {}  # on it, by the originals' ids
 
     def to(self, stack: Stack, snap: float) -> Fitting:
         if self._fitting is not None and self._fitting.split.stack is not stack:
             release_systems(self._fitting.mesh)  # a tape's; other problems keep their own factors
             weight = WITHOUT_FACTORS if self.phases is None else 1.0
             self._fitting = self.phases = None
+            self.problems.clear()
             collect_litter(stack.grid, weight)
         fitting = self._fitting = self._fitting or Fitting(stack, snap)
         # A tape may have moved it.
@@ -38,6 +43,15 @@ def sharp_phases(phases: Envelope) -> Envelope:
     if last.phases is None:
         last.phases = envelope_of(fitting.sharp_stack())
     return last.phases
+
+
+def moved_to_fitted_mesh(problem: Any, phases: Envelope) -> Any:
+    """`problem.on` the mesh of `sharp_phases`. It is kept while that mesh and the problem live."""
+    mesh, grid = sharp_phases(phases).mesh, stack_of(phases).grid
+    known, key = _last(grid, solving_snap(grid)).problems, id(problem)
+    if key not in known:
+        known[key] = weakref.ref(problem, lambda _: known.pop(key, None)), problem.on(mesh)
+    return known[key][1]
 
 
 def _last(grid: Simplices, snap: float) -> _LastFitting:

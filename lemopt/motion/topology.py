@@ -7,7 +7,7 @@ from mpi4py import MPI
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from lemopt.core.parallel import anywhere, joined
+from lemopt.core.parallel import anywhere, joined, total
 from lemopt.core.simplices import Simplices
 from lemopt.geometry.stack import Stack
 
@@ -56,6 +56,23 @@ def components(stack: Stack) -> list[Component]:
         rows = table[table[:, 0] == name]
         found.append(Component(int(rows[0, 1]), float(rows[:, 2].sum()), labels == name))
     return sorted(found, key=lambda piece: (round(piece.volume / grid.volume, 12), piece.phase))
+
+
+def ellipsoid(grid: Simplices, piece: Component) -> np.ndarray:
+    """The level of a shape with the piece's centre and volume, and half its elongation."""
+    centre, variances, axes = moments(grid, piece)
+    stretch = variances**0.25 / np.prod(variances**0.25) ** (1 / grid.dim)
+    offsets = (grid.points - centre) @ axes
+    return np.linalg.norm(offsets / stretch, axis=1) - grid.ball_radius(piece.volume)
+
+
+def moments(grid: Simplices, piece: Component) -> tuple[np.ndarray, ...]:
+    """The centre, the variances along the principal axes in rising order, and those axes."""
+    weights = (piece.vertices * grid.vertex_volumes)[: grid.owned] / piece.volume
+    centre = total(grid.comm, weights @ grid.points[: grid.owned])
+    offsets = grid.points[: grid.owned] - centre
+    second = total(grid.comm, (offsets.T * weights) @ offsets)
+    return centre, *np.linalg.eigh(second + grid.spacing**2 * np.eye(grid.dim))
 
 
 def piece_names(grid: Simplices, graph: sparse.csr_array) -> np.ndarray:

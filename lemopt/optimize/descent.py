@@ -11,7 +11,6 @@ import numpy as np
 
 from lemopt.core.aliases import Shape
 from lemopt.core.parallel import anywhere
-from lemopt.core.simplices import reach
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, SolveError
 from lemopt.linear.metric import Metric, RieszMap
@@ -26,7 +25,6 @@ from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.base import Problem
 
 PATIENCE = 30  # iterations that a violated constraint may fail to improve for
-KINK_SAMPLES = 3  # derivatives from across a kink, before a failed step counts as a stall
 CRAWL = 2e-3  # the relative gain of a window below which crowded junctions are split
 LEAST_GAIN = 1e-5  # relative; a fresh stack changes the objective by this much in any case
 MISMATCHES = {
@@ -92,7 +90,7 @@ class Descent(Optimizer):
             return found
         if found is Outcome.NO_INTERFACE:
             return self.stop(StopReason.of(found))
-        restarts = stalls.restarts(self.problem, self.phases, self.objective, found)
+        restarts = stalls.restarts(self.problem, self.phases, found)
         gain = max(self.tolerance, LEAST_GAIN) * abs(self.objective)
         return self._trials(restarts, gain, stalls.TRIAL_WINDOWS * self.window) or self.stop(
             self._judged(found)
@@ -186,11 +184,9 @@ class Descent(Optimizer):
         if not anywhere(self._grid.comm, derivatives[:, ~self._frozen.pinned[: self._grid.owned]]):
             return Outcome.NO_INTERFACE
         self._learn(derivatives)
-        samples = 0
         while True:
             direction = self._direction(derivatives, residuals)
-            descends = direction.slope < 0
-            if descends and (
+            if direction.slope < 0 and (
                 move := self._search(
                     self.problem.value, self.phases, self.objective, residuals, direction, tend
                 )
@@ -198,11 +194,8 @@ class Descent(Optimizer):
                 self._adapt(move)
                 self._remember(move.step, derivatives, direction.multipliers)
                 return move.phases
-            if self._forget():
-                continue
-            if not descends or samples == KINK_SAMPLES:
+            if not self._forget():
                 return Outcome.NO_DESCENT
-            derivatives, samples = self._across_kink(derivatives, direction.velocity), samples + 1
 
     def _trials(self, restarts: Iterable[Envelope], gain: float, steps: int) -> Envelope | None:
         """Descend from each restart in turn, and return the first iterate that makes the gain."""
@@ -277,20 +270,6 @@ class Descent(Optimizer):
         functionals = [self.problem, *(c.functional for c in self._bounds.constraints)]
         own, *others = (getattr(f, name)(phases).dat.data_ro for f in functionals)
         return np.stack([own, *self._bounds.gradients(others)])
-
-    def _across_kink(self, derivatives: np.ndarray, velocity: np.ndarray) -> np.ndarray:
-        """Blend in the derivative from just along a direction that failed, to the least norm.
-
-        J has kinks where an interface runs along facets, as a start on a regular mesh often does.
-        """
-        grid = self._grid
-        step = grid.function(velocity * 1e-2 * grid.spacing / reach(grid, velocity))
-        change = self._derivatives(self.phases.transported(step)) - derivatives
-        along = self._riesz(change[0])
-        square = self._grid.dot(change[0], along)
-        return derivatives + change * (
-            np.clip(-self._grid.dot(derivatives[0], along) / square, 0, 1) if square else 0
-        )
 
     def _direction(self, derivatives: np.ndarray, residuals: np.ndarray) -> Direction:
         velocities, scaled = self._inverse(derivatives)

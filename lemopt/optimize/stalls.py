@@ -20,19 +20,12 @@ PROBE = 0.01  # of a cell: the step of a difference quotient
 SERIOUS = 1e-3  # of the objective: a smaller error in the gain of a one-cell step is let pass
 
 
-def restarts(
-    problem: Problem, phases: Envelope, objective: float, outcome: Outcome
-) -> Iterator[Envelope]:
+def restarts(problem: Problem, phases: Envelope, outcome: Outcome) -> Iterator[Envelope]:
     """Nearly the same phases on fresh stacks, if the old one may be what has stalled the run."""
     stack = stack_of(phases)
     if outcome is Outcome.FLAT and not has_junctions(stack) and phases.regularity():
         return
-    fresh = rebuilt(stack)
-    # Specks smaller than a cell allow only tiny steps. Blurring removes them.
-    blurred = envelope_of(fresh.with_values(stack.grid.blurred(fresh.values, stack.grid.spacing)))
-    if proposed_value(problem, blurred) < objective:
-        yield blurred
-    yield envelope_of(fresh)
+    yield envelope_of(rebuilt(stack))
     yield from best_splits(problem, phases)
 
 

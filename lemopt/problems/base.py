@@ -14,7 +14,7 @@ import pyadjoint
 
 from lemopt.derivatives import cut_cell
 from lemopt.derivatives.cut_cell import Hessian, Jacobian
-from lemopt.derivatives.last_fitting import sharp_phases
+from lemopt.derivatives.last_fitting import moved_to_fitted_mesh, sharp_phases
 from lemopt.derivatives.replay import Replay
 from lemopt.derivatives.tape import NoFunctional
 from lemopt.derivatives.tensors import Tensors
@@ -53,7 +53,6 @@ class Problem:
 
     _recording: Replay | None = None
     _replay: type[Replay] = Replay
-    _last_fitted: tuple[Envelope, Envelope, Problem | None] | None = None
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -388,14 +387,7 @@ class Problem:
         return known
 
     def _on_fitted_mesh(self, phases: Envelope) -> tuple[Envelope, Problem | None]:
-        attributes = vars(self)  # which can be written to in a frozen dataclass too
-        if self._last_fitted is not None and self._last_fitted[0] is not phases:
-            attributes["_last_fitted"] = None  # frees the last mesh before the next one is made
-        sharp = sharp_phases(phases)
-        if self._last_fitted is None or self._last_fitted[1] is not sharp:
-            attributes["_last_fitted"] = phases, sharp, self.on(sharp.mesh)
-        assert self._last_fitted is not None
-        return self._last_fitted[1:]
+        return sharp_phases(phases), moved_to_fitted_mesh(self, phases)
 
     def __add__(self, other: Problem) -> Problem:
         if isinstance(other, Real) and other == 0:  # for sum()
@@ -547,7 +539,7 @@ def unsolved_copy(problem: AnyProblem) -> AnyProblem:
     other = copy(problem)
     for name in vars(problem):
         cached = isinstance(getattr(type(problem), name, None), cached_property)
-        if cached or name in ("evaluations", "_tally", "_recording", "_last_fitted"):
+        if cached or name in ("evaluations", "_tally", "_recording"):
             delattr(other, name)
     return other
 

@@ -40,6 +40,10 @@ class Guidance:
         A function that proposes phases with a new piece, in place of the sites that the
         topological derivative gives. Its argument is False if a proposal must lower the objective
         at once, and True if the other interfaces may adapt first.
+    moves
+        A function that proposes other shapes for the phases that it is given, in place of a fit's
+        untangling. When a descent has stalled, each proposal gets a short descent of its own, and
+        is kept if it then gains.
     stand_in
         A function that makes the problem for a coarser mesh, in place of `Problem.on`. It may
         correct for that mesh's error.
@@ -69,6 +73,7 @@ class Guidance:
     piece_cost: float = 0.0
     extra_pieces: Callable[[Envelope, Envelope], float] | None = None
     nuclei: Callable[[bool], Iterable[Envelope]] | None = None
+    moves: Callable[[Envelope], Iterable[Envelope]] | None = None
     stand_in: StandIn | None = None
     frozen: Mapping[int, Shape] = field(default_factory=dict)
     resolution: Mapping[int, float] = field(default_factory=dict)
@@ -108,6 +113,7 @@ def combined(parts: Sequence[tuple[float, Guidance]], stand_in: StandIn | None) 
         piece_cost=max(piece_cost, 0.0),
         extra_pieces=first_with("extra_pieces").extra_pieces,
         nuclei=first_with("nuclei").nuclei,
+        moves=first_with("moves").moves,
         stand_in=stand_in,
         frozen=frozen,
         resolution={k: w for part in reversed(guides) for k, w in part.resolution.items()},

@@ -87,15 +87,13 @@ def mixing_weight(grid: Simplices, slope: float) -> float:
     return MIXING_ERROR * grid.spacing * slope
 
 
-def mean_slope(problem: Problem, phases: Envelope, gain: float = 0.0) -> float:
+def mean_slope(problem: Problem, phases: Envelope) -> float:
     """What the objective typically gains for each volume that the interfaces sweep.
 
-    At an optimum the terms of a sum balance each other, so the steepest one counts. A single free
-    term has no slope there. Then the `gain` that the shapes have made, for each volume, stands in.
+    At an optimum the terms of a sum balance each other, so the steepest one counts.
     """
     stack = stack_of(phases)
     if not stack.has_interface:
         return 0.0
     steepest = max(abs(weight) * steepness(term, phases) for weight, term in as_sum(problem).terms)
-    slope = steepest / (stack.interface_measures.sum() / 2)
-    return max(slope, gain / stack.grid.volume if slope else 0)
+    return steepest / (stack.interface_measures.sum() / 2)

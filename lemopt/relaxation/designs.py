@@ -30,7 +30,7 @@ FREE_STARTS, COSTLY_STARTS = 16, 3
 
 class Round(NamedTuple):
     value: float  # with the penalty
-    roundings: list[Envelope]
+    phases: Envelope  # in which each place has gone to its largest share
 
 
 class Relaxation:
@@ -87,10 +87,9 @@ class Relaxation:
             descent.project(steepness, widening)
             value = descent.run(*self._penalized(power, self._worst))
             if power >= FULL_POWER or number == len(rounds):
-                shares = descent.blurred_shares()
-                # Smoothing removes staircases, but also the thinnest members.
-                both = grid.blurred(shares, 0.7 * grid.spacing), shares
-                yield Round(value, [envelope_of(Stack(grid, -s * grid.spacing)) for s in both])
+                yield Round(
+                    value, envelope_of(Stack(grid, -descent.blurred_shares() * grid.spacing))
+                )
 
     def _penalized(self, power: float, worst: int) -> tuple[Problem, Bounds]:
         functionals = (relaxed.at(power, worst) for relaxed in self._limited)

@@ -6,13 +6,13 @@ import numpy as np
 import scipy  # which loads its optimizers only for the runs that use them
 from scipy.linalg import cho_factor, cho_solve
 
+from lemopt.core.lattice import Lattice
 from lemopt.core.parallel import total
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
 from lemopt.optimize.frozen import Frozen
 from lemopt.problems.base import Problem, WeightedSum, as_sum
 from lemopt.relaxation.ladder import Ladder
-from lemopt.relaxation.lattice import Lattice
 from lemopt.relaxation.mixing import mixed
 
 # The image is only rounded to a start, so it ends early: after STEPS, or at this relative gain.

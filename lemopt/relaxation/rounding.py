@@ -26,10 +26,16 @@ FAINTEST, BESIDE = 0.05, 0.2
 # Thresholds between two phases, as shares of the way from the one that is nearer to phase 0. Low
 # ones keep small pieces, which an image shows faintly, but widen large ones. Each costs a solve.
 CUTS = (0.5, 0.3, 0.15)
-RIM = 0.035  # a region with a smaller half-width is taken for a blurred edge, even a true layer
 # The least size of a broad region, and the least contrast of a spot. Each reading joins the race.
 READINGS = ((0.15, 0.3), (0.25, 0.2))
 SPOT, MOST_SPOTS = 0.04, 8  # the least size of a spot, and their number; beyond these lies noise
+
+
+def roundings(image: Image) -> list[list[Envelope]]:
+    """Groups of alternatives. A mixture of two phases fits as well as a phase between them."""
+    if not image.ladder.between:
+        return [[outlined(image)]]
+    return [*([phases] for phases in spotted(image)), list(thresholded(image))]
 
 
 def outlined(image: Image) -> Envelope:
@@ -55,8 +61,6 @@ def thresholded(image: Image) -> Iterator[Envelope]:
     for cut in CUTS:
         thresholds = ladder.logs[:-1] + np.where(inward, 1 - cut, cut) * np.diff(ladder.logs)
         values = _climbing(ladder, logs[:, None] - thresholds)
-        for phase in ladder.between:
-            _drop_rims(grid, values, phase)
         yield envelope_of(Stack(grid, values * grid.spacing))
 
 
@@ -83,15 +87,6 @@ def _climbing(ladder: Ladder, passed: np.ndarray) -> np.ndarray:
     values = np.zeros((len(passed), len(ladder)))
     values[:, ladder.order[1:]] = -np.cumsum(passed, axis=1)
     return values
-
-
-def _drop_rims(grid: Simplices, values: np.ndarray, phase: int) -> None:
-    """An edge between two phases passes through the value of any phase between them."""
-    layers = max(1, round(RIM * grid.length / grid.spacing))
-    cores = ~grid.widened(values.argmin(axis=1) != phase, layers)
-    thin = ~grid.widened(cores, layers + 1)
-    rivals = np.delete(values, phase, axis=1).min(axis=1)
-    values[thin, phase] = (rivals + np.abs(values[:, phase] - rivals) + 0.1)[thin]
 
 
 def _balls(

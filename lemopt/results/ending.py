@@ -15,7 +15,7 @@ from lemopt.results.journal import Journal
 from lemopt.results.paraview import write_with_fields
 from lemopt.results.plots import curves
 from lemopt.results.summary import shown_fields, summarize, write_fields, write_summary
-from lemopt.strategy.multilevel import sharp_steps
+from lemopt.strategy.multilevel import course_of, sharp_steps
 
 # Cells. Such a run leaves little garbage, and collecting it would scan all of the caller's objects.
 SMALL_MESH = 30_000
@@ -37,7 +37,9 @@ def write_outputs(journal: Journal, reason: str, solvable: bool, thorough: bool)
     if solvable:
         values |= figures(optimizer, phases, included, sharp=thorough)
     noted = journal.comm.allgather(description.warnings)
+    course = course_of(optimizer)
     summary = {
+        "recipe": course.name if course else None,
         "iterations": last["iteration"],
         "evaluations": journal.evaluations,
         **{key: last[key] for key in ("objective", "penalty", "cells")},

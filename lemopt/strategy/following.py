@@ -2,7 +2,7 @@
 
 from lemopt.envelope import Envelope
 from lemopt.strategy.course import Course
-from lemopt.strategy.search import LEAST_GAIN, TopologySearch
+from lemopt.strategy.search import Search
 
 MOST_STEPS = 4  # in windows; phases that need more are better found afresh
 
@@ -14,9 +14,10 @@ def followed(course: Course, enough: float) -> Envelope:
         before = optimizer.objective
         gain = before - optimizer.objective if next(optimizer, None) else 0.0
         reweighed = course.lower_weight()
-        stalled = gain < LEAST_GAIN * course.penalties.interface_cost and not reweighed
+        least = course.settings.least_gain * course.penalties.interface_cost
+        stalled = gain < least and not reweighed
         if optimizer.objective < enough or stalled:
-            search = TopologySearch(course)
+            search = Search(course)
             wants_more = optimizer.objective >= enough
             if not (search.take(search.removal) or (wants_more and search.take(search.birth))):
                 break

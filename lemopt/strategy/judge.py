@@ -35,12 +35,12 @@ class Verdict(NamedTuple):
 class Judge:
     """The record of the designs on one level.
 
-    It has to go by mixed cells if the objective or a constraint has no sharp value.
+    It goes by mixed cells unless `sharp`, or if the objective or a constraint has no sharp value.
     """
 
-    def __init__(self, level: Level, is_design: bool) -> None:
+    def __init__(self, level: Level, sharp: bool) -> None:
         self._mixed = level
-        self._judged = None if is_design and not level.is_geometric else level
+        self._judged = None if sharp and not level.is_geometric else level
         self.best: Verdict | None = None
         self._milestone = (np.inf, np.inf)  # the rank at the last real gain
         self.idle_steps = 0  # since that gain
@@ -98,7 +98,7 @@ class Judge:
                 violation = (level.all_bounds if self.is_strict else level.bounds).worst(phases)
                 problem = level.problem if self.is_strict else level.problem.smoothed()
                 value = penalties.wanted().regularized(problem).value(phases)
-                for limit in [] if self.is_strict else penalties.on_fitted_mesh().limits:
+                for limit in [] if self.is_strict else penalties.sharp_limits():
                     value += limit.multiplier * max(limit.residual(limit.bounded.value(phases)), 0)
                 value += penalties.of_pieces(phases)
         except SolveError:

@@ -19,11 +19,12 @@ from lemopt.core.simplices import Simplices
 from lemopt.derivatives.tape import NoFunctional
 from lemopt.envelope import Envelope
 from lemopt.errors import InputError, SolveError, warn
-from lemopt.optimize.constraints import Bounds, Constraint
+from lemopt.optimize.constraints import TOLERANCE, Bounds, Constraint
 from lemopt.optimize.frozen import Frozen
 from lemopt.optimize.offsets import EXACT, estimated_multipliers, restored
 from lemopt.problems.base import Problem, has_kinks
 from lemopt.problems.guidance import Guidance, combined
+from lemopt.problems.refined import refined
 from lemopt.problems.thickness import Thickness
 
 COARSEST_CELLS = {2: 4_000, 3: 9_000}  # fewer would be faster, but would not resolve a nucleus
@@ -152,6 +153,23 @@ def coarsenings(mesh: fd.MeshGeometry) -> Iterator[fd.MeshGeometry]:
         if mesh is None:
             return
         yield mesh
+
+
+def within_limits_when_refined(level: Level, sharp: Level, phases: Envelope) -> Envelope:
+    """A coarse mesh is too stiff even when it is fitted, so a part may need a little more."""
+    if level.soft_limits:  # a peak does not follow an even growth
+        return phases
+    rules = []
+    for constraint in level.constraints:
+        if (functional := refined(constraint.functional, phases)) is None:
+            return phases
+        rules.append(replace(constraint, functional=functional))
+    with suppress(SolveError):
+        if (finer := replace(level, constraints=rules)).bounds.worst(phases) > TOLERANCE:
+            mended = finer.admissible(phases, within=TOLERANCE / 2)
+            if sharp.bounds.worst(mended) <= TOLERANCE:
+                return mended
+    return phases
 
 
 def _moved_problem(problem: Problem, mesh: fd.MeshGeometry, start: Envelope) -> Problem | None:

@@ -1,4 +1,4 @@
-"""The default strategy: coarse to fine, with a perimeter term and changes of topology."""
+"""The default optimizer, which runs the recipe for a fit or that for a design."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 
 from lemopt.core.aliases import Shape
 from lemopt.envelope import Envelope
@@ -16,23 +15,22 @@ from lemopt.optimize.base import Optimizer, functionals_of, present_objective
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
 from lemopt.optimize.lbfgs import LBFGS
-from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.base import Problem
+from lemopt.problems.guidance import is_design
 from lemopt.problems.thickness import checked_thickness
 from lemopt.strategy.course import Course, Options
+from lemopt.strategy.design import Design
+from lemopt.strategy.fit import Fit
 from lemopt.strategy.levels import Level, hierarchy
-from lemopt.strategy.sharp_stages import descend_sharply, final_design
-from lemopt.strategy.stages import STAGES
 from lemopt.strategy.storing import restore_state, stored_state
-
-ONLY_THE_START = "no design was found that meets the constraints, so the start has been kept"
 
 
 class Multilevel(Optimizer):
     """The default optimizer. It finds a start, changes the topology, and goes from coarse to fine.
 
-    A fit to data is regularized and stopped by the noise of the data. A design is judged by its
-    value and its constraints with sharp interfaces, and the last iterate is the best one.
+    It has two recipes. A fit to data is regularized and stopped by the noise of the data. Any other
+    problem is a design: it is judged by its value and its constraints with sharp interfaces, and
+    the last iterate is the best one. `Problem.is_misfit` says which a problem is.
 
     Parameters
     ----------
@@ -102,7 +100,12 @@ class Multilevel(Optimizer):
         thickness = checked_thickness(min_thickness, phases)
         finest = Level(phases.mesh, problem, constraints, frozen or {}, thickness=thickness)
         levels = hierarchy(finest, phases, coarse_meshes)
-        self._course = Course(levels, phases, Options(method, perimeter, tolerance, nucleation))
+        given, options = (
+            phases.transferred(levels[0].mesh),
+            Options(method, perimeter, tolerance, nucleation),
+        )
+        recipe = Design if is_design(finest.functionals, levels[0].problem.guidance(given)) else Fit
+        self._course: Course = recipe(levels, given, options)
         self.phases = self._course.optimizer.phases
 
     @property
@@ -132,19 +135,18 @@ class Multilevel(Optimizer):
     def advance(self) -> Envelope | None:
         course = self._course
         course.iteration = self.iteration
-        sharp = course.counters.sharp_steps > 0
-        if any(stage(course) for stage in ([descend_sharply] if sharp else STAGES)):
+        if (reason := course.advance()) is None:
             is_last = self.iteration + 1 == self.iterations
-            return final_design(course, self.start) if is_last else course.phases
-        last, self.phases = self.phases, final_design(course, self.start)
+            return course.result(self.start) if is_last else course.phases
+        last, self.phases = self.phases, course.result(self.start)
         for functional in functionals_of(self):
             for sentence in functional.result_warnings(self.phases):
                 warn(sentence)
-        self.stop(self._final_reason())
+        self.stop(course.concluded(reason, self.phases, self.start))
         return None if self.phases is last else self.phases
 
     def stop(self, reason: str) -> Any:
-        level = self._course.judge.level(self.phases)
+        level = self._course.judged_level(self.phases)
         thin = level.thickness.unmet(self.phases)
         super().stop(level.all_bounds.explained(reason, self.phases, thin))
 
@@ -154,40 +156,13 @@ class Multilevel(Optimizer):
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         restore_state(self._course, state)
-        if "judge" not in state:  # formats 1 and 2 count all penalties in the objective
+        if "wanted_weight" not in state:  # formats 1 and 2 count all penalties in the objective
             self.objective += self.penalty - self._course.penalties.of_interfaces(self.phases)
 
     def _objective(self, phases: Envelope) -> float:
         """On the fixed mesh, and without the penalties that only guide a design's descent."""
         course = self._course
         return course.penalties.wanted().regularized(course.level.problem).value(phases)
-
-    def _only_the_start_is_feasible(self) -> bool:
-        course, best = self._course, self._course.judge.best
-        if not course.is_design or course.level.thickness.violation(self.phases):
-            return False
-        if best is None:
-            reason = StopReason.parsed(course.optimizer.stop_reason or "")
-            return reason.outcome is Outcome.INFEASIBLE
-        start = course.level.regions.imposed(self.start.transferred(self.phases.mesh))
-        return best.rank[0] > 0 and np.allclose(self.phases.volumes(), start.volumes(), rtol=1e-2)
-
-    def _final_reason(self) -> StopReason:
-        course, sharp = self._course, self._course.counters.sharp_steps > 0
-        reason = StopReason.parsed(course.optimizer.stop_reason or StopReason.of(Outcome.POLISHED))
-        converged = reason.outcome and reason.outcome.converged
-        if course.judge.level(self.phases).all_bounds.unmet(self.phases):
-            if reason.outcome is Outcome.INFEASIBLE:
-                return reason
-        elif self._only_the_start_is_feasible():
-            return StopReason.of(Outcome.STUCK, ONLY_THE_START)
-        elif reason.outcome is Outcome.INFEASIBLE:
-            converged = True  # only the last steps have strayed, and the result is an earlier one
-        if sharp and not converged:
-            return StopReason.of(Outcome.FIXED_MESH_ONLY)
-        if converged and (sharp or course.judged_by_noise or reason.unmet):
-            return StopReason.of(Outcome.NOISE_REACHED)
-        return reason
 
 
 def course_of(optimizer: Optimizer) -> Course | None:

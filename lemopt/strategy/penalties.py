@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,17 +17,9 @@ from lemopt.problems.measures import Perimeter
 from lemopt.problems.sharp import Sharp
 from lemopt.problems.thickness import Thickness
 from lemopt.problems.thinness import Thinness
+from lemopt.strategy.levels import Level
 
-# The weight of Thinness, in perimeter weights for each cell width. With none, members thinner than
-# a cell form, and follow the mesh's edges in zigzags. Thrice as much costs 1 % on coarse meshes.
-THINNESS = 50
-# The share of the perimeter weight that guides the steps on the fitted mesh. With none, fine tips
-# curl, and with all of it, real gains of up to 3 % are lost.
-SHARP_SHARE = 0.25
-# The weight of the penalty for a least thickness, in units of the objective's slope. It starts low,
-# so that thin members can vanish, and rises by the factor at each check that finds one too thin.
-FIRST_FIRMNESS, FIRMER, MOST_FIRMNESS = 1.0, 3.0, 1e4
-RESOLUTION_FIRMNESS = 3.0  # the same for the widths that a problem asks for, which stays as it is
+INSIDE = 0.005  # a soft limit's aim lies this far within it, so that most last iterates meet it
 
 
 @dataclass(frozen=True)
@@ -53,10 +45,11 @@ class Penalties:
         phases: Envelope,
         perimeter: float | None = None,
         against_mixing: float = 0.0,
+        thinness_weight: float = 0.0,
     ) -> Penalties:
         """A weight that the user gives as `perimeter` is that of the plain interface measure.
 
-        `against_mixing` is the least weight that a design needs on mixed cells.
+        Otherwise a design needs at least the weight `against_mixing`, and `thinness_weight`.
         """
         grid, weight = stack_of(phases).grid, max(guidance.perimeter_weight, against_mixing)
         interface_cost = weight * grid.length ** (grid.dim - 1)
@@ -68,7 +61,7 @@ class Penalties:
             weight,
             interface_cost,
             guidance.perimeter_weight,
-            THINNESS * against_mixing / grid.spacing,
+            thinness_weight,
         )
 
     def wanted(self) -> Penalties:
@@ -76,10 +69,13 @@ class Penalties:
         weight = self.wanted_weight
         return Penalties(self.guidance, self.regularizer, weight, self.interface_cost, weight)
 
-    def on_fitted_mesh(self) -> Penalties:
-        limits = [replace(each, bounded=Sharp(each.bounded.smoothed())) for each in self.limits]
-        weight = max(self.wanted_weight, SHARP_SHARE * self.weight)
-        return replace(self, weight=weight, limits=limits)
+    def on_fitted_mesh(self, share: float) -> Penalties:
+        """With this share of the weight that only guides the descent."""
+        weight = max(self.wanted_weight, share * self.weight)
+        return replace(self, weight=weight, limits=self.sharp_limits())
+
+    def sharp_limits(self) -> list[Excess]:
+        return [replace(each, bounded=Sharp(each.bounded.smoothed())) for each in self.limits]
 
     def regularized(self, problem: Problem) -> Problem:
         for weight, term in self._terms():
@@ -115,3 +111,23 @@ class Penalties:
         terms += self.thickness_terms()
         terms += [(1.0, limit) for limit in self.limits]
         return [(weight, term) for weight, term in terms if weight]
+
+
+def soft_limits(level: Level, phases: Envelope, slope: float) -> list[Excess]:
+    """A relative change of each is first priced as that of the smallest phase's volume is."""
+    volumes = phases.volumes()
+    return [Excess(*row, float(slope * volumes[volumes > 0].min())) for row in _rows(level)]
+
+
+def shifted(limits: Sequence[Excess], level: Level, phases: Envelope) -> list[Excess]:
+    return [
+        limit.shifted(limit.residual(functional.value(phases)) + INSIDE)
+        for limit, (functional, _, _) in zip(limits, _rows(level))
+    ]
+
+
+def _rows(level: Level) -> Iterator[tuple[Problem, float, float]]:
+    for constraint in level.soft_limits:
+        for bound, sign in ((constraint.at_most, 1.0), (constraint.at_least, -1.0)):
+            if bound is not None:
+                yield constraint.functional, bound, sign

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lemopt.envelope import Envelope
+from lemopt.envelope import Envelope, envelope_of, stack_of
+from lemopt.motion.rebuilding import rebuilt
 from lemopt.optimize.constraints import TOLERANCE
 from lemopt.optimize.stalls import proposed_value
 from lemopt.strategy.course import Course
@@ -37,3 +38,19 @@ def ranked(
     """Bring each within the constraints, and order them. Those with no solution are dropped."""
     proposals = (scored(course, course.level.admissible(c), violation) for c in candidates)
     return sorted((p for p in proposals if np.isfinite(p.score)), key=lambda p: p.rank)
+
+
+def most_promising(course: Course, roundings: Iterable[Envelope]) -> Proposal | None:
+    """Of some roundings of one image, on a fresh stack."""
+    found = ranked(course, (envelope_of(rebuilt(stack_of(each))) for each in roundings))
+    return found[0] if found else None
+
+
+def unalike(ordered: Iterable[tuple[float, Envelope]]) -> list[Envelope]:
+    """The phases whose values differ from that of the ones before."""
+    kept, last = [], np.inf
+    for value, phases in ordered:
+        if abs(value - last) > ALIKE * abs(value):
+            kept.append(phases)
+        last = value
+    return kept

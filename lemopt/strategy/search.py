@@ -15,27 +15,16 @@ from lemopt.strategy import moves
 from lemopt.strategy.course import Course
 from lemopt.strategy.ranking import Proposal, ranked
 
-# On a finer mesh solves are costly, so only pieces below this share of the domain are tried out.
-SPECK = 1e-2
-# A change of topology must gain this share of the cost of an interface as long as the domain, or if
-# there is no such cost, the second share of the objective. With less, changes go back and forth.
-LEAST_GAIN, LEAST_RELATIVE_GAIN = 0.1, 1e-3
-# Before a stall a nucleus must also gain this share of the objective, since it may only be making
-# up for a shape that has not yet converged.
-EARLY_GAIN = 0.05
-# An object is not tried out if its removal first loses more than this many interfaces as long as
-# the domain. In tanks, the other objects made up for at most 31.
-MOST_LOSS = 50
 
-
-class TopologySearch:
-    """Changes to the present iterate of a course. Each returns phases that gain, or None."""
+class Search:
+    """Moves from the present iterate of a course. Each returns phases that gain, or None."""
 
     def __init__(self, course: Course) -> None:
         self._course, self._optimizer, self._phases = course, course.optimizer, course.phases
-        self._margin = LEAST_GAIN * course.penalties.interface_cost
+        self._settings = course.settings
+        self._margin = self._settings.least_gain * course.penalties.interface_cost
         if not self._margin:
-            self._margin = LEAST_RELATIVE_GAIN * abs(self._optimizer.objective)
+            self._margin = self._settings.least_relative_gain * abs(self._optimizer.objective)
 
     def take(self, *changes: Callable[[], Envelope | None]) -> bool:
         """Go on from the first change that gains, and tell whether there was one."""
@@ -43,7 +32,7 @@ class TopologySearch:
             return False
         for change in changes:
             if found := change():
-                self._optimizer.switch(self._optimizer.problem, found)
+                self._course.go_on_from(found)
                 return True
         return False
 
@@ -52,8 +41,10 @@ class TopologySearch:
         return self._gaining(self._removals, 1e-9 * abs(self._present_score))
 
     def birth(self) -> Envelope | None:
-        """Insert a piece that gains at once."""
-        margin = self._margin + EARLY_GAIN * abs(self._optimizer.objective)
+        """Insert a piece that gains at once, on the coarsest mesh."""
+        if self._course.index > 0:
+            return None
+        margin = self._margin + self._settings.early_gain * abs(self._optimizer.objective)
         return self._gaining(self._nuclei(margin / 2), margin)
 
     def wants_absent_phase(self) -> bool:
@@ -62,33 +53,28 @@ class TopologySearch:
         least = np.where(self._phases.volumes() > 0, np.inf, 0.0)
         return bool(self._gaining(self._nuclei(least), self._margin))
 
-    def simplification(self) -> Envelope | None:
-        """A simpler shape, if pieces have become entangled."""
+    def untangling(self) -> Envelope | None:
+        """Simpler shapes for pieces that cling to each other, unless the problem has moves."""
         course = self._course
         if not course.penalties.interface_cost or course.level.constraints:
             return None
-        # Separate objects are recast one by one instead, in `adaptation`.
-        if self._has_objects or not moves.entangled(self._phases):
+        if course.penalties.guidance.moves or not course.affords_trials():
+            return None
+        if not moves.entangled(self._phases):
             return None
         return self._after_trial(moves.simplified(self._phases), self._margin / 3, 4 * HOPE)
 
     def adaptation(self) -> Envelope | None:
-        """A removal, a nucleus or a cut that gains once the other interfaces have adapted."""
-        removals, others = self._removals[:1], self._nuclei(0, adapted=True)[:2]
-        if self._has_objects:
-            limit = self._present_score + MOST_LOSS * self._course.penalties.interface_cost
-            removals = [removal for removal in removals if removal.score < limit]
-            cuts = moves.parted(self._phases) or moves.halved(self._phases)
-            others += self._ranked([*cuts, *self._simplest(moves.recast(self._phases))])
-        for proposal in sorted(removals + others, key=lambda proposal: proposal.rank):
+        """A removal, a nucleus or one of the problem's own moves that gains after a trial."""
+        if not self._course.affords_trials():
+            return None
+        proposals = self._removals[:1] + self._nuclei(0, adapted=True)[:2]
+        if own_moves := self._course.penalties.guidance.moves:
+            proposals += self._ranked(own_moves(self._phases))
+        for proposal in sorted(proposals, key=lambda proposal: proposal.rank):
             if end := self._after_trial(proposal.phases, self._margin):
                 return end
         return None
-
-    @property
-    def _has_objects(self) -> bool:
-        """Whether the problem is one of separate objects in phase 0."""
-        return self._course.penalties.guidance.nuclei is not None
 
     @cached_property
     def _present_score(self) -> float:
@@ -101,10 +87,10 @@ class TopologySearch:
 
     @cached_property
     def _removals(self) -> list[Proposal]:
-        limit = stack_of(self._phases).grid.volume * (SPECK if self._course.index else 1)
+        limit = stack_of(self._phases).grid.volume * (
+            self._settings.speck if self._course.index else 1
+        )
         pieces = [piece for piece in moves.small_pieces(self._phases) if piece.volume < limit]
-        if self._has_objects:  # a large one may be faint
-            pieces += moves.large_objects(self._phases)
         return self._ranked(moves.without(self._phases, piece) for piece in pieces)
 
     @cached_property
@@ -126,12 +112,6 @@ class TopologySearch:
             return []
         sites = (self._ranked(sizes) for sizes in moves.nuclei(phases, sensitivity, least))
         return sorted((sizes[0] for sizes in sites if sizes), key=lambda best: best.rank)
-
-    def _simplest(self, candidates: Iterable[Envelope]) -> list[Envelope]:
-        """The one whose interfaces cost least, if they cost clearly less than the present ones."""
-        cost = self._course.penalties.of_interfaces
-        best = min(candidates, key=cost, default=self._phases)
-        return [best] if cost(best) < cost(self._phases) - self._margin else []
 
     def _gaining(self, proposals: list[Proposal], margin: float) -> Envelope | None:
         if proposals and proposals[0].rank < (False, self._present_score - margin):

@@ -1,22 +1,16 @@
-"""Phases to begin with, when the user's have no interface or lack a phase."""
+"""Whether a run needs a start, and a race among those that its recipe proposes."""
+
+from collections.abc import Sequence
 
 from lemopt.derivatives.tape import NoFunctional
 from lemopt.envelope import Envelope, stack_of
-from lemopt.errors import warn
+from lemopt.errors import SolveError, warn
 from lemopt.optimize.constraints import TOLERANCE
 from lemopt.optimize.gauss_newton import GaussNewton
-from lemopt.problems.base import Problem
-from lemopt.relaxation.imaging import Image, image_of
-from lemopt.strategy.course import Course, Options
-from lemopt.strategy.design_starts import design_starts
-from lemopt.strategy.image_starts import image_starts, simpler_readings
-from lemopt.strategy.levels import Level
-from lemopt.strategy.race import winner
-from lemopt.strategy.search import TopologySearch
-
-RACES = 3  # at most; a race's winner meets simpler readings of itself in the next one
-# A start that lacks this share of a least thickness may have more members than can be that thick.
-TOO_THIN = 0.5
+from lemopt.optimize.stalls import TRIAL_WINDOWS, hopeless
+from lemopt.strategy.course import Course
+from lemopt.strategy.ranking import scored
+from lemopt.strategy.search import Search
 
 
 def lacks_a_start(course: Course) -> bool:
@@ -24,26 +18,21 @@ def lacks_a_start(course: Course) -> bool:
     if not stack_of(course.given).has_interface:
         return True
     phases, level = course.phases, course.level
-    if course.options.nucleation and level.thickness.violation(phases) > TOO_THIN:
+    if not course.options.nucleation:
+        return False
+    if level.thickness.violation(phases) > course.settings.too_thin:
         return True
-    if not course.options.nucleation or phases.volumes().all():
+    if phases.volumes().all():
         return False
     unmet = level.bounds.worst(level.admissible(phases)) > TOLERANCE
-    return unmet or TopologySearch(course).wants_absent_phase()
-
-
-def first_guess(problem: Problem, empty: Envelope) -> tuple[Envelope, Image | None]:
-    """The most promising of the relaxed starts, and the image that it was rounded from."""
-    course = Course([Level(empty.mesh, problem, (), {})], empty, Options())
-    starts = _relaxed_starts(course)
-    return starts[0] if starts else empty, course.image
+    return unmet or Search(course).wants_absent_phase()
 
 
 def take_best_start(course: Course) -> bool:
-    """Race the relaxed starts, and the user's too if it has an interface."""
+    """Race the recipe's starts, and the user's too if it has an interface."""
     given = stack_of(course.given).has_interface
     try:
-        starts = _relaxed_starts(course)
+        starts = course.starts()
     except NoFunctional:
         if not given:
             warn(
@@ -57,21 +46,39 @@ def take_best_start(course: Course) -> bool:
     if given:
         starts.append(course.level.regions.imposed(course.given.transferred(course.level.mesh)))
     course.enter(course.index, starts[0], anchored=True)
-    method = GaussNewton if course.level.problem.fraction_jacobian(course.phases) else None
-    for race in range(RACES):
-        if len(starts) == 1:
-            break
-        number, best = winner(course, starts, method)
-        course.enter(course.index, best, anchored=True)
-        is_new = number > 0 or race == 0
-        starts = [best, *(simpler_readings(course, best) if is_new else [])]
+    if len(starts) > 1:
+        course.enter(course.index, winner(course, starts), anchored=True)
     return True
 
 
-def _relaxed_starts(course: Course) -> list[Envelope]:
-    """The most promising roundings of the relaxed problem's optimum, within the constraints."""
-    level = course.level
-    image = course.image = image_of(level.problem, course.phases, level.regions)
-    if image is None:
-        return design_starts(course)
-    return image_starts(course, image)
+def winner(course: Course, starts: Sequence[Envelope]) -> Envelope:
+    """Descend from the starts side by side, drop those that fall behind, and give the best end."""
+    method = GaussNewton if course.level.problem.fraction_jacobian(course.phases) else None
+    branches = [course.branch(start, method) for start in starts]
+    running = list(branches)
+    scores: dict[Course, list[float]] = {branch: [] for branch in branches}
+    for _ in range(TRIAL_WINDOWS):
+        running = [branch for branch in running if _advance(branch)]
+        # Each branch has its own estimate of the noise. All are scored with the least.
+        judge = min(branches, key=lambda branch: branch.penalties.interface_cost)
+        ends = {branch: scored(judge, branch.phases) for branch in branches}
+        best = min(branches, key=lambda branch: ends[branch].rank)
+        for branch in list(running):
+            scores[branch].append(ends[branch].score)
+            if hopeless([score - ends[best].score for score in scores[branch]], 1):
+                running.remove(branch)
+        if not running:
+            break
+    return best.phases
+
+
+def _advance(branch: Course) -> bool:
+    """Take a window of steps and remove useless pieces. Tell whether there is more to gain."""
+    try:
+        moving = all(next(branch.optimizer, None) for _ in range(branch.optimizer.window))
+        moving |= branch.lower_weight()
+        while (search := Search(branch)).take(search.removal):
+            moving = True
+    except SolveError:  # that rules out this start, and must not end the run
+        return False
+    return moving

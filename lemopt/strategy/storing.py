@@ -4,7 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from lemopt.strategy.course import Counters, Course
-from lemopt.strategy.penalties import FIRST_FIRMNESS, Penalties
+from lemopt.strategy.design import Design
+from lemopt.strategy.penalties import Penalties
 
 
 def stored_state(course: Course) -> dict[str, Any]:
@@ -18,7 +19,7 @@ def stored_state(course: Course) -> dict[str, Any]:
         "thickness_weights": [course.firmness, penalties.thickness_weight],
         "resolution_weight": penalties.resolution_weight,
         "limits": [[limit.multiplier, limit.shift] for limit in penalties.limits],
-        "judge": course.judge.state(),
+        "judge": course.judge.state() if isinstance(course, Design) else None,
         "anchor": course.anchor,
         "inner": course.optimizer.state(),
     }
@@ -28,16 +29,17 @@ def restore_state(course: Course, state: dict[str, Any]) -> None:
     """Formats 1 and 2 lack some entries, which then take their first values."""
     phases = state["phases"]
     course.counters = _counters(state)
-    course.firmness = state.get("thickness_weights", [FIRST_FIRMNESS])[0]
+    course.firmness = state.get("thickness_weights", [course.settings.first_firmness])[0]
     # Which coarser meshes a problem can move to may have changed since the state was stored.
     index = [level.mesh for level in course.levels].index(phases.mesh)
     course.set_level(index, phases, state.get("anchor"))
-    sharp = course.counters.sharp_steps > 0
-    fresh = course.penalties.on_fitted_mesh() if sharp else course.penalties
-    course.penalties = _with_stored_weights(fresh, state)
-    if "judge" in state:
-        course.judge.restore(state["judge"])
-    course.optimizer = course.optimizer_from(phases, sharp=sharp)
+    if isinstance(course, Design):
+        if course.counters.sharp_steps:
+            course.penalties = course.penalties.on_fitted_mesh(course.settings.sharp_share)
+        if state.get("judge"):
+            course.judge.restore(state["judge"])
+    course.penalties = _with_stored_weights(course.penalties, state)
+    course.optimizer = course.optimizer_from(phases)
     course.optimizer.restore(state["inner"])
 
 

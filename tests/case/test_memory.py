@@ -7,7 +7,7 @@ from lemopt.case.machine import Machine, this_machine
 from lemopt.case.reader import read_case
 from lemopt.cli import main
 from lemopt.errors import Caveat, InputError
-from lemopt.physics import kinds
+from lemopt.kinds import kinds
 
 from commands import LEMOPT, PAPER, launch
 from helpers import DEMOS, ROOT

@@ -6,10 +6,10 @@ from scipy.io import savemat
 
 import lemopt
 from lemopt import InputError, Protocol
+from lemopt.eit.recordings.readings import aligned
 from lemopt.errors import Caveat
 from lemopt.formats.tables import Table
 from lemopt.formats.text import read_text
-from lemopt.physics.electrodes.recordings.readings import aligned
 
 from helpers import unit_mesh
 

@@ -5,8 +5,8 @@ import pytest
 import lemopt
 from lemopt import Envelope, Guidance, Volume
 from lemopt.core.simplices import Simplices
+from lemopt.kinds import kinds
 from lemopt.linear.metric import RieszMap
-from lemopt.physics import kinds
 
 from helpers import ROOT, ball, unit_mesh
 

@@ -19,9 +19,9 @@ def empty(mesh, count):
 
 def test_a_layer_is_told_from_inclusions_with_no_start():
     problem, _, truth = reference_problem(48, noise=0.005, kind=lemopt.VoltageFit)
-    result = Multilevel(problem, empty(truth.mesh, 3), iterations=1).run().phases
+    result = Multilevel(problem, empty(truth.mesh, 3)).run().phases
     assert sorted(piece.phase for piece in components(result._stack)) == [0, 1, 2, 2]
-    assert lemopt.error_percent(result, truth, [1, 3, 15]) < 8
+    assert lemopt.error_percent(result, truth, [1, 3, 15]) < 4
 
 
 def test_a_misfit_with_no_jacobian_finds_an_inclusion_beside_a_frozen_one():

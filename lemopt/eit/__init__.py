@@ -1,0 +1,1 @@
+"""Electrical impedance tomography with electrodes: its model, its recordings and their fit."""

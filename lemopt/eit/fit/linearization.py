@@ -1,0 +1,107 @@
+"""How the residuals of a fit answer changes of its objects, and changes that it does not model."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from lemopt.core.parallel import joined, total
+from lemopt.core.simplices import Simplices
+from lemopt.eit.fit.frame import Frame
+from lemopt.eit.fit.objects import Region, regions_of
+from lemopt.envelope import Envelope, stack_of
+
+# An outline may have bumps this high and this wide, in radii of its object. Lower ones would let
+# the fitted shape, which the data hardly fix, seem to tell the contrast.
+BUMP_HEIGHT, BUMP_WIDTH = 0.15, 0.6
+BLOCKS = {2: 12, 3: 5}  # across the body, for clutter; the data resolve few more
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """An object's rows. Its outline moves in modes, each by its standard deviation a priori."""
+
+    by_modes: np.ndarray
+    moments: np.ndarray  # modes × (d + 1): the changes of its centre and of its size
+    by_contrast: np.ndarray  # for a unit of log σ
+    ratio: float  # its conductivity over that of phase 0
+    size: float
+    radius: float  # of a ball as large
+    spacing: float  # of the mesh along its outline
+
+
+class Linearization:
+    """At these phases, with a response for each object that is not of a known phase.
+
+    The drift is fitted with any change, so it is taken out of all rows.
+    """
+
+    def __init__(self, frame: Frame, phases: Envelope) -> None:
+        frame.fit(phases)
+        self._frame, self._stack, target = frame, stack_of(phases), frame.target
+        self.residuals = frame.residuals[: len(target) + 1]  # without the prior of the contrasts
+        self._by_drift = np.linalg.qr(frame.by_drift[:, : len(self.residuals)].T)[0]
+        self.freedom, self.variance = target.noise.freedom, target.variance
+        self.responses = [
+            self._response(region)
+            for region in listed_regions(phases)
+            if region.phase not in frame.known
+        ]
+
+    def clutter(self) -> np.ndarray:
+        """Rows for a unit of log σ in each block of a coarse lattice."""
+        grid = self._stack.grid
+        steps = (grid.cell_means(grid.points) - grid.bounds[0]) * BLOCKS[grid.dim] / grid.length
+        sizes = np.ceil(np.ptp(grid.bounds, axis=0) * BLOCKS[grid.dim] / grid.length).astype(int)
+        blocks = np.ravel_multi_index(tuple(steps.astype(int).T), tuple(sizes))
+        used, cells = np.unique(joined(grid.comm, blocks)), np.arange(len(blocks))
+        entries = self._frame.model.sigma, (np.searchsorted(used, blocks), cells)
+        return self._rows(sparse.csr_array(entries, (len(used), len(cells))))
+
+    def _response(self, region: Region) -> Response:
+        frame, grid = self._frame, self._stack.grid
+        pieces = self._stack.pieces[region.borders(self._stack)]
+        outward = np.where(pieces.phases[:, 0] == region.phase, 1.0, -1.0)
+        offsets, radius = pieces.points.mean(axis=1) - region.centre, grid.ball_radius(region.size)
+        bumps = BUMP_HEIGHT * _bumps(grid, offsets / (BUMP_WIDTH * radius))
+        speeds = radius * np.vstack([np.ones(len(outward)), outward * pieces.normals.T, bumps])
+        gains = speeds * pieces.measures  # of volume, as modes × pieces
+
+        first, second = frame.sigma_by_fractions()[pieces.cells, pieces.phases.T]
+        shares = outward * (first - second) / grid.volumes[pieces.cells]
+        shape = (len(outward), len(grid.cells))
+        to_cells = sparse.csr_array((shares, (np.arange(len(outward)), pieces.cells)), shape)
+        part = frame.parts.regions[region]
+        by_contrast = frame.sigma_by_contrast(part) * region.cells  # objects may share a part
+        ratio = frame.conductivities[part] / frame.background
+        rows = self._rows(sparse.csr_array(np.vstack([by_contrast, gains @ to_cells])))
+        moments = gains @ np.column_stack([offsets / region.size, np.ones(len(outward))])
+        sizes = grid.vertex_sizes[grid.cells[pieces.cells]].mean(axis=1)
+        weighted, surface = total(grid.comm, np.array([sizes, sizes**0]) @ pieces.measures)
+        spacing = weighted / surface if surface else 0.0
+        moments = total(grid.comm, moments)
+        return Response(rows[1:], moments, rows[0], ratio, region.size, radius, spacing)
+
+    def _rows(self, changes: sparse.csr_array) -> np.ndarray:
+        """For each row of changes of the conductivity in the cells."""
+        model, target, rows = self._frame.model, self._frame.target, []
+        for start, end in pairwise(changes.indptr):
+            change = model.by_conductivity(changes.indices[start:end], changes.data[start:end])
+            rows.append(target.protocol.readings(change))
+        whitened = self._frame.scale * target.noise.whiten(np.array(rows))
+        padded = np.pad(whitened, ((0, 0), (0, 1)))  # for the prior of the drift
+        return padded - padded @ self._by_drift @ self._by_drift.T
+
+
+def listed_regions(phases: Envelope) -> list[Region]:
+    """In the order of `Frame.objects`."""
+    return sorted(regions_of(phases), key=lambda region: region.phase)
+
+
+def _bumps(grid: Simplices, places: np.ndarray) -> np.ndarray:
+    """Bells around the whole-numbered points near the places, whose squares add up to 1."""
+    middles = np.unique(joined(grid.comm, places.round()), axis=0)
+    bells = np.exp(-cdist(middles, places, "sqeuclidean"))
+    return bells / np.linalg.norm(bells, axis=0)

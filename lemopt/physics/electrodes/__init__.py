@@ -1,1 +1,0 @@
-"""The complete electrode model, and fitting it to readings."""

@@ -1,0 +1,276 @@
+"""The recipe for a design. Mixed cells are only a fast guide, and its sharp value rules."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lemopt.envelope import Envelope
+from lemopt.errors import SolveError, unheard, warn
+from lemopt.linear.metric import DEFAULT_METRIC, Metric
+from lemopt.optimize.constraints import TOLERANCE
+from lemopt.optimize.descent import Descent
+from lemopt.optimize.stopping import Outcome, StopReason
+from lemopt.problems.guidance import Guidance
+from lemopt.problems.measures import Perimeter
+from lemopt.problems.sharp import mean_slope, mixing_weight
+from lemopt.strategy import moves
+from lemopt.strategy.course import Course
+from lemopt.strategy.judge import Judge, Verdict
+from lemopt.strategy.levels import Level, within_limits_when_refined
+from lemopt.strategy.penalties import Penalties, shifted
+from lemopt.strategy.relaxed_starts import finer_level_resolves_more, relaxed_starts
+from lemopt.strategy.search import Search
+from lemopt.strategy.settings import Settings
+from lemopt.strategy.start import lacks_a_start, take_best_start
+
+ONLY_THE_START = "no design was found that meets the constraints, so the start has been kept"
+
+
+@dataclass(frozen=True)
+class DesignSettings(Settings):
+    unresolved: float = 0.25  # a start this much worse than its mixture is sought on a finer mesh
+    thinness: float = 50  # the weight of Thinness, in perimeter weights for each cell width
+    # The velocity is smooth over this many cells, but at least over this share of the domain.
+    smooth_cells: float = 6
+    least_smooth: float = 0.04
+    # A gain is real if it exceeds this share of what the perimeter weight charges for all
+    # interfaces, which is the gain of moving them by 0.006 cells.
+    real_gain: float = 0.03
+    # Steps with no real gain after which a descent ends: on mixed cells, on fitted meshes, there if
+    # nothing has been gained yet, and there while a limit is unmet.
+    patience: int = 10
+    sharp_patience: int = 6
+    first_sharp_patience: int = 3
+    patience_while_unmet: int = 25
+    crack: float = 0.25  # the relative loss of the sharp value alone that ends a descent at once
+    sharp_share: float = 0.25  # of the perimeter weight, which guides the steps on fitted meshes
+    shift_interval: int = 3  # steps on fitted meshes between two corrections of the soft limits
+
+
+class Design(Course):
+    name = "design"
+    settings: DesignSettings = DesignSettings()
+    judge: Judge
+
+    def advance(self) -> StopReason | None:
+        if self.counters.sharp_steps:
+            return self._step_on_fitted_mesh()
+        if self.iteration == 0 and lacks_a_start(self) and take_best_start(self):
+            return None
+        if self.meet_constraints():
+            return None
+        self._judge_if_due()
+        if self._is_gaining:
+            if (self.begin_review() and self._move_at_once()) or self.descend():
+                return None
+        elif self.index == 0 and self.options.nucleation and not self.judge.retried:
+            assert self.judge.best is not None
+            self.go_on_from(self.judge.best.phases)
+        if self._move_after_a_trial():
+            return None
+        if not self.is_finest:
+            self.refine(self._best().transferred(self.levels[self.index + 1].mesh))
+            return None
+        return self._begin_sharp_steps()
+
+    def starts(self) -> list[Envelope]:
+        """Roundings of the best mixture, on the first mesh that resolves its details."""
+        found = relaxed_starts(self, self.judge)
+        if found.loss > self.settings.unresolved and finer_level_resolves_more(self):
+            self.enter(self.index + 1, self.given.transferred(self.levels[self.index + 1].mesh))
+            return self.starts()
+        return found.phases[:1] if self.judge.is_sharp(self.phases) else found.phases
+
+    def result(self, start: Envelope) -> Envelope:
+        """The best design, or the start if that is feasible and better."""
+        level, judge = self.level, self.judge
+        judge.become_strict(self.penalties)
+        phases = self._best()
+        if judge.is_sharp(phases):
+            phases = within_limits_when_refined(level, judge.level(phases), phases)
+        start = level.regions.imposed(start.transferred(phases.mesh))
+        if level.bounds.worst(start) > TOLERANCE:
+            return phases
+        verdicts = (judge.verdict(each, self.penalties) for each in (phases, start))
+        return min(verdicts, key=lambda verdict: verdict.rank).phases
+
+    def concluded(self, reason: StopReason, result: Envelope, start: Envelope) -> StopReason:
+        """The last steps may have strayed from the constraints, which the result still meets."""
+        level, best, strayed = self.level, self.judge.best, reason.outcome is Outcome.INFEASIBLE
+        if self.judged_level(result).all_bounds.unmet(result) or level.thickness.violation(result):
+            return reason
+        start = level.regions.imposed(start.transferred(result.mesh))
+        is_start = np.allclose(result.volumes(), start.volumes(), rtol=1e-2)
+        if strayed if best is None else (best.rank[0] > 0 and is_start):
+            return StopReason.of(Outcome.STUCK, ONLY_THE_START)
+        return StopReason.of(Outcome.NOISE_REACHED) if strayed else reason
+
+    # On mixed cells
+
+    @property
+    def _is_gaining(self) -> bool:
+        return self.judge.idle_steps < self.settings.patience
+
+    def _judge_if_due(self) -> None:
+        judge, steps = self.judge, self.counters.steps_since_verdict
+        due = judge.best is None or steps >= self.settings.check_interval
+        if due and (judge.is_sharp(self.phases) or self.level.thickness.widths):
+            verdict = judge.verdict(self.phases, self.penalties)
+            self.counters.steps_since_verdict = 0
+            if self._has_cracked(verdict):
+                judge.idle_steps, judge.retried = self.settings.patience, True
+                return
+            judge.record(verdict, steps, self._real_gain())
+            if steps:
+                self.press_for_thickness()
+                self._shift_limits(self.level)
+
+    def _has_cracked(self, verdict: Verdict) -> bool:
+        """Mixed cells carry a load across a thin gap, so a design can be worse than it seems."""
+        if (best := self.judge.best) is None:
+            return False
+        loss, allowed = verdict.value - best.value, self.settings.crack * abs(best.value)
+        mixed = self.level.problem.value
+        return loss > allowed and loss - (mixed(verdict.phases) - mixed(best.phases)) > allowed
+
+    def _move_at_once(self) -> bool:
+        search = Search(self)
+        return search.take(search.removal, search.birth)
+
+    def _move_after_a_trial(self) -> bool:
+        """Once the sharp value has stopped falling, a move gets one chance to make it fall."""
+        if not self._is_gaining and (self.judge.retried or self.index > 0):
+            return False
+        search = Search(self)
+        moved = search.take(search.removal, search.adaptation)
+        if moved and not self._is_gaining:
+            self.judge.idle_steps, self.judge.retried = 0, True
+        return moved
+
+    # On fitted meshes
+
+    def _begin_sharp_steps(self) -> StopReason | None:
+        """Go back to the best design, and take a step from it on its fitted mesh."""
+        reason = self.why_stalled() if self._is_gaining else StopReason.of(Outcome.NOISE_REACHED)
+        failed = self.optimizer.stop_reason and not (reason.outcome and reason.outcome.converged)
+        if failed or not self.judge.is_sharp(self.phases):
+            return reason
+        phases = self._best()
+        penalties = self.penalties_near(phases).on_fitted_mesh(self.settings.sharp_share)
+        self.judge.become_strict(penalties)
+        try:
+            with unheard():
+                trial = self.new_optimizer(self.judge.smoothed, penalties, phases)
+                trial.expect_step(self.grid.spacing / 4)  # a longer one mostly costs a second solve
+                trial.tolerance = 0.0  # the judge says when to stop
+                next(trial)  # which only evaluates the start
+                next(trial, None)
+        except Exception as error:  # a problem may fail in any way on a mesh it has never seen
+            warn(f"The last steps, with sharp interfaces, were skipped, as a solve failed: {error}")
+            return reason
+        self.optimizer, self.penalties, self.counters.sharp_steps = trial, penalties, 1
+        self.judge.count_from_best()
+        return None
+
+    def _step_on_fitted_mesh(self) -> StopReason | None:
+        optimizer, judge, steps = self.optimizer, self.judge, self.counters.sharp_steps
+        judge.record(judge.verdict(self.phases, self.penalties), 1, self._real_gain())
+        if steps % self.settings.check_interval == 0:
+            self.press_for_thickness()
+        if steps % self.settings.shift_interval == 0:
+            self._shift_limits(judge.level(self.phases))
+            self._fair()
+        if judge.idle_steps >= self._sharp_patience():
+            return StopReason.of(Outcome.NOISE_REACHED)
+        with suppress(SolveError):  # then the best design so far stands
+            if next(optimizer, None):
+                self.counters.sharp_steps += 1
+                return None
+        reason = StopReason.parsed(optimizer.stop_reason or "")
+        if reason.outcome and reason.outcome.converged:
+            return StopReason.of(Outcome.NOISE_REACHED)
+        strayed = reason.outcome is Outcome.INFEASIBLE
+        return reason if strayed else StopReason.of(Outcome.FIXED_MESH_ONLY)
+
+    def _sharp_patience(self) -> int:
+        settings, judge = self.settings, self.judge
+        if judge.best is None or judge.best.rank[0]:
+            return settings.patience_while_unmet
+        if self.options.tolerance is not None or self.level.soft_limits:
+            return settings.patience
+        has_gained = judge.idle_steps < self.counters.sharp_steps
+        return settings.sharp_patience if has_gained else settings.first_sharp_patience
+
+    def _fair(self) -> None:
+        """Otherwise a descent on a local value, such as a stress, tunes the outline's kinks."""
+        if self.penalties.guidance.resolution:
+            optimizer, phases = self.optimizer, self.level.admissible(moves.faired(self.phases))
+            with suppress(SolveError):
+                optimizer.problem.value(phases)
+                optimizer.phases = phases
+                optimizer.switch(optimizer.problem)
+
+    # Judging
+
+    def judged_level(self, phases: Envelope) -> Level:
+        return self.judge.level(phases)
+
+    def _best(self) -> Envelope:
+        """Of the present phases and those that the judge has seen."""
+        present, best = self.judge.verdict(self.phases, self.penalties), self.judge.best
+        if best is not None and (best.rank < present.rank or self._has_cracked(present)):
+            return best.phases
+        return present.phases
+
+    def _real_gain(self) -> float:
+        size, grid = abs(self.optimizer.objective), self.grid
+        if self.options.tolerance is not None:
+            return self.options.tolerance * size
+        lengths = Perimeter().value(self.phases) / grid.length ** (grid.dim - 1)
+        cost = self.penalties.interface_cost * lengths
+        return max(self.settings.real_gain * cost, self.settings.plain_tolerance * size)
+
+    def _shift_limits(self, level: Level) -> None:
+        """Press harder on each soft limit that this level's value misses, and ease the others."""
+        if self.penalties.limits:
+            with suppress(SolveError):
+                limits = shifted(self.penalties.limits, level, self.phases)
+                self.penalize(replace(self.penalties, limits=limits))
+
+    # What a design adds to a course
+
+    @property
+    def evaluations(self) -> int:
+        return super().evaluations + self.judge.evaluations
+
+    @property
+    def task(self) -> Level:
+        return self.judge.smoothed if self.counters.sharp_steps else self.level
+
+    def set_level(self, index: int, phases: Envelope, anchor: Envelope | None) -> None:
+        super().set_level(index, phases, anchor)
+        if "judge" in vars(self):
+            self.other_evaluations += self.judge.evaluations
+        self.judge = Judge(self.level, sharp=True)
+
+    def penalties_near(self, phases: Envelope, guidance: Guidance | None = None) -> Penalties:
+        """With those that keep a descent from exploiting the error of mixed cells."""
+        level = self.level
+        if level.is_geometric:
+            return super().penalties_near(phases, guidance)
+        guidance = guidance or level.guidance(phases)
+        slope = mean_slope(level.problem, phases)
+        weight = mixing_weight(self.grid, slope)
+        thinness = self.settings.thinness * weight / self.grid.spacing
+        penalties = Penalties.of(guidance, phases, self.options.perimeter, weight, thinness)
+        return self.with_limits(penalties, phases, slope)
+
+    def new_optimizer(
+        self, level: Level, penalties: Penalties, phases: Envelope, **for_lbfgs: object
+    ) -> Descent:
+        if not level.is_geometric:
+            settings, grid = self.settings, self.grid
+            reach = max(settings.smooth_cells * grid.spacing / grid.length, settings.least_smooth)
+            for_lbfgs["metric"] = Metric(min(reach**2, DEFAULT_METRIC.alpha1), 1.0)
+        return super().new_optimizer(level, penalties, phases, **for_lbfgs)
