@@ -34,11 +34,10 @@ def phases_of(mesh, wave, inclusions, count):
     level, height, number, shift = map(fd.Constant, wave)
     shapes = [
         [ellipse(mesh, *shape) for k, *shape in inclusions if k == phase]
-        for phase in range(2, count)
+        for phase in range(1, count)
     ]
-    return lemopt.Envelope.from_shapes(
-        mesh, [y - level - height * fd.sin(number * x + shift), *shapes]
-    )
+    shapes[0].append(y - level - height * fd.sin(number * x + shift))
+    return lemopt.Envelope.from_shapes(mesh, shapes)
 
 
 def reference(_):
@@ -81,7 +80,8 @@ def varied(family, seed):
     return sigmas, wave, truth, start[1:] if family == "missing" else start
 
 
-def reconstruct(case, cells, noise, seed, mode="given"):
+def posed(case, cells, noise, seed, mode="given"):
+    """The problem, its start and its truth."""
     sigmas, wave, truth, start = case
     mesh, fine = square(cells), square(2 * cells)
     data = lemopt.simulate_measurements(
@@ -99,12 +99,14 @@ def reconstruct(case, cells, noise, seed, mode="given"):
     first = lemopt.Envelope.from_shapes(mesh, [None] * (len(sigmas) - 1))
     if mode == "given":
         first = phases_of(mesh, (0.5, 0, 0, 0), start, len(sigmas))
+    return problem, first, phases_of(mesh, wave, truth, len(sigmas))
+
+
+def reconstruct(case, cells, noise, seed, mode="given"):
+    problem, first, truth = posed(case, cells, noise, seed, mode)
     coarse = [square(n) for n in (64, 128) if n < cells]
     optimizer = lemopt.Multilevel(problem, first, coarse_meshes=coarse)
-    result = optimizer.run().phases
-    return optimizer, lemopt.error_percent(
-        result, phases_of(mesh, wave, truth, len(sigmas)), sigmas
-    )
+    return optimizer, lemopt.error_percent(optimizer.run().phases, truth, case[0])
 
 
 FAMILIES = {f"reference-{100 * noise:g}": (255, noise) for noise in (0, 0.0102, 0.0203)}

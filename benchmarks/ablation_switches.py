@@ -1,0 +1,142 @@
+"""How ablation.py turns each part of the search off. It patches lemopt, which has no switches."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pkgutil import resolve_name
+from typing import Any
+from unittest.mock import patch
+
+from lemopt.strategy.design import Design
+from lemopt.strategy.fit import Fit
+
+
+def always(*_):
+    return True
+
+
+def succeeds(result, *_):
+    return bool(result)
+
+
+@dataclass(frozen=True)
+class Switch:
+    """`off()` is a context without the part. `witness` names a function, as "module:name".
+
+    A run is repeated without the part only if `acted(result, *arguments)` held for some call of
+    the witness in the baseline. All other runs would end as they did.
+    """
+
+    off: Callable[[], Any]
+    witness: str
+    acted: Callable[..., Any] = always
+
+
+@contextmanager
+def replaced(target, change):
+    """Replace a name of lemopt by `change(original)`, also wherever it was imported to."""
+    module, _, name = f"lemopt.{target}".partition(":")
+    *path, name = name.split(".")
+    owner = resolve_name(f"{module}:{'.'.join(path)}".rstrip(":"))
+    original = getattr(owner, name)
+    new, owners = change(original), [owner]
+    if not path:
+        modules = (each for key, each in list(sys.modules.items()) if key.startswith("lemopt."))
+        owners = [each for each in modules if vars(each).get(name) is original]
+    with ExitStack() as stack:
+        for each in owners:
+            stack.enter_context(patch.object(each, name, new))
+        yield
+
+
+@contextmanager
+def with_settings(**values):
+    with ExitStack() as stack:
+        for recipe in (Fit, Design):
+            if values.keys() <= vars(recipe.settings).keys():
+                changed = replace(recipe.settings, **values)
+                stack.enter_context(patch.object(recipe, "settings", changed))
+        yield
+
+
+@contextmanager
+def watching(acting):
+    """Add to the set the name of each part that acts."""
+
+    def watch(name, switch, original):
+        def watched(*arguments, **keywords):
+            result = original(*arguments, **keywords)
+            result = list(result) if isinstance(result, Iterator) else result
+            if switch.acted(result, *arguments):
+                acting.add(name)
+            return result
+
+        return watched
+
+    with ExitStack() as stack:
+        for name, switch in SWITCHES.items():
+            stack.enter_context(replaced(switch.witness, partial(watch, name, switch)))
+        yield
+
+
+def instead(target, function, witness=None, acted=always):
+    return Switch(partial(replaced, target, lambda _: function), witness or target, acted)
+
+
+def without(target, nothing=None, witness=None):
+    """A function that returns something false if it has nothing to offer."""
+    return instead(target, lambda *_, **__: nothing, witness, succeeds)
+
+
+def unchanged(target, place=0):
+    """A function that returns one of its arguments if it has nothing to do."""
+    return instead(
+        target, lambda *given: given[place], acted=lambda result, *given: result is not given[place]
+    )
+
+
+def constant(target, value, witness):
+    return instead(target, value, witness)
+
+
+def setting(witness, acted=always, **values):
+    return Switch(partial(with_settings, **values), witness, acted)
+
+
+SEARCH, DESIGN = "strategy.search:Search.", "strategy.design:Design."
+COURSE, ROUNDING = "strategy.course:Course.", "relaxation.rounding:"
+MIXING = "problems.sharp:mixing_weight"
+TRIALS = "optimize.descent:Descent._trials"
+
+SWITCHES = {
+    # Starts
+    "spots": without(ROUNDING + "spotted", []),
+    "thresholds": without(ROUNDING + "thresholded", []),
+    "race": instead("strategy.start:winner", lambda _, starts: starts[0]),
+    "finer start": without("strategy.relaxed_starts:finer_level_resolves_more"),
+    "approach": without(COURSE + "meet_constraints"),
+    # Moves
+    "removal": without(SEARCH + "removal"),
+    "birth": without(SEARCH + "birth"),
+    "untangling": without(SEARCH + "untangling"),
+    "trials": without(SEARCH + "adaptation"),
+    "recasting": without("eit.fit.moves:rounder_objects", []),
+    # Fits
+    "falling weight": setting(COURSE + "lower_weight", succeeds, weight_drop=0),
+    "new corrections": without("strategy.fit:Fit._correct_coarse_problem"),
+    "smoothing": unchanged("strategy.moves:smoothed"),
+    # Designs
+    "mixing penalty": constant("problems.sharp:MIXING_ERROR", 1e-3, MIXING),
+    "thinness": setting(MIXING, thinness=0),
+    "finer velocity": setting(MIXING, smooth_cells=1e9),
+    "cracks": without(DESIGN + "_has_cracked", False),
+    "firmer thickness": without(COURSE + "press_for_thickness"),
+    "sharp steps": instead(DESIGN + "_begin_sharp_steps", Design.why_stalled, MIXING),
+    "fairing": instead(DESIGN + "_fair", lambda _: None, "strategy.moves:faired"),
+    "finer limits": unchanged("strategy.levels:within_limits_when_refined", 2),
+    # Stalls of the optimizers
+    "restarts": without("optimize.stalls:restarts", [], TRIALS),
+    "splits": without("optimize.stalls:best_splits", [], TRIALS),
+}
