@@ -121,6 +121,15 @@ def body(kind, seed, variant):
     return electrode_trial(disc(1, 16, bodies.WIDTH, 40 + variant), bodies.ADJACENT, *noisy, image)
 
 
+def without_reference(variant):
+    """With no reference, an object that fills most of the tank passes for the background."""
+    shapes = [(0, 0, 0.8, 0.8, 0.4)]
+    model = ElectrodeModel(disc(1, 16, bodies.WIDTH, 110))
+    data = bodies.recorded(model, shapes, np.random.default_rng(variant))
+    electrodes = disc(1, 16, bodies.WIDTH, 40 + variant)
+    return electrode_trial(electrodes, bodies.ADJACENT, data, None, ellipses(*shapes))
+
+
 # Designs. The loss is the sharp value on a mesh twice as fine, plus what the limits lack there.
 
 
@@ -243,6 +252,7 @@ CASES = {
         "across, no start": partial(fit, "across", 901, "none"),
         "beside, no start": partial(fit, "missing", 901, "none"),
         "three, no start": partial(fit, "missing", 903, "none"),
+        "dent, no start": partial(fit, "four-phases", 701, "none"),
         "shell, no start": partial(fit, "shell", 0, "none"),
         "four phases, no start": partial(fit, "four-phases", 901, "none"),
     },
@@ -252,9 +262,10 @@ CASES = {
         "pair": partial(tank, ((-0.22, -0.1, 0.17, 0.17, 0), (0.22, -0.1, 0.17, 0.17, 0)), 4),
         "large pair": partial(tank, ((-0.3, -0.1, 0.26, 0.4, 9), (0.3, -0.1, 0.26, 0.4, 9)), 5),
         "pair in the gap": partial(tank, ((-0.1, 0.5, 0.2, 0.2, 9), (-0.5, 0.1, 0.2, 0.2, 9)), 7),
+        "no reference": without_reference,
         "faint": partial(body, bodies.faint, 900),
         "faint, with a rod": partial(body, bodies.mixed, 900),
-        **{f"chest {seed}": partial(body, bodies.chest, seed) for seed in range(900, 904)},
+        **{f"chest {seed}": partial(body, bodies.chest, seed) for seed in range(900, 903)},
     },
     "design": {
         "cantilever": beam(),

@@ -114,6 +114,8 @@ SWITCHES = {
     # Starts
     "spots": without(ROUNDING + "spotted", []),
     "thresholds": without(ROUNDING + "thresholded", []),
+    "shift to the wall": without(ROUNDING + "from_wall", []),
+    "rereading": setting(ROUNDING + "reread", rereadings=0),
     "race": instead("strategy.start:winner", lambda _, starts: starts[0]),
     "finer start": without("strategy.relaxed_starts:finer_level_resolves_more"),
     "approach": without(COURSE + "meet_constraints"),

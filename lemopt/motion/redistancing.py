@@ -95,12 +95,6 @@ def phase_distances(stack: Stack) -> np.ndarray:
     return distances
 
 
-def opened(stack: Stack, radii: np.ndarray) -> Stack:
-    """Erode each phase by its radius, and dilate it again. Its thin parts go to its neighbours."""
-    cores = stack.with_values(phase_distances(stack) + radii)
-    return stack.with_values(phase_distances(cores) - radii)
-
-
 def _discs(stack: Stack) -> list[np.ndarray]:
     """Approximate each cell's interface polygon by a disc; in 2D that is the segment itself."""
     grid = stack.grid

@@ -48,9 +48,7 @@ class Image:
     ladder: Ladder
 
 
-def image_of(
-    problem: Problem, like: Envelope, frozen: Frozen | None = None, knee: float = KNEE
-) -> Image | None:
+def image_of(problem: Problem, like: Envelope, frozen: Frozen | None = None) -> Image | None:
     """On the mesh of `like`. None unless the problem's materials tell all phases apart."""
     grid, guidance = stack_of(like).grid, problem.guidance(like)
     if guidance.materials is None:
@@ -61,17 +59,14 @@ def image_of(
     if not ladder.distinct or not scale:
         return None
     misfit = WeightedSum([(weight / scale, term) for weight, term in terms])
-    imaging = Imaging(misfit, grid, ladder, frozen or Frozen(grid, None), knee)
+    imaging = Imaging(misfit, grid, ladder, frozen or Frozen(grid, None))
     return Image(grid, imaging.minimum(), ladder)
 
 
 class Imaging:
     """Minimizes J + weight × the total variation of the coefficient's logarithm."""
 
-    def __init__(
-        self, problem: Problem, grid: Simplices, ladder: Ladder, frozen: Frozen, knee: float
-    ) -> None:
-        self._knee = knee
+    def __init__(self, problem: Problem, grid: Simplices, ladder: Ladder, frozen: Frozen) -> None:
         self._problem, self._grid, self._ladder, self._frozen = problem, grid, ladder, frozen
         self._lattice, self._base = grid.shared(Lattice), np.log(ladder.values[0])
         self._limits = tuple(ladder.logs[[0, -1]] - self._base)
@@ -116,7 +111,7 @@ class Imaging:
             weight = 0.01 * abs(self._problem.value(point.phases)) / grid.length ** (grid.dim - 1)
         unit = self._unit(point)
         steepness = np.hypot(self._lattice.steepness(point.logs), unit * GENTLE / grid.length)
-        easing = 1 + steepness * grid.length / self._knee
+        easing = 1 + steepness * grid.length / KNEE
         edges = self._lattice.stiffness(weight / unit / steepness / easing)
         if self._ladder.between:
             return edges

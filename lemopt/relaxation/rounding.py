@@ -5,12 +5,13 @@ it and its host. So beside plain thresholds, there are readings as broad regions
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from lemopt.core.parallel import anywhere, largest
+from lemopt.core.parallel import anywhere, joined, largest
 from lemopt.core.simplices import Simplices
-from lemopt.envelope import Envelope, envelope_of
+from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.geometry.stack import Stack
 from lemopt.geometry.starts import from_levels
 from lemopt.motion.redistancing import phase_distances
@@ -34,8 +35,24 @@ SPOT, MOST_SPOTS = 0.04, 8  # the least size of a spot, and their number; beyond
 def roundings(image: Image) -> list[list[Envelope]]:
     """Groups of alternatives. A mixture of two phases fits as well as a phase between them."""
     if not image.ladder.between:
-        return [[outlined(image)]]
+        return [[outlined(each) for each in (image, *from_wall(image))]]
     return [*([phases] for phases in spotted(image)), list(thresholded(image))]
+
+
+def from_wall(image: Image) -> list[Image]:
+    """A fitted scale can shift a whole image. This one has phase 0 at the wall, if it had not."""
+    grid, logs = image.grid, image.logs - np.log(image.ladder.values[0])
+    at_wall = np.median(joined(grid.comm, logs[: grid.owned][grid.on_boundary[: grid.owned]]))
+    is_shifted = abs(at_wall) > BESIDE * largest(grid.comm, np.abs(logs))
+    return [replace(image, logs=image.logs - at_wall)] * int(is_shifted)
+
+
+def reread(phases: Envelope, ladder: Ladder) -> Envelope:
+    """Their own image as broad regions and spots, since a dent in a layer can imitate a piece."""
+    stack = stack_of(phases)
+    logs = stack.grid.vertex_means(stack.fractions @ np.log(ladder.values))
+    *_, other = spotted(Image(stack.grid, logs, ladder))
+    return other
 
 
 def outlined(image: Image) -> Envelope:

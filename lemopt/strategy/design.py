@@ -128,11 +128,16 @@ class Design(Course):
 
     def _has_cracked(self, verdict: Verdict) -> bool:
         """Mixed cells carry a load across a thin gap, so a design can be worse than it seems."""
-        if (best := self.judge.best) is None:
+        best, phases = self.judge.best, verdict.phases
+        if best is None or not self.judge.is_sharp(phases):
             return False
-        loss, allowed = verdict.value - best.value, self.settings.crack * abs(best.value)
-        mixed = self.level.problem.value
-        return loss > allowed and loss - (mixed(verdict.phases) - mixed(best.phases)) > allowed
+        allowed = max(self.settings.crack * abs(best.value), self.penalties.interface_cost)
+        if not best.value + allowed < verdict.value < np.inf:
+            return False
+        gap = self.judge.level(phases).problem.smoothed() - self.level.problem.smoothed()
+        with suppress(SolveError), unheard():
+            return gap.value(phases) - gap.value(best.phases) > allowed
+        return False
 
     def _move_at_once(self) -> bool:
         search = Search(self)

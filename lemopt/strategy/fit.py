@@ -8,7 +8,7 @@ from lemopt.envelope import Envelope
 from lemopt.errors import SolveError
 from lemopt.optimize.stopping import StopReason
 from lemopt.relaxation.imaging import Image, image_of
-from lemopt.relaxation.rounding import roundings
+from lemopt.relaxation.rounding import reread, roundings
 from lemopt.strategy import moves
 from lemopt.strategy.course import Course
 from lemopt.strategy.judge import Judge
@@ -16,11 +16,12 @@ from lemopt.strategy.ranking import most_promising, unalike
 from lemopt.strategy.relaxed_starts import relaxed_starts
 from lemopt.strategy.search import Search
 from lemopt.strategy.settings import Settings
-from lemopt.strategy.start import lacks_a_start, take_best_start
+from lemopt.strategy.start import lacks_a_start, take_best_start, winner
 
 
 @dataclass(frozen=True)
 class FitSettings(Settings):
+    rereadings: int = 2  # at most, of the start
     correction_windows: int = 4  # between corrections of a coarse mesh's error
 
 
@@ -31,6 +32,7 @@ class Fit(Course):
 
     def advance(self) -> StopReason | None:
         if self.iteration == 0 and lacks_a_start(self) and take_best_start(self):
+            self._race_with_rereadings()
             return None
         if self.meet_constraints():
             return None
@@ -59,6 +61,18 @@ class Fit(Course):
         found = filter(None, (most_promising(self, group) for group in roundings(self.image)))
         ordered = sorted(found, key=lambda proposal: proposal.rank)
         return unalike((proposal.score, proposal.phases) for proposal in ordered)
+
+    def _race_with_rereadings(self) -> None:
+        """If a phase lies between two others, the same image may have other pieces."""
+        if self.image is None or not self.image.ladder.between:
+            return
+        for _ in range(self.settings.rereadings):
+            phases, other = self.phases, reread(self.phases, self.image.ladder)
+            is_new = moves.kinds_of_pieces(other) != moves.kinds_of_pieces(phases)
+            if not (is_new or moves.entangled(phases)):
+                return
+            if rival := most_promising(self, [other]):
+                self.enter(self.index, winner(self, [phases, rival.phases]), anchored=True)
 
     def _move_at_once(self) -> bool:
         search = Search(self)

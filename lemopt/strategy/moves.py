@@ -56,6 +56,10 @@ def small_pieces(phases: Envelope) -> list[topology.Component]:
     ]
 
 
+def kinds_of_pieces(phases: Envelope) -> list[int]:
+    return sorted(piece.phase for piece in topology.components(stack_of(phases)))
+
+
 def without(phases: Envelope, piece: topology.Component) -> Envelope:
     stack = stack_of(phases)
     return envelope_of(stack.with_values(topology.remove(stack, piece)))

@@ -7,6 +7,7 @@ from pyop2 import compilation
 
 import lemopt
 from lemopt import Constraint, Envelope, TapedProblem, Volume
+from lemopt.derivatives.last_fitting import sharp_phases
 from lemopt.geometry import fitting
 
 from fitted_cases import in_one_phase, rigidity
@@ -226,6 +227,6 @@ def test_a_built_in_problem_shares_the_fitted_mesh_though_a_tape_has_moved_it():
         return fd.assemble(phases.fractions[1] * fd.dx)
 
     lemopt.TapedProblem(area, fitted=True).value(first)
-    assert seen[0] is sink._last_fitted[1].mesh
+    assert seen[0] is sharp_phases(first).mesh
     seen[0].coordinates.dat.data[:] *= 2
     assert sink.sharp_derivative(first).dat.data_ro == pytest.approx(expected)
