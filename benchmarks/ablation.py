@@ -127,6 +127,7 @@ def main():
         return {
             names: (old.of(BASELINE, *names, variants), results.of(switch, *names, variants))
             for names in cases
+            if (BASELINE, *names, variants[-1]) in old.runs
         }
 
     with ProcessPoolExecutor(arguments.jobs, get_context("spawn")) as pool:
