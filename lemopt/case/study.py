@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cache, partial
 from importlib import import_module
+from itertools import combinations
 
 import firedrake as fd
 import numpy as np
@@ -13,6 +14,7 @@ from lemopt.case import domain
 from lemopt.case.consistency import has_truth
 from lemopt.case.kind import Case
 from lemopt.case.reader import blamed_on
+from lemopt.case.tensions import given_tensions
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import noting_warnings
 from lemopt.linear.metric import DEFAULT_METRIC
@@ -21,6 +23,7 @@ from lemopt.optimize.gauss_newton import GaussNewton
 from lemopt.optimize.lbfgs import LBFGS
 from lemopt.optimize.steepest import SteepestDescent
 from lemopt.problems.base import Problem, has_kinks
+from lemopt.problems.measures import Perimeter
 from lemopt.relaxation.imaging import Image
 from lemopt.results.summary import Description
 from lemopt.strategy.fit import Fit
@@ -55,6 +58,12 @@ class Study:
             settings=case.plain(),
             identity=case.identity(),
         )
+
+    def add_bond_costs(self) -> None:
+        """Add the case's tensions to a design's objective. Those that are not given are 0."""
+        if tensions := given_tensions(self.case.settings):
+            free = dict.fromkeys(combinations(range(len(self.start)), 2), 0.0)
+            self.problem += Perimeter(free | tensions)
 
     def coarse_meshes(self) -> list[fd.MeshGeometry] | None:
         """Coarsest first; None leaves it to the optimizer to coarsen a mesh from a file."""

@@ -7,6 +7,7 @@ from typing import Any
 from lemopt.case import values as v
 from lemopt.case.kind import Kind
 from lemopt.case.memory import Demand
+from lemopt.case.tensions import TENSION_KEYS, number_pairs
 from lemopt.case.values import REQUIRED, KeyedError, Keys, Settings
 from lemopt.errors import InputError
 
@@ -55,9 +56,10 @@ class ElasticBody(Kind):
             "port": (_placed("direction", v.vector(v.number)), None),
             "stress_margin": (v.within(0, math.inf), None),
             "plane": (v.choice("strain", "stress"), "strain"),
-        }
+        } | TENSION_KEYS
 
     def complete(self, settings: Settings) -> None:
+        number_pairs(settings)
         problem = settings["problem"]
         if not (problem["clamped"] or problem["supports"] or problem["springs"]):
             raise KeyedError(

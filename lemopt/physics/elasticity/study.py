@@ -35,6 +35,7 @@ def build(case: Case) -> Study:
             responses["mass"] = part.mass()
     wants_more = objective in ("frequency", "displacement")
     study.problem = -responses[objective] if wants_more else responses[objective]
+    study.add_bond_costs()
     if most := settings["max_compliance"]:
         limit = Constraint(responses["compliance"], at_most=most, name="compliance")
         study.constraints.append(limit)
@@ -50,6 +51,7 @@ def build(case: Case) -> Study:
     frozen = Frozen(body_of(part).grid, study.frozen)
     Task(study.problem, study.constraints, study.start, frozen).require_solvable()
     study.description.report = StructureReport(body_of(part), responses, stresses)
+    study.description.report.prints_objective |= bool(settings["tensions"])
     return study
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from lemopt.case import values as v
 from lemopt.case.kind import Kind
 from lemopt.case.memory import Demand
+from lemopt.case.tensions import TENSION_KEYS, number_pairs
 from lemopt.case.values import REQUIRED, Keys, Settings
 
 OBJECTIVES = ("mean-temperature", "thermal-compliance")
@@ -27,7 +28,10 @@ class HeatedBody(Kind):
         return {
             "cooled": (v.each(_part, single=True), REQUIRED),
             "objective": (v.choice(*OBJECTIVES), OBJECTIVES[0]),
-        }
+        } | TENSION_KEYS
+
+    def complete(self, settings: Settings) -> None:
+        number_pairs(settings)
 
     def demand(self, settings: Settings, dim: int) -> Demand:
         return Demand(len(settings["phases"]), unknowns=1, states=1, sharp=True)

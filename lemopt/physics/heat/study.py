@@ -31,6 +31,7 @@ def build(case: Case) -> Study:
             objective=settings["objective"],
             solver_options=case["solver"],
         )
+    study.add_bond_costs()
     study.description.report = HeatReport(problem)
     return study
 

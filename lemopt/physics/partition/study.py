@@ -3,11 +3,11 @@
 from lemopt.case import domain
 from lemopt.case.kind import Case
 from lemopt.case.study import Study
+from lemopt.case.tensions import given_tensions
 from lemopt.problems.measures import Perimeter
 
 
 def build(case: Case) -> Study:
     study = Study(case, domain.case_mesh(case))
-    tensions = case["problem"]["tensions"] or []
-    study.problem = Perimeter({tuple(entry["phases"]): entry["tension"] for entry in tensions})
+    study.problem = Perimeter(given_tensions(case.settings))
     return study
