@@ -13,6 +13,7 @@ from lemopt.problems.sharp import Sharp, tried_sharp_value
 from lemopt.strategy.multilevel import course_of, sharp_steps
 
 SHARP_GAP = 0.03  # relative; a smaller gap is within the error of the mesh
+FINE_DETAIL = 0.3  # the gap that is still usual after steps on fitted meshes
 
 
 def figures(optimizer: Optimizer, phases: Envelope, penalty: float, sharp: bool) -> dict[str, Any]:
@@ -43,6 +44,12 @@ def _confirmation(optimizer: Optimizer, phases: Envelope, sharp: float) -> dict[
             f"With sharp interfaces the objective is {sharp:.5g}, not {mixed:.5g}. The design "
             "relies on cells that mix materials, so the real part is different. Let Multilevel run "
             "to its end, since its last steps use sharp interfaces."
+        )
+    elif abs(sharp - mixed) > FINE_DETAIL * max(abs(sharp), abs(mixed)):
+        warn(
+            f"The design has details that the mesh does not resolve: the objective is {sharp:.5g} "
+            f"with sharp interfaces, but {mixed:.5g} on mixed cells. Look for thin films and point "
+            "contacts. Use more cells, or a min_thickness."
         )
     if (problem := refined(optimizer.problem, phases)) is None:
         return {}

@@ -13,6 +13,7 @@ from lemopt.envelope import Envelope
 from lemopt.optimize.constraints import TOLERANCE
 from lemopt.optimize.descent import Descent
 from lemopt.optimize.lbfgs import LBFGS
+from lemopt.optimize.stalls import proposed_value
 from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.guidance import Guidance
 from lemopt.problems.sharp import mean_slope
@@ -163,7 +164,7 @@ class Course:
             return False
         stepped = self.descend()
         nearer = self.level.admissible(self.phases, 1 / left)
-        if nearer is self.phases:
+        if nearer is self.phases or proposed_value(self.optimizer.problem, nearer) == np.inf:
             return stepped
         self.go_on_from(nearer)
         return True

@@ -1,11 +1,13 @@
 """Comparing phases that the strategy has proposed, as starts or as changes of topology."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from lemopt.envelope import Envelope, envelope_of, stack_of
+from lemopt.errors import SolveError
 from lemopt.motion.rebuilding import rebuilt
 from lemopt.optimize.constraints import TOLERANCE
 from lemopt.optimize.stalls import proposed_value
@@ -29,7 +31,9 @@ def scored(course: Course, phases: Envelope, violation: float = TOLERANCE) -> Pr
     score = proposed_value(course.optimizer.problem, phases)
     if np.isfinite(score):
         score += course.penalties.of_pieces(phases, course.phases)
-    return Proposal(course.level.bounds.worst(phases) > violation, score, phases)
+        with suppress(SolveError):  # of a constraint, which rules the phases out too
+            return Proposal(course.level.bounds.worst(phases) > violation, score, phases)
+    return Proposal(True, np.inf, phases)
 
 
 def ranked(

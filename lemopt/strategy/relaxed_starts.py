@@ -1,12 +1,14 @@
 """Starts from the optimum of the relaxed problem, which the judge chooses among."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, envelope_of, stack_of
+from lemopt.errors import SolveError
 from lemopt.geometry.mixture import blur_width
 from lemopt.motion.rebuilding import rebuilt
 from lemopt.relaxation.designs import Relaxation, Round
@@ -27,8 +29,9 @@ class Starts(NamedTuple):
 def relaxed_starts(course: Course, judge: Judge) -> Starts:
     level, width = course.level, _blur_width(course, course.level)
     relaxation = Relaxation(level.problem, course.phases, level.constraints, level.regions, width)
-    verdicts = [_best_rounding(course, judge, rounds) for rounds in relaxation.optima()]
-    verdicts.sort(key=_promise)
+    found = (_best_rounding(course, judge, rounds) for rounds in relaxation.optima())
+    if not (verdicts := sorted(filter(None, found), key=_promise)):
+        raise SolveError("It fails on every rounding of the best mixture.")
     loss = (verdicts[0].value - relaxation.bound) / (abs(relaxation.bound) or np.inf)
     starts = unalike((verdict.value, verdict.phases) for verdict in verdicts)
     return Starts(starts[: course.settings.finalists], loss if len(verdicts) == 1 else 0.0)
@@ -39,18 +42,20 @@ def finer_level_resolves_more(course: Course) -> bool:
     return len(widths) > 1 and widths[1] < widths[0]
 
 
-def _best_rounding(course: Course, judge: Judge, rounds: Iterable[Round]) -> Verdict:
+def _best_rounding(course: Course, judge: Judge, rounds: Iterable[Round]) -> Verdict | None:
     """Raise the penalty until the sharp design is as good as the penalized mixture.
 
     Until then the rounding has lost something that was grey, such as the path of a load.
     """
     verdicts = []
-    for value, rounding in rounds:
-        phases = course.level.admissible(envelope_of(rebuilt(stack_of(rounding))))
-        verdicts.append(_verdict(course, judge, phases))
-        if _promise(verdicts[-1]) <= (MENDABLE, value + SOUND * abs(value)):
-            return verdicts[-1]
-    return min(verdicts, key=_promise)
+    with suppress(SolveError):  # on a mixture, which ends the rounds
+        for value, rounding in rounds:
+            with suppress(SolveError):  # on this rounding, which rules it out
+                phases = course.level.admissible(envelope_of(rebuilt(stack_of(rounding))))
+                verdicts.append(_verdict(course, judge, phases))
+                if _promise(verdicts[-1]) <= (MENDABLE, value + SOUND * abs(value)):
+                    return verdicts[-1]
+    return min(verdicts, key=_promise, default=None)
 
 
 def _verdict(course: Course, judge: Judge, phases: Envelope) -> Verdict:

@@ -41,6 +41,13 @@ def take_best_start(course: Course) -> bool:
                 "mesh's tags. Give a start that has an interface."
             )
         return False
+    except SolveError as error:
+        warn(
+            f"No start can be found, since a solve failed on lemopt's own trial phases: {error} "
+            "The run goes on from the given ones. Give a start that has an interface, or make the "
+            "solve more robust, as by load steps or a stiffer void."
+        )
+        return False
     if not starts:
         return False
     if given:
