@@ -66,7 +66,7 @@ class Body:
             raise InputError("The body needs a clamped boundary or supports.")
         require_no_rigid_motion(grid, self.restrained)
         self.cases = [LoadCase(grid, case, n) for n, case in enumerate(loads)]
-        self.mixed = [fd.Function(grid.cell_space) for _ in range(3)]  # λ, μ and the density
+        self.mixed = [fd.Function(grid.cell_space) for _ in materials.table.T]  # as its columns
         self.states = [fd.Function(self.space, name=f"u_{i}") for i in range(len(loads))]
         self._applied = self._vectors(self._test)
         points = self._at_nodes(grid.points)
@@ -125,9 +125,16 @@ class Body:
         return self._solution
 
     def loads(self) -> np.ndarray:
-        """With the weight of the phases that it last saw."""
+        """With the weight and the expansion of the phases that it last saw."""
         weights = (0 if weight is None else weight.array().ravel() for weight in self._weights)
         return np.column_stack([load + weight for load, weight in zip(self._applied, weights)])
+
+    def stress(self, material: Sequence[Expr], case: LoadCase, u: Expr) -> Expr:
+        """The 3 × 3 stress of a displacement in a load case."""
+        elastic = self.materials.full_stress(material, fd.grad(u))
+        if not case.temperature:
+            return elastic
+        return elastic + case.warming * self.materials.thermal_stress(material[3])
 
     def energies(self) -> tuple[float, float]:
         """Twice the elastic energy of `states`: in the cells with some solid, and in the void."""
@@ -137,7 +144,7 @@ class Body:
 
     @cached_property
     def forces(self) -> np.ndarray:
-        """The loads other than gravity, as load cases × owned vertices × axes."""
+        """The loads that do not depend on the material, as load cases × owned vertices × axes."""
         test = fd.TestFunction(self.grid.vector_space)
         rows = self._applied if self.degree == 1 else self._vectors(test)
         return np.reshape(rows, (len(self.cases), self.grid.owned, self.grid.dim))
@@ -155,7 +162,7 @@ class Body:
         return flags
 
     def taped_materials(self, phases: Envelope) -> list[Expr]:
-        """λ, μ and the density, from the fractions."""
+        """The columns of the materials' table, mixed by the fractions."""
         return [mixture(column, phases.fractions) for column in zip(*self.materials.constants)]
 
     def taped_stiffness(self, phases: Envelope) -> tuple[ufl.Form, list[fd.DirichletBC]]:
@@ -169,10 +176,10 @@ class Body:
 
     def taped_states(self, phases: Envelope) -> list[fd.Function]:
         """The displacements by plain Firedrake, for the tape."""
-        (stiffness, clamps), density = self.taped_stiffness(phases), self.taped_materials(phases)[2]
+        (stiffness, clamps), material = self.taped_stiffness(phases), self.taped_materials(phases)
         states = [fd.Function(self.space) for _ in self.cases]
         for case, u in zip(self.cases, states):
-            load = case.work(self._test, density)
+            load = case.work(self._test, material)
             fd.solve(stiffness == load, u, bcs=clamps, solver_parameters=TAPED_SOLVER)
         return states
 
@@ -202,7 +209,7 @@ class Body:
     @cached_property
     def _weights(self) -> list[Assembler | None]:
         return [
-            Assembler(self.mixed[2] * case.fall(self._test) * fd.dx) if case.gravity.any() else None
+            Assembler(case.inner_work(self.mixed, self._test) * fd.dx) if case.acts_within else None
             for case in self.cases
         ]
 
@@ -222,7 +229,7 @@ class Body:
         return form
 
     def _vectors(self, test: Expr) -> list[np.ndarray]:
-        return [case.vector(test, self.materials.densities.max()) for case in self.cases]
+        return [case.vector(test, self.materials) for case in self.cases]
 
     def _at_nodes(self, vectors: np.ndarray) -> np.ndarray:
         """A vertex array of vectors at the owned nodes of the space."""

@@ -37,8 +37,8 @@ class Work(Response):
         return float(total(self.body.grid.comm, (loads * solution).sum()))
 
     def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
-        states, density = self.body.taped_states(phases), self.body.taped_materials(phases)[2]
-        return sum(fd.assemble(case.work(u, density)) for case, u in zip(self.body.cases, states))
+        states, material = self.body.taped_states(phases), self.body.taped_materials(phases)
+        return sum(fd.assemble(case.work(u, material)) for case, u in zip(self.body.cases, states))
 
     def displacements(self, phases: Envelope) -> list[fd.Function]:
         """Solve for the displacements.
@@ -65,14 +65,13 @@ class Work(Response):
         self.body.solve(phases)
 
     def _slope(self, phase: int) -> Expr:
-        return super()._slope(phase) + self.body.materials.constants[phase][2] * self._fall()
+        material = self.body.materials.constants[phase]
+        own = sum(case.inner_work(material, u) for case, u, _ in self._pairs())
+        return super()._slope(phase) + own
 
     def _first_tensor(self) -> Expr:
-        weight = self.body.mixed[2] * self._fall()
-        return super()._first_tensor() + weight * fd.Identity(self.body.grid.dim)
-
-    def _fall(self) -> Expr:
-        return sum(case.fall(u) for case, u, _ in self._pairs())
+        own = (case.inner_tensor(self.body.mixed, u) for case, u, _ in self._pairs())
+        return sum(own, super()._first_tensor())
 
     @cached_property
     def _adjoints(self) -> Sequence[fd.Function]:

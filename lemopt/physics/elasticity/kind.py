@@ -27,6 +27,7 @@ LOAD_KEYS: Keys = PLACE_KEYS | {
     "traction": (v.vector(v.formula), None),
     "force": (v.vector(v.number), None),
     "gravity": (v.vector(v.number), None),
+    "temperature": (v.number, None),
     "case": (v.whole(0), 0),
 }
 OBJECTIVES = ("compliance", "mass", "frequency", "displacement")
@@ -40,6 +41,7 @@ class ElasticBody(Kind):
             "young": (v.positive, REQUIRED),
             "poisson": (v.within(-0.999, 0.4999), 0.3),
             "density": (v.within(0, math.inf), None),
+            "expansion": (v.number, None),
             "max_stress": (v.positive, None),
         }
 
@@ -93,9 +95,11 @@ class ElasticBody(Kind):
 
 def _load(value: Any) -> dict[str, Any]:
     load = v.table(LOAD_KEYS)(value)
-    kinds = [key for key in ("traction", "force", "gravity") if load[key] is not None]
+    kinds = [
+        key for key in ("traction", "force", "gravity", "temperature") if load[key] is not None
+    ]
     if len(kinds) != 1:
-        raise InputError("Give exactly one of the keys traction, force and gravity.")
+        raise InputError("Give exactly one of the keys traction, force, gravity and temperature.")
     if kinds == ["force"]:
         return _require_place(load)
     allowed = ("boundary", "where") if kinds == ["traction"] else ()

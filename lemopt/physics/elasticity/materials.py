@@ -46,7 +46,7 @@ def von_mises(stresses: np.ndarray) -> np.ndarray:
 
 
 class Materials:
-    """`table` has a row for each phase, with λ, μ and the density."""
+    """`table` has a row for each phase: λ, μ, the density, and the stress β of one degree."""
 
     def __init__(
         self,
@@ -54,10 +54,12 @@ class Materials:
         poisson: ArrayLike,
         density: Sequence[float | None] | None,
         plane_stress: bool,
+        expansion: Sequence[float] | None = None,
     ) -> None:
         self.plane_stress = plane_stress
         lame = _lame_parameters(young, poisson, plane_stress)
-        self.table = np.column_stack([lame, _densities(young, density)])
+        thermal = _expansions(young, expansion) * (lame @ [2 if plane_stress else 3, 2])
+        self.table = np.column_stack([lame, _densities(young, density), thermal])
         self.densities, self.moduli = self.table[:, 2], self.table[:, 1]
         self.is_solid = self.moduli > VOID * self.moduli.max()
         self.is_void = ~self.is_solid & (self.densities <= AIR * self.densities.max())
@@ -81,6 +83,19 @@ class Materials:
             return sigma
         normal = 0 if self.plane_stress else lame[0] * fd.tr(gradient)
         return fd.as_matrix([[*sigma[0, :], 0], [*sigma[1, :], 0], [0, 0, normal]])
+
+    def thermal_stress(self, beta: Expr) -> Expr:
+        """The 3 × 3 stress of a material that is warmed by one degree, and cannot expand."""
+        return -beta * fd.as_matrix(np.diag([1, 1, 0 if self.plane_stress else 1]).tolist())
+
+
+def _expansions(young: Sequence[float], expansion: Sequence[float] | None) -> np.ndarray:
+    given = np.zeros(len(young)) if expansion is None else np.asarray(expansion, dtype=float)
+    if given.shape != (len(young),) or not np.isfinite(given).all():
+        raise InputError(
+            f"Give a finite expansion for each of the {len(young)} phases, not {expansion!r}."
+        )
+    return given
 
 
 def _densities(young: Sequence[float], density: Sequence[float | None] | None) -> np.ndarray:

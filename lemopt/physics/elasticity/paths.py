@@ -54,7 +54,7 @@ class Paths:
         if port.grid is not self._grid:
             port = Port(self._grid, port.on(self._grid.mesh), "direction", "port")
         driven = self._pieces[self._body.forces.any(axis=(0, 2))]
-        if any(case.gravity.any() for case in self._body.cases):
+        if any(case.acts_within for case in self._body.cases):
             driven = self._pieces
         apart = ~np.isin(self._pieces, self._names(driven))
         return self._unheld(port.shares, apart, "the port", "a load")

@@ -76,8 +76,8 @@ class Response(Design, Vetted):
         body.solve(phases)
         space = dg0(grid.mesh, (3, 3))
         stresses = [
-            grid.interpolated(body.materials.full_stress(body.mixed, fd.grad(u)), space)
-            for u in body.states
+            grid.interpolated(body.stress(body.mixed, case, u), space)
+            for case, u in zip(body.cases, body.states)
         ]
         sizes = [function_of(grid, von_mises(s.dat.data_ro), on_cells=True) for s in stresses]
         return (
@@ -128,14 +128,14 @@ class Response(Design, Vetted):
         """∂L/∂χ for one phase, as a density."""
         material = self.body.materials.constants[phase]
         return sum(
-            material[2] * case.fall(p) - energy(material, u, p) for case, u, p in self._pairs()
+            case.inner_work(material, p) - energy(material, u, p) for case, u, p in self._pairs()
         )
 
     def _first_tensor(self) -> Expr:
-        mixed, identity = self.body.mixed, fd.Identity(self.body.grid.dim)
+        mixed = self.body.mixed
         return sum_of(
             [
-                elastic_tensor(mixed, u, p) + mixed[2] * case.fall(p) * identity
+                elastic_tensor(mixed, u, p) + case.inner_tensor(mixed, p)
                 for case, u, p in self._pairs()
             ]
         )

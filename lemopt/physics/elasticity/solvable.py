@@ -25,7 +25,7 @@ def require_free_loads(body: Body) -> None:
         for port in case.forces:
             if not anywhere(grid.comm, ~body.held[port.core] & (port.amount != 0)):
                 acting &= ~np.outer(port.shares > 0, port.amount != 0)
-        if case.gravity.any() or anywhere(grid.comm, acting):
+        if case.acts_within or anywhere(grid.comm, acting):
             return
     raise InputError(
         "Every load acts on a support, which takes it directly, so the part has nothing to carry. "
@@ -67,16 +67,16 @@ def require_something_to_keep(body: Body, task: Task, grows: Callable[[Problem],
             continue
         if not unmet:
             raise InputError(
-                "The best part is empty: it carries only its own mass, and with no material every "
-                "limit is met. Add a force or a point mass, freeze a solid region that must stay, "
-                "or give the solid a least volume."
+                "The best part is empty: it carries only its own mass or expansion, and with no "
+                "material every limit is met. Add a force or a point mass, freeze a solid region "
+                "that must stay, or give the solid a least volume."
             )
 
 
 def require_reachable(body: Body, task: Task, compliance: Problem) -> None:
     """Under fixed loads, no design is stiffer than the stiffest phase in every cell."""
     stiffest = body.materials.stiffest(body.grid.dim)
-    if stiffest is None or any(case.gravity.any() for case in body.cases):
+    if stiffest is None or any(case.acts_within for case in body.cases):
         return
     for number, limit in enumerate(task.constraints):
         (weight, term), *others = as_sum(limit.functional).terms

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -82,8 +83,8 @@ class StressNorm(Response):
 
         filled = density(share)
         scale, integral = self._scale, 0.0
-        for u in self.body.taped_states(phases):
-            mean = density(share * weight * self._deviator(fd.grad(u)) / Constant(scale))
+        for deviator in self._deviators(self.body.taped_states(phases)):
+            mean = density(share * weight * deviator / Constant(scale))
             square = 1.5 * fd.inner(mean, mean) / (filled**2 + self._sliver**2 + 1e-100)
             integral += fd.assemble(filled * square ** (power // 2) * AT_VERTICES)
         return scale * (integral / (STRESSED_SHARE * grid.volume)) ** (1 / power)
@@ -178,14 +179,19 @@ class StressNorm(Response):
     def _sliver(self) -> float:
         return SLIVER if self._is_fitted else 0.0
 
+    def _deviators(self, states: Sequence[Expr]) -> list[Expr]:
+        body, material = self.body, self.body.materials.constants[self.phase]
+        return [fd.dev(body.stress(material, case, u)) for case, u in zip(body.cases, states)]
+
     def _deviator(self, gradient: Expr) -> Expr:
+        """The change of a deviator with Du."""
         materials = self.body.materials
         return fd.dev(materials.full_stress(materials.constants[self.phase], gradient))
 
-    def _pairing(self, turn: Expr) -> Expr:
-        """The change of J for a unit of volume and weight, if each Du is multiplied by `turn`."""
-        pairs = zip(self.body.states, self._by_sums)
-        return sum_of([fd.inner(self._deviator(fd.grad(u) * turn), z) for u, z in pairs])
+    def _pairing(self, changes: Sequence[Expr] | None = None) -> Expr:
+        """∂J for a unit of volume and weight, if the deviators change so, or by themselves."""
+        pairs = zip(changes or self._deviators(self.body.states), self._by_sums)
+        return sum_of([fd.inner(change, slope) for change, slope in pairs])
 
     def _degree_on(self, mesh: fd.MeshGeometry) -> int:
         stack = fitted_stack(mesh)
@@ -194,16 +200,16 @@ class StressNorm(Response):
     @cached_property
     def _by_motion(self) -> Assembler:
         grid, weight = self.body.grid, self._weight
-        theta, same = fd.TestFunction(grid.vector_space), fd.Identity(grid.dim)
-        stresses = self._pairing(same) * fd.div(weight * theta)
-        stresses -= weight * self._pairing(fd.grad(theta))
+        theta = fd.TestFunction(grid.vector_space)
+        turned = [self._deviator(fd.grad(u) * fd.grad(theta)) for u in self.body.states]
+        stresses = self._pairing() * fd.div(weight * theta) - weight * self._pairing(turned)
         volumes = (self._share * self._by_volumes + self._by_wholes) * fd.div(theta)
         return Assembler((self._share * stresses + volumes) * AT_VERTICES)
 
     @cached_property
     def _by_share(self) -> Assembler:
         grid = self.body.grid
-        density = self._weight * self._pairing(fd.Identity(grid.dim)) + self._by_volumes
+        density = self._weight * self._pairing() + self._by_volumes
         return Assembler(density * fd.TestFunction(grid.cell_space) * AT_VERTICES)
 
     @cached_property
@@ -216,7 +222,7 @@ class StressNorm(Response):
     @cached_property
     def _stress_sums(self) -> list[Assembler]:
         test = self._share * self._weight * fd.TestFunction(self._space((3, 3)))
-        deviators = (self._deviator(fd.grad(u)) for u in self.body.states)
+        deviators = self._deviators(self.body.states)
         return [Assembler(fd.inner(deviator, test) * AT_VERTICES) for deviator in deviators]
 
     @cached_property
@@ -239,7 +245,9 @@ class StressNorm(Response):
         gravity = sum(np.abs(case.gravity).sum() for case in body.cases)
         weight = gravity * body.materials.densities.max() * grid.volume
         force = total(grid.comm, np.abs(body.forces).sum()) + weight
-        return float(force / grid.length ** (grid.dim - 1))
+        warming = max(abs(case.temperature) for case in body.cases)
+        thermal = warming * np.abs(body.materials.table[:, 3]).max()
+        return float(force / grid.length ** (grid.dim - 1) + thermal)
 
     @cached_property
     def _share(self) -> fd.Function:

@@ -38,7 +38,7 @@ class Structure:
     loads
         The load cases, which messages count from 0. Each is a dict, or a list of dicts that act
         together. A dict maps boundary tags to tractions, or has a place and the total `force`
-        there, or has only the vector `gravity`.
+        there, or has only the vector `gravity`, or only a uniform change of `temperature`.
     clamped
         The boundary tags on which the part is fixed.
     supports
@@ -51,6 +51,8 @@ class Structure:
         Dicts with a place and its `mass`. They count in the frequencies alone.
     density
         The density of each phase. By default the softest phase has 0, and the others 1.
+    expansion
+        The strain of each phase for a unit of temperature. By default it is 0.
     plane_stress
         In 2D, whether the part is a thin plate. Otherwise it is in plane strain.
     solver_options
@@ -83,11 +85,12 @@ class Structure:
         springs: Sequence[Mapping[str, Any]] = (),
         masses: Sequence[Mapping[str, Any]] = (),
         density: Sequence[float | None] | None = None,
+        expansion: Sequence[float] | None = None,
         plane_stress: bool = False,
         solver_options: PetscOptions | None = None,
     ) -> None:
         flat = plane_stress and mesh.geometric_dimension == 2
-        materials = Materials(young, poisson, density, flat)
+        materials = Materials(young, poisson, density, flat, expansion)
         self._body = Body(
             mesh, materials, loads, clamped, supports, springs, masses, solver_options
         )

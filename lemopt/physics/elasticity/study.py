@@ -79,6 +79,7 @@ def _structure(case: Case, mesh: fd.MeshGeometry) -> Structure:
             springs=placed["springs"],
             masses=placed["masses"],
             density=density,
+            expansion=[phase["expansion"] or 0 for phase in case["phases"]],
             plane_stress=settings["plane"] == "stress",
             solver_options=case["solver"],
         )
