@@ -105,6 +105,10 @@ def setting(witness, acted=always, **values):
     return Switch(partial(with_settings, **values), witness, acted)
 
 
+def last_group(roundings):
+    return lambda image: roundings(image)[-1:]
+
+
 SEARCH, DESIGN = "strategy.search:Search.", "strategy.design:Design."
 COURSE, ROUNDING = "strategy.course:Course.", "relaxation.rounding:"
 MIXING = "problems.sharp:mixing_weight"
@@ -112,7 +116,7 @@ TRIALS = "optimize.descent:Descent._trials"
 
 SWITCHES = {
     # Starts
-    "spots": without(ROUNDING + "spotted", []),
+    "spots": Switch(partial(replaced, ROUNDING + "roundings", last_group), ROUNDING + "spotted"),
     "thresholds": without(ROUNDING + "thresholded", []),
     "shift to the wall": without(ROUNDING + "from_wall", []),
     "rereading": setting(ROUNDING + "reread", rereadings=0),
