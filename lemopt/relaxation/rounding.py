@@ -16,6 +16,7 @@ from lemopt.geometry.stack import Stack
 from lemopt.geometry.starts import from_levels
 from lemopt.motion.redistancing import phase_distances
 from lemopt.motion.topology import insert
+from lemopt.relaxation.faint import broad_regions
 from lemopt.relaxation.imaging import Image
 from lemopt.relaxation.ladder import Ladder
 
@@ -35,7 +36,10 @@ SPOT, MOST_SPOTS = 0.04, 8  # the least size of a spot, and their number; beyond
 def roundings(image: Image) -> list[list[Envelope]]:
     """Groups of alternatives. A mixture of two phases fits as well as a phase between them."""
     if not image.ladder.between:
-        return [[outlined(each) for each in (image, *from_wall(image))]]
+        found, blur = [], SPOT * image.grid.length
+        for each in (image, *from_wall(image)):
+            found += [outlined(each), *broad_regions(each, blur, BESIDE)]
+        return [found]
     return [*([phases] for phases in spotted(image)), list(thresholded(image))]
 
 

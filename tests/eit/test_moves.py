@@ -8,6 +8,7 @@ from lemopt import Envelope
 from lemopt.core.simplices import Simplices
 from lemopt.eit.fit import moves
 from lemopt.eit.fit.objects import regions_of
+from lemopt.relaxation.faint import halved
 
 from helpers import ball, unit_mesh
 
@@ -28,6 +29,15 @@ def test_a_dumbbell_is_proposed_as_its_two_ends_and_a_disc_as_nothing_else(mesh)
     (pair,) = moves.rounder_objects(Envelope.from_shapes(mesh, [[bar, *ends]]))
     assert centres(pair) == pytest.approx(np.array([[0.25, 0.5], [0.75, 0.5]]), abs=0.03)
     assert moves.rounder_objects(Envelope(mesh, [0, ball(mesh, (0.5, 0.5), 0.25)])) == []
+
+
+def test_two_large_objects_that_are_joined_are_cut_apart_and_a_disc_is_not_cut(mesh):
+    x, y = fd.SpatialCoordinate(mesh)
+    bar = fd.max_value(abs(x - 0.5) - 0.25, abs(y - 0.5) - 0.05)
+    ends = [ball(mesh, (place, 0.5), 0.18) for place in (0.25, 0.75)]
+    (cut,) = halved(Envelope.from_shapes(mesh, [[bar, *ends]]))
+    assert centres(cut) == pytest.approx(np.array([[0.25, 0.5], [0.75, 0.5]]), abs=0.03)
+    assert halved(Envelope(mesh, [0, ball(mesh, (0.5, 0.5), 0.25)])) == []
 
 
 def test_an_oval_is_recast_as_two_discs_along_it_with_its_area(mesh):
