@@ -45,13 +45,13 @@ def sharp_phases(phases: Envelope) -> Envelope:
     return last.phases
 
 
-def moved_to_fitted_mesh(problem: Any, phases: Envelope) -> Any:
-    """`problem.on` the mesh of `sharp_phases`. It is kept while that mesh and the problem live."""
-    mesh, grid = sharp_phases(phases).mesh, stack_of(phases).grid
+def moved_to_fitted_mesh(problem: Any, phases: Envelope) -> tuple[Envelope, Any]:
+    """`sharp_phases`, and `problem.on` their mesh, which is kept while both of those live."""
+    sharp, grid = sharp_phases(phases), stack_of(phases).grid
     known, key = _last(grid, solving_snap(grid)).problems, id(problem)
     if key not in known:
-        known[key] = weakref.ref(problem, lambda _: known.pop(key, None)), problem.on(mesh)
-    return known[key][1]
+        known[key] = weakref.ref(problem, lambda _: known.pop(key, None)), problem.on(sharp.mesh)
+    return sharp, known[key][1]
 
 
 def _last(grid: Simplices, snap: float) -> _LastFitting:

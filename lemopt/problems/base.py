@@ -14,7 +14,7 @@ import pyadjoint
 
 from lemopt.derivatives import cut_cell
 from lemopt.derivatives.cut_cell import Hessian, Jacobian
-from lemopt.derivatives.last_fitting import moved_to_fitted_mesh, sharp_phases
+from lemopt.derivatives.last_fitting import moved_to_fitted_mesh
 from lemopt.derivatives.replay import Replay
 from lemopt.derivatives.tape import NoFunctional
 from lemopt.derivatives.tensors import Tensors
@@ -387,7 +387,7 @@ class Problem:
         return known
 
     def _on_fitted_mesh(self, phases: Envelope) -> tuple[Envelope, Problem | None]:
-        return sharp_phases(phases), moved_to_fitted_mesh(self, phases)
+        return moved_to_fitted_mesh(self, phases)
 
     def __add__(self, other: Problem) -> Problem:
         if isinstance(other, Real) and other == 0:  # for sum()

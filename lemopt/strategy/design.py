@@ -102,7 +102,8 @@ class Design(Course):
             return reason
         start = level.regions.imposed(start.transferred(result.mesh))
         is_start = np.allclose(result.volumes(), start.volumes(), rtol=1e-2)
-        if strayed if best is None else (best.rank[0] > 0 and is_start):
+        only_the_start = strayed if best is None else best.rank[0] > 0 and is_start
+        if only_the_start:
             return StopReason.of(Outcome.STUCK, ONLY_THE_START)
         return StopReason.of(Outcome.NOISE_REACHED) if strayed else reason
 

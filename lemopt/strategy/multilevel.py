@@ -100,10 +100,8 @@ class Multilevel(Optimizer):
         thickness = checked_thickness(min_thickness, phases)
         finest = Level(phases.mesh, problem, constraints, frozen or {}, thickness=thickness)
         levels = hierarchy(finest, phases, coarse_meshes)
-        given, options = (
-            phases.transferred(levels[0].mesh),
-            Options(method, perimeter, tolerance, nucleation),
-        )
+        given = phases.transferred(levels[0].mesh)
+        options = Options(method, perimeter, tolerance, nucleation)
         recipe = Design if is_design(finest.functionals, levels[0].problem.guidance(given)) else Fit
         self._course: Course = recipe(levels, given, options)
         self.phases = self._course.optimizer.phases
