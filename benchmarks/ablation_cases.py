@@ -5,7 +5,7 @@ Variant 1 has a cell more, and variant 2 two more and other units. Each has its 
 
 import tomllib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import accuracy
@@ -14,6 +14,7 @@ import design_problems
 import firedrake as fd
 import numpy as np
 import partitions
+import robustness
 import tanks
 from design_problems import DEMOS
 
@@ -25,7 +26,7 @@ from lemopt.eit.model.solver import ElectrodeModel
 from lemopt.eit.report.score import challenge_score
 from lemopt.kinds import kinds
 from lemopt.optimize.constraints import Bounds
-from lemopt.problems.thickness import Thickness
+from lemopt.strategy.multilevel import course_of
 
 
 @dataclass
@@ -161,14 +162,15 @@ def demo(name, cells, variant, levels=1, **changes):
     def search():
         options = {"constraints": own.constraints, "min_thickness": own.min_thickness}
         coarse = [study(1).mesh] if levels > 1 else []
-        return multilevel(own.problem, own.start, coarse_meshes=coarse, **options)
+        runs.append(lemopt.Multilevel(own.problem, own.start, coarse_meshes=coarse, **options))
+        return runs[-1].run().phases
 
     def loss(phases):
         judge = study(2 * levels)
-        lacking = Thickness(own.min_thickness).violation(phases)
+        lacking = course_of(runs[-1]).level.thickness.violation(phases)
         return unit * design_loss(phases, judge.problem, judge.constraints, judge.mesh, lacking)
 
-    own = study(levels)
+    own, runs = study(levels), []
     return Trial(search, loss)
 
 
@@ -189,6 +191,15 @@ def pipes(variant):
     return Trial(
         partial(multilevel, task.problem, start, constraints=task.constraints),
         lambda phases: design_loss(phases, task.problem, task.constraints, task.mesh),
+    )
+
+
+def posed(task_of, variant, fewer=8):
+    """A task of robustness.py, on fewer cells. A rise is a gain, so its sign is turned."""
+    pose = robustness.Pose(more_cells=variant - fewer, modulus=1000 if variant == 2 else 1)
+    return Trial(
+        partial(robustness.optimized, task_of(pose)),
+        lambda phases: -robustness.judged(task_of, replace(pose, finer=2), phases)[0],
     )
 
 
@@ -250,6 +261,7 @@ CASES = {
         "missing": partial(fit, "missing", 900, "given"),
         "four phases": partial(fit, "four-phases", 900, "given"),
         "across, no start": partial(fit, "across", 901, "none"),
+        "small, no start": partial(fit, "across", 703, "none"),
         "beside, no start": partial(fit, "missing", 901, "none"),
         "three, no start": partial(fit, "missing", 903, "none"),
         "dent, no start": partial(fit, "four-phases", 701, "none"),
@@ -289,6 +301,9 @@ CASES = {
         "heat, two meshes": partial(
             demo, "heat_sink", (20, 20), levels=2, phases=[PLATE, metal(200, 0.25)]
         ),
+        "bimorph": partial(posed, robustness.bimorph),
+        "gripper": partial(posed, robustness.gripper),
+        "cloak": partial(posed, robustness.cloak, fewer=24),
         "cell": partial(taped, design_problems.bulk_modulus, 14),
         "catalyst": partial(taped, design_problems.catalyst, 20),
         "pipes": pipes,

@@ -9,6 +9,8 @@ from pkgutil import resolve_name
 from typing import Any
 from unittest.mock import patch
 
+from lemopt.envelope import envelope_of
+from lemopt.geometry.stack import Stack
 from lemopt.strategy.design import Design
 from lemopt.strategy.fit import Fit
 
@@ -109,8 +111,13 @@ def last_group(roundings):
     return lambda image: roundings(image)[-1:]
 
 
+def by_largest_share(relaxation, shares):
+    return envelope_of(Stack(relaxation._grid, -shares * relaxation._grid.spacing))
+
+
 SEARCH, DESIGN = "strategy.search:Search.", "strategy.design:Design."
 COURSE, ROUNDING = "strategy.course:Course.", "relaxation.rounding:"
+RELAXATION = "relaxation.designs:Relaxation."
 MIXING = "problems.sharp:mixing_weight"
 TRIALS = "optimize.descent:Descent._trials"
 
@@ -123,6 +130,16 @@ SWITCHES = {
     "rereading": setting(ROUNDING + "reread", rereadings=0),
     "race": instead("strategy.start:winner", lambda _, starts: starts[0]),
     "finer start": without("strategy.relaxed_starts:finer_level_resolves_more"),
+    "cheapest phase": instead(
+        RELAXATION + "_cheapest",
+        lambda relaxation, _: range(relaxation._count),
+        acted=lambda _, relaxation, *__: relaxation._count > 2,
+    ),
+    "joint rounding": instead(
+        RELAXATION + "_rounded",
+        by_largest_share,
+        acted=lambda _, relaxation, *__: relaxation._count > 2 and relaxation._is_physical,
+    ),
     "approach": without(COURSE + "meet_constraints"),
     # Moves
     "removal": without(SEARCH + "removal"),
@@ -136,9 +153,12 @@ SWITCHES = {
     "smoothing": unchanged("strategy.moves:smoothed"),
     # Designs
     "mixing penalty": constant("problems.sharp:MIXING_ERROR", 1e-3, MIXING),
-    "thinness": setting(MIXING, thinness=0),
-    "finer velocity": setting(MIXING, smooth_cells=1e9),
     "cracks": without(DESIGN + "_has_cracked", False),
+    "closing films": unchanged("motion.resolving:without_films"),
+    "widening pinches": unchanged("motion.resolving:without_pinches"),
+    "thickening": without(DESIGN + "_thicken"),
+    "welding": without(SEARCH + "weld"),
+    "finer velocity": setting(MIXING, smooth_cells=1e9),
     "firmer thickness": without(COURSE + "press_for_thickness"),
     "sharp steps": instead(DESIGN + "_begin_sharp_steps", Design.why_stalled, MIXING),
     "fairing": instead(DESIGN + "_fair", lambda _: None, "strategy.moves:faired"),

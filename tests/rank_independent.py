@@ -13,6 +13,7 @@ from lemopt.core.boxes import box_mesh
 from lemopt.core.simplices import Simplices
 from lemopt.motion.characteristics import stepped
 from lemopt.motion.fairing import faired
+from lemopt.motion.resolving import resolved
 from lemopt.motion.topology import components
 from lemopt.problems.thickness import Thickness
 
@@ -135,6 +136,17 @@ def structures():
     yield faired(phases._stack).volumes, list(problem.least(phases).values())
 
 
+def restricted():
+    mesh = unit_mesh(2, 12)
+    x, y = fd.SpatialCoordinate(mesh)
+    core = ball(mesh, (0.45, 0.4), 0.2)
+    options = {"frozen": {1: core, 2: x - 0.2}, "symmetry": ["y"], "iterations": 4}
+    start = Envelope.from_shapes(mesh, [ball(mesh, (0.5, 0.45), 0.27), x + 0.1 * y - 0.3])
+    yield [step.objective for step in lemopt.Multilevel(lemopt.Perimeter(), start, **options)]
+    rough = stack_case(2, "random", 3)._stack
+    yield resolved(rough).volumes
+
+
 def figures():
     return {
         "geometry": [
@@ -143,7 +155,7 @@ def figures():
         ],
         "fitting": [np.ravel(values).astype(float).tolist() for values in fitting()],
         "optimization": [np.ravel(values).astype(float).tolist() for values in optimization()],
-        "structures": [np.ravel(values).tolist() for values in structures()],
+        "structures": [np.ravel(values).tolist() for values in (*structures(), *restricted())],
     }
 
 

@@ -129,6 +129,31 @@ def test_the_body_of_least_drag_beats_every_ellipse(monkeypatch, tmp_path, capsy
     assert drag.value(body) < 0.7412 * drag.value(disc) < drag.value(best_ellipse)
 
 
+@pytest.mark.slow
+def test_the_bimorph_beats_a_plain_strip(monkeypatch, tmp_path):
+    demo = run_script("bimorph.py", monkeypatch, tmp_path, "20")
+    assert demo["found"] > 1.25 * demo["plain"]
+    assert not summary_of(tmp_path / "results" / "bimorph")["warnings"]
+
+
+@pytest.mark.slow
+def test_the_cloak_hides_its_object_and_keeps_its_size(monkeypatch, tmp_path):
+    demo = run_script("cloak.py", monkeypatch, tmp_path, "24")
+    phases = demo["optimizer"].phases
+    assert demo["share"].sharp_value(phases) < 0.02
+    assert phases.volumes()[3] == pytest.approx(np.pi * 20**2, rel=0.01)
+
+
+@pytest.mark.slow
+def test_the_pipe_loses_less_and_keeps_its_inlet(monkeypatch, tmp_path):
+    monkeypatch.setattr(lemopt, "Multilevel", partial(lemopt.Multilevel, iterations=6))
+    demo = run_script("navier_stokes_pipe.py", monkeypatch, tmp_path, "18")
+    phases, loss = demo["optimizer"].phases, demo["loss"]
+    assert loss.value(phases) < 0.92 * loss.value(demo["start"])
+    wall = phases.interface(0, 1).points.reshape(-1, 2)
+    assert np.abs(wall[wall[:, 0] < 0.7, 1] - 1) == pytest.approx(0.5, abs=2e-3)
+
+
 def test_the_python_version_of_the_papers_experiment(monkeypatch, tmp_path):
     assert run_script("paper_eit.py", monkeypatch, tmp_path, "32")["summary"]["error_percent"] < 10
 

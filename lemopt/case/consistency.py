@@ -23,12 +23,8 @@ def complete(settings: Settings, kind: Kind) -> None:
         )
     _phases(settings)
     _optimizer(settings["optimizer"], kind)
-    for index, phase in enumerate(settings["phases"]):
-        if phase["min_thickness"] and settings["optimizer"]["method"] == "paper":
-            raise KeyedError(
-                ("phases", index, "min_thickness"),
-                'method = "paper" does not use this key. Remove it, or use "lbfgs".',
-            )
+    if settings["optimizer"]["method"] == "paper":
+        _refuse_for_paper(settings)
     kind.complete(settings)
     with at("mesh"):
         _mesh(settings["mesh"])
@@ -114,6 +110,15 @@ def _cell_count(mesh: Settings) -> float:
     if mesh["shape"] == "disc":  # its triangles are about equilateral
         return mesh["cells"][0] ** 2 * refinement * (math.pi / math.sqrt(3))
     return math.prod(mesh["cells"]) * refinement * math.factorial(dim)
+
+
+def _refuse_for_paper(settings: Settings) -> None:
+    sentence = 'method = "paper" does not use this key. Remove it, or use "lbfgs".'
+    if settings["problem"].get("symmetry"):
+        raise KeyedError(("problem", "symmetry"), sentence)
+    for index, phase in enumerate(settings["phases"]):
+        if phase["min_thickness"]:
+            raise KeyedError(("phases", index, "min_thickness"), sentence)
 
 
 def _phases(settings: Settings) -> None:

@@ -18,6 +18,7 @@ from lemopt.errors import InputError
 from lemopt.formats.arrays import read_image
 from lemopt.formats.mesh_files import read_mesh
 from lemopt.optimize.constraints import TOLERANCE, Constraint
+from lemopt.optimize.symmetry import axis_numbers
 from lemopt.problems.measures import Volume
 from lemopt.problems.thickness import require_resolved
 from lemopt.results.checkpoint import load
@@ -47,7 +48,12 @@ def built_in(case: Case, factor: float) -> fd.MeshGeometry:
     ]
     if settings["shape"] == "disc":
         return disc_mesh(cells[0], settings["radius"])
-    return box_mesh(cells, settings["size"])
+    return box_mesh(cells, settings["size"], mirrored_axes(case, len(cells)))
+
+
+def mirrored_axes(case: Case, dim: int) -> list[int]:
+    with at("problem", "symmetry"):
+        return axis_numbers(case["problem"].get("symmetry") or [], dim)
 
 
 def coarse_factors(mesh: fd.MeshGeometry) -> list[float]:

@@ -12,20 +12,24 @@ import numpy as np
 
 from lemopt.case import domain
 from lemopt.case.consistency import has_truth
+from lemopt.case.designs import given_tensions
 from lemopt.case.kind import Case
 from lemopt.case.reader import blamed_on
-from lemopt.case.tensions import given_tensions
+from lemopt.case.values import at
+from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import noting_warnings
 from lemopt.linear.metric import DEFAULT_METRIC
 from lemopt.optimize.base import Optimizer
 from lemopt.optimize.gauss_newton import GaussNewton
 from lemopt.optimize.lbfgs import LBFGS
+from lemopt.optimize.restrictions import Restrictions
 from lemopt.optimize.steepest import SteepestDescent
 from lemopt.problems.base import Problem, has_kinks
 from lemopt.problems.measures import Perimeter
 from lemopt.relaxation.imaging import Image
 from lemopt.results.summary import Description
+from lemopt.sides import AXES
 from lemopt.strategy.fit import Fit
 from lemopt.strategy.levels import coarsenings
 from lemopt.strategy.multilevel import Multilevel, course_of
@@ -51,6 +55,9 @@ class Study:
         self.frozen = {phase: shape for phase, shape in enumerate(shapes) if shape}
         self.constraints = domain.volume_constraints(case, mesh)
         self.min_thickness = domain.least_thicknesses(case, mesh)
+        self.mirrored_axes = domain.mirrored_axes(case, mesh.geometric_dimension)
+        with at("problem", "symmetry"):
+            Restrictions(Simplices.of(mesh), None, self.mirrored_axes)  # which checks the domain
         self.start = domain.start_phases(case, mesh)
         self.description = Description(
             names=[phase["name"] for phase in case["phases"]],
@@ -126,6 +133,7 @@ class Study:
             problem,
             start,
             min_thickness=self.min_thickness,
+            symmetry=[AXES[axis] for axis in self.mirrored_axes],
             perimeter=settings["perimeter"],
             nucleation=settings["nucleation"],
             coarse_meshes=self.coarse_meshes() if self.coarse_to_fine else [],

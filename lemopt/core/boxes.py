@@ -13,8 +13,13 @@ from lemopt.sides import SIDES
 _TRIANGLES = [[(0, 0), (1, 0), (0, 1)], [(1, 0), (1, 1), (0, 1)]]
 
 
-def box_mesh(cells: Sequence[int], size: Sequence[float]) -> fd.MeshGeometry:
-    """A rectangle or a box with a corner at the origin, and its sides named."""
+def box_mesh(
+    cells: Sequence[int], size: Sequence[float], mirrored_axes: Sequence[int] = ()
+) -> fd.MeshGeometry:
+    """A rectangle or a box with a corner at the origin, and its sides named.
+
+    Along the `mirrored_axes`, the diagonals of the upper half mirror those of the lower.
+    """
     comm, counts, dim = fd.COMM_WORLD, np.array(cells), len(cells)
     blocks = _blocks(np.zeros(dim, dtype=int), counts, comm.size)
     if any((lower == upper).any() for lower, upper in blocks):  # too few cells for so many ranks
@@ -26,7 +31,10 @@ def box_mesh(cells: Sequence[int], size: Sequence[float]) -> fd.MeshGeometry:
         axes = [np.linspace(0, length, count + 1) for length, count in zip(size, counts)]
         points = np.column_stack([axis[index] for axis, index in zip(axes, nodes.T)])
         firsts = np.flatnonzero((nodes < upper).all(axis=1))
-        offsets = np.ravel_multi_index(tuple(_pattern(dim).T), shape).T
+        flips = (2 * nodes[firsts] >= counts) & np.isin(range(dim), mirrored_axes)
+        kinds, kind_of_box = np.unique(flips @ 2 ** np.arange(dim), return_inverse=True)
+        patterns = np.array([_flipped(_pattern(dim), kind >> np.arange(dim) & 1) for kind in kinds])
+        offsets = np.ravel_multi_index(tuple(patterns.T), shape).T[kind_of_box]
         simplices = (firsts[:, None, None] + offsets).reshape(-1, dim + 1)
         facets = {}
         for tag in range(2 * dim):
@@ -51,6 +59,12 @@ def _pattern(dim: int) -> np.ndarray:
     right_handed = np.linalg.det(paths[:, 1:]) > 0
     paths[right_handed, :2] = paths[right_handed, 1::-1]
     return paths
+
+
+def _flipped(pattern: np.ndarray, flips: np.ndarray) -> np.ndarray:
+    """Mirrored along the axes where `flips` is 1, with its simplices turned as before."""
+    flipped = pattern ^ flips
+    return flipped[:, [1, 0, *range(2, len(flips) + 1)]] if flips.sum() % 2 else flipped
 
 
 def _blocks(lower: np.ndarray, upper: np.ndarray, ranks: int) -> list[tuple[np.ndarray, ...]]:

@@ -42,6 +42,12 @@ class Samples:
             self._grid.comm.Allreduce(MPI.IN_PLACE, found)
         return found
 
+    def spread(self, rows: np.ndarray) -> np.ndarray:
+        """The transpose: share out a row for each point among the vertices of its cell."""
+        sums = np.zeros((len(self._grid.points), rows.shape[1]))
+        np.add.at(sums, self._vertices, self._weights[:, :, None] * rows[self._own, None])
+        return self._grid.halo.combine(sums)
+
 
 def resampled(source: Simplices, values: np.ndarray, target: Simplices) -> np.ndarray:
     """Take a vertex array to the owned vertices of another mesh, one rank's share at a time."""

@@ -6,7 +6,7 @@ from typing import Any
 from lemopt.derivatives.fitted import FittedReplay
 from lemopt.derivatives.replay import Replay
 from lemopt.envelope import Envelope
-from lemopt.errors import SetupError
+from lemopt.errors import SetupError, SolveError
 
 
 def replay_elsewhere(
@@ -19,7 +19,7 @@ def replay_elsewhere(
     try:
         moved = type(known)(function, phases)
         return moved if fitted or moved.recording.only_on(phases.mesh) else None
-    except SetupError:
+    except (SetupError, SolveError):
         raise
     except Exception:  # Firedrake has many ways to refuse a form with two meshes
         return None

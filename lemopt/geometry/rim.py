@@ -8,6 +8,8 @@ from lemopt.core.parallel import joined, largest, total
 from lemopt.geometry.clearance import Discs, Nearest
 from lemopt.geometry.stack import Stack
 
+LENIENT = 0.25  # of a deficit; a square corner then passes, and a neck of half the width does not
+
 
 @dataclass(frozen=True)
 class Probe:
@@ -38,13 +40,17 @@ class Rim:
     domain. Only that test heeds walls, so a member may meet them squarely. With `corners` the same
     goes for third phases, since no junction is round for all of its phases.
     No piece faces across a neck between two sharp notches, so their tips get balls of their own.
+    In the cells around the `exempt` vertices, what a piece lacks counts only in part.
     """
 
-    def __init__(self, stack: Stack, phase: int, width: float, corners: bool) -> None:
+    def __init__(
+        self, stack: Stack, phase: int, width: float, corners: bool, exempt: np.ndarray
+    ) -> None:
         grid, pieces = stack.grid, stack.pieces
         self._stack, self._phase, self.width = stack, phase, width
         sized = (pieces.slopes > 0) & (pieces.measures > 1e-9 * grid.spacing ** (grid.dim - 1))
         pieces = self._pieces = pieces[sized & (pieces.phases == phase).any(axis=1)]
+        self._counted = np.where(exempt[grid.cells[pieces.cells]].any(axis=1), LENIENT, 1)
         self._others = pieces.phases.sum(axis=1) - phase
         self._normals = pieces.normals * np.sign(self._others - phase)[:, None]  # outward
         self._centres = pieces.points.mean(axis=1)
@@ -55,7 +61,7 @@ class Rim:
         for group in np.unique(groups):
             own, rows = np.flatnonzero(groups == group), np.flatnonzero(everyones == group)
             found = self._discs[rows].nearest(self._below(width / 2)[own])
-            deficits = np.maximum(width / 2 - found.distances, 0)
+            deficits = np.maximum(width / 2 - found.distances, 0) * self._counted[own]
             self._probes.append(
                 Probe(own, width / 2, deficits, -found.away, rows[found.discs], found.feet)
             )
@@ -93,7 +99,8 @@ class Rim:
         # For each piece of any rank: the force on it along its normal, and that force's moment.
         pushes = np.zeros((len(self._discs.radii), 1 + grid.dim))
         for probe in self._probes:
-            forces = (2 * pieces.measures[probe.pieces] * probe.deficits)[:, None] * probe.slopes
+            weights = (pieces.measures * self._counted)[probe.pieces]
+            forces = (2 * weights * probe.deficits)[:, None] * probe.slopes
             by_centres[probe.pieces] += forces
             # Between parallel faces, ripples would lower the deficits and leave the member as
             # thin as it is. So turning counts only as far as the faces form a corner.
@@ -142,8 +149,8 @@ class Rim:
         return Notches(weights, deficits, np.array([tips.discs, facing.discs]))
 
     def _add_far_ends(self, found: Nearest, moves: bool) -> None:
-        deficits, opposite = found.distances * (found.sides > 0), found.discs if moves else None
-        own = np.arange(len(deficits))
+        deficits = found.distances * (found.sides > 0) * self._counted
+        own, opposite = np.arange(len(deficits)), found.discs if moves else None
         self._probes.append(Probe(own, self.width, deficits, found.away, opposite, found.feet))
 
     def _squares(self) -> np.ndarray:

@@ -31,7 +31,6 @@ def redistance(stack: Stack) -> np.ndarray:
     """
     grid = stack.grid
     distances = phase_distances(stack)
-    scaled = stack.margins * np.exp(-_smooth_log_slope(stack))[:, None]
     keep = np.zeros(distances.shape)
     if stack.count > 2:
         third = np.partition(distances, 2, axis=1)[:, 2]
@@ -43,7 +42,12 @@ def redistance(stack: Stack) -> np.ndarray:
     pieces = stack.pieces
     present[grid.cells[pieces.cells][:, :, None], pieces.phases[:, None, :]] = 1
     keep[grid.halo.combine(present) > 0] = 1
-    return _pinned(stack, keep * scaled + (1 - keep) * distances)
+    return _pinned(stack, keep * rescaled(stack) + (1 - keep) * distances)
+
+
+def rescaled(stack: Stack) -> np.ndarray:
+    """The heights above the envelope over one smooth factor, with slopes near one at interfaces."""
+    return stack.margins * np.exp(-_smooth_log_slope(stack))[:, None]
 
 
 def _pinned(stack: Stack, values: np.ndarray) -> np.ndarray:

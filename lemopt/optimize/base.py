@@ -13,7 +13,7 @@ from lemopt.derivatives.replay import Audit, active_audit
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, warn
 from lemopt.optimize.constraints import Constraint
-from lemopt.optimize.frozen import Frozen
+from lemopt.optimize.restrictions import Restrictions
 from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.optimize.vetting import Task, fault_warning
 from lemopt.problems.base import Problem
@@ -80,7 +80,7 @@ class Optimizer:
 
     constraints: Sequence[Constraint] = ()
     penalty = 0.0  # the part of the objective that the optimizer has added to the problem
-    _frozen: Frozen | None = None  # the regions that it keeps on the start's mesh, if it tells
+    _restrictions: Restrictions | None = None  # those on the start's mesh, if it tells
     _needs_interface = False  # whether it cannot leave a start that has none
 
     def __init__(self, problem: Problem, phases: Envelope, *, iterations: int = 300) -> None:
@@ -201,8 +201,9 @@ class Optimizer:
             return step
 
     def __task(self) -> Task:
-        frozen = self._frozen if isinstance(self._frozen, Frozen) else None  # or a user's own
-        return Task(self.problem, self.constraints, self.start, frozen)
+        kept = self._restrictions  # a user's subclass may have its own attribute of that name
+        known = kept if isinstance(kept, Restrictions) else None
+        return Task(self.problem, self.constraints, self.start, known)
 
     def __vet_result(self) -> None:
         """A result that does not work has not converged, and is no fault of the derivative."""

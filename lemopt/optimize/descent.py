@@ -19,8 +19,8 @@ from lemopt.optimize import stalls
 from lemopt.optimize.base import Optimizer
 from lemopt.optimize.constraints import TOLERANCE, Bounds, Constraint
 from lemopt.optimize.direction import Direction, constrained_direction
-from lemopt.optimize.frozen import Frozen
 from lemopt.optimize.line_search import LineSearch, Move
+from lemopt.optimize.restrictions import Restrictions
 from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.base import Problem
 
@@ -45,7 +45,7 @@ class Descent(Optimizer):
     window = 10  # iterations over which progress is judged
     trial_budget = 800  # iterations after which Multilevel begins no more trials of topologies
     _needs_interface = True
-    _frozen: Frozen
+    _restrictions: Restrictions
 
     def __init__(
         self,
@@ -55,7 +55,7 @@ class Descent(Optimizer):
         iterations: int,
         tolerance: float,
         constraints: Sequence[Constraint],
-        frozen: Mapping[int, Shape] | None,
+        frozen: Mapping[int, Shape] | Restrictions | None,
         metric: Metric,
         max_step: float,
         derivative: str,
@@ -65,8 +65,10 @@ class Descent(Optimizer):
         if not max_step > 0:
             raise InputError(f"max_step must be positive, not {max_step}.")
         self._grid = stack_of(phases).grid
-        self._frozen = Frozen(self._grid, frozen)
-        super().__init__(problem, self._frozen.imposed(phases), iterations=iterations)
+        if not isinstance(frozen, Restrictions):  # Multilevel builds them once for all its descents
+            frozen = Restrictions(self._grid, frozen)
+        self._restrictions = frozen
+        super().__init__(problem, self._restrictions.imposed(phases), iterations=iterations)
         self.tolerance, self.constraints = tolerance, constraints
         self._metric, self._derivative = metric, derivative
         self._bounds = Bounds(constraints)
@@ -74,7 +76,7 @@ class Descent(Optimizer):
         self._length = self._longest / 2  # of the next step, while H has no scale of its own
         self._recent: list[float] = []
         self._violations: list[float] = []
-        self._search = LineSearch(self._bounds, self._frozen)
+        self._search = LineSearch(self._bounds, self._restrictions)
 
     def advance(self) -> Envelope | None:
         tend = (self.iteration + 1) % self.window == 0
@@ -127,7 +129,7 @@ class Descent(Optimizer):
         Envelope
             The same phases, except in the frozen regions.
         """
-        return self._frozen.imposed(phases)
+        return self._restrictions.imposed(phases)
 
     def expect_step(self, length: float) -> None:
         """Shorten the next trial step, for a start that is already close to the optimum.
@@ -181,7 +183,8 @@ class Descent(Optimizer):
         if outcome := self._settled():
             return outcome
         derivatives = self._derivatives(self.phases)
-        if not anywhere(self._grid.comm, derivatives[:, ~self._frozen.pinned[: self._grid.owned]]):
+        free = ~self._restrictions.pinned[: self._grid.owned]
+        if not anywhere(self._grid.comm, derivatives[:, free]):
             return Outcome.NO_INTERFACE
         self._learn(derivatives)
         while True:
@@ -262,17 +265,39 @@ class Descent(Optimizer):
 
     @cached_property
     def _riesz(self) -> RieszMap:
-        return RieszMap.of(self._metric, self._grid, self._frozen.pinned)
+        return RieszMap.of(self._metric, self._grid, self._restrictions.pinned)
 
     def _derivatives(self, phases: Envelope) -> np.ndarray:
         """The derivative of the objective, then those of the constraints' rows."""
         name = "cut_cell_derivative" if self._derivative == "cut-cell" else "distributed_derivative"
         functionals = [self.problem, *(c.functional for c in self._bounds.constraints)]
         own, *others = (getattr(f, name)(phases).dat.data_ro for f in functionals)
-        return np.stack([own, *self._bounds.gradients(others)])
+        derivatives = np.stack([own, *self._bounds.gradients(others)])
+        for mirror in self._restrictions.mirrors:
+            derivatives = np.array([mirror.derivative(each) for each in derivatives])
+        return derivatives
 
     def _direction(self, derivatives: np.ndarray, residuals: np.ndarray) -> Direction:
-        velocities, scaled = self._inverse(derivatives)
+        """Where the Lagrangian presses an interface against a frozen region, it stays at rest."""
+        grid, stack, restrictions = self._grid, stack_of(self.phases), self._restrictions
+        direction = self._direction_within(derivatives, residuals, None)
+        if not restrictions.regions:
+            return direction
+        slopes = np.tensordot(np.append(1, direction.multipliers), derivatives, 1)
+        change = np.einsum("vx,vxk->vk", grid.with_halo(slopes), stack.gradient)
+        blocked = restrictions.blocked(stack, np.pad(change, ((0, 0), (1, 0))))
+        if not anywhere(grid.comm, blocked & ~restrictions.pinned):
+            return direction
+        return self._direction_within(derivatives, residuals, ~blocked[: grid.owned, None])
+
+    def _direction_within(
+        self, derivatives: np.ndarray, residuals: np.ndarray, free: np.ndarray | None
+    ) -> Direction:
+        velocities, scaled = self._inverse(derivatives if free is None else free * derivatives)
+        for mirror in self._restrictions.mirrors:
+            velocities = np.array([mirror.velocity(each) for each in velocities])
+        if free is not None:
+            velocities = free * velocities
         length = None if scaled else self._length
         return constrained_direction(
             self._grid, self._bounds, residuals, derivatives, velocities, length, self._longest

@@ -1,63 +1,89 @@
-"""Regions that keep their phase."""
+"""A region that keeps its phase. The phase may reach beyond it, so its outline is an obstacle."""
 
-from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
-from lemopt.core.aliases import Shape
-from lemopt.core.fields import level_of
 from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
-from lemopt.envelope import Envelope, envelope_of, stack_of
-from lemopt.errors import InputError
-from lemopt.motion.topology import insert
+from lemopt.geometry.stack import Stack
+from lemopt.motion.redistancing import phase_distances
+
+# In shares of an edge: an interface rests on the outline if it is this near, and has entered the
+# region if it is this far within.
+RESTING, ENTERED = 0.02, 1e-3
 
 
-class Frozen:
-    """`regions` maps a phase to a shape. Every cell with a vertex in it holds that phase."""
+def whole_cells(grid: Simplices, vertices: np.ndarray) -> np.ndarray:
+    """The level of a region that holds all cells around the flagged vertices."""
+    return np.where(grid.widened(vertices), -0.1, 0.9) * grid.vertex_sizes
 
-    def __init__(self, grid: Simplices, regions: Mapping[int, Shape] | None) -> None:
-        self._grid = grid
-        self._flags: dict[int, np.ndarray] = {}
-        self.pinned = np.zeros(len(grid.points), dtype=bool)
-        for phase, shape in (regions or {}).items():
-            level = level_of(grid, shape)
-            if level is None or not anywhere(grid.comm, level < 0):
-                raise InputError(
-                    f"The frozen region of phase {phase} holds no vertex of the mesh. "
-                    "It is the set where its shape is negative: widen it, or refine the mesh."
-                )
-            self._flags[phase] = grid.widened(level < 0)
-            if anywhere(grid.comm, self.pinned & self._flags[phase]):
-                raise InputError(
-                    f"The frozen region of phase {phase} meets another. Leave two cells between "
-                    "them."
-                )
-            self.pinned |= self._flags[phase]
 
-    def filled(self, values: np.ndarray, by_phase: np.ndarray) -> np.ndarray:
-        """Overwrite a vertex array in each region with its phase's entry."""
-        for phase, flags in self._flags.items():
-            values[flags] = by_phase[phase]
-        return values
+class Region:
+    """The set where the vertex array `level` is negative. Its slope there is about one.
 
-    def in_cells(self) -> np.ndarray:
-        """The phase that fills each cell, or −1 where the cell is free."""
-        phases = np.full(len(self._grid.cells), -1)
-        for phase, flags in self._flags.items():
-            phases[flags[self._grid.cells].all(axis=1)] = phase
-        return phases
+    A stack covers it where the phase's *lead*, its function less the lowest other one, is at most
+    `level`. Only the edges that cross the outline need that test.
+    """
 
-    def imposed(self, phases: Envelope) -> Envelope:
-        """Return the phases with each region filled; the same object if they already are."""
-        for phase, flags in self._flags.items():
-            stack = stack_of(phases)
-            if phase not in range(stack.count):
-                raise InputError(f"Phase {phase} is frozen, but there are {stack.count} phases.")
-            grid = stack.grid
-            if anywhere(grid.comm, flags & (stack.lowest != phase)):
-                level = np.where(flags, -0.1, np.where(grid.widened(flags), 0.9, np.inf))
-                phases = envelope_of(
-                    stack.with_values(insert(stack, phase, level * grid.vertex_sizes))
-                )
-        return phases
+    def __init__(self, grid: Simplices, phase: int, level: np.ndarray) -> None:
+        self._grid, self.phase, self.inner = grid, phase, level < 0
+        self._shape = Stack(grid, np.column_stack([np.zeros(len(level)), level]))
+        starts, ends = grid.adjacency.nonzero()
+        crossing = self.inner[starts] & ~self.inner[ends]
+        self._edges = np.array([starts[crossing], ends[crossing]])
+        within, beyond = level[self._edges]
+        self._crossings = within / (within - beyond)
+        self._outline = grid.flagged(self._edges)
+        self.core = self.inner & ~self._outline
+
+    @property
+    def fractions(self) -> np.ndarray:
+        """Its share of each cell."""
+        return self._shape.fractions[:, 1]
+
+    def imposed(self, stack: Stack, like: Stack | None = None) -> Stack:
+        """Cover the region, and put the interface back on the outline where it is so in `like`."""
+        grid, lead = self._grid, self._lead(stack.values)
+        lost = self.inner & (lead > ENTERED * grid.vertex_sizes)
+        tight = self._clearances(lead) < -ENTERED
+        if like is not None:
+            tight |= self._clearances(self._lead(like.values)) < RESTING
+        exact = grid.flagged(self._edges[:, tight])
+        if not anywhere(grid.comm, lost | exact):
+            return stack
+        is_new = anywhere(grid.comm, lost & self.core)
+        near = self._outline & grid.widened(exact | lost)
+        wanted = np.where(near | is_new, np.minimum(lead, self._distances), lead)
+        values = stack.values.copy()
+        values[:, self.phase] += np.where(exact, self._distances, wanted) - lead
+        return stack.with_values(values)
+
+    def blocked(self, stack: Stack, change: np.ndarray) -> np.ndarray:
+        """Flag the vertices at which this change of the values would uncover the region."""
+        grid, lead = self._grid, self._lead(stack.values)
+        # An edge that is crossed close to one end says little of the other.
+        decisive = np.array([1 - self._crossings, self._crossings]) > 1 / 4
+        at_limit = lead > self._distances - RESTING * grid.vertex_sizes
+        holding = (self._clearances(lead) < RESTING) & (decisive | at_limit[self._edges])
+        rivals = self._others(stack.values).argmin(axis=1)
+        rise = change[:, self.phase] - self._others(change)[np.arange(len(rivals)), rivals]
+        return grid.flagged(self._edges[holding]) & (rise >= 0)
+
+    @cached_property
+    def _distances(self) -> np.ndarray:
+        """Signed. Around the outline they are the level itself, which keeps that in place."""
+        far = phase_distances(self._shape)
+        return np.where(self._outline, self._shape.values[:, 1], far[:, 1] - far[:, 0])
+
+    def _others(self, values: np.ndarray) -> np.ndarray:
+        return np.delete(values, self.phase, axis=1)
+
+    def _lead(self, values: np.ndarray) -> np.ndarray:
+        return values[:, self.phase] - self._others(values).min(axis=1)
+
+    def _clearances(self, lead: np.ndarray) -> np.ndarray:
+        """How far the interface lies beyond the outline, as a share of each edge."""
+        within, beyond = lead[self._edges]
+        rise = beyond - within
+        return -(within + self._crossings * rise) / np.maximum(np.abs(rise), 1e-300)

@@ -41,7 +41,7 @@ class GaussNewton(Descent):
     constraints
         The Constraints to meet.
     frozen
-        Shapes by phase number. A cell with a vertex where the shape is negative keeps that phase.
+        Shapes by phase number. The phase always covers the set where its shape is negative.
     metric
         The inner product of the velocities.
     max_step

@@ -35,7 +35,7 @@ class LBFGS(Descent):
     constraints
         The Constraints to meet.
     frozen
-        Shapes by phase number. A cell with a vertex where the shape is negative keeps that phase.
+        Shapes by phase number. The phase always covers the set where its shape is negative.
     metric
         The inner product of the velocities.
     max_step
@@ -46,7 +46,7 @@ class LBFGS(Descent):
     Raises
     ------
     InputError
-        If an option is invalid, or a frozen region is empty or meets another.
+        If an option is invalid, or a frozen region is empty or overlaps another.
 
     Examples
     --------

@@ -14,7 +14,7 @@ from lemopt.motion.rebuilding import has_junctions, rebuilt
 from lemopt.motion.redistancing import distortion, redistance
 from lemopt.optimize.constraints import Bounds
 from lemopt.optimize.direction import Direction, penalties
-from lemopt.optimize.frozen import Frozen
+from lemopt.optimize.restrictions import Restrictions
 
 DISTORTION = 0.35  # of the stack's slopes, above which it is redistanced
 ARMIJO = 1e-4  # the usual share of the predicted gain that a step must make
@@ -37,8 +37,8 @@ class Move:
 class LineSearch:
     """It repairs the stack within a trial step, so that the merit function never rises."""
 
-    def __init__(self, bounds: Bounds, frozen: Frozen) -> None:
-        self._bounds, self._frozen = bounds, frozen
+    def __init__(self, bounds: Bounds, restrictions: Restrictions) -> None:
+        self._bounds, self._restrictions = bounds, restrictions
         self.calm = 0.0  # the distortion that redistancing last left, or failed on
 
     def __call__(
@@ -91,14 +91,13 @@ class LineSearch:
         repair: Repair | None,
     ) -> tuple[Envelope, np.ndarray]:
         """Transport the phases, correcting the step for the curvature of the constraints."""
-        stack, bounds = stack_of(phases), self._bounds
+        stack, bounds, imposed = stack_of(phases), self._bounds, self._restrictions.imposed
         grid, step = stack.grid, fraction * direction.velocity
         allowed = bounds.violations(residuals + fraction * direction.change)
         for corrections_left in (2, 1, 0):
-            moved = stack.with_values(stepped(stack, grid.with_halo(step)))
-            trial = (
-                self._frozen.imposed(envelope_of(repair(moved))) if repair else envelope_of(moved)
-            )
+            trial = imposed(envelope_of(stack.with_values(stepped(stack, grid.with_halo(step)))))
+            if repair:
+                trial = imposed(envelope_of(repair(stack_of(trial))), like=trial)
             excess = bounds.residuals(trial) - allowed
             if not corrections_left or np.all(np.abs(bounds.violations(excess)) < 1e-7):
                 break

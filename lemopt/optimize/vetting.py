@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from lemopt.envelope import Envelope
 from lemopt.optimize.constraints import Constraint
-from lemopt.optimize.frozen import Frozen
+from lemopt.optimize.restrictions import Restrictions
 from lemopt.problems.base import Problem, as_sum
 
 
@@ -27,12 +27,12 @@ class Vetted(Problem):
 
 @dataclass(frozen=True)
 class Task:
-    """What an optimizer is asked. `frozen` is None if it does not tell which regions it keeps."""
+    """What an optimizer is asked. `restrictions` are None if it does not tell what it keeps."""
 
     problem: Problem
     constraints: Sequence[Constraint]
     start: Envelope
-    frozen: Frozen | None
+    restrictions: Restrictions | None
 
     @property
     def vetted(self) -> list[Vetted]:

@@ -19,6 +19,7 @@ from lemopt.derivatives.replay import Audit, Replay
 from lemopt.derivatives.solutions import solved_fields
 from lemopt.derivatives.tape import NoFunctional
 from lemopt.envelope import Envelope, envelope_of, stack_of
+from lemopt.errors import SolveError
 from lemopt.problems.base import Problem, unsolved_copy
 
 AGREEMENT = 0.5  # relative: by more, another mesh does not resolve the problem
@@ -87,7 +88,10 @@ class TapedProblem(Problem):
         if known is None:
             return None
         other = unsolved_copy(self)
-        moved = replay_elsewhere(known, other.functional, known.recorded_at.transferred(mesh))
+        try:
+            moved = replay_elsewhere(known, other.functional, known.recorded_at.transferred(mesh))
+        except SolveError:
+            return None
         if moved is None:
             return None
         other._recording = moved

@@ -24,12 +24,15 @@ AIM, ACCEPTED = 1.03, 0.95
 
 
 class Thickness(Problem):
-    """A penalty ∫ deficit² / width over the boundaries of the phases that have a least width."""
+    """A penalty ∫ deficit² / width over the boundaries of the phases that have a least width.
+
+    In the cells around the `exempt` vertices, corners need not be round.
+    """
 
     is_geometric = True
 
-    def __init__(self, widths: Mapping[int, float]) -> None:
-        self.widths = dict(widths)
+    def __init__(self, widths: Mapping[int, float], exempt: np.ndarray | None = None) -> None:
+        self.widths, self._exempt = dict(widths), exempt
         self._last: tuple[Stack, dict[int, Rim]] | None = None
 
     def value(self, phases: Envelope) -> float:
@@ -51,6 +54,14 @@ class Thickness(Problem):
         rims = self._rims(phases).items()
         return {k: min(max(rim.width - rim.worst(), 0.0), self.widths[k]) for k, rim in rims}
 
+    def mean_lacks(self, phases: Envelope) -> dict[int, float]:
+        """For each phase, the root mean square of the share of its width that is missing."""
+        outlines = stack_of(phases).interface_measures.sum(axis=1)
+        return {
+            k: float(np.sqrt(rim.penalty() / (rim.width * outlines[k] or 1)))
+            for k, rim in self._rims(phases).items()
+        }
+
     def violation(self, phases: Envelope) -> float:
         """The largest share of a width that is missing, or 0 if the design passes."""
         shares = [thickness / self.widths[k] for k, thickness in self.least(phases).items()]
@@ -70,11 +81,13 @@ class Thickness(Problem):
         stack = stack_of(phases)
         if self._last is None or self._last[0] is not stack:
             corners = len(self.widths) > 1
-            self._last = stack, {k: Rim(stack, k, AIM * w, corners) for k, w in self.widths.items()}
+            exempt = np.zeros(len(stack.values), bool) if self._exempt is None else self._exempt
+            rims = {k: Rim(stack, k, AIM * w, corners, exempt) for k, w in self.widths.items()}
+            self._last = stack, rims
         return self._last[1]
 
 
-def checked_thickness(widths: Mapping[int, float] | None, phases: Envelope) -> Thickness:
+def checked_widths(widths: Mapping[int, float] | None, phases: Envelope) -> Mapping[int, float]:
     if not isinstance(widths := {} if widths is None else widths, Mapping):
         raise InputError(f"min_thickness maps phases to widths, as in {{0: 0.05}}, not {widths!r}.")
     for phase, width in widths.items():
@@ -84,7 +97,7 @@ def checked_thickness(widths: Mapping[int, float] | None, phases: Envelope) -> T
                 f"{len(phases) - 1}."
             )
         require_resolved(width, stack_of(phases).grid)
-    return Thickness(widths)
+    return widths
 
 
 def require_resolved(width: float, grid: Simplices) -> None:

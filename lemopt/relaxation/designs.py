@@ -14,7 +14,7 @@ from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.geometry.stack import Stack
 from lemopt.geometry.starts import from_seeds, scattered
 from lemopt.optimize.constraints import Bounds, Constraint
-from lemopt.optimize.frozen import Frozen
+from lemopt.optimize.restrictions import Restrictions
 from lemopt.problems.base import Problem
 from lemopt.relaxation.mirror import STEPS, MirrorDescent
 from lemopt.relaxation.mixing import Relaxed, mixed, wavy
@@ -44,25 +44,25 @@ class Relaxation:
         problem: Problem,
         like: Envelope,
         constraints: Sequence[Constraint],
-        frozen: Frozen,
+        restrictions: Restrictions,
         width: float,
     ) -> None:
         grid, count = stack_of(like).grid, len(like)
         self._grid, self._count = grid, count
         self._constraints = constraints
-        self._descent_from = partial(MirrorDescent, grid, frozen, width=width)
+        self._descent_from = partial(MirrorDescent, grid, restrictions, width=width)
         even = mixed(grid, np.full((len(grid.cells), count), 1 / count))
         self._objective = Relaxed(problem, even)
         self._limited = [Relaxed(c.functional, even, _wants_less(c)) for c in constraints]
         self._is_physical = any(each.is_physical for each in [self._objective, *self._limited])
-        self._undecided = _is_undecided([problem, *(c.functional for c in constraints)], even)
         self._worst = 0
         self._descent = self._descent_from(np.zeros((len(grid.points), count)))
-        self.bound = self._descent.run(
-            *self._penalized(1, 0), steps=1 if self._undecided else STEPS
-        )
+        functionals = [problem, *(c.functional for c in constraints)]
+        self._undecided = _is_undecided(functionals, self._descent.point.phases)
+        objective, bounds = self._penalized(1, 0)
+        self.bound = self._descent.run(objective, bounds, steps=1 if self._undecided else STEPS)
         if self._is_physical:
-            self._worst = max(range(count), key=self._lagrangian)
+            self._worst = max(self._cheapest(bounds), key=self._lagrangian)
 
     def optima(self) -> Iterator[Iterator[Round]]:
         """Yield the rounds of one descent, or of several if nothing tells the phases apart."""
@@ -82,19 +82,30 @@ class Relaxation:
     def _rounds(
         self, descent: MirrorDescent, rounds: Sequence[tuple[float, float, float]]
     ) -> Iterator[Round]:
-        grid = self._grid
         for number, (power, steepness, widening) in enumerate(rounds, start=1):
             descent.project(steepness, widening)
             value = descent.run(*self._penalized(power, self._worst))
             if power >= FULL_POWER or number == len(rounds):
-                yield Round(
-                    value, envelope_of(Stack(grid, -descent.blurred_shares() * grid.spacing))
-                )
+                yield Round(value, self._rounded(descent.point.blurred))
+
+    def _rounded(self, shares: np.ndarray) -> Envelope:
+        """The worst phase must outweigh all others together, or it would seep in between them."""
+        levels = -shares
+        if self._is_physical:
+            better = np.delete(shares, self._worst, axis=1)
+            levels[:, self._worst] += better.sum(axis=1) - better.max(axis=1)
+        return envelope_of(Stack(self._grid, levels * self._grid.spacing))
 
     def _penalized(self, power: float, worst: int) -> tuple[Problem, Bounds]:
         functionals = (relaxed.at(power, worst) for relaxed in self._limited)
         rules = [replace(c, functional=f) for c, f in zip(self._constraints, functionals)]
         return self._objective.at(power, worst), Bounds(rules)
+
+    def _cheapest(self, bounds: Bounds) -> list[int]:
+        """The phases that cost least in the Lagrangian's linear terms, as a void does."""
+        rows = bounds.gradients([each.prices for each in self._limited])
+        prices = self._objective.prices + sum(map(np.multiply, self._descent.multipliers, rows))
+        return np.flatnonzero(prices <= prices.min() + 1e-6 * np.ptp(prices)).tolist()
 
     def _lagrangian(self, worst: int) -> float:
         """The worst phase is the one that harms most when mixtures act more like it."""

@@ -10,7 +10,7 @@ from lemopt.core.lattice import Lattice
 from lemopt.core.parallel import total
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
-from lemopt.optimize.frozen import Frozen
+from lemopt.optimize.restrictions import Restrictions
 from lemopt.problems.base import Problem, WeightedSum, as_sum
 from lemopt.relaxation.ladder import Ladder
 from lemopt.relaxation.mixing import mixed
@@ -48,7 +48,9 @@ class Image:
     ladder: Ladder
 
 
-def image_of(problem: Problem, like: Envelope, frozen: Frozen | None = None) -> Image | None:
+def image_of(
+    problem: Problem, like: Envelope, restrictions: Restrictions | None = None
+) -> Image | None:
     """On the mesh of `like`. None unless the problem's materials tell all phases apart."""
     grid, guidance = stack_of(like).grid, problem.guidance(like)
     if guidance.materials is None:
@@ -59,18 +61,21 @@ def image_of(problem: Problem, like: Envelope, frozen: Frozen | None = None) -> 
     if not ladder.distinct or not scale:
         return None
     misfit = WeightedSum([(weight / scale, term) for weight, term in terms])
-    imaging = Imaging(misfit, grid, ladder, frozen or Frozen(grid, None))
+    imaging = Imaging(misfit, grid, ladder, restrictions or Restrictions(grid, None))
     return Image(grid, imaging.minimum(), ladder)
 
 
 class Imaging:
     """Minimizes J + weight × the total variation of the coefficient's logarithm."""
 
-    def __init__(self, problem: Problem, grid: Simplices, ladder: Ladder, frozen: Frozen) -> None:
-        self._problem, self._grid, self._ladder, self._frozen = problem, grid, ladder, frozen
+    def __init__(
+        self, problem: Problem, grid: Simplices, ladder: Ladder, restrictions: Restrictions
+    ) -> None:
+        self._problem, self._grid, self._ladder = problem, grid, ladder
+        self._restrictions = restrictions
         self._lattice, self._base = grid.shared(Lattice), np.log(ladder.values[0])
         self._limits = tuple(ladder.logs[[0, -1]] - self._base)
-        self._free = grid.cell_means(1.0 * frozen.pinned) < 0.99
+        self._free = grid.cell_means(1.0 * restrictions.inner) < 0.99
         self._fixed = grid.cell_means(self._filled(np.zeros(len(grid.points))))
 
     def minimum(self) -> np.ndarray:
@@ -96,7 +101,7 @@ class Imaging:
         return self._filled(self._lattice.to_vertices @ point.logs + self._base)
 
     def _filled(self, logs: np.ndarray) -> np.ndarray:
-        return self._frozen.filled(logs, np.log(self._ladder.values))
+        return self._restrictions.filled(logs, np.log(self._ladder.values))
 
     def _point(self, logs: np.ndarray) -> Point:
         cells = np.where(self._free, self._lattice.to_cells @ logs + self._base, self._fixed)

@@ -15,7 +15,7 @@ from lemopt.envelope import Envelope
 from lemopt.errors import SolveError
 from lemopt.linear.metric import Blur
 from lemopt.optimize.constraints import Bounds
-from lemopt.optimize.frozen import Frozen
+from lemopt.optimize.restrictions import Restrictions
 from lemopt.problems.base import Problem
 from lemopt.relaxation.mixing import mixed
 
@@ -49,10 +49,14 @@ class Linearization:
 class MirrorDescent:
     """Shares live on the vertices. `multipliers` are those of the last step."""
 
-    def __init__(self, grid: Simplices, frozen: Frozen, levels: np.ndarray, width: float) -> None:
-        self._grid, self._frozen, self._width = grid, frozen, width
+    def __init__(
+        self, grid: Simplices, restrictions: Restrictions, levels: np.ndarray, width: float
+    ) -> None:
+        self._grid, self._restrictions, self._width = grid, restrictions, width
         self._blur, self._steepness = Blur(grid, width), 1.0
         self._masses = grid.vertex_volumes[:, None]
+        self._frozen = restrictions.fractions(levels.shape[1])
+        self._free = 1 - self._frozen.sum(axis=1, keepdims=True)
         self.point, self.multipliers = self._point(levels), np.zeros(0)
 
     def project(self, steepness: float, widening: float) -> None:
@@ -61,15 +65,15 @@ class MirrorDescent:
         self._blur = Blur(self._grid, widening * self._width)
         self.point = self._point(self.point.levels)
 
-    def blurred_shares(self) -> np.ndarray:
-        return self._filled(self.point.blurred)
-
     def densities(self, by_fractions: np.ndarray) -> np.ndarray:
         """From ∂/∂fractions to the derivative for a unit of volume of the shares."""
-        loads, point = self._grid.vertex_sums(by_fractions) / (self._grid.dim + 1), self.point
+        grid, point = self._grid, self.point
+        loads = grid.vertex_sums(self._free * by_fractions) / (grid.dim + 1)
         loads -= np.sum(loads * point.projected, axis=1, keepdims=True)
         loads *= self._steepness * point.projected / point.blurred
-        slopes = self._blur(loads * ~self._frozen.pinned[:, None])
+        slopes = self._blur(loads) * ~self._restrictions.inner[:, None]
+        for mirror in self._restrictions.mirrors:
+            slopes = (slopes + mirror.reflected(slopes)) / 2
         return slopes - slopes.mean(axis=1, keepdims=True)
 
     def run(self, problem: Problem, bounds: Bounds, steps: int = STEPS) -> float:
@@ -168,15 +172,15 @@ class MirrorDescent:
         return self._point(levels + rates * np.tensordot(pulls, linear.rows, 1)), pulls
 
     def _point(self, levels: np.ndarray) -> Point:
+        for mirror in self._restrictions.mirrors:
+            levels = mirror.copied(levels)
         levels = np.minimum(levels - levels.min(axis=1, keepdims=True), DEEPEST)
         shares = _softmin(levels)[0]
-        blurred = _normalized(np.maximum(self._blur(shares * self._masses), 1e-12))
+        filled = self._restrictions.filled(shares.copy(), np.eye(shares.shape[1]))
+        blurred = _normalized(np.maximum(self._blur(filled * self._masses), 1e-12))
         projected = _normalized(blurred**self._steepness)
-        phases = mixed(self._grid, self._grid.cell_means(self._filled(projected)))
+        phases = mixed(self._grid, self._frozen + self._free * self._grid.cell_means(projected))
         return Point(levels, shares, blurred, projected, phases)
-
-    def _filled(self, shares: np.ndarray) -> np.ndarray:
-        return self._frozen.filled(shares.copy(), np.eye(shares.shape[1]))
 
 
 def _normalized(weights: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy  # which loads its optimizers only for the runs that use them
 from scipy.special import expit
 
+from lemopt.core.parallel import total
 from lemopt.core.simplices import Simplices
 from lemopt.derivatives.slopes import smooth_field
 from lemopt.envelope import Envelope, envelope_of, stack_of
@@ -114,8 +115,12 @@ class Relaxed:
     def __init__(self, problem: Problem, even: Envelope, sign: float = 1.0) -> None:
         self._plain: list[tuple[float, Problem]] = []  # measures, such as a volume or a mass
         self._physical: list[tuple[float, Problem]] = []
+        self.prices = np.zeros(len(even))  # what the linear terms charge for a domain of each phase
         for weight, term in as_sum(problem).terms:
-            if term.is_geometric or _is_linear(term, even):
+            if is_linear := _is_linear(term, even):
+                slopes = term.fraction_derivative(even).sum(axis=0)
+                self.prices += weight * total(even.mesh.comm, slopes)
+            if is_linear or term.is_geometric:
                 self._plain.append((weight, term))
             else:
                 self._physical.append((weight, _calibrated(term, even, sign * weight)))

@@ -148,7 +148,7 @@ class Course:
     def new_optimizer(
         self, level: Level, penalties: Penalties, phases: Envelope, **for_lbfgs: Any
     ) -> Descent:
-        keywords: dict[str, Any] = {"iterations": 2**62, "frozen": level.all_frozen}
+        keywords: dict[str, Any] = {"iterations": 2**62, "frozen": level.restrictions}
         if level.bounds.constraints:
             keywords["constraints"] = level.bounds.constraints
         if self.options.method is LBFGS:
@@ -226,7 +226,7 @@ class Course:
     def penalties_near(self, phases: Envelope, guidance: Guidance | None = None) -> Penalties:
         guidance = guidance or self.level.guidance(phases)
         penalties = Penalties.of(guidance, phases, self.options.perimeter)
-        if self.level.thickness.widths or guidance.resolution or self.level.soft_limits:
+        if self.level.least_widths or guidance.resolution or self.level.soft_limits:
             return self.with_limits(penalties, phases, mean_slope(self.level.problem, phases))
         return penalties
 
@@ -236,7 +236,7 @@ class Course:
         return replace(
             penalties,
             thickness=level.thickness,
-            thickness_weight=self.firmness * slope if level.thickness.widths else 0.0,
+            thickness_weight=self.firmness * slope if level.least_widths else 0.0,
             resolution_weight=self.settings.resolution_firmness * slope if resolution else 0.0,
             limits=soft_limits(level, phases, slope),
         )

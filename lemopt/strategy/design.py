@@ -23,6 +23,7 @@ from lemopt.strategy.relaxed_starts import finer_level_resolves_more, relaxed_st
 from lemopt.strategy.search import Search
 from lemopt.strategy.settings import Settings
 from lemopt.strategy.start import lacks_a_start, take_best_start
+from lemopt.strategy.thickening import is_thin, thickened
 
 ONLY_THE_START = "no design was found that meets the constraints, so the start has been kept"
 
@@ -30,10 +31,10 @@ ONLY_THE_START = "no design was found that meets the constraints, so the start h
 @dataclass(frozen=True)
 class DesignSettings(Settings):
     unresolved: float = 0.25  # a start this much worse than its mixture is sought on a finer mesh
-    thinness: float = 50  # the weight of Thinness, in perimeter weights for each cell width
     # The velocity is smooth over this many cells, but at least over this share of the domain.
     smooth_cells: float = 6
     least_smooth: float = 0.04
+    firmness_when_thick: float = 30  # once a thin start has been thickened
     # A gain is real if it exceeds this share of what the perimeter weight charges for all
     # interfaces, which is the gain of moving them by 0.006 cells.
     real_gain: float = 0.03
@@ -58,16 +59,10 @@ class Design(Course):
             return self._step_on_fitted_mesh()
         if self.iteration == 0 and lacks_a_start(self) and take_best_start(self):
             return None
-        if self.meet_constraints():
+        if self.meet_constraints() or self._thicken():
             return None
         self._judge_if_due()
-        if self._is_gaining:
-            if (self.begin_review() and self._move_at_once()) or self.descend():
-                return None
-        elif self.index == 0 and self.options.nucleation and not self.judge.retried:
-            assert self.judge.best is not None
-            self.go_on_from(self.judge.best.phases)
-        if self._move_after_a_trial():
+        if self._is_gaining and self._step_on_mixed_cells():
             return None
         if not self.is_finest:
             self.refine(self._best().transferred(self.levels[self.index + 1].mesh))
@@ -89,7 +84,7 @@ class Design(Course):
         phases = self._best()
         if judge.is_sharp(phases):
             phases = within_limits_when_refined(level, judge.level(phases), phases)
-        start = level.regions.imposed(start.transferred(phases.mesh))
+        start = level.restrictions.imposed(start.transferred(phases.mesh))
         if level.bounds.worst(start) > TOLERANCE:
             return phases
         verdicts = (judge.verdict(each, self.penalties) for each in (phases, start))
@@ -100,7 +95,7 @@ class Design(Course):
         level, best, strayed = self.level, self.judge.best, reason.outcome is Outcome.INFEASIBLE
         if self.judged_level(result).all_bounds.unmet(result) or level.thickness.violation(result):
             return reason
-        start = level.regions.imposed(start.transferred(result.mesh))
+        start = level.restrictions.imposed(start.transferred(result.mesh))
         is_start = np.allclose(result.volumes(), start.volumes(), rtol=1e-2)
         only_the_start = strayed if best is None else best.rank[0] > 0 and is_start
         if only_the_start:
@@ -116,11 +111,11 @@ class Design(Course):
     def _judge_if_due(self) -> None:
         judge, steps = self.judge, self.counters.steps_since_verdict
         due = judge.best is None or steps >= self.settings.check_interval
-        if due and (judge.is_sharp(self.phases) or self.level.thickness.widths):
+        if due and (judge.is_sharp(self.phases) or self.level.least_widths):
             verdict = judge.verdict(self.phases, self.penalties)
             self.counters.steps_since_verdict = 0
             if self._has_cracked(verdict):
-                judge.idle_steps, judge.retried = self.settings.patience, True
+                judge.idle_steps = self.settings.patience
                 return
             judge.record(verdict, steps, self._real_gain())
             if steps:
@@ -140,19 +135,22 @@ class Design(Course):
             return gap.value(phases) - gap.value(best.phases) > allowed
         return False
 
-    def _move_at_once(self) -> bool:
+    def _step_on_mixed_cells(self) -> bool:
+        return (self.begin_review() and self._move()) or self.descend() or self._move()
+
+    def _move(self) -> bool:
         search = Search(self)
         return search.take(search.removal, search.birth)
 
-    def _move_after_a_trial(self) -> bool:
-        """Once the sharp value has stopped falling, a move gets one chance to make it fall."""
-        if not self._is_gaining and (self.judge.retried or self.index > 0):
+    def _thicken(self) -> bool:
+        """Once, if the members lack much of a least thickness."""
+        if self.firmness > self.settings.first_firmness or self.index > 0:
             return False
-        search = Search(self)
-        moved = search.take(search.removal, search.adaptation)
-        if moved and not self._is_gaining:
-            self.judge.idle_steps, self.judge.retried = 0, True
-        return moved
+        if not is_thin(self.level.thickness, self.phases):
+            return False
+        self.firmness = self.settings.firmness_when_thick
+        self.enter(self.index, thickened(self))
+        return True
 
     # On fitted meshes
 
@@ -181,6 +179,9 @@ class Design(Course):
 
     def _step_on_fitted_mesh(self) -> StopReason | None:
         optimizer, judge, steps = self.optimizer, self.judge, self.counters.sharp_steps
+        if welded := Search(self).weld():
+            self.go_on_from(welded)
+            optimizer.expect_step(self.grid.spacing / 4)
         judge.record(judge.verdict(self.phases, self.penalties), 1, self._real_gain())
         if steps % self.settings.check_interval == 0:
             self.press_for_thickness()
@@ -261,15 +262,14 @@ class Design(Course):
         self.judge = Judge(self.level, sharp=True)
 
     def penalties_near(self, phases: Envelope, guidance: Guidance | None = None) -> Penalties:
-        """With those that keep a descent from exploiting the error of mixed cells."""
+        """With the weight that keeps a descent from exploiting the error of mixed cells."""
         level = self.level
         if level.is_geometric:
             return super().penalties_near(phases, guidance)
         guidance = guidance or level.guidance(phases)
         slope = mean_slope(level.problem, phases)
         weight = mixing_weight(self.grid, slope)
-        thinness = self.settings.thinness * weight / self.grid.spacing
-        penalties = Penalties.of(guidance, phases, self.options.perimeter, weight, thinness)
+        penalties = Penalties.of(guidance, phases, self.options.perimeter, weight)
         return self.with_limits(penalties, phases, slope)
 
     def new_optimizer(

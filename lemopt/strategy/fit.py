@@ -55,7 +55,7 @@ class Fit(Course):
     def starts(self) -> list[Envelope]:
         """Roundings of an image of the coefficient, or else of mixtures. The best come first."""
         level = self.level
-        self.image = image_of(level.problem, self.phases, level.regions)
+        self.image = image_of(level.problem, self.phases, level.restrictions)
         if self.image is None:
             return relaxed_starts(self, Judge(level, sharp=False)).phases
         found = filter(None, (most_promising(self, group) for group in roundings(self.image)))

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lemopt.envelope import Envelope
+from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import SolveError, unheard
+from lemopt.motion.fairing import faired
+from lemopt.motion.resolving import resolved
 from lemopt.optimize.constraints import TOLERANCE
 from lemopt.problems.base import Problem, has_kinks
 from lemopt.problems.sharp import Sharp, tried_sharp_value
@@ -40,11 +42,11 @@ class Judge:
 
     def __init__(self, level: Level, sharp: bool) -> None:
         self._mixed = level
-        self._judged = None if sharp and not level.is_geometric else level
+        self._mends = sharp and not level.is_geometric
+        self._judged = None if self._mends else level
         self.best: Verdict | None = None
         self._milestone = (np.inf, np.inf)  # the rank at the last real gain
         self.idle_steps = 0  # since that gain
-        self.retried = False  # whether another topology has been tried since then
         self.is_strict = not any(map(has_kinks, level.functionals))
 
     @property
@@ -89,8 +91,14 @@ class Judge:
         return self.level(phases) is not self._mixed
 
     def verdict(self, phases: Envelope, penalties: Penalties) -> Verdict:
-        """If they miss the constraints, the phases first grow or shrink to meet them."""
+        """The phases first lose their films and point contacts, and meet the constraints."""
         level = self.level(phases)
+        if self._mends:
+            stack = stack_of(phases)
+            if penalties.guidance.resolution and not self.is_strict:  # as the last steps will do
+                stack = faired(stack)
+            if (stack := resolved(stack)) is not stack_of(phases):
+                phases = level.restrictions.imposed(envelope_of(stack), like=phases)
         try:
             with unheard():
                 if level.bounds.worst(phases) > TOLERANCE:
@@ -114,21 +122,19 @@ class Judge:
         goal = (NEARER * violation, np.inf) if violation else (0.0, value - margin)
         self.idle_steps += steps
         if verdict.rank < goal:
-            self._milestone, self.idle_steps, self.retried = verdict.rank, 0, False
+            self._milestone, self.idle_steps = verdict.rank, 0
 
     def state(self) -> dict[str, Any]:
         return {
             "best": self.best and list(self.best),
             "milestone": list(self._milestone),
             "idle_steps": self.idle_steps,
-            "retried": self.retried,
             "is_strict": self.is_strict,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.best = state["best"] and Verdict(*state["best"])
         self._milestone, self.idle_steps = tuple(state["milestone"]), state["idle_steps"]
-        self.retried = state["retried"]
         self.is_strict = state.get("is_strict", True)
 
 

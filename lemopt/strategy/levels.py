@@ -20,10 +20,11 @@ from lemopt.derivatives.tape import NoFunctional
 from lemopt.envelope import Envelope
 from lemopt.errors import InputError, SolveError, warn
 from lemopt.optimize.constraints import TOLERANCE, Bounds, Constraint
-from lemopt.optimize.frozen import Frozen
 from lemopt.optimize.offsets import EXACT, estimated_multipliers, restored
+from lemopt.optimize.restrictions import Restrictions
 from lemopt.problems.base import Problem, has_kinks
 from lemopt.problems.guidance import Guidance, combined
+from lemopt.problems.measures import Volume
 from lemopt.problems.refined import refined
 from lemopt.problems.thickness import Thickness
 
@@ -37,7 +38,8 @@ class Level:
     constraints: Sequence[Constraint]
     frozen: Mapping[int, Shape]
     frozen_by_problem: Mapping[int, Shape] = field(default_factory=dict)
-    thickness: Thickness = field(default_factory=lambda: Thickness({}))
+    least_widths: Mapping[int, float] = field(default_factory=dict)
+    mirrored_axes: Sequence[int] = ()
 
     @cached_property
     def bounds(self) -> Bounds:
@@ -54,8 +56,28 @@ class Level:
         return Bounds(self.constraints) if self.soft_limits else self.bounds
 
     @cached_property
-    def regions(self) -> Frozen:
-        return Frozen(Simplices.of(self.mesh), self.all_frozen)
+    def restrictions(self) -> Restrictions:
+        return Restrictions(Simplices.of(self.mesh), self._all_frozen(), self.mirrored_axes)
+
+    @cached_property
+    def thickness(self) -> Thickness:
+        """The regions that the problem asks for, as under a load, keep their corners."""
+        grid = Simplices.of(self.mesh)
+        level = level_of(grid, [m for s in self.frozen_by_problem.values() for m in members_of(s)])
+        if level is None:
+            return Thickness(self.least_widths)
+        return Thickness(self.least_widths, self.restrictions.with_images(level) < 0)
+
+    @property
+    def lacks_volume_for_thickness(self) -> bool:
+        """Whether a phase may not even fill one ball of its least width."""
+        for rule in self.constraints:
+            most = rule.at_most if rule.equals is None else rule.equals
+            if isinstance(rule.functional, Volume) and most is not None:
+                width = self.least_widths.get(rule.functional.phase, 0)
+                if 2 * Simplices.of(self.mesh).ball_radius(max(most, 0)) < width:
+                    return True
+        return False
 
     @property
     def functionals(self) -> list[Problem]:
@@ -69,19 +91,6 @@ class Level:
     def is_geometric(self) -> bool:
         """Then the values on the fixed mesh are sharp already."""
         return all(functional.is_geometric for functional in self.functionals)
-
-    @property
-    def all_frozen(self) -> dict[int, Shape]:
-        """The user's regions, and those that the problem asks for where they keep clear of them."""
-        grid, shapes = Simplices.of(self.mesh), {k: members_of(s) for k, s in self.frozen.items()}
-        for phase, shape in self.frozen_by_problem.items():
-            level = level_of(grid, shape)
-            others = level_of(grid, [m for k, own in shapes.items() if k != phase for m in own])
-            if level is not None and others is not None:
-                level = np.where(grid.widened(others < 0, 3), np.abs(level), level)
-            if level is not None and anywhere(grid.comm, level < 0):
-                shapes.setdefault(phase, []).append(grid.function(level))
-        return dict(shapes)
 
     def guidance(self, phases: Envelope) -> Guidance:
         """The problem's, with the costs and the frozen regions that the constraints add."""
@@ -102,19 +111,19 @@ class Level:
 
     def admissible(self, phases: Envelope, share: float = 1.0, within: float = EXACT) -> Envelope:
         """The nearest phases that keep the frozen regions, and this share of the constraints."""
-        return restored(phases, self.bounds, self.regions, share, within)
+        return restored(phases, self.bounds, self.restrictions, share, within)
 
     def coarser(self, mesh: fd.MeshGeometry, start: Envelope) -> Level | None:
         """Return None if the task cannot move, or if the mesh is too coarse for it."""
         if np.any(start.transferred(mesh).volumes() < 0.5 * start.volumes()):
             return None
-        if not self.thickness.is_resolved_by(Simplices.of(mesh)):
+        if not Thickness(self.least_widths).is_resolved_by(Simplices.of(mesh)):
             return None
         frozen = {phase: _moved_shape(shape, mesh) for phase, shape in self.frozen.items()}
         for functional in self.functionals:
             functional.value(start)  # a taped function can move only once it has been called
         try:
-            Frozen(Simplices.of(mesh), frozen)
+            Restrictions(Simplices.of(mesh), frozen, self.mirrored_axes)
             problem, *limited = (_moved_problem(f, mesh, start) for f in self.functionals)
         except (InputError, SolveError):  # this mesh does not resolve what the given one does
             return None
@@ -124,13 +133,27 @@ class Level:
         constraints = [replace(c, functional=f) for c, f in zip(self.constraints, limited) if f]
         if problem is None or len(constraints) < len(self.constraints):
             return None
-        return Level(mesh, problem, constraints, frozen, thickness=self.thickness)
+        return replace(self, mesh=mesh, problem=problem, constraints=constraints, frozen=frozen)
+
+    def _all_frozen(self) -> dict[int, Shape]:
+        """The user's regions, and what these leave of those that the problem asks for."""
+        grid, shapes = Simplices.of(self.mesh), {k: members_of(s) for k, s in self.frozen.items()}
+        for phase, shape in self.frozen_by_problem.items():
+            others = {k: members for k, members in shapes.items() if k != phase}
+            if (level := level_of(grid, shape)) is None:
+                continue
+            if others:
+                taken = Restrictions(grid, others, self.mirrored_axes).inner
+                level = np.where(grid.widened(taken), np.abs(level), level)
+            if anywhere(grid.comm, level < 0):
+                shapes.setdefault(phase, []).append(grid.function(level))
+        return dict(shapes)
 
     def _constraint_weights(self, phases: Envelope) -> np.ndarray:
         """Each counts as active, since a start may be well within one that the result meets."""
         bounds, sensitivity = self.all_bounds, self.problem.fraction_derivative(phases)
         active = np.ones_like(bounds.residuals(phases), dtype=bool)
-        multipliers = estimated_multipliers(sensitivity, phases, bounds, self.regions, active)
+        multipliers = estimated_multipliers(sensitivity, phases, bounds, self.restrictions, active)
         return bounds.weights(multipliers)
 
 

@@ -20,13 +20,13 @@ SCRAP = 0.005  # simplifying drops pieces below this volume, which loses debris 
 
 
 def nuclei(
-    phases: Envelope, sensitivity: np.ndarray, least: float | np.ndarray
+    phases: Envelope, sensitivity: np.ndarray, least: float | np.ndarray, barred: np.ndarray
 ) -> Iterator[list[Envelope]]:
     """Yield, for each promising site, the phases with a ball there, and with one half as wide.
 
     `sensitivity` is ∂J/∂fractions. A site's promise is the first-order gain of its ball, which
     is kept clear of the boundary, where derivatives are large but say little. Sites that promise
-    no more than `least`, which may differ by phase, are left out.
+    no more than `least`, which may differ by phase, are left out, and so are the `barred` vertices.
     """
     stack = stack_of(phases)
     grid = stack.grid
@@ -36,6 +36,7 @@ def nuclei(
     gains = grid.blurred(gains, RADIUS * grid.length / 2)
     room = np.minimum(radii[:, None], phase_distances(stack) - grid.vertex_sizes[:, None])
     promise = np.where(room > grid.vertex_sizes[:, None], gains * np.pi * room**grid.dim, 0)
+    promise[barred] = 0
     for phase, (scores, sizes) in enumerate(zip(promise.T, room.T)):
         for _ in range(SITES):
             best, centre, (radius,) = grid.peak(scores, sizes)

@@ -15,14 +15,21 @@ from lemopt.optimize.base import Optimizer, functionals_of, present_objective
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import Descent
 from lemopt.optimize.lbfgs import LBFGS
+from lemopt.optimize.stopping import Outcome, StopReason
+from lemopt.optimize.symmetry import axis_numbers
 from lemopt.problems.base import Problem
 from lemopt.problems.guidance import is_design
-from lemopt.problems.thickness import checked_thickness
+from lemopt.problems.thickness import checked_widths
 from lemopt.strategy.course import Course, Options
 from lemopt.strategy.design import Design
 from lemopt.strategy.fit import Fit
 from lemopt.strategy.levels import Level, hierarchy
 from lemopt.strategy.storing import restore_state, stored_state
+
+NOT_THICK_ENOUGH = (
+    "no design of that thickness was found, though there may be one. Give it as the start, or "
+    "allow more material or a smaller width"
+)
 
 
 class Multilevel(Optimizer):
@@ -47,10 +54,13 @@ class Multilevel(Optimizer):
     constraints
         The Constraints to meet.
     frozen
-        Shapes by phase number. A cell with a vertex where the shape is negative keeps that phase.
+        Shapes by phase number. The phase always covers the set where its shape is negative.
     min_thickness
         Widths by phase number, in the mesh's units. A ball of that width then fits everywhere in
         the phase. A width must span three cells.
+    symmetry
+        Axes, such as `["y"]`. The phases and the frozen regions are mirrored about the middle of
+        each, whatever the loads are. The domain must be symmetric, and its mesh need not be.
     perimeter
         The weight of a Perimeter term, as objective for each unit of length or area. By default a
         fit takes it from the noise, and a design needs none.
@@ -67,7 +77,8 @@ class Multilevel(Optimizer):
     Raises
     ------
     InputError
-        If an option is invalid, a frozen region is empty, or the mesh is too coarse for a width.
+        If an option is invalid, a frozen region is empty or overlaps another, the domain lacks
+        the symmetry, or the mesh is too coarse for a width.
 
     Examples
     --------
@@ -88,6 +99,7 @@ class Multilevel(Optimizer):
         constraints: Sequence[Constraint] = (),
         frozen: Mapping[int, Shape] | None = None,
         min_thickness: Mapping[int, float] | None = None,
+        symmetry: Sequence[str] = (),
         perimeter: float | None = None,
         nucleation: bool = True,
         coarse_meshes: Sequence[fd.MeshGeometry] | None = None,
@@ -97,8 +109,9 @@ class Multilevel(Optimizer):
         if perimeter is not None and not perimeter >= 0:
             raise InputError(f"The perimeter weight cannot be negative, but is {perimeter}.")
         self.constraints = constraints
-        thickness = checked_thickness(min_thickness, phases)
-        finest = Level(phases.mesh, problem, constraints, frozen or {}, thickness=thickness)
+        widths = checked_widths(min_thickness, phases)
+        axes = axis_numbers(symmetry, phases.mesh.geometric_dimension)
+        finest = Level(phases.mesh, problem, constraints, frozen or {}, {}, widths, axes)
         levels = hierarchy(finest, phases, coarse_meshes)
         given = phases.transferred(levels[0].mesh)
         options = Options(method, perimeter, tolerance, nucleation)
@@ -146,7 +159,11 @@ class Multilevel(Optimizer):
     def stop(self, reason: str) -> Any:
         level = self._course.judged_level(self.phases)
         thin = level.thickness.unmet(self.phases)
-        super().stop(level.all_bounds.explained(reason, self.phases, thin))
+        explained = StopReason.parsed(level.all_bounds.explained(reason, self.phases, thin))
+        only_thin = explained.outcome is Outcome.INFEASIBLE and explained.unmet == "; ".join(thin)
+        if only_thin and not level.lacks_volume_for_thickness:
+            explained = StopReason.of(Outcome.STUCK, NOT_THICK_ENOUGH, explained.unmet)
+        super().stop(explained)
 
     def state(self) -> dict[str, Any]:
         return super().state() | stored_state(self._course)

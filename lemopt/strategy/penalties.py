@@ -16,7 +16,6 @@ from lemopt.problems.guidance import Guidance
 from lemopt.problems.measures import Perimeter
 from lemopt.problems.sharp import Sharp
 from lemopt.problems.thickness import Thickness
-from lemopt.problems.thinness import Thinness
 from lemopt.strategy.levels import Level
 
 INSIDE = 0.005  # a soft limit's aim lies this far within it, so that most last iterates meet it
@@ -33,7 +32,6 @@ class Penalties:
     # error of the mesh, so gains are judged against it. It is 0 if there is neither.
     interface_cost: float
     wanted_weight: float  # the part of the weight that the user or the problem has asked for
-    thinness_weight: float = 0.0
     thickness_weight: float = 0.0
     thickness: Problem = Thickness({})  # the penalty for the least thickness that the user asks for
     resolution_weight: float = 0.0  # of the same penalty, for the widths of the guidance
@@ -45,24 +43,17 @@ class Penalties:
         phases: Envelope,
         perimeter: float | None = None,
         against_mixing: float = 0.0,
-        thinness_weight: float = 0.0,
     ) -> Penalties:
         """A weight that the user gives as `perimeter` is that of the plain interface measure.
 
-        Otherwise a design needs at least the weight `against_mixing`, and `thinness_weight`.
+        Otherwise a design needs at least the weight `against_mixing`.
         """
         grid, weight = stack_of(phases).grid, max(guidance.perimeter_weight, against_mixing)
         interface_cost = weight * grid.length ** (grid.dim - 1)
         if perimeter is not None:
             return Penalties(guidance, Perimeter(), perimeter, interface_cost, perimeter)
-        return Penalties(
-            guidance,
-            guidance.regularizer or Perimeter(),
-            weight,
-            interface_cost,
-            guidance.perimeter_weight,
-            thinness_weight,
-        )
+        regularizer = guidance.regularizer or Perimeter()
+        return Penalties(guidance, regularizer, weight, interface_cost, guidance.perimeter_weight)
 
     def wanted(self) -> Penalties:
         """Without those that only guide the descent. A design is judged with these."""
@@ -107,8 +98,7 @@ class Penalties:
         return Thickness(self.guidance.resolution)
 
     def _terms(self) -> list[tuple[float, Problem]]:
-        terms = [(self.weight, self.regularizer), (self.thinness_weight, Thinness())]
-        terms += self.thickness_terms()
+        terms = [(self.weight, self.regularizer), *self.thickness_terms()]
         terms += [(1.0, limit) for limit in self.limits]
         return [(weight, term) for weight, term in terms if weight]
 

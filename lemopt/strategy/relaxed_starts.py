@@ -11,6 +11,7 @@ from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import SolveError
 from lemopt.geometry.mixture import blur_width
 from lemopt.motion.rebuilding import rebuilt
+from lemopt.motion.resolving import without_films
 from lemopt.relaxation.designs import Relaxation, Round
 from lemopt.strategy.course import Course
 from lemopt.strategy.judge import Judge, Verdict
@@ -28,10 +29,15 @@ class Starts(NamedTuple):
 
 def relaxed_starts(course: Course, judge: Judge) -> Starts:
     level, width = course.level, _blur_width(course, course.level)
-    relaxation = Relaxation(level.problem, course.phases, level.constraints, level.regions, width)
+    relaxation = Relaxation(
+        level.problem, course.phases, level.constraints, level.restrictions, width
+    )
     found = (_best_rounding(course, judge, rounds) for rounds in relaxation.optima())
     if not (verdicts := sorted(filter(None, found), key=_promise)):
         raise SolveError("It fails on every rounding of the best mixture.")
+    if not stack_of(course.given).has_interface and stack_of(course.phases).has_interface:
+        # The frozen regions alone may be a better start than a poor rounding.
+        verdicts[0] = min(verdicts[0], _verdict(course, judge, course.phases), key=_promise)
     loss = (verdicts[0].value - relaxation.bound) / (abs(relaxation.bound) or np.inf)
     starts = unalike((verdict.value, verdict.phases) for verdict in verdicts)
     return Starts(starts[: course.settings.finalists], loss if len(verdicts) == 1 else 0.0)
@@ -51,7 +57,9 @@ def _best_rounding(course: Course, judge: Judge, rounds: Iterable[Round]) -> Ver
     with suppress(SolveError):  # on a mixture, which ends the rounds
         for value, rounding in rounds:
             with suppress(SolveError):  # on this rounding, which rules it out
-                phases = course.level.admissible(envelope_of(rebuilt(stack_of(rounding))))
+                phases = course.level.admissible(
+                    envelope_of(rebuilt(without_films(stack_of(rounding))))
+                )
                 verdicts.append(_verdict(course, judge, phases))
                 if _promise(verdicts[-1]) <= (MENDABLE, value + SOUND * abs(value)):
                     return verdicts[-1]
@@ -75,4 +83,4 @@ def _blur_width(course: Course, level: Level) -> float:
     grid = Simplices.of(level.mesh)
     finer = grid.spacing / course.grid.spacing
     needed = {phase: finer * w for phase, w in course.penalties.guidance.resolution.items()}
-    return blur_width(grid, max((needed | level.thickness.widths).values(), default=0))
+    return blur_width(grid, max({**needed, **level.least_widths}.values(), default=0))

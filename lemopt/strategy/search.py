@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from lemopt.derivatives.tape import NoFunctional
-from lemopt.envelope import Envelope, stack_of
+from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import SolveError
+from lemopt.motion.resolving import welds
 from lemopt.optimize.offsets import EXACT, lagrangian
 from lemopt.optimize.stalls import HOPE, TRIAL_WINDOWS, hopeless
 from lemopt.strategy import moves
@@ -46,6 +47,11 @@ class Search:
             return None
         margin = self._margin + self._settings.early_gain * abs(self._optimizer.objective)
         return self._gaining(self._nuclei(margin / 2), margin)
+
+    def weld(self) -> Envelope | None:
+        """Close a hairline crack. A descent only narrows it, until the void in it carries load."""
+        proposals = self._ranked(map(envelope_of, welds(stack_of(self._phases))))
+        return self._gaining(proposals, 0)
 
     def wants_absent_phase(self) -> bool:
         if self._problems_nuclei is not None:  # then births are as good as a new start
@@ -107,10 +113,13 @@ class Search:
             return self._ranked(self._problems_nuclei(adapted))
         try:
             sensitivity = self._optimizer.problem.fraction_derivative(phases)
-            sensitivity = lagrangian(sensitivity, phases, level.bounds, level.regions)
+            sensitivity = lagrangian(sensitivity, phases, level.bounds, level.restrictions)
         except NoFunctional:  # then nothing tells where a nucleus would gain
             return []
-        sites = (self._ranked(sizes) for sizes in moves.nuclei(phases, sensitivity, least))
+        restrictions = level.restrictions
+        free = 1 - restrictions.fractions(len(phases)).sum(axis=1, keepdims=True)
+        found = moves.nuclei(phases, free * sensitivity, least, restrictions.dictated)
+        sites = map(self._ranked, found)
         return sorted((sizes[0] for sizes in sites if sizes), key=lambda best: best.rank)
 
     def _gaining(self, proposals: list[Proposal], margin: float) -> Envelope | None:

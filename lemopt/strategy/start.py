@@ -51,7 +51,9 @@ def take_best_start(course: Course) -> bool:
     if not starts:
         return False
     if given:
-        starts.append(course.level.regions.imposed(course.given.transferred(course.level.mesh)))
+        starts.append(
+            course.level.restrictions.imposed(course.given.transferred(course.level.mesh))
+        )
     course.enter(course.index, starts[0], anchored=True)
     if len(starts) > 1:
         course.enter(course.index, winner(course, starts), anchored=True)

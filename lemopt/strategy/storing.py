@@ -15,7 +15,6 @@ def stored_state(course: Course) -> dict[str, Any]:
         "weights": [penalties.weight, penalties.interface_cost],
         "piece_cost": penalties.guidance.piece_cost,
         "wanted_weight": penalties.wanted_weight,
-        "thinness_weight": penalties.thinness_weight,
         "thickness_weights": [course.firmness, penalties.thickness_weight],
         "resolution_weight": penalties.resolution_weight,
         "limits": [[limit.multiplier, limit.shift] for limit in penalties.limits],
@@ -63,7 +62,6 @@ def _with_stored_weights(penalties: Penalties, state: dict[str, Any]) -> Penalti
         interface_cost=interface_cost,
         # Formats 1 and 2 do not say whether the weight was asked for, or only guides a design.
         wanted_weight=state.get("wanted_weight", weight if penalties.wanted_weight else 0.0),
-        thinness_weight=state.get("thinness_weight", 0.0),
         thickness_weight=state.get("thickness_weights", [0.0])[-1],
         resolution_weight=state.get("resolution_weight", 0.0),
         limits=limits,

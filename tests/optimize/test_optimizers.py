@@ -102,17 +102,6 @@ def test_constraints_that_cannot_be_met_are_reported():
     assert optimizer.stop_reason.startswith("the constraints cannot be met: share 0 is 0.5")
 
 
-def test_a_frozen_region_keeps_its_phase():
-    mesh = unit_mesh(2, 32)
-    start = Envelope(mesh, [0, ball(mesh, (0.4, 0.5), 0.25)])
-    kept = Envelope(mesh, [0, ball(mesh, (0.6, 0.5), 0.12)]).fractions[1].dat.data_ro > 0
-    for step in lemopt.Multilevel(
-        Volume(1) + 0.1 * Perimeter(), start, frozen={1: ball(mesh, (0.6, 0.5), 0.12)}
-    ):
-        assert np.all(step.phases.fractions[1].dat.data_ro[kept] == 1)
-    assert step.phases.volumes()[1] < np.pi * (0.12 + 2 / 32) ** 2
-
-
 def test_unequal_tensions_give_youngs_angles():
     mesh = disc_mesh(40)
     start = Envelope.from_seeds(mesh, [[0.1, -0.1], [0.8, 0.3], [-0.2, 0.9]])

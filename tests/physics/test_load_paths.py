@@ -149,7 +149,11 @@ def test_a_part_with_only_its_own_mass_is_best_empty(square, bounded):
 def test_a_limit_is_impossible_only_below_the_stiffest_bar(square):
     """Its compliance is 1 / E. A frozen band of the softer phase, two cells wide, adds to it."""
     part = square.part(young=[1, 4])
-    stiffest, banded, frozen = 1 / 4, (2 / 12) / 1 + (10 / 12) / 4, {0: square.gap}
+    stiffest, banded, frozen = (
+        1 / 4,
+        (2 / 12) / 1 + (10 / 12) / 4,
+        {0: abs(square.x - 0.5) - 1 / 12},
+    )
     for least, regions in [(stiffest, None), (banded, frozen)]:
         square.begin(part.mass(), Constraint(part.compliance(), at_most=least), frozen=regions)
         limit = Constraint(part.compliance(), at_most=0.99 * least)

@@ -12,8 +12,10 @@ def voided_points(mesh):
     """Where the void is kept, in a part that is clamped and loaded far from x = 1."""
     part = Structure(mesh, [1, 1e-4], 0.3, [{2: np.ones(mesh.geometric_dimension)}], 1)
     kept = part.stress(0).guidance(Envelope.from_shapes(mesh, [None])).frozen
-    points = Simplices.of(mesh).points
-    return points[kept[1].dat.data_ro < 0] if 1 in kept else points[:0]
+    grid = Simplices.of(mesh)
+    if 1 not in kept:
+        return grid.points[:0]
+    return grid.points[~grid.widened(kept[1].dat.data_ro > 0)]  # all their cells are void
 
 
 def dented(mesh, depth):

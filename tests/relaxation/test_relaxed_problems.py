@@ -5,7 +5,7 @@ import lemopt
 from lemopt import Constraint, Envelope, Perimeter, Volume
 from lemopt.core.simplices import Simplices
 from lemopt.optimize.constraints import Bounds
-from lemopt.optimize.frozen import Frozen
+from lemopt.optimize.restrictions import Restrictions
 from lemopt.physics.blending import Blend
 from lemopt.relaxation.ladder import Ladder
 from lemopt.relaxation.mirror import MirrorDescent
@@ -78,7 +78,7 @@ def test_mirror_descent_fills_the_cheapest_places_up_to_a_limit():
     heights = grid.cell_means(grid.points)[:, 1] * grid.volumes
     bounds = Bounds([Constraint(Volume(1), at_least=0.3), Constraint(Volume(0), at_most=0.9)])
     descent = MirrorDescent(
-        grid, Frozen(grid, None), np.zeros((len(grid.points), 2)), 0.6 * grid.spacing
+        grid, Restrictions(grid, None), np.zeros((len(grid.points), 2)), 0.6 * grid.spacing
     )
     assert descent.run(Height(), bounds, 40) == pytest.approx(0.3**2 / 2, rel=0.02)
     assert descent.point.phases.volumes()[1] == pytest.approx(0.3, rel=1e-3)

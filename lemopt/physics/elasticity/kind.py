@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from lemopt.case import values as v
+from lemopt.case.designs import DESIGN_KEYS, number_pairs
 from lemopt.case.kind import Kind
 from lemopt.case.memory import Demand
-from lemopt.case.tensions import TENSION_KEYS, number_pairs
 from lemopt.case.values import REQUIRED, KeyedError, Keys, Settings
 from lemopt.errors import InputError
+from lemopt.sides import AXES
 
-AXES = ["x", "y", "z"]
 SUPPORT_KEYS: Keys = {
     "boundary": (v.boundaries, REQUIRED),
     "where": (v.shape, None),
@@ -58,7 +58,7 @@ class ElasticBody(Kind):
             "port": (_placed("direction", v.vector(v.number)), None),
             "stress_margin": (v.within(0, math.inf), None),
             "plane": (v.choice("strain", "stress"), "strain"),
-        } | TENSION_KEYS
+        } | DESIGN_KEYS
 
     def complete(self, settings: Settings) -> None:
         number_pairs(settings)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from lemopt.core.parallel import joined, largest, total
 from lemopt.motion.topology import piece_names
@@ -18,14 +19,22 @@ STRAY = 0.01
 class Paths:
     """`solid` flags the cells that can carry a load, and `density` is a cell array too.
 
+    No path leads through a `barred` vertex.
     Each check returns a clause that names a fault, or nothing. A load is at fault if more than the
     share `most` of it has no path. Other arrays have a row for each owned vertex.
     """
 
-    def __init__(self, body: Body, solid: np.ndarray, density: np.ndarray, most: float) -> None:
+    def __init__(
+        self,
+        body: Body,
+        solid: np.ndarray,
+        density: np.ndarray,
+        most: float,
+        barred: np.ndarray | None = None,
+    ) -> None:
         grid = self._grid = body.grid
         self._body, self._most = body, most
-        self._pieces = self._pieces_of(solid)
+        self._pieces = self._pieces_of(solid, barred)
         self._mass = grid.vertex_sums(solid * density * grid.volumes)[: grid.owned] / (grid.dim + 1)
 
     def loads(self) -> str:
@@ -96,12 +105,13 @@ class Paths:
         patches = self._pieces_of(grid.cell_means(acting) > 0)
         return (sizes * (patches == name) for name in self._names(patches))
 
-    def _pieces_of(self, cells: np.ndarray) -> np.ndarray:
+    def _pieces_of(self, cells: np.ndarray, barred: np.ndarray | None = None) -> np.ndarray:
         """A number for each connected piece of some cells, and −1 outside them."""
         grid = self._grid
-        incidence = grid.incidence[:, np.flatnonzero(cells)]
+        within = grid.vertices_of(cells) & (True if barred is None else ~barred)
+        incidence = sparse.diags_array(1.0 * within) @ grid.incidence[:, np.flatnonzero(cells)]
         names = piece_names(grid, incidence @ incidence.T)
-        return np.where(grid.vertices_of(cells), names, -1)[: grid.owned]
+        return np.where(within, names, -1)[: grid.owned]
 
     def _names(self, pieces: np.ndarray) -> np.ndarray:
         return np.unique(joined(self._grid.comm, np.unique(pieces[pieces >= 0])))

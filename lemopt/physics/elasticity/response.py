@@ -17,6 +17,7 @@ from lemopt.derivatives.last_fitting import sharp_phases
 from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
+from lemopt.optimize.frozen import whole_cells
 from lemopt.optimize.vetting import Task, Vetted
 from lemopt.physics.design import Design
 from lemopt.physics.elasticity import solvable
@@ -68,7 +69,7 @@ class Response(Design, Vetted):
             return guidance
         present = present * materials.is_solid * (np.count_nonzero(stack.volumes) > 1)
         phase = int(np.lexsort((materials.moduli, present))[-1])
-        return replace(guidance, frozen={phase: grid.function(0.5 - needed)})
+        return replace(guidance, frozen={phase: grid.function(whole_cells(grid, needed))})
 
     def result_fields(self, phases: Envelope) -> dict[str, fd.Function]:
         # Stresses are 3 × 3, with the normal one that plane strain needs.

@@ -8,6 +8,7 @@ from lemopt.core.parallel import anywhere
 from lemopt.envelope import Envelope, envelope_of, stack_on
 from lemopt.errors import InputError, SolveError
 from lemopt.optimize.constraints import TOLERANCE, Bounds
+from lemopt.optimize.restrictions import Restrictions
 from lemopt.optimize.vetting import Task
 from lemopt.physics.elasticity.body import Body
 from lemopt.physics.elasticity.paths import Paths
@@ -35,24 +36,24 @@ def require_free_loads(body: Body) -> None:
 
 def require_paths(body: Body, task: Task, fault_of: Callable[[Paths], str]) -> None:
     """With solid wherever it may be, and only the weight of what is frozen."""
-    kept, materials = _kept_phases(body, task), body.materials
-    void = (kept >= 0) & materials.is_void[kept]
-    density = np.where(kept >= 0, materials.densities[kept], 0)
-    if not (fault := fault_of(Paths(body, ~void, density, MOSTLY))):
+    kept, materials = _kept(body, task), body.materials
+    void = kept.filled(np.zeros(len(body.grid.points), bool), materials.is_void)
+    density = kept.fractions(len(materials)) @ materials.densities
+    if not (fault := fault_of(Paths(body, np.ones(len(density), bool), density, MOSTLY, void))):
         return
     mend = "Join the parts of the mesh, or support each of them."
     if anywhere(body.grid.comm, void):
         mend = (
-            "Leave a path through the frozen void, which takes every cell that it touches. If that "
-            "phase is a real material, give it a density."
+            "Leave a path through the frozen void. If that phase is a real material, give it a "
+            "density."
         )
     raise InputError(f"Even with solid wherever it is allowed, {fault}. {mend}")
 
 
 def require_something_to_keep(body: Body, task: Task, grows: Callable[[Problem], bool]) -> None:
     """For a part with nothing to carry. A term `grows` if it is 0 with no part, and never less."""
-    is_void, kept = body.materials.is_void, _kept_phases(body, task)
-    if task.frozen is None or anywhere(body.grid.comm, ~is_void[kept[kept >= 0]]):
+    is_void, kept = body.materials.is_void, _kept(body, task)
+    if task.restrictions is None or not all(is_void[region.phase] for region in kept.regions):
         return
     prices = np.zeros(len(is_void))
     for weight, term in as_sum(task.problem).terms:
@@ -92,15 +93,15 @@ def require_reachable(body: Body, task: Task, compliance: Problem) -> None:
             )
 
 
-def _kept_phases(body: Body, task: Task) -> np.ndarray:
-    """The phase that is frozen in each cell, or −1."""
+def _kept(body: Body, task: Task) -> Restrictions:
     stack_on(task.start, body.grid, len(body.materials))
-    return task.frozen.in_cells() if task.frozen else np.full(len(body.grid.cells), -1)
+    return task.restrictions or Restrictions(body.grid, None)
 
 
 def _filled(body: Body, task: Task, phase: int) -> Envelope:
-    """One phase in every cell that is not frozen."""
-    kept, units = _kept_phases(body, task), np.eye(len(body.materials))
-    stack = stack_on(task.start, body.grid, len(units))
-    whole = stack.with_values(np.broadcast_to(1 - units[phase], stack.values.shape))
-    return envelope_of(whole.with_fractions(units[np.where(kept < 0, phase, kept)]))
+    """One phase wherever none is frozen."""
+    stack = stack_on(task.start, body.grid, len(body.materials))
+    fractions = _kept(body, task).fractions(stack.count)
+    fractions[:, phase] += 1 - fractions.sum(axis=1)
+    values = np.broadcast_to(np.arange(stack.count) != phase, stack.values.shape)
+    return envelope_of(stack.with_values(1.0 * values).with_fractions(fractions))

@@ -17,6 +17,7 @@ from lemopt.core.parallel import anywhere, largest, total
 from lemopt.derivatives.tape import NoFunctional, untaped
 from lemopt.envelope import Envelope, stack_of
 from lemopt.geometry.fitting import fitted_stack
+from lemopt.optimize.frozen import whole_cells
 from lemopt.physics.elasticity.body import Body, assign_columns
 from lemopt.physics.elasticity.response import Response, sum_of
 from lemopt.physics.elasticity.singularities import (
@@ -31,7 +32,7 @@ from lemopt.problems.guidance import Guidance
 
 # The norm's power on mixtures, on mixed cells and on the fitted mesh. A higher one is nearer to the
 # peak, and harder to descend on.
-RELAXED_POWER, MIXED_POWER, FITTED_POWER = 8, 12, 32
+RELAXED_POWER, MIXED_POWER, FITTED_POWER = 6, 12, 32
 STRESSED_SHARE = 0.05  # the norm is a mean over this share of the domain, and so near the peak
 SLIVER = 0.06  # where the phase has less than this share of a vertex's cells, its stress is noise
 AT_VERTICES = fd.dx(scheme="KMV", degree=1)
@@ -108,7 +109,7 @@ class StressNorm(Response):
         void, corners = int(body.materials.moduli.argmin()), free_corners(body)
         if body.materials.is_solid[void] or not anywhere(body.grid.comm, corners):
             return guidance
-        kept = {void: body.grid.function(0.5 - corners)}
+        kept = {void: body.grid.function(whole_cells(body.grid, corners))}
         return replace(guidance, frozen={**guidance.frozen, **kept})
 
     def at_vertices(self, phases: Envelope) -> np.ndarray:

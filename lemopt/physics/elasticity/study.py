@@ -11,7 +11,7 @@ from lemopt.case.study import Study
 from lemopt.case.values import at
 from lemopt.core.tags import boundary_tags
 from lemopt.optimize.constraints import Constraint
-from lemopt.optimize.frozen import Frozen
+from lemopt.optimize.restrictions import Restrictions
 from lemopt.optimize.vetting import Task
 from lemopt.physics.elasticity.loads import NumberedLoads
 from lemopt.physics.elasticity.report import StructureReport
@@ -48,8 +48,8 @@ def build(case: Case) -> Study:
             stress = stresses[index] = part.stress(index, margin=settings["stress_margin"])
             name = f"stress in phase {phase['name']}"
             study.constraints.append(Constraint(stress, at_most=phase["max_stress"], name=name))
-    frozen = Frozen(body_of(part).grid, study.frozen)
-    Task(study.problem, study.constraints, study.start, frozen).require_solvable()
+    kept = Restrictions(body_of(part).grid, study.frozen, study.mirrored_axes)
+    Task(study.problem, study.constraints, study.start, kept).require_solvable()
     study.description.report = StructureReport(body_of(part), responses, stresses)
     study.description.report.prints_objective |= bool(settings["tensions"])
     return study

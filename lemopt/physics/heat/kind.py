@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from lemopt.case import values as v
+from lemopt.case.designs import DESIGN_KEYS, number_pairs
 from lemopt.case.kind import Kind
 from lemopt.case.memory import Demand
-from lemopt.case.tensions import TENSION_KEYS, number_pairs
 from lemopt.case.values import REQUIRED, Keys, Settings
 
 OBJECTIVES = ("mean-temperature", "thermal-compliance")
@@ -28,7 +28,7 @@ class HeatedBody(Kind):
         return {
             "cooled": (v.each(_part, single=True), REQUIRED),
             "objective": (v.choice(*OBJECTIVES), OBJECTIVES[0]),
-        } | TENSION_KEYS
+        } | DESIGN_KEYS
 
     def complete(self, settings: Settings) -> None:
         number_pairs(settings)

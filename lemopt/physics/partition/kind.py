@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
+from lemopt.case.designs import DESIGN_KEYS, number_pairs
 from lemopt.case.kind import Kind
 from lemopt.case.memory import Demand
-from lemopt.case.tensions import TENSION_KEYS, number_pairs
 from lemopt.case.values import Keys, Settings
 
 
@@ -12,7 +12,7 @@ class Partition(Kind):
     name = "partition"
 
     def problem_keys(self, folder: Path) -> Keys:
-        return TENSION_KEYS
+        return DESIGN_KEYS
 
     def complete(self, settings: Settings) -> None:
         number_pairs(settings)

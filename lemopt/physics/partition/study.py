@@ -1,9 +1,9 @@
 """From a case to a partition problem."""
 
 from lemopt.case import domain
+from lemopt.case.designs import given_tensions
 from lemopt.case.kind import Case
 from lemopt.case.study import Study
-from lemopt.case.tensions import given_tensions
 from lemopt.problems.measures import Perimeter
 
 

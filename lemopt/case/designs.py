@@ -1,13 +1,15 @@
-"""The key `tensions`, by which a case puts a cost on the interface between two phases."""
+"""The keys that all kinds of design have: costs on interfaces, and symmetry."""
 
 from lemopt.case import values as v
 from lemopt.case.values import REQUIRED, Keys, Settings, at
+from lemopt.sides import AXES
 
-TENSION_KEYS: Keys = {
+DESIGN_KEYS: Keys = {
     "tensions": (
         v.each(v.table({"phases": (v.each(v.tag), REQUIRED), "tension": (v.positive, REQUIRED)})),
         None,
-    )
+    ),
+    "symmetry": (v.each(v.choice(*AXES), single=True), None),
 }
 
 
