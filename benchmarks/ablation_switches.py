@@ -157,6 +157,7 @@ SWITCHES = {
     "closing films": unchanged("motion.resolving:without_films"),
     "widening pinches": unchanged("motion.resolving:without_pinches"),
     "thickening": without(DESIGN + "_thicken"),
+    "going on from the mended": without(DESIGN + "_rests_on_details", False),
     "welding": without(SEARCH + "weld"),
     "finer velocity": setting(MIXING, smooth_cells=1e9),
     "firmer thickness": without(COURSE + "press_for_thickness"),

@@ -64,11 +64,11 @@ def design(problem, constraints, mesh, solid=0, powers=(1, 1.5, 2, 3), frozen=No
     asked = Level(mesh, problem, constraints, {}).guidance(
         mixed(grid, np.full((len(grid.cells), 2), 0.5))
     )
-    regions = Level(mesh, problem, constraints, frozen or {}, asked.frozen).regions
+    regions = Level(mesh, problem, constraints, frozen or {}, asked.frozen).restrictions
     least, most = volume_bounds(constraints, solid, grid.volume)
     share = most if most < 1 else least or 0.5
     start = regions.filled(np.full(len(grid.points), share), np.arange(2) == solid)
-    nodal, grey = optimum(problem, constraints, grid, solid, powers, start, regions.pinned)
+    nodal, grey = optimum(problem, constraints, grid, solid, powers, start, regions.inner)
     goal = np.clip(grey @ grid.volumes, least * grid.volume, most * grid.volume)
     level = cone(grid, grid.points, grid.vertex_sizes) @ nodal
 

@@ -55,7 +55,7 @@ class Descent(Optimizer):
         iterations: int,
         tolerance: float,
         constraints: Sequence[Constraint],
-        frozen: Mapping[int, Shape] | Restrictions | None,
+        frozen: Mapping[int, Shape] | None,
         metric: Metric,
         max_step: float,
         derivative: str,

@@ -45,7 +45,7 @@ class Region:
     def imposed(self, stack: Stack, like: Stack | None = None) -> Stack:
         """Cover the region, and put the interface back on the outline where it is so in `like`."""
         grid, lead = self._grid, self._lead(stack.values)
-        lost = self.inner & (lead > ENTERED * grid.vertex_sizes)
+        lost = self.inner & (lead >= np.where(self.core, 0, ENTERED * grid.vertex_sizes))
         tight = self._clearances(lead) < -ENTERED
         if like is not None:
             tight |= self._clearances(self._lead(like.values)) < RESTING

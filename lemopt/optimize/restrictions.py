@@ -1,13 +1,13 @@
 """What every iterate must keep exactly: its frozen regions and its symmetry."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 from itertools import combinations
 
 import numpy as np
 
 from lemopt.core.aliases import Shape
-from lemopt.core.fields import level_of
+from lemopt.core.fields import level_of, members_of
 from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, envelope_of, stack_of
@@ -18,11 +18,11 @@ from lemopt.optimize.frozen import Region
 from lemopt.optimize.symmetry import Mirror
 
 OVERLAP = 0.1  # in cells: regions that share less only touch
-PASSES = 4
+PASSES = 4  # at most, since imposing one restriction can undo a little of another
 
 
-class Restrictions:
-    """`frozen` has shapes by phase. The mirror images of a region are frozen too.
+class Restrictions(Mapping[int, Shape]):
+    """The shapes of `frozen`, by phase, as it is on a mesh. Their mirror images are frozen too.
 
     No velocity moves the `pinned` vertices, whose cells all lie within the regions.
     """
@@ -31,7 +31,8 @@ class Restrictions:
         self, grid: Simplices, frozen: Mapping[int, Shape] | None, axes: Sequence[int] = ()
     ) -> None:
         self._grid, self.mirrors = grid, [Mirror(grid, axis) for axis in axes]
-        levels = {phase: self._level(phase, shape) for phase, shape in (frozen or {}).items()}
+        self._shapes = dict(frozen or {})
+        levels = {phase: self._level(phase, shape) for phase, shape in self.items()}
         for first, second in combinations(sorted(levels), 2):
             self._require_apart(levels, first, second)
         self.regions = [Region(grid, k, _own_share(levels, k)) for k in sorted(levels)]
@@ -39,22 +40,30 @@ class Restrictions:
         for region in self.regions:
             self.pinned |= region.core
 
+    def __getitem__(self, phase: int) -> Shape:
+        return self._shapes[phase]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._shapes)
+
+    def __len__(self) -> int:
+        return len(self._shapes)
+
     def imposed(self, phases: Envelope, like: Envelope | None = None) -> Envelope:
         """The same object if it keeps them. What rests on an outline in `like` does so again."""
-        stack = stack_of(phases)
-        for mirror in self.mirrors:
-            stack = mirror.imposed(stack)
-        for region in self.regions:
-            if region.phase not in range(stack.count):
-                raise InputError(
-                    f"Phase {region.phase} is frozen, but there are {stack.count} phases."
-                )
-            stack = region.imposed(stack, None if like is None else stack_of(like))
-        # Covering one region can uncover a little of another that it touches.
-        for _ in range(PASSES if len(self.regions) > 1 and stack is not stack_of(phases) else 0):
-            before, stack = stack, reduce(lambda s, region: region.imposed(s), self.regions, stack)
+        stack, resting = stack_of(phases), None if like is None else stack_of(like)
+        for phase in self:
+            if phase not in range(stack.count):
+                raise InputError(f"Phase {phase} is frozen, but there are {stack.count} phases.")
+        for _ in range(PASSES if len(self.mirrors) + len(self.regions) > 1 else 1):
+            before = stack
+            for mirror in self.mirrors:
+                stack = mirror.imposed(stack)
+            for region in self.regions:
+                stack = region.imposed(stack, resting)
             if stack is before:
                 break
+            resting = None
         return phases if stack is stack_of(phases) else envelope_of(stack)
 
     def blocked(self, stack: Stack, change: np.ndarray) -> np.ndarray:
@@ -107,8 +116,8 @@ class Restrictions:
                 f"The frozen shape of phase {phase} is NaN or infinite at some vertices. "
                 "Look for a root of a negative number or a division by zero."
             )
-        heights = rescaled(Stack(grid, np.column_stack([np.zeros(len(level)), level])))
-        return self.with_images(heights[:, 1] - heights[:, 0])
+        members = [_distance_like(grid, grid.nodal(member)) for member in members_of(shape)]
+        return self.with_images(np.min(members, axis=0))
 
     def _require_apart(self, levels: Mapping[int, np.ndarray], first: int, second: int) -> None:
         depths = -np.maximum(levels[first], levels[second]) / self._grid.vertex_sizes
@@ -120,6 +129,14 @@ class Restrictions:
                 f"({', '.join(f'{x:.4g}' for x in point)}). They may only touch: cut one out of "
                 "the other, as max(a, -b) does."
             )
+
+
+def _distance_like(grid: Simplices, level: np.ndarray) -> np.ndarray:
+    """With slopes near one at its outline, and too large elsewhere to disturb another shape's."""
+    stack = Stack(grid, np.column_stack([np.zeros(len(level)), level]))
+    distances = rescaled(stack) @ [-1, 1]
+    far = np.sign(level) * np.maximum(np.abs(distances), 3 * grid.vertex_sizes)
+    return np.where(grid.widened(grid.vertices_of(stack.cut_cells)), distances, far)
 
 
 def _own_share(levels: Mapping[int, np.ndarray], phase: int) -> np.ndarray:

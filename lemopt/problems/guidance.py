@@ -41,9 +41,9 @@ class Guidance:
         topological derivative gives. Its argument is False if a proposal must lower the objective
         at once, and True if the other interfaces may adapt first.
     moves
-        A function that proposes other shapes for the phases that it is given, in place of a fit's
-        untangling. When a descent has stalled, each proposal gets a short descent of its own, and
-        is kept if it then gains.
+        For a fit, a function that proposes other shapes for the phases that it is given, in place
+        of untangling. When a descent has stalled, each proposal gets a short descent of its own,
+        and is kept if it then gains.
     stand_in
         A function that makes the problem for a coarser mesh, in place of `Problem.on`. It may
         correct for that mesh's error.

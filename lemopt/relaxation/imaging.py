@@ -61,7 +61,8 @@ def image_of(
     if not ladder.distinct or not scale:
         return None
     misfit = WeightedSum([(weight / scale, term) for weight, term in terms])
-    imaging = Imaging(misfit, grid, ladder, restrictions or Restrictions(grid, None))
+    kept = Restrictions(grid, None) if restrictions is None else restrictions
+    imaging = Imaging(misfit, grid, ladder, kept)
     return Image(grid, imaging.minimum(), ladder)
 
 

@@ -44,6 +44,9 @@ class DesignSettings(Settings):
     sharp_patience: int = 6
     first_sharp_patience: int = 3
     patience_while_unmet: int = 25
+    steps_to_mend: int = (
+        2  # with no real gain, after which those steps go on from the mended design
+    )
     crack: float = 0.25  # the relative loss of the sharp value alone that ends a descent at once
     sharp_share: float = 0.25  # of the perimeter weight, which guides the steps on fitted meshes
     shift_interval: int = 3  # steps on fitted meshes between two corrections of the soft limits
@@ -143,10 +146,10 @@ class Design(Course):
         return search.take(search.removal, search.birth)
 
     def _thicken(self) -> bool:
-        """Once, if the members lack much of a least thickness."""
-        if self.firmness > self.settings.first_firmness or self.index > 0:
-            return False
-        if not is_thin(self.level.thickness, self.phases):
+        """Once the start is there, if its members lack much of a least thickness."""
+        is_early = self.iteration <= self.settings.approach
+        is_due = is_early and self.firmness < self.settings.firmness_when_thick
+        if not (is_due and is_thin(self.level.thickness, self.phases)):
             return False
         self.firmness = self.settings.firmness_when_thick
         self.enter(self.index, thickened(self))
@@ -179,10 +182,12 @@ class Design(Course):
 
     def _step_on_fitted_mesh(self) -> StopReason | None:
         optimizer, judge, steps = self.optimizer, self.judge, self.counters.sharp_steps
-        if welded := Search(self).weld():
-            self.go_on_from(welded)
-            optimizer.expect_step(self.grid.spacing / 4)
-        judge.record(judge.verdict(self.phases, self.penalties), 1, self._real_gain())
+        if self.options.nucleation and (welded := Search(self).weld()):
+            self._restart_from(welded)
+        verdict = judge.verdict(self.phases, self.penalties)
+        judge.record(verdict, 1, self._real_gain())
+        if judge.idle_steps == self.settings.steps_to_mend and self._rests_on_details(verdict):
+            self._restart_from(verdict.phases)
         if steps % self.settings.check_interval == 0:
             self.press_for_thickness()
         if steps % self.settings.shift_interval == 0:
@@ -199,6 +204,17 @@ class Design(Course):
             return StopReason.of(Outcome.NOISE_REACHED)
         strayed = reason.outcome is Outcome.INFEASIBLE
         return reason if strayed else StopReason.of(Outcome.FIXED_MESH_ONLY)
+
+    def _rests_on_details(self, mended: Verdict) -> bool:
+        """Whether the iterate owes a real gain to what the judge mends. Its steps then collapse."""
+        with suppress(SolveError):
+            lost = self.optimizer.problem.value(mended.phases) - self.optimizer.objective
+            return mended.phases is not self.phases and lost > self._real_gain()
+        return False
+
+    def _restart_from(self, phases: Envelope) -> None:
+        self.go_on_from(phases)
+        self.optimizer.expect_step(self.grid.spacing / 4)
 
     def _sharp_patience(self) -> int:
         settings, judge = self.settings, self.judge
@@ -259,7 +275,7 @@ class Design(Course):
         super().set_level(index, phases, anchor)
         if "judge" in vars(self):
             self.other_evaluations += self.judge.evaluations
-        self.judge = Judge(self.level, sharp=True)
+        self.judge = Judge(self.level, sharp=True, mends=self.options.nucleation)
 
     def penalties_near(self, phases: Envelope, guidance: Guidance | None = None) -> Penalties:
         """With the weight that keeps a descent from exploiting the error of mixed cells."""

@@ -40,10 +40,10 @@ class Judge:
     It goes by mixed cells unless `sharp`, or if the objective or a constraint has no sharp value.
     """
 
-    def __init__(self, level: Level, sharp: bool) -> None:
+    def __init__(self, level: Level, sharp: bool, mends: bool = False) -> None:
         self._mixed = level
-        self._mends = sharp and not level.is_geometric
-        self._judged = None if self._mends else level
+        self._mends = mends and not level.is_geometric
+        self._judged = None if sharp and not level.is_geometric else level
         self.best: Verdict | None = None
         self._milestone = (np.inf, np.inf)  # the rank at the last real gain
         self.idle_steps = 0  # since that gain
@@ -91,7 +91,7 @@ class Judge:
         return self.level(phases) is not self._mixed
 
     def verdict(self, phases: Envelope, penalties: Penalties) -> Verdict:
-        """The phases first lose their films and point contacts, and meet the constraints."""
+        """The phases are first mended, and grow or shrink to meet the constraints."""
         level = self.level(phases)
         if self._mends:
             stack = stack_of(phases)

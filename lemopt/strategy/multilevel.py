@@ -60,12 +60,14 @@ class Multilevel(Optimizer):
         the phase. A width must span three cells.
     symmetry
         Axes, such as `["y"]`. The phases and the frozen regions are mirrored about the middle of
-        each, whatever the loads are. The domain must be symmetric, and its mesh need not be.
+        each, whatever the loads are. Of the start, the lower half is kept. The domain must be
+        symmetric, and its mesh need not be.
     perimeter
         The weight of a Perimeter term, as objective for each unit of length or area. By default a
         fit takes it from the noise, and a design needs none.
     nucleation
         Whether to insert and remove pieces on the coarsest mesh, where that lowers the objective.
+        Without that, a design also keeps its films and point contacts.
     coarse_meshes
         Coarser meshes of the domain, coarsest first; [] stays on the given one. By default a mesh
         is coarsened if it has at least 16,000 triangles or 72,000 tetrahedra, and the problem can

@@ -15,7 +15,7 @@ from lemopt.strategy.search import Search
 
 def lacks_a_start(course: Course) -> bool:
     """Tell whether the given phases have no interface, lack one that is needed, or are too thin."""
-    if not stack_of(course.given).has_interface:
+    if not (stack_of(course.given).has_interface and stack_of(course.phases).has_interface):
         return True
     phases, level = course.phases, course.level
     if not course.options.nucleation:

@@ -69,6 +69,29 @@ def test_any_phases_come_to_cover_the_regions_and_then_stay(seed):
     assert restrictions.imposed(once).volumes() == pytest.approx(once.volumes(), abs=1e-3)
 
 
+def test_the_scales_of_the_shapes_and_of_the_start_do_not_matter():
+    mesh = unit_mesh(2, 20)
+    x, _ = fd.SpatialCoordinate(mesh)
+    disc, strip = ball(mesh, (0.6, 0.5), 0.2), x - 0.1
+    exact = Envelope.from_shapes(mesh, [[disc, strip]]).volumes()
+    for height in (1e-7, 1e3):
+        frozen = {1: [300 * disc, 1e-3 * strip]}
+        start = LBFGS(Perimeter(), Envelope(mesh, [0, height]), frozen=frozen).phases
+        assert start.volumes() == pytest.approx(exact, rel=2e-3)
+
+
+def test_a_method_can_read_and_extend_its_frozen_shapes():
+    mesh = unit_mesh(2, 12)
+    x, y = fd.SpatialCoordinate(mesh)
+
+    def method(problem, phases, frozen, **options):
+        return LBFGS(problem, phases, frozen={**frozen, 0: 0.8 - x}, **options)
+
+    start = Envelope.from_shapes(mesh, [x - 0.5])
+    last = Multilevel(-Volume(1), start, frozen={1: x - 0.2}, method=method, nucleation=False).run()
+    assert last.phases.volumes()[1] == pytest.approx(0.8, abs=0.01)
+
+
 def test_regions_that_overlap_or_hold_nothing_are_refused():
     mesh = unit_mesh(2, 12)
     x, y = fd.SpatialCoordinate(mesh)

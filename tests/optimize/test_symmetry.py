@@ -56,6 +56,14 @@ def test_the_best_symmetric_drop_around_a_frozen_seed():
     assert optimizer.stop_reason.startswith("converged")
 
 
+def test_a_start_that_mirroring_erases_is_sought_afresh():
+    mesh = unit_mesh(2, 12, regular=True)
+    start = Envelope.from_shapes(mesh, [ball(mesh, (0.5, 0.8), 0.15)])
+    options = {"constraints": [Constraint(Volume(1), equals=0.3)], "nucleation": False}
+    last = Multilevel(Perimeter(), start, symmetry=["y"], iterations=5, **options).run()
+    assert last.phases.volumes()[1] == pytest.approx(0.3, rel=0.01)
+
+
 def test_a_symmetric_beam_under_a_load_at_its_corner(tmp_path):
     load = 'problem.loads=[{boundary="right", where="y - 0.15", force=[0.3, -0.2]}]'
     found = {}

@@ -95,7 +95,7 @@ def require_reachable(body: Body, task: Task, compliance: Problem) -> None:
 
 def _kept(body: Body, task: Task) -> Restrictions:
     stack_on(task.start, body.grid, len(body.materials))
-    return task.restrictions or Restrictions(body.grid, None)
+    return Restrictions(body.grid, None) if task.restrictions is None else task.restrictions
 
 
 def _filled(body: Body, task: Task, phase: int) -> Envelope:
