@@ -22,7 +22,7 @@ PASSES = 4  # at most, since imposing one restriction can undo a little of anoth
 
 
 class Restrictions(Mapping[int, Shape]):
-    """The shapes of `frozen`, by phase, as it is on a mesh. Their mirror images are frozen too.
+    """As a mapping, it gives the frozen shapes by phase. Their mirror images are frozen too.
 
     No velocity moves the `pinned` vertices, whose cells all lie within the regions.
     """

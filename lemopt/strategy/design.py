@@ -44,9 +44,7 @@ class DesignSettings(Settings):
     sharp_patience: int = 6
     first_sharp_patience: int = 3
     patience_while_unmet: int = 25
-    steps_to_mend: int = (
-        2  # with no real gain, after which those steps go on from the mended design
-    )
+    steps_to_mend: int = 2  # of those, before a descent on fitted meshes takes the mended design
     crack: float = 0.25  # the relative loss of the sharp value alone that ends a descent at once
     sharp_share: float = 0.25  # of the perimeter weight, which guides the steps on fitted meshes
     shift_interval: int = 3  # steps on fitted meshes between two corrections of the soft limits
