@@ -11,6 +11,7 @@ import numpy as np
 from lemopt.core.parallel import largest
 from lemopt.derivatives.slopes import smooth_field
 from lemopt.envelope import Envelope, envelope_of, stack_of
+from lemopt.errors import SolveError
 from lemopt.geometry.stack import Stack
 from lemopt.geometry.starts import from_seeds, scattered
 from lemopt.optimize.constraints import Bounds, Constraint
@@ -24,6 +25,7 @@ from lemopt.relaxation.mixing import Relaxed, mixed, wavy
 # the mild ones, heat sinks lose a tenth to fewer branches. The last two are seldom needed.
 ROUNDS = ((1.5, 1, 1), (2, 1, 1), (3, 2, 1), (4, 2, 1.5), (5, 3, 2))
 FULL_POWER = 3  # from here on a mixture is no better than a real composite, so it is rounded
+HALVINGS = 3  # of the change between two rounds, at most
 # Random starts, without and with equations to solve. More find the best layout more often.
 FREE_STARTS, COSTLY_STARTS = 16, 3
 
@@ -82,11 +84,26 @@ class Relaxation:
     def _rounds(
         self, descent: MirrorDescent, rounds: Sequence[tuple[float, float, float]]
     ) -> Iterator[Round]:
-        for number, (power, steepness, widening) in enumerate(rounds, start=1):
-            descent.project(steepness, widening)
-            value = descent.run(*self._penalized(power, self._worst))
-            if power >= FULL_POWER or number == len(rounds):
+        last = np.ones(3)
+        for number, settings in enumerate(map(np.array, rounds), start=1):
+            value, last = self._continued(descent, last, settings, HALVINGS), settings
+            if settings[0] >= FULL_POWER or number == len(rounds):
                 yield Round(value, self._rounded(descent.point.blurred))
+
+    def _continued(
+        self, descent: MirrorDescent, last: np.ndarray, settings: np.ndarray, halvings: int
+    ) -> float:
+        """Make a round. If its penalty weakens the mixture too much to solve, go halfway first."""
+        power, steepness, widening = settings.tolist()
+        descent.project(steepness, widening)
+        try:
+            return descent.run(*self._penalized(power, self._worst))
+        except SolveError:
+            if not halvings:
+                raise
+        middle = (last + settings) / 2
+        self._continued(descent, last, middle, halvings - 1)
+        return self._continued(descent, middle, settings, halvings - 1)
 
     def _rounded(self, shares: np.ndarray) -> Envelope:
         """The worst phase must outweigh all others together, or it would seep in between them."""

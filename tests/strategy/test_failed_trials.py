@@ -1,5 +1,6 @@
 """A solve that fails on lemopt's own phases rules them out, and does not end the run."""
 
+import firedrake as fd
 import numpy as np
 import pytest
 
@@ -52,6 +53,28 @@ def test_a_failure_on_the_first_rounding_leaves_the_next():
 
     end = Multilevel(Height(on_the_first_rounding), empty(), constraints=HALF).run()
     assert roundings and end.objective == pytest.approx(1 / 8, rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The result could not be checked")
+def test_a_hyperelastic_beam_gets_a_design_though_newtons_method_fails_on_the_way():
+    def work(phases):
+        space = fd.VectorFunctionSpace(phases.mesh, "CG", 1)
+        u, y = fd.Function(space), fd.SpatialCoordinate(phases.mesh)[1]
+        young, stretch = phases.mix([1, 1e-4]), fd.Identity(2) + fd.grad(u)
+        swelling = fd.ln(fd.det(stretch))
+        stored = young * ((fd.inner(stretch, stretch) / 2 - swelling) / 2.6 + swelling**2 / 3.467)
+        load = -fd.conditional(abs(y - 0.5) < 0.125, 0.016, 0) * u[1] * fd.ds(2, degree=2)
+        balance = fd.derivative(stored * fd.dx(degree=2) - load, u)
+        fd.solve(balance == 0, u, bcs=fd.DirichletBC(space, 0, 1))
+        return fd.assemble(load)
+
+    mesh, problem = fd.RectangleMesh(48, 16, 3, 1), lemopt.TapedProblem(work)
+    (x, y), solid = fd.SpatialCoordinate(mesh), Envelope.from_shapes(mesh, [None])
+    options = {"constraints": [Constraint(Volume(0), at_most=1.5)], "iterations": 10}
+    pad = {0: fd.max_value(2.87 - x, abs(y - 0.5) - 0.13)}
+    end = Multilevel(problem, solid, frozen=pad, **options).run()
+    assert end.phases.volumes()[0] < 1.502 and end.objective < 2 * problem.value(solid)
 
 
 @pytest.mark.parametrize("fails", [lambda p: p.relaxed, lambda p: not p.relaxed and p.volumes()[1]])
