@@ -138,7 +138,7 @@ def test_the_bimorph_beats_a_plain_strip(monkeypatch, tmp_path):
 
 @pytest.mark.slow
 def test_the_cloak_hides_its_object_and_keeps_its_size(monkeypatch, tmp_path):
-    demo = run_script("cloak.py", monkeypatch, tmp_path, "24")
+    demo = run_script("cloak.py", monkeypatch, tmp_path)
     phases = demo["optimizer"].phases
     assert demo["share"].sharp_value(phases) < 0.02
     assert phases.volumes()[3] == pytest.approx(np.pi * 20**2, rel=0.01)
