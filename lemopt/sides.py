@@ -1,4 +1,4 @@
-"""The boundary tags of the built-in shapes, by dimension. This module loads without Firedrake."""
+"""The names of the axes, and the tags of the built-in shapes. It loads without Firedrake."""
 
 AXES = ("x", "y", "z")
 SIDES = {

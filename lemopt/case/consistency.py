@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from lemopt.case.expressions import COORDINATES, Expression
+from lemopt.case.expressions import Expression
 from lemopt.case.kind import Kind
 from lemopt.case.machine import this_machine
 from lemopt.case.memory import require_memory
@@ -13,7 +13,7 @@ from lemopt.case.schema import DIMENSIONS
 from lemopt.case.values import Boundaries, KeyedError, PerAxis, PerBoundary, Settings, at, expect
 from lemopt.errors import InputError, suggestion
 from lemopt.limits import MAX_CELLS, MAX_PHASES
-from lemopt.sides import SIDES
+from lemopt.sides import AXES, SIDES
 
 
 def complete(settings: Settings, kind: Kind) -> None:
@@ -38,7 +38,7 @@ def complete(settings: Settings, kind: Kind) -> None:
 
 def require_dimension(settings: Settings, dim: int) -> None:
     for keys, value in _entries(settings):
-        if isinstance(value, Expression) and (lacking := value.names & set(COORDINATES[dim:])):
+        if isinstance(value, Expression) and (lacking := value.names & set(AXES[dim:])):
             raise KeyedError(
                 keys, f"The formula uses {lacking.pop()}, which a {dim}D mesh lacks. Use x and y."
             )

@@ -10,8 +10,8 @@ from typing import Any
 
 from lemopt.errors import InputError, suggestion
 from lemopt.limits import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH
+from lemopt.sides import AXES
 
-COORDINATES = ("x", "y", "z")
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _UNARY = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt")
 _MANY = range(2, MAX_EXPRESSION_DEPTH)
@@ -42,7 +42,7 @@ _COMPARISONS: dict[type, Callable] = {
 class Expression:
     """A number, or a formula of the given variables."""
 
-    def __init__(self, source: str | float, variables: tuple[str, ...] = COORDINATES) -> None:
+    def __init__(self, source: str | float, variables: tuple[str, ...] = AXES) -> None:
         self.text = str(source).strip()
         self.names: set[str] = set()
         self._variables = variables
@@ -73,7 +73,7 @@ class Expression:
         """Build the formula on the coordinates of a mesh."""
         import ufl
 
-        return self(**dict(zip(COORDINATES, ufl.SpatialCoordinate(mesh))))
+        return self(**dict(zip(AXES, ufl.SpatialCoordinate(mesh))))
 
     def _check(self, node: ast.expr, depth: int) -> None:
         if depth > MAX_EXPRESSION_DEPTH:

@@ -6,10 +6,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lemopt.case.expressions import COORDINATES, Expression
+from lemopt.case.expressions import Expression
 from lemopt.errors import InputError, suggestion
 from lemopt.formats.text import require_file
 from lemopt.limits import MAX_TABLE_BYTES
+from lemopt.sides import AXES
 
 Check = Callable[[Any], Any]
 Keys = dict[str, tuple[Check, Any]]  # each with its check and its default
@@ -109,7 +110,7 @@ def choice(*choices: str) -> Check:
     return check
 
 
-def formula(value: Any, variables: tuple[str, ...] = COORDINATES) -> Expression:
+def formula(value: Any, variables: tuple[str, ...] = AXES) -> Expression:
     expect(type(value) in (int, float, str), "a number or a formula in quotes", value)
     expression = Expression(value if isinstance(value, str) else number(value), variables)
     if not expression.names:

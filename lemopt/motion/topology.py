@@ -24,7 +24,7 @@ class Component:
 def insert(stack: Stack, phase: int, level: np.ndarray) -> np.ndarray:
     """Return values in which `phase` also covers the set where `level` is negative."""
     values = stack.values.copy()
-    values[:, phase] = np.minimum(values[:, phase], _rivals(stack, phase) + level)
+    values[:, phase] = np.minimum(values[:, phase], rivals(stack, phase) + level)
     return values
 
 
@@ -34,7 +34,7 @@ def remove(stack: Stack, component: Component) -> np.ndarray:
     rest = (stack.lowest == phase) & ~component.vertices
     around = component.vertices | (grid.widened(component.vertices, 2) & ~grid.widened(rest))
     values = stack.values.copy()
-    raised = np.maximum(values[:, phase], _rivals(stack, phase) + 2 * grid.vertex_sizes)
+    raised = np.maximum(values[:, phase], rivals(stack, phase) + 2 * grid.vertex_sizes)
     values[around, phase] = raised[around]
     return values
 
@@ -87,5 +87,6 @@ def piece_names(grid: Simplices, graph: sparse.csr_array) -> np.ndarray:
             return labels
 
 
-def _rivals(stack: Stack, phase: int) -> np.ndarray:
+def rivals(stack: Stack, phase: int) -> np.ndarray:
+    """The lowest of the other phases' functions."""
     return np.delete(stack.values, phase, axis=1).min(axis=1)

@@ -8,6 +8,7 @@ from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
 from lemopt.geometry.stack import Stack
 from lemopt.motion.redistancing import phase_distances
+from lemopt.motion.topology import rivals
 
 # In shares of an edge: an interface rests on the outline if it is this near, and has entered the
 # region if it is this far within.
@@ -44,11 +45,11 @@ class Region:
 
     def imposed(self, stack: Stack, like: Stack | None = None) -> Stack:
         """Cover the region, and put the interface back on the outline where it is so in `like`."""
-        grid, lead = self._grid, self._lead(stack.values)
+        grid, lead = self._grid, self._lead(stack)
         lost = self.inner & (lead >= np.where(self.core, 0, ENTERED * grid.vertex_sizes))
         tight = self._clearances(lead) < -ENTERED
         if like is not None:
-            tight |= self._clearances(self._lead(like.values)) < RESTING
+            tight |= self._clearances(self._lead(like)) < RESTING
         exact = grid.flagged(self._edges[:, tight])
         if not anywhere(grid.comm, lost | exact):
             return stack
@@ -61,13 +62,13 @@ class Region:
 
     def blocked(self, stack: Stack, change: np.ndarray) -> np.ndarray:
         """Flag the vertices at which this change of the values would uncover the region."""
-        grid, lead = self._grid, self._lead(stack.values)
+        grid, lead = self._grid, self._lead(stack)
         # An edge that is crossed close to one end says little of the other.
         decisive = np.array([1 - self._crossings, self._crossings]) > 1 / 4
         at_limit = lead > self._distances - RESTING * grid.vertex_sizes
         holding = (self._clearances(lead) < RESTING) & (decisive | at_limit[self._edges])
-        rivals = self._others(stack.values).argmin(axis=1)
-        rise = change[:, self.phase] - self._others(change)[np.arange(len(rivals)), rivals]
+        nearest = self._others(stack.values).argmin(axis=1)
+        rise = change[:, self.phase] - self._others(change)[np.arange(len(nearest)), nearest]
         return grid.flagged(self._edges[holding]) & (rise >= 0)
 
     @cached_property
@@ -79,8 +80,8 @@ class Region:
     def _others(self, values: np.ndarray) -> np.ndarray:
         return np.delete(values, self.phase, axis=1)
 
-    def _lead(self, values: np.ndarray) -> np.ndarray:
-        return values[:, self.phase] - self._others(values).min(axis=1)
+    def _lead(self, stack: Stack) -> np.ndarray:
+        return stack.values[:, self.phase] - rivals(stack, self.phase)
 
     def _clearances(self, lead: np.ndarray) -> np.ndarray:
         """How far the interface lies beyond the outline, as a share of each edge."""

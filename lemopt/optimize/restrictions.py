@@ -1,7 +1,7 @@
 """What every iterate must keep exactly: its frozen regions and its symmetry."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import combinations
 
 import numpy as np
@@ -79,12 +79,12 @@ class Restrictions(Mapping[int, Shape]):
             values[region.inner] = by_phase[region.phase]
         return values
 
-    @property
+    @cached_property
     def inner(self) -> np.ndarray:
         """Flags the vertices within the regions."""
         return reduce(np.logical_or, (region.inner for region in self.regions), self.pinned)
 
-    @property
+    @cached_property
     def dictated(self) -> np.ndarray:
         """Flags the vertices whose phase is frozen, or copied from their mirror images."""
         return reduce(np.logical_or, (mirror.copies for mirror in self.mirrors), self.inner)

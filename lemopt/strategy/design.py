@@ -205,9 +205,11 @@ class Design(Course):
 
     def _rests_on_details(self, mended: Verdict) -> bool:
         """Whether the iterate owes a real gain to what the judge mends. Its steps then collapse."""
+        if mended.phases is self.phases:
+            return False
         with suppress(SolveError):
             lost = self.optimizer.problem.value(mended.phases) - self.optimizer.objective
-            return mended.phases is not self.phases and lost > self._real_gain()
+            return lost > self._real_gain()
         return False
 
     def _restart_from(self, phases: Envelope) -> None:

@@ -9,13 +9,13 @@ import firedrake as fd
 import numpy as np
 from scipy import sparse
 
-from lemopt.case.expressions import COORDINATES
 from lemopt.core.simplices import Simplices
 from lemopt.core.surface import Surface
 from lemopt.errors import InputError, warn
 from lemopt.formats.tables import Table
 from lemopt.formats.units import UNITS
 from lemopt.physics.conduction.measurements import Measurements, sampling_matrix
+from lemopt.sides import AXES
 
 _INDEX = "[1-9][0-9]*"
 
@@ -47,7 +47,7 @@ def read_boundary_data(
         If the file cannot be read, a column or number is missing, or a point is off the boundary.
     """
     grid, path = Simplices.of(mesh), Path(path)
-    required = [*COORDINATES[: grid.dim], "h1"]
+    required = [*AXES[: grid.dim], "h1"]
     table = Table(path, [required], used="|".join([*required, f"[gh]{_INDEX}"]))
     axes = table.columns_named(required)[: grid.dim]
     voltages, currents = _numbered(table, "h"), _numbered(table, "g")

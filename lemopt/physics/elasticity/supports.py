@@ -11,7 +11,8 @@ from lemopt.core.parallel import anywhere, total
 from lemopt.core.simplices import Simplices
 from lemopt.errors import InputError
 from lemopt.physics.boundary_parts import BoundaryPart, Parts, boundary_parts
-from lemopt.physics.elasticity.kind import AXES, SUPPORT_KEYS
+from lemopt.physics.elasticity.kind import SUPPORT_KEYS
+from lemopt.sides import AXES
 
 
 class Supports:
