@@ -203,6 +203,17 @@ def posed(task_of, variant, fewer=8):
     )
 
 
+def bracket(variant):
+    """The area of the L-bracket, times the share of its limit that it uses on a finer mesh."""
+    pose = robustness.Pose(more_cells=variant - 8, modulus=1000 if variant == 2 else 1)
+
+    def loss(phases):
+        area, use = robustness.judged(robustness.l_bracket, replace(pose, finer=2), phases)
+        return area * max(use, 1)
+
+    return Trial(partial(robustness.optimized, robustness.l_bracket(pose)), loss)
+
+
 def lens(variant):
     def square(factor):
         return fd.RectangleMesh(factor * (30 + variant), factor * (20 + variant), 1.5, 1)
@@ -287,6 +298,7 @@ CASES = {
         "two solids": beam(name="two_materials"),
         "least area": beam({"young": 1}, VOID, objective="mass", max_compliance=2.5),
         "stress": beam({"young": 1, "max_stress": 5}, VOID, objective="mass"),
+        "bracket": bracket,
         "thick": beam(SOLID | {"volume": 0.8, "min_thickness": 0.18}, VOID),
         "inverter": partial(demo, "inverter", (40, 20), phases=[SOLID | {"volume": 0.6}, VOID]),
         "thick inverter": partial(

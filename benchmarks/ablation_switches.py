@@ -11,6 +11,7 @@ from unittest.mock import patch
 
 from lemopt.envelope import envelope_of
 from lemopt.geometry.stack import Stack
+from lemopt.relaxation.rounding import spotted
 from lemopt.strategy.design import Design
 from lemopt.strategy.fit import Fit
 
@@ -107,10 +108,6 @@ def setting(witness, acted=always, **values):
     return Switch(partial(with_settings, **values), witness, acted)
 
 
-def last_group(roundings):
-    return lambda image: roundings(image)[-1:]
-
-
 def by_largest_share(relaxation, shares):
     return envelope_of(Stack(relaxation._grid, -shares * relaxation._grid.spacing))
 
@@ -123,8 +120,7 @@ TRIALS = "optimize.descent:Descent._trials"
 
 SWITCHES = {
     # Starts
-    "spots": Switch(partial(replaced, ROUNDING + "roundings", last_group), ROUNDING + "spotted"),
-    "thresholds": without(ROUNDING + "thresholded", []),
+    "thresholds": instead(ROUNDING + "thresholded", lambda image: [spotted(image)]),
     "shift to the wall": without(ROUNDING + "from_wall", []),
     "faint regions": without("relaxation.faint:broad_regions", []),
     "rereading": setting(ROUNDING + "reread", rereadings=0),
@@ -153,13 +149,9 @@ SWITCHES = {
     "smoothing": unchanged("strategy.moves:smoothed"),
     # Designs
     "mixing penalty": constant("problems.sharp:MIXING_ERROR", 1e-3, MIXING),
-    "cracks": without(DESIGN + "_has_cracked", False),
     "closing films": unchanged("motion.resolving:without_films"),
     "widening pinches": unchanged("motion.resolving:without_pinches"),
     "thickening": without(DESIGN + "_thicken"),
-    "going on from the mended": without(DESIGN + "_rests_on_details", False),
-    "welding": without(SEARCH + "weld"),
-    "finer velocity": setting(MIXING, smooth_cells=1e9),
     "firmer thickness": without(COURSE + "press_for_thickness"),
     "sharp steps": instead(DESIGN + "_begin_sharp_steps", Design.why_stalled, MIXING),
     "fairing": instead(DESIGN + "_fair", lambda _: None, "strategy.moves:faired"),

@@ -4,8 +4,6 @@ A mixed cell carries load across a film of void, and the real part does not. Lin
 it through a point.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 from mpi4py import MPI
 
@@ -46,16 +44,6 @@ def without_pinches(stack: Stack) -> Stack:
     if not anywhere(stack.grid.comm, lacking):
         return stack
     return stack.with_values(stack.values + lacking)
-
-
-def welds(stack: Stack) -> Iterator[Stack]:
-    """The other mend: each phase in turn takes the vertices that it has all but closed in on."""
-    least = _least_margins(stack)
-    for phase, is_hairline in enumerate((stack.margins < least / 2).T):
-        if anywhere(stack.grid.comm, is_hairline):
-            values = stack.values.copy()
-            values[:, phase] -= is_hairline * (stack.margins + least)[:, phase]
-            yield stack.with_values(values)
 
 
 def _least_margins(stack: Stack) -> np.ndarray:

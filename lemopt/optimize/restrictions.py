@@ -24,11 +24,16 @@ PASSES = 4  # at most, since imposing one restriction can undo a little of anoth
 class Restrictions(Mapping[int, Shape]):
     """As a mapping, it gives the frozen shapes by phase. Their mirror images are frozen too.
 
-    No velocity moves the `pinned` vertices, whose cells all lie within the regions.
+    No velocity moves the `pinned` vertices, whose cells all lie within the regions, or at which
+    the level `at_rest` is negative.
     """
 
     def __init__(
-        self, grid: Simplices, frozen: Mapping[int, Shape] | None, axes: Sequence[int] = ()
+        self,
+        grid: Simplices,
+        frozen: Mapping[int, Shape] | None,
+        axes: Sequence[int] = (),
+        at_rest: np.ndarray | None = None,
     ) -> None:
         self._grid, self.mirrors = grid, [Mirror(grid, axis) for axis in axes]
         self._shapes = dict(frozen or {})
@@ -39,6 +44,8 @@ class Restrictions(Mapping[int, Shape]):
         self.pinned = np.zeros(len(grid.points), dtype=bool)
         for region in self.regions:
             self.pinned |= region.core
+        if at_rest is not None:
+            self.pinned |= self.inner & (self.with_images(at_rest) < 0)
 
     def __getitem__(self, phase: int) -> Shape:
         return self._shapes[phase]

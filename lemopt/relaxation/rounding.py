@@ -1,7 +1,7 @@
 """From an image of a coefficient's logarithm to phases.
 
 An image shows a small piece wider and fainter than it is, often with the value of a phase between
-it and its host. So beside plain thresholds, there are readings as broad regions with spots.
+it and its host. So a start from plain thresholds is later read as broad regions with spots.
 """
 
 from collections.abc import Iterator
@@ -28,19 +28,17 @@ FAINTEST, BESIDE = 0.05, 0.2
 # Thresholds between two phases, as shares of the way from the one that is nearer to phase 0. Low
 # ones keep small pieces, which an image shows faintly, but widen large ones. Each costs a solve.
 CUTS = (0.5, 0.3, 0.15)
-# The least size of a broad region, and the least contrast of a spot. Each reading joins the race.
-READINGS = ((0.15, 0.3), (0.25, 0.2))
+BROAD, FAINT_SPOT = 0.25, 0.2  # the least size of a broad region, and the least contrast of a spot
 SPOT, MOST_SPOTS = 0.04, 8  # the least size of a spot, and their number; beyond these lies noise
 
 
-def roundings(image: Image) -> list[list[Envelope]]:
-    """Groups of alternatives. A mixture of two phases fits as well as a phase between them."""
-    if not image.ladder.between:
-        found, blur = [], SPOT * image.grid.length
-        for each in (image, *from_wall(image)):
-            found += [outlined(each), *broad_regions(each, blur, BESIDE)]
-        return [found]
-    return [*([phases] for phases in spotted(image)), list(thresholded(image))]
+def roundings(image: Image) -> list[Envelope]:
+    if image.ladder.between:
+        return list(thresholded(image))
+    found, blur = [], SPOT * image.grid.length
+    for each in (image, *from_wall(image)):
+        found += [outlined(each), *broad_regions(each, blur, BESIDE)]
+    return found
 
 
 def from_wall(image: Image) -> list[Image]:
@@ -55,8 +53,7 @@ def reread(phases: Envelope, ladder: Ladder) -> Envelope:
     """Their own image as broad regions and spots, since a dent in a layer can imitate a piece."""
     stack = stack_of(phases)
     logs = stack.grid.vertex_means(stack.fractions @ np.log(ladder.values))
-    *_, other = spotted(Image(stack.grid, logs, ladder))
-    return other
+    return spotted(Image(stack.grid, logs, ladder))
 
 
 def outlined(image: Image) -> Envelope:
@@ -85,18 +82,17 @@ def thresholded(image: Image) -> Iterator[Envelope]:
         yield envelope_of(Stack(grid, values * grid.spacing))
 
 
-def spotted(image: Image) -> Iterator[Envelope]:
+def spotted(image: Image) -> Envelope:
     """Broad regions, and a ball of an extreme phase for each spot that stands out from them."""
     grid, logs, ladder = image.grid, image.logs, image.ladder
     above = 1.0 * (logs[:, None] > (ladder.logs[:-1] + ladder.logs[1:]) / 2)
-    for broad, faint in READINGS:
-        stack = Stack(grid, _climbing(ladder, grid.blurred(above, broad * grid.length) - 0.5))
-        stack, hosts = stack.with_values(phase_distances(stack)), stack.lowest
-        for phase, level in _balls(grid, logs - np.log(ladder.values)[hosts], hosts, ladder, faint):
-            # At the boundary or beside its own phase, a spot is only a misplaced edge.
-            if not anywhere(grid.comm, (level < 0) & (grid.on_boundary | (hosts == phase))):
-                stack = stack.with_values(insert(stack, phase, level))
-        yield envelope_of(stack)
+    stack = Stack(grid, _climbing(ladder, grid.blurred(above, BROAD * grid.length) - 0.5))
+    stack, hosts = stack.with_values(phase_distances(stack)), stack.lowest
+    for phase, level in _balls(grid, logs - np.log(ladder.values)[hosts], hosts, ladder):
+        # At the boundary or beside its own phase, a spot is only a misplaced edge.
+        if not anywhere(grid.comm, (level < 0) & (grid.on_boundary | (hosts == phase))):
+            stack = stack.with_values(insert(stack, phase, level))
+    return envelope_of(stack)
 
 
 def _highest_neighbour(grid: Simplices, values: np.ndarray) -> np.ndarray:
@@ -111,7 +107,7 @@ def _climbing(ladder: Ladder, passed: np.ndarray) -> np.ndarray:
 
 
 def _balls(
-    grid: Simplices, excess: np.ndarray, hosts: np.ndarray, ladder: Ladder, faint: float
+    grid: Simplices, excess: np.ndarray, hosts: np.ndarray, ladder: Ladder
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Each ball has about its spot's polarization, which is what distant data see of a piece."""
     contrast = np.tanh(excess / 2)
@@ -120,7 +116,7 @@ def _balls(
     heights = np.abs(spots) * (np.abs(spots) >= _highest_neighbour(grid, np.abs(spots)) - 1e-12)
     for _ in range(MOST_SPOTS):
         peak, centre, (sign, host) = grid.peak(heights, np.sign(spots), hosts)
-        if peak < faint:
+        if peak < FAINT_SPOT:
             return
         distances = np.linalg.norm(grid.points - centre, axis=1)
         reach = -largest(grid.comm, -distances[sign * spots < peak / 2], -grid.length)

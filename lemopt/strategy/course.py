@@ -145,14 +145,12 @@ class Course:
         """A new optimizer for this level's problem with the present penalties."""
         return self.new_optimizer(self.task, self.penalties, phases)
 
-    def new_optimizer(
-        self, level: Level, penalties: Penalties, phases: Envelope, **for_lbfgs: Any
-    ) -> Descent:
+    def new_optimizer(self, level: Level, penalties: Penalties, phases: Envelope) -> Descent:
         keywords: dict[str, Any] = {"iterations": 2**62, "frozen": level.restrictions}
         if level.bounds.constraints:
             keywords["constraints"] = level.bounds.constraints
         if self.options.method is LBFGS:
-            keywords |= {"memory": self.settings.memory, **for_lbfgs}
+            keywords["memory"] = self.settings.memory
         return self.options.method(penalties.regularized(level.problem), phases, **keywords)
 
     # The parts of an iteration. Those that return a bool tell whether they have made an iterate.

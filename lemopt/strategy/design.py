@@ -7,16 +7,14 @@ import numpy as np
 
 from lemopt.envelope import Envelope
 from lemopt.errors import SolveError, unheard, warn
-from lemopt.linear.metric import DEFAULT_METRIC, Metric
 from lemopt.optimize.constraints import TOLERANCE
-from lemopt.optimize.descent import Descent
 from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.guidance import Guidance
 from lemopt.problems.measures import Perimeter
 from lemopt.problems.sharp import mean_slope, mixing_weight
 from lemopt.strategy import moves
 from lemopt.strategy.course import Course
-from lemopt.strategy.judge import Judge, Verdict
+from lemopt.strategy.judge import Judge
 from lemopt.strategy.levels import Level, within_limits_when_refined
 from lemopt.strategy.penalties import Penalties, shifted
 from lemopt.strategy.relaxed_starts import finer_level_resolves_more, relaxed_starts
@@ -31,9 +29,6 @@ ONLY_THE_START = "no design was found that meets the constraints, so the start h
 @dataclass(frozen=True)
 class DesignSettings(Settings):
     unresolved: float = 0.25  # a start this much worse than its mixture is sought on a finer mesh
-    # The velocity is smooth over this many cells, but at least over this share of the domain.
-    smooth_cells: float = 6
-    least_smooth: float = 0.04
     firmness_when_thick: float = 30  # once a thin start has been thickened
     # A gain is real if it exceeds this share of what the perimeter weight charges for all
     # interfaces, which is the gain of moving them by 0.006 cells.
@@ -44,8 +39,6 @@ class DesignSettings(Settings):
     sharp_patience: int = 6
     first_sharp_patience: int = 3
     patience_while_unmet: int = 25
-    steps_to_mend: int = 2  # of those, before a descent on fitted meshes takes the mended design
-    crack: float = 0.25  # the relative loss of the sharp value alone that ends a descent at once
     sharp_share: float = 0.25  # of the perimeter weight, which guides the steps on fitted meshes
     shift_interval: int = 3  # steps on fitted meshes between two corrections of the soft limits
 
@@ -115,26 +108,10 @@ class Design(Course):
         if due and (judge.is_sharp(self.phases) or self.level.least_widths):
             verdict = judge.verdict(self.phases, self.penalties)
             self.counters.steps_since_verdict = 0
-            if self._has_cracked(verdict):
-                judge.idle_steps = self.settings.patience
-                return
             judge.record(verdict, steps, self._real_gain())
             if steps:
                 self.press_for_thickness()
                 self._shift_limits(self.level)
-
-    def _has_cracked(self, verdict: Verdict) -> bool:
-        """Mixed cells carry a load across a thin gap, so a design can be worse than it seems."""
-        best, phases = self.judge.best, verdict.phases
-        if best is None or not self.judge.is_sharp(phases):
-            return False
-        allowed = max(self.settings.crack * abs(best.value), self.penalties.interface_cost)
-        if not best.value + allowed < verdict.value < np.inf:
-            return False
-        gap = self.judge.level(phases).problem.smoothed() - self.level.problem.smoothed()
-        with suppress(SolveError), unheard():
-            return gap.value(phases) - gap.value(best.phases) > allowed
-        return False
 
     def _step_on_mixed_cells(self) -> bool:
         return (self.begin_review() and self._move()) or self.descend() or self._move()
@@ -180,12 +157,7 @@ class Design(Course):
 
     def _step_on_fitted_mesh(self) -> StopReason | None:
         optimizer, judge, steps = self.optimizer, self.judge, self.counters.sharp_steps
-        if self.options.nucleation and (welded := Search(self).weld()):
-            self._restart_from(welded)
-        verdict = judge.verdict(self.phases, self.penalties)
-        judge.record(verdict, 1, self._real_gain())
-        if judge.idle_steps == self.settings.steps_to_mend and self._rests_on_details(verdict):
-            self._restart_from(verdict.phases)
+        judge.record(judge.verdict(self.phases, self.penalties), 1, self._real_gain())
         if steps % self.settings.check_interval == 0:
             self.press_for_thickness()
         if steps % self.settings.shift_interval == 0:
@@ -202,19 +174,6 @@ class Design(Course):
             return StopReason.of(Outcome.NOISE_REACHED)
         strayed = reason.outcome is Outcome.INFEASIBLE
         return reason if strayed else StopReason.of(Outcome.FIXED_MESH_ONLY)
-
-    def _rests_on_details(self, mended: Verdict) -> bool:
-        """Whether the iterate owes a real gain to what the judge mends. Its steps then collapse."""
-        if mended.phases is self.phases:
-            return False
-        with suppress(SolveError):
-            lost = self.optimizer.problem.value(mended.phases) - self.optimizer.objective
-            return lost > self._real_gain()
-        return False
-
-    def _restart_from(self, phases: Envelope) -> None:
-        self.go_on_from(phases)
-        self.optimizer.expect_step(self.grid.spacing / 4)
 
     def _sharp_patience(self) -> int:
         settings, judge = self.settings, self.judge
@@ -242,7 +201,7 @@ class Design(Course):
     def _best(self) -> Envelope:
         """Of the present phases and those that the judge has seen."""
         present, best = self.judge.verdict(self.phases, self.penalties), self.judge.best
-        if best is not None and (best.rank < present.rank or self._has_cracked(present)):
+        if best is not None and best.rank < present.rank:
             return best.phases
         return present.phases
 
@@ -287,12 +246,3 @@ class Design(Course):
         weight = mixing_weight(self.grid, slope)
         penalties = Penalties.of(guidance, phases, self.options.perimeter, weight)
         return self.with_limits(penalties, phases, slope)
-
-    def new_optimizer(
-        self, level: Level, penalties: Penalties, phases: Envelope, **for_lbfgs: object
-    ) -> Descent:
-        if not level.is_geometric:
-            settings, grid = self.settings, self.grid
-            reach = max(settings.smooth_cells * grid.spacing / grid.length, settings.least_smooth)
-            for_lbfgs["metric"] = Metric(min(reach**2, DEFAULT_METRIC.alpha1), 1.0)
-        return super().new_optimizer(level, penalties, phases, **for_lbfgs)

@@ -12,7 +12,7 @@ from lemopt.relaxation.rounding import reread, roundings
 from lemopt.strategy import moves
 from lemopt.strategy.course import Course
 from lemopt.strategy.judge import Judge
-from lemopt.strategy.ranking import most_promising, unalike
+from lemopt.strategy.ranking import most_promising
 from lemopt.strategy.relaxed_starts import relaxed_starts
 from lemopt.strategy.search import Search
 from lemopt.strategy.settings import Settings
@@ -53,14 +53,13 @@ class Fit(Course):
         return None
 
     def starts(self) -> list[Envelope]:
-        """Roundings of an image of the coefficient, or else of mixtures. The best come first."""
+        """The best rounding of an image of the coefficient, or else some of mixtures."""
         level = self.level
         self.image = image_of(level.problem, self.phases, level.restrictions)
         if self.image is None:
             return relaxed_starts(self, Judge(level, sharp=False)).phases
-        found = filter(None, (most_promising(self, group) for group in roundings(self.image)))
-        ordered = sorted(found, key=lambda proposal: proposal.rank)
-        return unalike((proposal.score, proposal.phases) for proposal in ordered)
+        best = most_promising(self, roundings(self.image))
+        return [best.phases] if best else []
 
     def _race_with_rereadings(self) -> None:
         """If a phase lies between two others, the same image may have other pieces."""

@@ -14,6 +14,7 @@ from lemopt.errors import SolveError, unheard
 from lemopt.motion.fairing import faired
 from lemopt.motion.resolving import resolved
 from lemopt.optimize.constraints import TOLERANCE
+from lemopt.optimize.vetting import Task
 from lemopt.problems.base import Problem, has_kinks
 from lemopt.problems.sharp import Sharp, tried_sharp_value
 from lemopt.strategy.levels import Level
@@ -112,6 +113,8 @@ class Judge:
         except SolveError:
             return Verdict(np.inf, np.inf, phases)
         violation = violation if violation > TOLERANCE else 0.0
+        if Task(self._mixed.problem, self._mixed.constraints, phases, None).fault(phases):
+            violation += 1  # as when a load rests on the void, which can give any displacement
         return Verdict(violation, value, phases, level.thickness.violation(phases))
 
     def record(self, verdict: Verdict, steps: int, margin: float) -> None:

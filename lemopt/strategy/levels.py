@@ -57,14 +57,14 @@ class Level:
 
     @cached_property
     def restrictions(self) -> Restrictions:
-        return Restrictions(Simplices.of(self.mesh), self._all_frozen(), self.mirrored_axes)
+        """The problem's regions stay at rest, since an outline pressed onto one takes its kinks."""
+        grid, at_rest = Simplices.of(self.mesh), self._level_of_problems_regions
+        return Restrictions(grid, self._all_frozen(), self.mirrored_axes, at_rest)
 
     @cached_property
     def thickness(self) -> Thickness:
         """The regions that the problem asks for, as under a load, keep their corners."""
-        grid = Simplices.of(self.mesh)
-        level = level_of(grid, [m for s in self.frozen_by_problem.values() for m in members_of(s)])
-        if level is None:
+        if (level := self._level_of_problems_regions) is None:
             return Thickness(self.least_widths)
         return Thickness(self.least_widths, self.restrictions.with_images(level) < 0)
 
@@ -134,6 +134,11 @@ class Level:
         if problem is None or len(constraints) < len(self.constraints):
             return None
         return replace(self, mesh=mesh, problem=problem, constraints=constraints, frozen=frozen)
+
+    @cached_property
+    def _level_of_problems_regions(self) -> np.ndarray | None:
+        members = [each for shape in self.frozen_by_problem.values() for each in members_of(shape)]
+        return level_of(Simplices.of(self.mesh), members)
 
     def _all_frozen(self) -> dict[int, Shape]:
         """The user's regions, and what these leave of those that the problem asks for."""

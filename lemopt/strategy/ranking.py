@@ -13,8 +13,6 @@ from lemopt.optimize.constraints import TOLERANCE
 from lemopt.optimize.stalls import proposed_value
 from lemopt.strategy.course import Course
 
-ALIKE = 1e-3  # starts this close in value count as one, which saves racing mirror images
-
 
 class Proposal(NamedTuple):
     infeasible: bool
@@ -48,13 +46,3 @@ def most_promising(course: Course, roundings: Iterable[Envelope]) -> Proposal | 
     """Of some roundings of one image, on a fresh stack."""
     found = ranked(course, (envelope_of(rebuilt(stack_of(each))) for each in roundings))
     return found[0] if found else None
-
-
-def unalike(ordered: Iterable[tuple[float, Envelope]]) -> list[Envelope]:
-    """The phases whose values differ from that of the ones before."""
-    kept, last = [], np.inf
-    for value, phases in ordered:
-        if abs(value - last) > ALIKE * abs(value):
-            kept.append(phases)
-        last = value
-    return kept

@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from lemopt.derivatives.tape import NoFunctional
-from lemopt.envelope import Envelope, envelope_of, stack_of
+from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import SolveError
-from lemopt.motion.resolving import welds
 from lemopt.optimize.offsets import EXACT, lagrangian
 from lemopt.optimize.stalls import HOPE, TRIAL_WINDOWS, hopeless
 from lemopt.strategy import moves
@@ -47,11 +46,6 @@ class Search:
             return None
         margin = self._margin + self._settings.early_gain * abs(self._optimizer.objective)
         return self._gaining(self._nuclei(margin / 2), margin)
-
-    def weld(self) -> Envelope | None:
-        """Close a hairline crack. A descent only narrows it, until the void in it carries load."""
-        proposals = self._ranked(map(envelope_of, welds(stack_of(self._phases))))
-        return self._gaining(proposals, 0)
 
     def wants_absent_phase(self) -> bool:
         if self._problems_nuclei is not None:  # then births are as good as a new start
