@@ -12,6 +12,7 @@ import accuracy
 import bodies
 import design_problems
 import firedrake as fd
+import inspection
 import numpy as np
 import partitions
 import robustness
@@ -204,14 +205,14 @@ def posed(task_of, variant, fewer=8):
 
 
 def bracket(variant):
-    """The area of the L-bracket, times the share of its limit that it uses on a finer mesh."""
-    pose = robustness.Pose(more_cells=variant - 8, modulus=1000 if variant == 2 else 1)
-
-    def loss(phases):
-        area, use = robustness.judged(robustness.l_bracket, replace(pose, finer=2), phases)
-        return area * max(use, 1)
-
-    return Trial(partial(robustness.optimized, robustness.l_bracket(pose)), loss)
+    """The demo on a coarse mesh, near its least stress. A peak on a finer one adds to the area."""
+    raw, limit = tomllib.loads((DEMOS / "l_bracket.toml").read_text()), 49 + variant
+    raw["mesh"]["refine"], raw["phases"][0]["max_stress"] = 1, limit
+    study = build_study(checked_case(raw, kinds(), "l_bracket", DEMOS))
+    return Trial(
+        lambda: study.optimizer().run().phases,
+        lambda phases: phases.volumes()[0] * max(inspection.bracket_peak(phases, 20) / limit, 1),
+    )
 
 
 def lens(variant):

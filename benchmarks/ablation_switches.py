@@ -124,7 +124,6 @@ SWITCHES = {
     "shift to the wall": without(ROUNDING + "from_wall", []),
     "faint regions": without("relaxation.faint:broad_regions", []),
     "rereading": setting(ROUNDING + "reread", rereadings=0),
-    "race": instead("strategy.start:winner", lambda _, starts: starts[0]),
     "finer start": without("strategy.relaxed_starts:finer_level_resolves_more"),
     "cheapest phase": instead(
         RELAXATION + "_cheapest",

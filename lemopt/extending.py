@@ -23,8 +23,8 @@ __all__ = ["Image", "Outcome", "StopReason", "first_guess", "followed", "image_o
 def first_guess(problem: Problem, empty: Envelope) -> tuple[Envelope, Image | None]:
     """The most promising start of a misfit, and the image that it was rounded from."""
     fit = Fit([Level(empty.mesh, problem, (), {})], empty, Options())
-    starts = fit.starts()
-    return starts[0] if starts else empty, fit.image
+    start = fit.new_start()
+    return empty if start is None else start, fit.image
 
 
 def followed(optimizer: Optimizer, enough: float) -> Envelope | None:

@@ -44,7 +44,7 @@ class Counters:
 class Course:
     """One optimizer descends on one of the levels, which are ordered from coarse to fine.
 
-    A recipe is a subclass with a name, its settings, `advance` and `starts`.
+    A recipe is a subclass with a name, its settings, `advance` and `new_start`.
     """
 
     name: ClassVar[str]
@@ -69,8 +69,8 @@ class Course:
         """Make one iteration, or return why the run ends."""
         raise NotImplementedError
 
-    def starts(self) -> list[Envelope]:
-        """Phases to begin with, the most promising first. It may move on to a finer level."""
+    def new_start(self) -> Envelope | None:
+        """Phases to begin with. It may move on to a finer level."""
         raise NotImplementedError
 
     def result(self, start: Envelope) -> Envelope:

@@ -17,7 +17,7 @@ from lemopt.strategy.course import Course
 from lemopt.strategy.judge import Judge
 from lemopt.strategy.levels import Level, within_limits_when_refined
 from lemopt.strategy.penalties import Penalties, shifted
-from lemopt.strategy.relaxed_starts import finer_level_resolves_more, relaxed_starts
+from lemopt.strategy.relaxed_starts import finer_level_resolves_more, relaxed_start
 from lemopt.strategy.search import Search
 from lemopt.strategy.settings import Settings
 from lemopt.strategy.start import lacks_a_start, take_best_start
@@ -63,13 +63,13 @@ class Design(Course):
             return None
         return self._begin_sharp_steps()
 
-    def starts(self) -> list[Envelope]:
-        """Roundings of the best mixture, on the first mesh that resolves its details."""
-        found = relaxed_starts(self, self.judge)
+    def new_start(self) -> Envelope:
+        """A rounding of the best mixture, on the first mesh that resolves its details."""
+        found = relaxed_start(self, self.judge)
         if found.loss > self.settings.unresolved and finer_level_resolves_more(self):
             self.enter(self.index + 1, self.given.transferred(self.levels[self.index + 1].mesh))
-            return self.starts()
-        return found.phases[:1] if self.judge.is_sharp(self.phases) else found.phases
+            return self.new_start()
+        return found.phases
 
     def result(self, start: Envelope) -> Envelope:
         """The best design, or the start if that is feasible and better."""

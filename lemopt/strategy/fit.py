@@ -13,7 +13,7 @@ from lemopt.strategy import moves
 from lemopt.strategy.course import Course
 from lemopt.strategy.judge import Judge
 from lemopt.strategy.ranking import most_promising
-from lemopt.strategy.relaxed_starts import relaxed_starts
+from lemopt.strategy.relaxed_starts import relaxed_start
 from lemopt.strategy.search import Search
 from lemopt.strategy.settings import Settings
 from lemopt.strategy.start import lacks_a_start, take_best_start, winner
@@ -52,14 +52,14 @@ class Fit(Course):
         self.refine(phases)
         return None
 
-    def starts(self) -> list[Envelope]:
-        """The best rounding of an image of the coefficient, or else some of mixtures."""
+    def new_start(self) -> Envelope | None:
+        """The best rounding of an image of the coefficient, or else of mixtures."""
         level = self.level
         self.image = image_of(level.problem, self.phases, level.restrictions)
         if self.image is None:
-            return relaxed_starts(self, Judge(level, sharp=False)).phases
+            return relaxed_start(self, Judge(level, sharp=False)).phases
         best = most_promising(self, roundings(self.image))
-        return [best.phases] if best else []
+        return best.phases if best else None
 
     def _race_with_rereadings(self) -> None:
         """If a phase lies between two others, the same image may have other pieces."""

@@ -19,15 +19,14 @@ from lemopt.strategy.levels import Level
 
 SOUND = 0.03  # a rounding may be this much worse than the penalized mixture that it comes from
 MENDABLE = 0.1  # a start may miss its constraints by this share, which the first steps mend
-ALIKE = 1e-3  # starts this close in value count as one, which saves racing mirror images
 
 
-class Starts(NamedTuple):
-    phases: list[Envelope]  # the best first
+class Start(NamedTuple):
+    phases: Envelope
     loss: float  # relative, of the rounding against the best mixture; 0 after random starts
 
 
-def relaxed_starts(course: Course, judge: Judge) -> Starts:
+def relaxed_start(course: Course, judge: Judge) -> Start:
     level, width = course.level, _blur_width(course, course.level)
     relaxation = Relaxation(
         level.problem, course.phases, level.constraints, level.restrictions, width
@@ -39,23 +38,12 @@ def relaxed_starts(course: Course, judge: Judge) -> Starts:
         # The frozen regions alone may be a better start than a poor rounding.
         verdicts[0] = min(verdicts[0], _verdict(course, judge, course.phases), key=_promise)
     loss = (verdicts[0].value - relaxation.bound) / (abs(relaxation.bound) or np.inf)
-    starts = _unalike(verdicts)
-    return Starts(starts[: course.settings.finalists], loss if len(verdicts) == 1 else 0.0)
+    return Start(verdicts[0].phases, loss if len(verdicts) == 1 else 0.0)
 
 
 def finer_level_resolves_more(course: Course) -> bool:
     widths = [_blur_width(course, level) for level in course.levels[course.index :]]
     return len(widths) > 1 and widths[1] < widths[0]
-
-
-def _unalike(ordered: Iterable[Verdict]) -> list[Envelope]:
-    """The phases whose values differ from that of the ones before."""
-    kept, last = [], float("inf")
-    for verdict in ordered:
-        if abs(verdict.value - last) > ALIKE * abs(verdict.value):
-            kept.append(verdict.phases)
-        last = verdict.value
-    return kept
 
 
 def _best_rounding(course: Course, judge: Judge, rounds: Iterable[Round]) -> Verdict | None:

@@ -13,7 +13,6 @@ class Settings:
     approach: int = 5  # iterations in which a start comes within the constraints
     memory: int = 50  # steps that L-BFGS keeps
     too_thin: float = 0.5  # a start that lacks this share of a least thickness is sought afresh
-    finalists: int = 3  # of the random starts, which are raced
 
     # A mesh is done when a window gains less than this. If interfaces cost nothing, the second
     # number applies, relative to the objective.

@@ -1,4 +1,4 @@
-"""Whether a run needs a start, and a race among those that its recipe proposes."""
+"""Whether a run needs a start, and a race between two."""
 
 from collections.abc import Sequence
 
@@ -29,10 +29,10 @@ def lacks_a_start(course: Course) -> bool:
 
 
 def take_best_start(course: Course) -> bool:
-    """Race the recipe's starts, and the user's too if it has an interface."""
+    """Take the recipe's start, or the user's if that has an interface and wins a race."""
     given = stack_of(course.given).has_interface
     try:
-        starts = course.starts()
+        start = course.new_start()
     except NoFunctional:
         if not given:
             warn(
@@ -48,15 +48,12 @@ def take_best_start(course: Course) -> bool:
             "solve more robust, as by load steps or a stiffer void."
         )
         return False
-    if not starts:
+    if start is None:
         return False
+    course.enter(course.index, start, anchored=True)
     if given:
-        starts.append(
-            course.level.restrictions.imposed(course.given.transferred(course.level.mesh))
-        )
-    course.enter(course.index, starts[0], anchored=True)
-    if len(starts) > 1:
-        course.enter(course.index, winner(course, starts), anchored=True)
+        own = course.level.restrictions.imposed(course.given.transferred(course.level.mesh))
+        course.enter(course.index, winner(course, [start, own]), anchored=True)
     return True
 
 
