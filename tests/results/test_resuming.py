@@ -58,6 +58,8 @@ def test_an_unfinished_run_of_each_kind_and_release_ends_as_well_as_a_new_one(
         assert resumed["frames"] == new["frames"]
     elif "error_percent" in new:
         assert resumed["error_percent"] < new["error_percent"] + 1
+    elif path.stem == "mechanism":  # with no spring, a thinner hinge always gains: see sprung.toml
+        assert resumed["sharp_objective"] < history[len(stored["history"]) - 1]
     else:
         value, best = (each.get("sharp_objective", each["objective"]) for each in (resumed, new))
         assert value < best + 0.05 * abs(best)
