@@ -1,6 +1,6 @@
 """Scores and times of the default electrode reconstruction.
 
-./run python benchmarks/tanks.py synthetic [--cases 42] [--first-seed 200]
+./run python benchmarks/tanks.py synthetic [--cases 42] [--first-seed 200] [--rough]
 ./run python benchmarks/tanks.py ktc2023 kit4 --data FOLDER   # which holds ktc2023/ and kit4/
 """
 
@@ -28,6 +28,11 @@ RADIUS, WIDTH = 0.115, 0.115 * np.pi / 32
 def tank(name):
     if name == "kit4":
         return lemopt.Electrodes.on_disc(0.14, 16, 0.025, clockwise=True)
+    if name == "rough":  # whose electrodes are also off by a degree, and whose wall is not round
+        angles = np.radians(90 + 11.25 * np.arange(32) + np.random.default_rng(0).normal(size=32))
+        radii = RADIUS * (1 + 0.01 * np.cos(3 * angles))
+        positions = np.column_stack([radii * np.cos(angles), radii * np.sin(angles)])
+        return lemopt.Electrodes.on_outline(None, positions, 1.2 * WIDTH, cells=110)
     if name == "real":  # finer, and with electrodes that act wider than they are said to be
         return lemopt.Electrodes.on_disc(RADIUS, 32, 1.2 * WIDTH, first_angle=90.2, cells=110)
     return lemopt.Electrodes.on_disc(RADIUS, 32, WIDTH)
@@ -111,15 +116,18 @@ def challenge_protocol():
     )
 
 
-def simulated(image, random, level):
-    """The data and the reference of a label image, by a flawed instrument."""
-    real, protocol = tank("real"), challenge_protocol()
+def simulated(image, random, level, rough=False):
+    """The data and the reference of a label image, by a flawed instrument.
+
+    In a rough tank the model's error outweighs the noise, about as in the challenge's own.
+    """
+    real, protocol = tank("rough" if rough else "real"), challenge_protocol()
     truth = lemopt.Envelope.from_image(real.mesh, image)
     contrasts = [1, 10 ** random.uniform(-3, -1.3), 10 ** random.uniform(1.3, 3)][: len(truth)]
     contacts = WIDTH * 0.02 * random.lognormal(0, 0.5, 32)
     gains, offsets = 1 + 0.01 * random.normal(size=31), 0.01 * random.normal(size=31)
     noisiness = np.where(np.arange(32) == random.integers(32), 5.0, 1.0)
-    recordings = []
+    recordings, level_of_noise = [], 0.3 if rough else 1
     for sigmas in (np.multiply(contrasts, random.uniform(0.92, 1.08)), np.ones(len(truth))):
         clean = lemopt.simulate_readings(
             truth, sigmas, real, protocol, contacts * random.lognormal(0, 0.2, 32)
@@ -127,11 +135,11 @@ def simulated(image, random, level):
         measured = (
             clean.reshape(76, 31) * gains * (1 + 0.002 * random.normal(size=(76, 1))) + offsets
         )
-        measured += np.diff(3e-4 * noisiness * random.normal(size=(76, 32))) + 5e-4 * random.normal(
-            size=31
-        )
+        noise = np.diff(3e-4 * noisiness * random.normal(size=(76, 32)))
+        measured += level_of_noise * (noise + 5e-4 * random.normal(size=31))
         spikes = 0.05 * random.normal(size=2356) * (random.uniform(size=2356) < 0.002)
-        recordings.append(measured.ravel() * (1 + 0.002 * random.normal(size=2356)) + spikes)
+        factors = 1 + level_of_noise * 0.002 * random.normal(size=2356)
+        recordings.append(measured.ravel() * factors + spikes)
     return at_level(protocol, recordings[0], level), recordings[1]
 
 
@@ -139,7 +147,9 @@ def synthetic(arguments):
     for seed in range(arguments.first_seed, arguments.first_seed + arguments.cases):
         random, level = np.random.default_rng(seed), 1 + seed % 7
         image = random_objects(random)
-        yield level, tank("ktc2023"), challenge_protocol(), *simulated(image, random, level), image
+        if level in arguments.levels:
+            recordings = simulated(image, random, level, arguments.rough)
+            yield level, tank("ktc2023"), challenge_protocol(), *recordings, image
 
 
 def counts(labels):
@@ -181,6 +191,7 @@ def main():
     parser.add_argument("--levels", type=int, nargs="+", default=range(1, 8))
     parser.add_argument("--cases", type=int, default=42)
     parser.add_argument("--first-seed", type=int, default=200)
+    parser.add_argument("--rough", action="store_true", help="misplaced electrodes, and less noise")
     parser.add_argument("--picture", type=Path, help="draw the results above their truths")
     parser.add_argument("--pyeit", action="store_true", help="score pyEIT in place of lemopt")
     arguments = parser.parse_args()

@@ -193,6 +193,7 @@ class ElectrodeReadings(Kind):
             "ordering": (v.choice("standard", "rotating", "pyeit", "pyeit-rotating"), "standard"),
             "sign": (_sign, None),
             "driven": (v.flag, None),
+            "drift": (v.flag, None),
             "current": (v.positive, 1),
             "background": (v.positive, None),
             "structure": (v.formula, None),

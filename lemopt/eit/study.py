@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,10 @@ from lemopt.eit.fit.misfit import ElectrodeFit, frame_of
 from lemopt.eit.fit.series import Series
 from lemopt.eit.fit.structure import Structure, declared
 from lemopt.eit.instrument.driven import Driven
+from lemopt.eit.instrument.mistakes import UnusableFrame
 from lemopt.eit.instrument.signals import without_blanks
 from lemopt.eit.kind import has_default_phases
+from lemopt.eit.model.layout import Electrodes
 from lemopt.eit.model.protocol import Protocol, at_driven_electrodes
 from lemopt.eit.model.solver import simulate_readings
 from lemopt.eit.recordings.arrays import VoltagesAlone
@@ -35,6 +38,7 @@ from lemopt.physics.blending import Blend
 from lemopt.physics.synthetic import fits_the_truth
 
 SYNTHETIC_CONTACT = 0.1  # zσ, in electrode widths
+FIRST_FRAMES = 10  # of a series, of which one must be usable
 
 Frames = dict[int, np.ndarray]  # by their numbers
 
@@ -61,11 +65,12 @@ def build(case: Case) -> Study:
         "unknown": [k for k, phase in enumerate(case["phases"]) if phase["fit"]],
     }
     fit = partial(
-        ElectrodeFit,
+        _first_problem,
+        frames,
         electrodes,
         protocol,
-        next(iter(frames.values())),
-        reference,
+        reference=reference,
+        drift=settings["drift"] is not False,
         driven=_use_of_driven(study, protocol),
         solver_options=case["solver"],
         **({"contrasts": CLASSES} if has_default_phases(case.settings) else materials),
@@ -79,9 +84,9 @@ def build(case: Case) -> Study:
         structure = _frozen_structure(study, sigmas, fit)
     with at("problem", "data"):
         problem, prepared = fit(structure=structure), {}
-        for number, frame in frames.items():
-            with at("frame", number):
-                prepared[number] = frame_of(problem).instrument.readings(frame)
+    for number, frame in frames.items():
+        with suppress(InputError):  # the series names such a frame when its turn comes
+            prepared[number] = frame_of(problem).instrument.readings(frame)
     study.problem = problem
     unit = settings["units"]["length"]
     to_si = conductivity_to_si(unit, study.mesh.geometric_dimension)
@@ -92,10 +97,24 @@ def build(case: Case) -> Study:
     if len(frames) == 1:
         study.description.report = TankReport(problem, *shared)
     else:
-        study.series = Series(problem, study.start, frames, study.optimizer_for)
+        is_free = not (study.constraints or study.frozen or study.min_thickness)
+        study.series = Series(problem, study.start, frames, study.optimizer_for, is_free)
         study.description.report = SeriesReport(study.series, *shared)
     study.description.report.prints_objective = False
     return study
+
+
+def _first_problem(
+    frames: Frames, electrodes: Electrodes, protocol: Protocol, **options: Any
+) -> ElectrodeFit:
+    """For the first frame that can be used. If none of the first few can, the set-up is wrong."""
+    faults = []
+    for frame in islice(frames.values(), FIRST_FRAMES):
+        try:
+            return ElectrodeFit(electrodes, protocol, frame, **options)
+        except UnusableFrame as fault:
+            faults.append(fault)
+    raise faults[0]
 
 
 def _frozen_structure(

@@ -13,6 +13,7 @@ CHECKPOINT, HISTORY, SUMMARY = "checkpoint.h5", "history.csv", "summary.json"
 IMAGE, OBJECTS, ANIMATION, FRAMES = "image.npy", "objects.csv", "animation.gif", "labels"
 READINGS, OTHER_READINGS = "readings.csv", "fitted-readings.csv"
 READINGS_HEADER = "frame,reading,a,b,m,n,measured,fitted,reference\n"
+PHASE_TABLE, SHARES = "phases.csv", "shares.png"
 TIME_SERIES, STEPS = "history.pvd", "history"
 EXPORTS = {".msh": (2, 3), ".vtu": (2, 3), ".svg": (2,), ".dxf": (2,), ".stl": (3,)}
 _OUTPUTS = (
@@ -24,6 +25,8 @@ _OUTPUTS = (
     HISTORY,
     "labels.npy",
     "phases.png",
+    PHASE_TABLE,
+    SHARES,
     OTHER_READINGS,
     "smooth.npy",
     "smooth.gif",

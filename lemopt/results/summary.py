@@ -24,6 +24,7 @@ from lemopt.problems.scores import error_percent
 from lemopt.rendering import Picture
 from lemopt.results.folder import SUMMARY
 from lemopt.results.paraview import Arrays
+from lemopt.results.phase_table import Row, volume_rows, write_phase_table
 from lemopt.results.plots import Curves, Panel, write_overview
 
 MOST_JUNCTIONS = 100  # listed in the summary
@@ -53,6 +54,10 @@ class Report:
     def write(self, folder: Path, phases: Envelope, raster: Raster) -> list[Panel]:
         """Write its own files at the end, and return more panels for the picture."""
         return []
+
+    def rows(self, phases: Envelope, names: Sequence[str]) -> list[Row]:
+        """Those of phases.csv."""
+        return volume_rows(phases.volumes().tolist(), names)
 
     def labels(self, labels: np.ndarray) -> np.ndarray:
         """What labels.npy holds."""
@@ -132,16 +137,17 @@ def write_fields(
     error: float | None,
     thorough: bool,
 ) -> None:
-    """Write labels.npy and phases.png. If `thorough`, also the report's files."""
+    """Write phases.csv, labels.npy and phases.png. If `thorough`, also the report's files."""
     shown = {"start": start, "result" if error is None else f"result, E = {error:.2f} %": phases}
     if description.truth is not None:
         shown["truth"] = description.truth.transferred(phases.mesh)
     pictures = [Picture.of(stack_of(each), description.report.voids) for each in shown.values()]
     raster = stack_of(phases).grid.shared(Raster)
     panels = description.report.write(folder, phases, raster) if thorough else []
-    labels = pictures[1].labels
+    labels, rows = pictures[1].labels, description.report.rows(phases, description.names)
 
     def write() -> None:
+        write_phase_table(folder, rows)
         with replacing(folder / "labels.npy") as draft:
             np.save(draft, description.report.labels(labels))
         write_overview(

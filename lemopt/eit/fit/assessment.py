@@ -11,13 +11,16 @@ from lemopt.core.neighbours import Neighbours
 from lemopt.core.surface import Surface
 from lemopt.eit.fit.objects import Finding
 from lemopt.eit.fit.smooth import SmoothImager
-from lemopt.eit.fit.target import Target
+from lemopt.eit.fit.target import Comparison, Target
 from lemopt.eit.fit.visibility import SMALL, Visibility
 from lemopt.eit.instrument.tank import Instrument
 
 # A fit is called poor if it explains less than this share of the change, and its residuals are this
 # many times the noise. Stricter limits would warn of most real tanks.
 POOR_FIT, WELL_ABOVE = 0.9, 3.0
+FAR_MISS = (
+    0.04  # or if electrodes are covered, and it misses a quarter of the readings by this share
+)
 # The smooth image explains clearly more if it leaves half as much of the change, and this share
 # less.
 CLEARLY = 0.05
@@ -25,6 +28,8 @@ MANY_SPECKS, SPECK_RADIUS = 4, 0.07  # the radius is a share of that of a ball a
 # A drift of this size is notable. It may stand for a layer of one of these depths, over the body's
 # radius, if that would explain this share of the residuals.
 NOTABLE_DRIFT, LAYERS, TELLING = 0.01, (0.1, 0.2, 0.35), 0.25
+FRONT = 0.25  # the logarithm of a drift that warming water would hardly give
+READINGS_A_FIGURE = 4  # that are needed for each of an object's centre, size and conductivity
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +40,7 @@ class Assessment:
     objects: list[Finding]  # by phase, and within one the largest first
     vacated: list[np.ndarray]  # the places of the reference's objects that have left
     residuals: np.ndarray
+    comparison: Comparison
     resistance: np.ndarray  # the fitted model's
     level: float  # see `Frame.level`
     find_visibility: Callable[[], Visibility]
@@ -46,14 +52,14 @@ class Assessment:
     @cached_property
     def readings(self) -> np.ndarray:
         """The measured readings, the fitted ones and those of the reference, in volts."""
-        readings = self.target.compared(self.resistance)
+        readings = self.target.in_volts(self.resistance, self.target.drift(self.comparison))
         readings[2] /= self.level
         return readings
 
     @cached_property
     def drift(self) -> float:
         """The conductivity of the whole body, over that at the time of the reference."""
-        return 1.0 if self.instrument.absolute else self.target.drift(self.resistance)
+        return 1.0 if self.instrument.absolute else self.target.drift(self.comparison)
 
     @property
     def background(self) -> float:
@@ -67,8 +73,9 @@ class Assessment:
     def explained_smoothly(self) -> float:
         """By the smooth difference image."""
         logs = self.imager.image(self.imager.change(self.target.data))
-        predicted = self.target.whitened(self.instrument.plain.baseline) + self._effect(logs)
-        return self.target.explained(self.target.at_best_drift(predicted)[0])
+        predicted = self.instrument.plain.baseline + self.imager.readings_of(logs)
+        comparison = self.target.compared(self.target.from_plain(predicted))
+        return self.target.explained(comparison.residuals)
 
     @property
     def misfit(self) -> float:
@@ -90,6 +97,11 @@ class Assessment:
                 "change that is well above the noise. Check the outline, the electrodes' "
                 "places and contacts, and any conductivities that are given."
             )
+        elif self.target.is_far and self._typical_miss > FAR_MISS:
+            found["poor"] = (
+                f"The fit is poor: it misses many readings by {self._typical_miss:.0%} or more. Check "
+                "the conductivities that are given, and list each phase that covers electrodes."
+            )
         if (specks := self._count_specks()) >= MANY_SPECKS:
             found["specks"] = (
                 f"{specks} of the objects are tiny. They may be artefacts of a broad, faint change "
@@ -100,6 +112,18 @@ class Assessment:
                 f"The conductivity as a whole is fitted as {self.drift:.3g} times the reference's. "
                 "A layer at the wall would give the same readings. The result would miss such a "
                 "layer, or show a central object of the opposite contrast."
+            )
+        if self.instrument.is_deep and abs(np.log(self.drift)) > FRONT:
+            found["front"] = (
+                f"The conductivity as a whole is fitted as {self.drift:.3g} times the reference's. "
+                "In so deep a body, that may be a front above or below the electrodes. To follow "
+                "one, give the height and several rings."
+            )
+        dim = self.instrument.model.grid.dim
+        if (freedom := self.target.noise.freedom) < READINGS_A_FIGURE * (dim + 2):
+            found["few"] = (
+                f"Only {freedom} independent readings are left, which many arrangements would "
+                "explain. Do not rely on the number of objects, their places or their sizes."
             )
         if self.vacated:
             places = " and ".join(written(place, roughly) for place in self.vacated)
@@ -127,6 +151,16 @@ class Assessment:
     def _excess(self) -> float:
         """The misfit over that which the noise would leave."""
         return self.target.misfit(self.residuals) / self.target.noise_misfit
+
+    @cached_property
+    def _typical_miss(self) -> float:
+        """Where electrodes are covered, a few readings make up nearly all of the change."""
+        target = self.target
+        misses = target.excursions.misses(
+            self.comparison.factor * target.predicted(self.resistance)
+        )
+        sizes = np.hypot(target.readings, target.baseline)
+        return float(np.quantile(np.abs(misses[0]) / sizes, 0.75))
 
     def _is_less_than_smooth(self) -> bool:
         if self._excess < WELL_ABOVE or self.explained > 1 - CLEARLY:
@@ -166,4 +200,4 @@ class Assessment:
         return False
 
     def _effect(self, logs: np.ndarray) -> np.ndarray:
-        return self.target.whitened(self.imager.readings_of(logs))
+        return self.target.noise.whiten(self.target.from_plain(self.imager.readings_of(logs)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from lemopt.eit.instrument.noise import Whitening
 from lemopt.eit.model.protocol import Protocol, by_entries
+from lemopt.eit.model.solver import upper_triangles
 
 
 class Compression:
@@ -21,14 +22,8 @@ class Compression:
 
     def rows(self, gradients: np.ndarray, taken_up: np.ndarray) -> np.ndarray:
         """For the changes GᵀG, less what lies along the orthonormal columns of `taken_up`."""
-        rows = _upper_triangles(gradients).T @ self._coordinates
+        rows = upper_triangles(gradients).T @ self._coordinates
         along = self._basis @ taken_up[: self._basis.shape[1]]
         directions, sizes, _ = np.linalg.svd(along, full_matrices=False)
         shrinking = 1 - np.sqrt(np.maximum(1 - sizes**2, 0))
         return rows - (rows @ directions * shrinking) @ directions.T
-
-
-def _upper_triangles(gradients: np.ndarray) -> np.ndarray:
-    """Those of GᵀG, as entries × cells. With the cells last, numpy is ten times as fast."""
-    parts = np.ascontiguousarray(gradients.transpose(2, 1, 0))
-    return np.vstack([np.einsum("xc,exc->ec", row, parts[k:]) for k, row in enumerate(parts)])

@@ -132,6 +132,17 @@ class Contrasts:
             self.guesses = self.likeliest = np.sign(self.guesses) * max(reach, 2 * MILDEST)
             self.limits = np.sort([self.guesses, np.sign(self.guesses) * MILDEST], axis=0)
 
+    def expect(self, parts: Parts, logs: np.ndarray, covers: np.ndarray) -> None:
+        """Begin the next fit from these. A part that `covers` electrodes widens its limits."""
+        is_unknown = np.isin(parts.phases, self.unknown)
+        self.remember(parts, np.where(is_unknown, logs, self.guesses[parts.phases]))
+        self.limits = self.limits.copy()
+        for phase, log in zip(parts.phases[is_unknown & covers], logs[is_unknown & covers]):
+            lower, upper = self.limits[:, phase]
+            self.limits[:, phase] = (
+                (min(lower, log - 1), upper) if log < 0 else (lower, max(upper, log + 1))
+            )
+
     def first_guess(self, parts: Parts) -> PartContrasts:
         """Each object begins with the contrast of the nearest in the last fit."""
         logs = self._last_of_phases[parts.phases]

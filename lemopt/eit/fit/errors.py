@@ -1,4 +1,4 @@
-"""The standard errors of each object's place, size and conductivity.
+"""The standard errors of each object's place, size and conductivity, and of each phase's volume.
 
 The fit is linearized in the objects' outlines and contrasts. The model's own error is taken to be a
 random change of the conductivity everywhere, as strong as the residuals show. An error is the root
@@ -13,8 +13,11 @@ from scipy.linalg import block_diag
 
 from lemopt.eit.fit.frame import Frame
 from lemopt.eit.fit.linearization import Linearization, Response
+from lemopt.eit.fit.objects import all_regions
 from lemopt.eit.fit.posterior import Posterior
+from lemopt.eit.fit.shares import Share, shares_of
 from lemopt.eit.fit.specks import polarizability
+from lemopt.eit.instrument.noise import FEW
 from lemopt.envelope import Envelope
 
 # Cut cells move an outline by about the first share of their size, which no residual shows, and a
@@ -28,6 +31,7 @@ WIDEST = np.log(1000)  # the largest contrast that is thought possible
 DILUTION = 3.0  # a prior standard deviation, which only keeps the linear model proper
 # The fit keeps an object only from a significance of about 11. One below this is barely supported.
 DOUBTFUL = 15.0
+SHAPE = 0.1  # the share of an object's effect that its shape decides, and not its place
 TWO_ERRORS = 0.9545  # the probability within them
 
 
@@ -49,12 +53,17 @@ class Errors(NamedTuple):
         return self.significance < DOUBTFUL
 
 
-def standard_errors(frame: Frame, phases: Envelope) -> list[Errors]:
-    """For each of the frame's objects. What is given, and not fitted, has an error of 0."""
+class Uncertainty(NamedTuple):
+    objects: list[Errors]  # for each of the frame's. What is given, and not fitted, has none
+    shares: list[Share]  # for each phase
+
+
+def uncertainty(frame: Frame, phases: Envelope) -> Uncertainty:
     frame.fit(phases)
     found, known, dim = frame.objects(), frame.known, phases.mesh.geometric_dimension
     errors = [Errors(np.zeros((dim, dim)), 0.0, 0.0, np.inf)] * len(found)
     fitted = [number for number, each in enumerate(found) if each.phase not in known]
+    of_volumes = np.zeros((len(all_regions(phases)),) * 2)
     if fitted:
         background = frame.level() * frame.background
         linear = Linearization(frame, phases)
@@ -63,13 +72,18 @@ def standard_errors(frame: Frame, phases: Envelope) -> list[Errors]:
             for k, (number, response) in enumerate(zip(fitted, linear.responses))
             if found[number].phase in frame.contrasts.unknown and response.ratio != 1
         ]
-        for number, own in zip(fitted, _errors(linear, unknown, background)):
+        of_fitted, of_volumes = _errors(linear, unknown, background)
+        for number, own in zip(fitted, of_fitted):
             errors[number] = own
-    return errors
+    return Uncertainty(errors, shares_of(phases, of_volumes))
 
 
-def _errors(linear: Linearization, unknown: Collection[int], background: float) -> list[Errors]:
+def _errors(
+    linear: Linearization, unknown: Collection[int], background: float
+) -> tuple[list[Errors], np.ndarray]:
     """Each object has d + 2 quantities here: its centre, its size and its dilution.
+
+    The volumes of all regions follow, and their mean squares are returned too.
 
     Small objects read alike if size × polarizability is the same. So the readings are nearly linear
     in the dilution, the fitted polarizability over the true one less 1, even where it is large.
@@ -82,15 +96,19 @@ def _errors(linear: Linearization, unknown: Collection[int], background: float) 
     free = np.ones(len(rows), bool)
     free[starts[:-1]] = [k in unknown for k in range(len(responses))]
     posterior = Posterior(
-        linear.residuals, rows, free, linear.clutter(), linear.freedom, linear.variance
+        linear.residuals, rows, free, linear.clutter, linear.freedom, linear.variance
     )
 
     to_quantities = block_diag(
         *(np.roll(block_diag(DILUTION, r.moments), -1, axis=1) for r in responses)
     )
+    to_volumes = np.vstack([np.pad(r.volumes, ((1, 0), (0, 0))) for r in responses])
+    to_quantities, first_volume = np.hstack([to_quantities, to_volumes]), len(responses) * (dim + 2)
     mean = posterior.mean @ to_quantities
     covariance = to_quantities.T @ posterior.covariance @ to_quantities
-    covariance += np.diag(np.concatenate([_mesh_errors(r, dim) for r in responses]) ** 2)
+    swellings = np.array([MESH_ERROR * r.spacing / r.radius * r.volumes[0] for r in responses])
+    of_mesh = np.concatenate([_mesh_errors(r, dim) for r in responses])
+    covariance += block_diag(np.diag(of_mesh**2), swellings.T @ swellings)
     of_ratios = np.zeros(len(responses))
     for k in unknown:
         of_ratios[k] = _confine(mean, covariance, (k + 1) * (dim + 2) - 1, responses[k], dim)
@@ -100,8 +118,21 @@ def _errors(linear: Linearization, unknown: Collection[int], background: float) 
         own = squares[k * (dim + 2) :, k * (dim + 2) :]
         significance = posterior.significance(start, np.arange(start, end)) / DILUTION
         size, conductivity = float(np.sqrt(own[dim, dim])), float(background * of_ratios[k])
-        errors.append(Errors(own[:dim, :dim], size, conductivity, significance))
-    return errors
+        of_centre = own[:dim, :dim] + (linear.freedom < FEW and _elsewhere(linear, responses[k]))
+        errors.append(Errors(of_centre, size, conductivity, significance))
+    return errors, squares[first_volume:, first_volume:]
+
+
+def _elsewhere(linear: Linearization, response: Response) -> np.ndarray:
+    """The mean square distance to the places where an object would read alike.
+
+    With few readings those can lie far off, where no linearization reaches.
+    """
+    effect, rows = _by_dilution(response, len(response.centre)), linear.clutter
+    unlike = effect @ effect - (rows @ effect) ** 2 / (np.sum(rows**2, axis=1) + 1e-300)
+    exponents = unlike / (linear.variance + SHAPE**2 * effect @ effect) / 2
+    weights, offsets = np.exp(exponents.min() - exponents), linear.places - response.centre
+    return (offsets.T * weights) @ offsets / weights.sum()
 
 
 def _by_dilution(response: Response, dim: int) -> np.ndarray:

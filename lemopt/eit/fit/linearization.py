@@ -1,7 +1,7 @@
 """How the residuals of a fit answer changes of its objects, and changes that it does not model."""
 
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from lemopt.core.parallel import joined, total
 from lemopt.core.simplices import Simplices
 from lemopt.eit.fit.frame import Frame
-from lemopt.eit.fit.objects import Region, regions_of
+from lemopt.eit.fit.objects import Region, all_regions, regions_of
 from lemopt.envelope import Envelope, stack_of
 
 # An outline may have bumps this high and this wide, in radii of its object. Lower ones would let
@@ -25,8 +25,10 @@ class Response:
 
     by_modes: np.ndarray
     moments: np.ndarray  # modes × (d + 1): the changes of its centre and of its size
+    volumes: np.ndarray  # modes × regions: the changes of the volumes of `all_regions`
     by_contrast: np.ndarray  # for a unit of log σ
     ratio: float  # its conductivity over that of phase 0
+    centre: np.ndarray
     size: float
     radius: float  # of a ball as large
     spacing: float  # of the mesh along its outline
@@ -44,21 +46,26 @@ class Linearization:
         self.residuals = frame.residuals[: len(target) + 1]  # without the prior of the contrasts
         self._by_drift = np.linalg.qr(frame.by_drift[:, : len(self.residuals)].T)[0]
         self.freedom, self.variance = target.noise.freedom, target.variance
+        self._regions = all_regions(phases)
         self.responses = [
             self._response(region)
             for region in listed_regions(phases)
             if region.phase not in frame.known
         ]
 
+    @cached_property
     def clutter(self) -> np.ndarray:
         """Rows for a unit of log σ in each block of a coarse lattice."""
+        blocks = self._stack.grid.shared(_blocks)
+        return self._rows(sparse.csr_array(blocks * self._frame.model.sigma))
+
+    @property
+    def places(self) -> np.ndarray:
+        """The middles of those blocks."""
         grid = self._stack.grid
-        steps = (grid.cell_means(grid.points) - grid.bounds[0]) * BLOCKS[grid.dim] / grid.length
-        sizes = np.ceil(np.ptp(grid.bounds, axis=0) * BLOCKS[grid.dim] / grid.length).astype(int)
-        blocks = np.ravel_multi_index(tuple(steps.astype(int).T), tuple(sizes))
-        used, cells = np.unique(joined(grid.comm, blocks)), np.arange(len(blocks))
-        entries = self._frame.model.sigma, (np.searchsorted(used, blocks), cells)
-        return self._rows(sparse.csr_array(entries, (len(used), len(cells))))
+        points = np.column_stack([grid.cell_means(grid.points), np.ones(len(grid.cells))])
+        sums = total(grid.comm, grid.shared(_blocks) @ points)
+        return sums[:, :-1] / sums[:, -1:]
 
     def _response(self, region: Region) -> Response:
         frame, grid = self._frame, self._stack.grid
@@ -82,15 +89,21 @@ class Linearization:
         weighted, surface = total(grid.comm, np.array([sizes, sizes**0]) @ pieces.measures)
         spacing = weighted / surface if surface else 0.0
         moments = total(grid.comm, moments)
-        return Response(rows[1:], moments, rows[0], ratio, region.size, radius, spacing)
+        beyond = np.where(outward > 0, pieces.phases[:, 1], pieces.phases[:, 0])
+        flows = [
+            1.0 * (other is region) - (other.cells[pieces.cells] & (beyond == other.phase))
+            for other in self._regions
+        ]
+        volumes = total(grid.comm, gains @ np.transpose(flows))
+        return Response(
+            rows[1:], moments, volumes, rows[0], ratio, region.centre, region.size, radius, spacing
+        )
 
     def _rows(self, changes: sparse.csr_array) -> np.ndarray:
         """For each row of changes of the conductivity in the cells."""
-        model, target, rows = self._frame.model, self._frame.target, []
-        for start, end in pairwise(changes.indptr):
-            change = model.by_conductivity(changes.indices[start:end], changes.data[start:end])
-            rows.append(target.protocol.readings(change))
-        whitened = self._frame.scale * target.noise.whiten(np.array(rows))
+        model, target = self._frame.model, self._frame.target
+        readings = model.by_conductivities(target.protocol, changes)
+        whitened = target.changes(self._frame.comparison, readings)
         padded = np.pad(whitened, ((0, 0), (0, 1)))  # for the prior of the drift
         return padded - padded @ self._by_drift @ self._by_drift.T
 
@@ -98,6 +111,16 @@ class Linearization:
 def listed_regions(phases: Envelope) -> list[Region]:
     """In the order of `Frame.objects`."""
     return sorted(regions_of(phases), key=lambda region: region.phase)
+
+
+def _blocks(grid: Simplices) -> sparse.csr_array:
+    """A row for each block, with a 1 for each of its cells."""
+    steps = (grid.cell_means(grid.points) - grid.bounds[0]) * BLOCKS[grid.dim] / grid.length
+    sizes = np.ceil(np.ptp(grid.bounds, axis=0) * BLOCKS[grid.dim] / grid.length).astype(int)
+    blocks = np.ravel_multi_index(tuple(steps.astype(int).T), tuple(sizes))
+    used, cells = np.unique(joined(grid.comm, blocks)), np.arange(len(blocks))
+    entries = np.ones(len(cells)), (np.searchsorted(used, blocks), cells)
+    return sparse.csr_array(entries, (len(used), len(cells)))
 
 
 def _bumps(grid: Simplices, places: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from lemopt.derivatives.tape import untaped
 from lemopt.derivatives.tensors import Tensors
 from lemopt.eit.fit.assessment import Assessment
 from lemopt.eit.fit.contrasts import CLASSES, Contrasts
-from lemopt.eit.fit.errors import Errors, standard_errors
+from lemopt.eit.fit.errors import Errors, uncertainty
 from lemopt.eit.fit.frame import Frame
 from lemopt.eit.fit.moves import rounder_objects
 from lemopt.eit.fit.objects import Finding
@@ -38,7 +38,7 @@ from lemopt.eit.model import taped
 from lemopt.eit.model.layout import Electrodes
 from lemopt.eit.model.protocol import Protocol
 from lemopt.envelope import Envelope
-from lemopt.extending import Image, first_guess, image_of
+from lemopt.extending import Image, first_guess, image_of, score
 from lemopt.physics.blending import Blend
 from lemopt.physics.diffusion import diffusion_terms
 from lemopt.problems.base import overrides
@@ -76,6 +76,9 @@ class ElectrodeFit(LeastSquares):
     driven
         Whether to fit the readings at driven electrodes. With True they are left out, with a
         warning, if they contradict the model. False leaves them out, and "always" keeps them.
+    drift
+        Whether the conductivity of the whole body may have changed since the reference. Turn it
+        off if you know that it has not, since a drift reads much like a film at the wall.
     solver_options
         PETSc's options for the linear solves.
 
@@ -122,6 +125,7 @@ class ElectrodeFit(LeastSquares):
         unknown: Sequence[int] = (),
         structure: Structure = 1.0,
         driven: Driven = True,
+        drift: bool = True,
         solver_options: PetscOptions | None = None,
     ) -> None:
         self.electrodes, classes = electrodes, Contrasts(contrasts, unknown)
@@ -129,7 +133,7 @@ class ElectrodeFit(LeastSquares):
         known = dict(structure) if isinstance(structure, Mapping) else {}
         classes.hold_at_one(known)
         tank = Instrument(
-            electrodes, protocol, readings, reference, solver_options, driven, factors
+            electrodes, protocol, readings, reference, solver_options, driven, factors, drift
         )
         self.reference_misfit = tank.misfit
         self._take(Frame(tank, SmoothImager(tank), classes, known, tank.readings(readings)))
@@ -178,7 +182,7 @@ class ElectrodeFit(LeastSquares):
         """
         imaged, known = self._without_known(), self._frame.known
         start, self._image = first_guess(imaged, imaged._empty())
-        return with_known_phases(start, known) if known else start
+        return self._or_layers(with_known_phases(start, known) if known else start)
 
     def conductivities(self, phases: Envelope) -> np.ndarray:
         """Find the conductivity of each phase, without any drift since the reference.
@@ -226,7 +230,23 @@ class ElectrodeFit(LeastSquares):
             `size` and `conductivity`. Its `significance` is its effect on the readings in standard
             deviations, and it is `doubtful` if the data barely support it.
         """
-        return standard_errors(self._fitted(phases), phases)
+        return uncertainty(self._fitted(phases), phases).objects
+
+    def volume_errors(self, phases: Envelope) -> np.ndarray:
+        """Estimate the errors of the phases' volumes, as `standard_errors` does for objects.
+
+        Parameters
+        ----------
+        phases
+            The result of an optimization.
+
+        Returns
+        -------
+        numpy.ndarray
+            The standard error of each entry of `phases.volumes()`.
+        """
+        shares = uncertainty(self._fitted(phases), phases).shares
+        return np.array([share.volume_error for share in shares])
 
     def drift(self, phases: Envelope) -> float:
         """Fit the change of the whole body's conductivity, such as that of warming water.
@@ -293,7 +313,8 @@ class ElectrodeFit(LeastSquares):
         frame = self._fitted(phases)
         target, taken_up = frame.target, frame.taken_up()
         rows = frame.model.densities(target.protocol, cells) * _amounts(frame, cells, changes)
-        rows = np.pad(target.noise.whiten(rows), ((0, 0), (0, len(taken_up) - len(target))))
+        rows = target.changes(frame.comparison, rows)
+        rows = np.pad(rows, ((0, 0), (0, len(taken_up) - len(target))))
         return rows - rows @ taken_up @ taken_up.T
 
     def fraction_jacobian(self, phases: Envelope) -> Jacobian:
@@ -329,7 +350,7 @@ class ElectrodeFit(LeastSquares):
         sigma = structure * Blend(frame.conductivities, Constant)(fractions)
 
         def misfit(resistance: np.ndarray) -> Any:
-            residuals = target.at_best_drift(target.predicted(resistance))[0]
+            residuals = target.compared(target.predicted(resistance)).residuals
             return (residuals @ residuals + prior @ prior) / 2
 
         return taped.of_resistance(misfit, self.electrodes, sigma, self.impedance)
@@ -380,6 +401,15 @@ class ElectrodeFit(LeastSquares):
         other._take(frame)
         return other
 
+    def _or_layers(self, phases: Envelope) -> Envelope:
+        """These, or the frame's layers if they are better."""
+        if not (found := self._frame.layers):
+            return phases
+        layered = self._frame.expect(found.layers)
+        if score(self, layered, layered) > score(self, phases, layered):
+            return phases
+        return self._frame.expect(found.layers)  # since the other phases have moved the contrasts
+
     def _without_known(self) -> ElectrodeFit:
         return self._with(self._frame.without_known()) if self._frame.known else self
 
@@ -413,17 +443,30 @@ class ElectrodeFit(LeastSquares):
         self, phases: Envelope, cells: np.ndarray, changes: np.ndarray
     ) -> np.ndarray:
         frame = self._fitted(phases)
+        if not frame.comparison.is_linear:
+            return self.jacobian(phases, cells, changes)
         rows = frame.target.compression.rows(frame.model.gradients(cells), frame.taken_up())
-        return rows * _amounts(frame, cells, changes)
+        return frame.comparison.slopes[0] * rows * _amounts(frame, cells, changes)
 
     def _by_resistance(self, phases: Envelope) -> np.ndarray:
         """∂J/∂Z."""
-        residuals = self.residuals(phases)
-        return self._frame.scale * self._frame.target.by_resistance(residuals)
+        comparison = replace(self._fitted(phases).comparison, residuals=self.residuals(phases))
+        return self._frame.target.by_resistance(comparison)
 
 
 def frame_of(problem: ElectrodeFit) -> Frame:
     return problem._frame
+
+
+def mere_layers(problem: ElectrodeFit) -> Envelope | None:
+    """The frame's layers, if it has any and there is a sign of them."""
+    frame = problem._frame
+    return frame.expect(frame.layers.layers) if frame.may_be_layered and frame.layers else None
+
+
+def continued(problem: ElectrodeFit, last: Envelope) -> Envelope:
+    """A start from the last frame's phases. Layers are sought only if there is a sign of them."""
+    return problem._or_layers(last) if problem._frame.may_be_layered else last
 
 
 def relaxed_image(problem: ElectrodeFit) -> Image | None:
@@ -443,6 +486,7 @@ def assessment_of(problem: ElectrodeFit, phases: Envelope) -> Assessment:
             frame.objects(),
             frame.remains.vacated,
             problem.residuals(phases),
+            frame.comparison,
             frame.model.resistance,
             frame.level(),
             partial(problem._visibility, phases),
@@ -454,4 +498,4 @@ def assessment_of(problem: ElectrodeFit, phases: Envelope) -> Assessment:
 def _amounts(frame: Frame, cells: np.ndarray, changes: np.ndarray) -> np.ndarray:
     """The column by which the cells' ∇u·∇v change the prediction."""
     sigma = (frame.sigma_by_fractions()[cells] * changes).sum(axis=1)
-    return -frame.scale * (sigma * frame.model.grid.volumes[cells])[:, None]
+    return -(sigma * frame.model.grid.volumes[cells])[:, None]

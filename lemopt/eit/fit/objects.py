@@ -1,5 +1,6 @@
 """The connected objects in a body, with their places and sizes."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -26,7 +27,7 @@ class Finding(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """A connected piece outside phase 0. `cells` flags this rank's cells that hold part of it."""
+    """A connected piece of a phase. `cells` flags this rank's cells that hold part of it."""
 
     piece: Component
     cells: np.ndarray
@@ -44,10 +45,19 @@ class Region:
 
 @lru_cache(maxsize=2)
 def regions_of(phases: Envelope) -> list[Region]:
-    """The largest first."""
-    stack, found = stack_of(phases), []
+    """Those outside phase 0, the largest first."""
+    return _regions(stack_of(phases), range(1, len(phases)))
+
+
+@lru_cache(maxsize=1)
+def all_regions(phases: Envelope) -> list[Region]:
+    return regions_of(phases) + _regions(stack_of(phases), [0])
+
+
+def _regions(stack: Stack, phases: Collection[int]) -> list[Region]:
+    found = []
     grid, taken = stack.grid, np.zeros(stack.fractions.shape, bool)
-    for piece in (piece for piece in components(stack)[::-1] if piece.phase):
+    for piece in (piece for piece in components(stack)[::-1] if piece.phase in phases):
         cells = piece.vertices[grid.cells].any(axis=1) & ~taken[:, piece.phase]
         taken[cells, piece.phase] = True
         weights = grid.volumes[cells] * stack.fractions[cells, piece.phase]

@@ -56,6 +56,12 @@ def with_known_phases(others: Envelope, known: Mapping[int, Shape]) -> Envelope:
     grid, values = stack.grid, stack.values
     for phase in sorted(known):
         values = np.insert(values, phase, values.min(axis=1) + grid.length, axis=1)
+    return with_regions(envelope_of(Stack(grid, values)), known)
+
+
+def with_regions(phases: Envelope, known: Mapping[int, Shape]) -> Envelope:
+    """Let each known phase cover its shape."""
+    grid, values = stack_of(phases).grid, stack_of(phases).values
     for phase, shape in known.items():
         if (level := level_of(grid, shape)) is not None:
             values = insert(Stack(grid, values), phase, level)

@@ -1,24 +1,44 @@
 """One frame of readings, weighted by its noise, as the thing to fit."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lemopt.eit.fit.compression import Compression
-from lemopt.eit.instrument.noise import measure_noise
+from lemopt.eit.instrument.excursions import Excursions
+from lemopt.eit.instrument.gains import by_span
+from lemopt.eit.instrument.misses import is_far, least_scale
+from lemopt.eit.instrument.mistakes import UnusableFrame
+from lemopt.eit.instrument.noise import Noise, measure_noise
 from lemopt.eit.instrument.tank import Instrument
-from lemopt.errors import InputError
+from lemopt.eit.model.protocol import driven_electrodes, measured_electrodes
 
-# The standard deviation of the prior on the water's drift, and its limits. With more freedom, a
-# tank full of metal around a hole could pass for one object; with less, a drift shows as objects.
-DRIFT, DRIFT_RANGE = 0.1, (0.6, 1.6)
-# A real body has no water to drift, and a free scale would take up much of a breath.
-BODY_DRIFT = 1e-4
+# The logarithm of the water's drift is about this large, but may be far larger. With more freedom a
+# film of water around gas has any thickness, and with less a drift shows as objects.
+DRIFT = 0.1
+FRONT = 0.3  # in a deep body, the share of a drift by which near and far readings may differ in it
+UNCORRECTED = 0.5  # the share of the mixed cells' error that changes as an interface crosses them
+MOST_STEPS, LONGEST_STEP = 40, 0.5  # of Newton's method for that logarithm
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """A model's readings against the target's, at the best drift."""
+
+    residuals: np.ndarray  # the weighted misses, and last the drift's prior
+    factor: float  # by which the drift multiplies the model's readings
+    slopes: np.ndarray  # of the misses before their weights, by the model's readings
+    by_drift: np.ndarray  # the residuals' derivative as a row, or no row if nothing drifts
+
+    @property
+    def is_linear(self) -> bool:
+        return bool(np.all(self.slopes == self.slopes[0]))
 
 
 class Target:
-    """`protocol` has the readings that are `known`. Residuals end with the prior on the drift.
+    """`protocol` has the readings that are `known`.
 
     `data` are all readings, as the instrument has prepared them. `errors` are changes of them
     that are as likely as not, over the gains of the plain body.
@@ -29,32 +49,34 @@ class Target:
         readings = body.without_gains(data)
         known = self.known = np.isfinite(readings + body.baseline + instrument.plain.baseline)
         if known.sum() < 2:
-            raise InputError("The data and the reference have no readings in common.")
+            raise UnusableFrame(
+                "The data and the reference have fewer than two readings in common."
+            )
         self.protocol, self._gains = instrument.protocol[known], body.gains.factors[known]
         self._from_plain = instrument.plain.gains.factors[known] / self._gains
+        self._drifts = instrument.drifts
         readings, baseline = readings[known], body.baseline[known]
-        scale = self._scale = (readings @ baseline) / (baseline @ baseline)
-        self._readings, self._baseline = readings / scale, baseline
-        self._offsets = baseline - body.modelled[known]
+        self.scale = least_scale(baseline, readings, body.spans[known]) if self._drifts else 1.0
+        readings = self.readings = readings / self.scale
+        self.baseline, self.offsets = baseline, baseline - body.modelled[known]
+        self.excursions = Excursions(readings, body, known)
 
-        change = self._readings - baseline
-        noise = measure_noise(self.protocol, change, body, known, instrument.absolute)
+        change = readings - baseline
+        noise = measure_noise(self.protocol, readings, body, known, instrument.absolute)
+        noise = noise.with_errors(self.excursions.errors)
         if instrument.model_error:
-            whole = readings - baseline if instrument.is_unexplained else change
             movements = instrument.movements[:, known]
-            noise = noise.with_model_error(whole, instrument.model_error, movements)
+            noise = noise.with_model_error(change, instrument.model_error, movements)
+        self._may_be_a_front = instrument.is_deep and self.scale != 1  # at any height
+        if self._may_be_a_front:
+            shapes = by_span(self.protocol, body.spans[known])
+            noise = noise.with_patterns(FRONT * np.log(self.scale) * baseline * shapes)
         if errors:
             noise = noise.with_patterns(np.array(errors)[:, known] * self._from_plain)
-        self.noise, self.variance = noise, noise.variance
+        self.variance = noise.variance
         self.noise_misfit = self.variance * noise.freedom / 2
-        self._likeliest_drift, self._drift_weight = 1.0, 1 / DRIFT
-        if instrument.is_unexplained:
-            self._likeliest_drift, self._drift_weight = 1 / scale, self.variance**0.5 / BODY_DRIFT
-
-        self._impossible = noise.impossible(change)
-        self._aim = noise.whiten(self._readings) - self._impossible
-        self._whitened_offsets = noise.whiten(self._offsets)
-        self.empty_misfit = self.misfit(self.at_best_drift(noise.whiten(baseline))[0])
+        self.is_far = is_far(baseline, readings, body.spans[known])
+        self._weigh(noise)
 
     def __len__(self) -> int:
         return len(self.protocol)
@@ -63,31 +85,41 @@ class Target:
     def compression(self) -> Compression:
         return Compression(self.protocol, self.noise.whiten)
 
-    def change(self, resistance: np.ndarray) -> np.ndarray:
-        return self.noise.whiten(self.protocol.readings(resistance))
+    @cached_property
+    def share_of_idle_electrodes(self) -> float:
+        used = driven_electrodes(self.protocol) | measured_electrodes(self.protocol)
+        return float(1 - used.any(axis=0).mean())
+
+    def correct(self, exact: np.ndarray, mixed: np.ndarray, drift: float) -> None:
+        """Make up for the error of mixed cells, from the two readings of a body near the data."""
+        factor = 1 / (self.scale * drift)
+        shifts = self.excursions.correct(*(factor * (np.array([exact, mixed]) + self.offsets)))
+        self._weigh(self.noise.with_errors(UNCORRECTED * shifts))
 
     def predicted(self, resistance: np.ndarray) -> np.ndarray:
-        return self.change(resistance) + self._whitened_offsets
+        return self.protocol.readings(resistance) + self.offsets
 
-    def whitened(self, readings: np.ndarray) -> np.ndarray:
-        """Of all readings over the gains of the instrument's plain body."""
-        return self.noise.whiten(readings[self.known] * self._from_plain)
+    def from_plain(self, readings: np.ndarray) -> np.ndarray:
+        """The known ones of all readings over the gains of the instrument's plain body."""
+        return readings[..., self.known] * self._from_plain
 
-    def at_best_drift(self, predicted: np.ndarray) -> tuple[np.ndarray, Any]:
-        """Scale the prediction as a change of the water does. Return residuals and scale."""
-        model = np.append(predicted, self._drift_weight)
-        aim = np.append(self._aim, self._drift_weight * self._likeliest_drift)
-        drift = model @ aim / (model @ model)
-        if not DRIFT_RANGE[0] < drift.real < DRIFT_RANGE[1]:
-            drift = np.clip(drift.real, *DRIFT_RANGE)
-        return drift * model - aim, drift
+    def compared(self, predicted: np.ndarray) -> Comparison:
+        """It is analytic in complex predictions, at the drift of their real parts."""
+        factor = self._best_factor(predicted.real) if self._drifts else 1.0
+        misses, slopes, rates = self._misses(predicted, factor)
+        prior, by_prior = self._prior(factor)
+        residuals = np.append(self.noise.whiten(misses) + self._impossible, prior)
+        by_drift = np.append(self.noise.whiten(rates), by_prior)
+        return Comparison(residuals, factor, slopes, by_drift[None][: int(self._drifts)])
 
-    def by_drift(self, predicted: np.ndarray, drift: float) -> np.ndarray:
-        """The residuals' derivative as a row, or no row if the drift is at a limit."""
-        return np.append(predicted, self._drift_weight)[None][: int(drift not in DRIFT_RANGE)]
+    def changes(self, comparison: Comparison, readings: np.ndarray) -> np.ndarray:
+        """Those of the weighted misses, for small changes of the model's readings."""
+        return self.noise.whiten(comparison.slopes * readings)
 
-    def by_resistance(self, residuals: np.ndarray) -> np.ndarray:
-        return self.protocol.transposed(self.noise.whiten.transposed(residuals[: len(self)]))
+    def by_resistance(self, comparison: Comparison) -> np.ndarray:
+        """The derivative of half the residuals' square."""
+        weighted = self.noise.whiten.transposed(comparison.residuals[: len(self)])
+        return self.protocol.transposed(comparison.slopes * weighted)
 
     def misfit(self, residuals: np.ndarray) -> float:
         """With the part of the readings that no conductivity explains, and with no prior."""
@@ -96,11 +128,45 @@ class Target:
     def explained(self, residuals: np.ndarray) -> float:
         return 1 - self.misfit(residuals) / self.empty_misfit if self.empty_misfit > 1e-9 else 1.0
 
-    def drift(self, resistance: np.ndarray) -> float:
+    def drift(self, comparison: Comparison) -> float:
         """The factor on the whole body's conductivity since the reference."""
-        return float(1 / (self._scale * self.at_best_drift(self.predicted(resistance))[1]))
+        return 1 / (self.scale * comparison.factor)
 
-    def compared(self, resistance: np.ndarray) -> np.ndarray:
-        """The measured readings, the fitted ones and those of the reference, in volts."""
-        fitted = (self.protocol.readings(resistance) + self._offsets) / self.drift(resistance)
-        return np.array([self._scale * self._readings, fitted, self._baseline]) * self._gains
+    def in_volts(self, resistance: np.ndarray, drift: float) -> np.ndarray:
+        """The measured readings, the fitted ones and those of the reference."""
+        fitted = self.predicted(resistance) / drift
+        return np.array([self.scale * self.readings, fitted, self.baseline]) * self._gains
+
+    def _weigh(self, noise: Noise) -> None:
+        self.noise, self._impossible = noise, noise.impossible(self.readings - self.baseline)
+        self.empty_misfit = self.misfit(self.compared(self.baseline).residuals)
+
+    def _misses(self, predicted: np.ndarray, factor: float) -> tuple[np.ndarray, ...]:
+        """And their slopes, by the predictions and by the factor's logarithm.
+
+        Half of the factor falls on the readings, or a poor model would gain by vanishing.
+        """
+        misses, slopes = self.excursions.misses(factor * predicted)
+        misses, slopes = misses / np.sqrt(factor), slopes * np.sqrt(factor)
+        return misses, slopes, slopes * predicted - misses / 2
+
+    def _prior(self, factor: float) -> tuple[Any, Any]:
+        """As a residual, and its derivative by the logarithm of the factor."""
+        log = np.log(factor if self._may_be_a_front else factor * self.scale)
+        return np.arcsinh(log / DRIFT), 1 / np.hypot(log, DRIFT)
+
+    def _best_factor(self, predicted: np.ndarray) -> float:
+        log, last = 0.0, None
+        for _ in range(MOST_STEPS):
+            misses, _, rates = self._misses(predicted, np.exp(log))
+            misses, rates = self.noise.whiten(np.array([misses, rates]))
+            prior, by_prior = self._prior(np.exp(log))
+            gradient = (misses + self._impossible) @ rates + prior * by_prior
+            curvature = rates @ rates + by_prior**2
+            if last is not None:  # large misses add to the curvature, which the secant shows
+                curvature = max((gradient - last[1]) / (log - last[0]), curvature / 4)
+            step = float(np.clip(-gradient / curvature, -LONGEST_STEP, LONGEST_STEP))
+            last, log = (log, gradient), log + step
+            if abs(step) < 1e-9:
+                break
+        return float(np.exp(log))

@@ -15,6 +15,7 @@ from lemopt.eit.model.solver import ElectrodeModel
 # The contact length zσ, in electrode widths. Data rarely fix it more closely than this range.
 CONTACT_RANGE = (3e-3, 10.0)
 USUAL_CONTACT = 0.1
+COVERED = 4.0  # local readings that differ by this factor are due to no island
 CHUNK = 1000  # cells at a time
 
 
@@ -56,6 +57,23 @@ def calibrate(
     return Calibration(
         1 / scale, impedance, best_scale(expected, readings)[1], scale * expected, structure
     )
+
+
+def beside_layers(
+    model: ElectrodeModel, protocol: Protocol, readings: np.ndarray, structure: np.ndarray
+) -> Calibration | None:
+    """For a recording with covered electrodes, the body that its best-conducting part would make.
+
+    The largest readings of a uniform body are the most local, and so show that part.
+    """
+    expected = protocol.readings(unit_body(model, sigma=structure))
+    sizes = np.where(np.isfinite(readings), np.abs(expected), 0)
+    local = sizes >= np.quantile(sizes[sizes > 0], 0.85)
+    low, high = np.quantile(readings[local] / expected[local], [0.15, 0.95])
+    if not 0 < COVERED * low < high:
+        return None
+    impedance, misfit = low * _width(model) * USUAL_CONTACT, best_scale(expected, readings)[1]
+    return Calibration(1 / low, impedance, misfit, low * expected, structure)
 
 
 def unit_body(

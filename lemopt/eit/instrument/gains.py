@@ -16,6 +16,7 @@ from lemopt.eit.model.protocol import Protocol, groups, reciprocals
 # The gain is a piecewise linear function of a reading's span, since readings fall off faster in 3D.
 # More knots, or a steeper power of the span, would also absorb misplaced electrodes.
 KNOTS, STEEPEST = 8, 1.5
+DEEP = 0.1  # the falloff is up to 0.06 in flat tanks, and from 0.2 in deep ones
 PASSES, LINEAR = 3, 0.1  # gains multiply, so they are fitted again while they change by this much
 
 
@@ -39,8 +40,7 @@ def fit_gains(
     contacts: np.ndarray,
 ) -> Gains:
     """`contacts` holds the effect of each contact on the readings."""
-    sizes = np.linalg.norm(protocol.drives, axis=1) * np.linalg.norm(protocol.senses, axis=1)
-    levels = np.log(spans / sizes)
+    levels = _levels(protocol, spans)
     shapes = {"span": _hats(levels), **electronics(protocol)}
     floor, offsets = offset_patterns(protocol, spans, contacts)
     logs = {name: np.zeros(len(reference)) for name in shapes}
@@ -58,6 +58,12 @@ def fit_gains(
     rest = np.where(known, logs["span"] - by_depth + effects.proportional, np.nan)
     warp = np.sqrt(max(np.nansum(rest * rest[reciprocals(protocol)]) / known.sum(), 0))
     return Gains(factors, by_depth, float(by_depth[known].std()), float(warp))
+
+
+def by_span(protocol: Protocol, spans: np.ndarray) -> np.ndarray:
+    """Rows whose sums give any smooth function of how far the readings reach, less its mean."""
+    hats = _hats(_levels(protocol, spans))
+    return hats - hats.mean(axis=1, keepdims=True)
 
 
 def electronics(protocol: Protocol) -> dict[str, np.ndarray]:
@@ -87,6 +93,11 @@ def _by_depth(logs: np.ndarray, levels: np.ndarray) -> np.ndarray:
     rises = np.diff(isotonic_regression(logs[order]).x)
     curve = np.append(0, np.minimum(rises, STEEPEST * np.diff(levels[order])).cumsum())
     return (curve - curve.mean() + logs.mean())[np.argsort(order)]
+
+
+def _levels(protocol: Protocol, spans: np.ndarray) -> np.ndarray:
+    sizes = np.linalg.norm(protocol.drives, axis=1) * np.linalg.norm(protocol.senses, axis=1)
+    return np.log(spans / sizes)
 
 
 def _hats(values: np.ndarray) -> np.ndarray:

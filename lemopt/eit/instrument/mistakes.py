@@ -22,6 +22,10 @@ MOST_SHORTENED = 32  # electrodes; with more, trying every shortened protocol ta
 FALLOFFS = (1.0, 1.3, 1.7)  # in deep water, readings go about as these powers of those in 2D
 
 
+class UnusableFrame(InputError):
+    """The fault lies with one frame of the data, so a series can go on without it."""
+
+
 def fit_at_any_depth(model: np.ndarray, readings: np.ndarray) -> tuple[float, float]:
     """The scale and the relative misfit of the model, at the depth of water that fits best."""
     fits = (
@@ -31,32 +35,37 @@ def fit_at_any_depth(model: np.ndarray, readings: np.ndarray) -> tuple[float, fl
     return min(fits, key=lambda fit: fit[1])
 
 
-def require_same_scale(readings: np.ndarray, reference: np.ndarray) -> None:
-    """Refuse data that are no recording of the reference's tank, taken the same way."""
+def unlikeness(readings: np.ndarray, reference: np.ndarray) -> str | None:
+    """Say why data seem to be no recording of the reference's tank, taken the same way."""
     scale, misfit = best_scale(reference, readings, balanced=True)
     if misfit > UNRELATED:
-        raise InputError(
-            f"The data do not resemble the reference ({misfit:.0%} misfit). Check that both "
-            "have the same protocol, ordering and electrode numbers."
+        return (
+            f"The data do not resemble the reference ({misfit:.0%} misfit), and no layers explain "
+            "them. Check that both have the same protocol, ordering and electrode numbers."
         )
     if scale < 0:
-        raise InputError("The data and the reference have opposite signs. Use one sign convention.")
-    if not 1 / 30 < scale < 30:
-        raise InputError(
-            f"The data are {scale:.3g} times the reference: are they in different units, such as "
-            "mV for V? Give both in the same unit."
-        )
+        return "The data and the reference have opposite signs. Use one sign convention."
+    return other_units(scale)
 
 
-def require_no_mistake(
+def other_units(scale: float) -> str | None:
+    if 1 / 30 < scale < 30:
+        return None
+    return (
+        f"The data are {scale:.3g} times the reference: are they in different units, such as "
+        "mV for V? Give both in the same unit."
+    )
+
+
+def mistake(
     expected: np.ndarray,
     bodies: Iterable[np.ndarray],
     protocol: Protocol,
     readings: np.ndarray,
     what: str,
     magnitudes: bool,
-) -> None:
-    """Refuse readings that an empty tank would give under a common mistake, or under none.
+) -> str | None:
+    """Say if an empty tank would give the readings only under a common mistake, or under none.
 
     `expected` are the readings of the calibrated body, and `bodies` are resistance matrices over
     the range of contact impedances. Readings at driven electrodes may be faulty, and do not count.
@@ -70,22 +79,21 @@ def require_no_mistake(
     scale, misfit = fit(protocol, expected)
     other_misfit, cause = np.inf, ""
     if misfit > SUSPECT:
-        for (other, mistake), body in product(_alternatives(protocol), bodies):
+        for (other, named), body in product(_alternatives(protocol), bodies):
             other_scale, found = fit(other, other.readings(body))
             if other_scale > 0 and found < other_misfit - 1e-9:  # the first of equals stays
-                other_misfit, cause = found, mistake
+                other_misfit, cause = found, named
     if other_misfit < misfit / 2:
-        raise InputError(
+        return (
             f"The model of an empty tank differs from the {what} by {misfit:.0%}. It would differ "
             f"by only {other_misfit:.0%} if {cause}."
         )
     if misfit > UNRELATED:
-        raise InputError(
+        return (
             f"The model of an empty tank does not match the {what} ({misfit:.0%} misfit). Check "
             "the protocol and its ordering, the electrodes' numbers, and the column or variable."
         )
-    if scale < 0:
-        raise InputError(opposite_sign(what))
+    return opposite_sign(what) if scale < 0 else None
 
 
 def opposite_sign(what: str) -> str:

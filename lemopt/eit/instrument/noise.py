@@ -20,6 +20,7 @@ POOR_CHANNEL, OUTLIER = 2.0, 3.0
 REWEIGHINGS = 2
 # Of the usual errors' variance. Cleaner data are trusted no further: the mesh's error is as large.
 LEAST_VARIANCE = 1e-3
+FEW = 40  # with fewer independent readings, the residuals of a fit would not show the noise either
 # Electrodes that move with a body change the readings this many times as much as the model's other
 # errors do. With less, they show as a ring of specks at the wall.
 MOVEMENT = 4.0
@@ -66,6 +67,13 @@ class Noise:
         basis, whitened = np.linalg.qr(self.whiten(self.possible).T)[0], self.whiten(change)
         return whitened - basis @ (whitened @ basis)
 
+    def with_errors(self, errors: np.ndarray) -> "Noise":
+        """Add an independent error of this standard deviation to each reading."""
+        if not errors.any():
+            return self
+        deviations = np.sqrt(self.whiten.deviations**2 + errors**2 / self.variance)
+        return replace(self, whiten=Whitening(deviations, self.whiten.patterns))
+
     def with_model_error(self, change: np.ndarray, share: float, movements: np.ndarray) -> "Noise":
         """Add errors of this share of the change to each reading, and electrodes that move."""
         deviations = self.whiten.deviations
@@ -75,8 +83,7 @@ class Noise:
         errors = share**2 * redundancy * (change**2 + (typical * deviations) ** 2) / 2
         movements = movements / _rms(np.linalg.norm(movements, axis=0) / deviations)
         movements *= MOVEMENT * share * typical
-        whiten = Whitening(np.sqrt(deviations**2 + errors / self.variance), self.whiten.patterns)
-        return replace(self, whiten=whiten).with_patterns(movements)
+        return self.with_errors(np.sqrt(errors)).with_patterns(movements)
 
     def with_patterns(self, patterns: np.ndarray) -> "Noise":
         """Add errors that have these rows as one standard deviation."""
@@ -85,13 +92,14 @@ class Noise:
 
 
 def measure_noise(
-    protocol: Protocol, change: np.ndarray, body: Body, known: np.ndarray, absolute: bool
+    protocol: Protocol, readings: np.ndarray, body: Body, known: np.ndarray, absolute: bool
 ) -> Noise:
-    """From the `change` of the readings that are flagged `known`.
+    """From the change of the `readings` since the reference. They are those flagged `known`.
 
     Its impossible part is noise alone. It gives the level, and marks poor channels and outliers.
     """
-    whiten = _usual_whitening(protocol, body, known, absolute)
+    change = readings - body.baseline[known]
+    whiten = _usual_whitening(protocol, readings, body, known, absolute)
     usual, patterns = whiten.deviations, whiten.patterns
     noise = Noise(whiten, LEAST_VARIANCE, _possible_changes(protocol))
     impossible, channels = noise.impossible(change), groups(protocol.senses)
@@ -101,6 +109,8 @@ def measure_noise(
         impossible = noise.impossible(change)
     if (spare := len(protocol) - noise.freedom) > 10:
         noise = replace(noise, variance=max(impossible @ impossible / spare, LEAST_VARIANCE))
+    elif noise.freedom < FEW:
+        noise = replace(noise, variance=1.0)
     return noise
 
 
@@ -112,7 +122,7 @@ def smooth_whitening(body: Body, known: np.ndarray) -> Whitening:
 
 
 def _usual_whitening(
-    protocol: Protocol, body: Body, known: np.ndarray, absolute: bool
+    protocol: Protocol, readings: np.ndarray, body: Body, known: np.ndarray, absolute: bool
 ) -> Whitening:
     """For each reading's own error, and for what drifts between recordings.
 
@@ -120,18 +130,19 @@ def _usual_whitening(
     """
     baseline, gains = body.baseline[known], body.gains.factors[known]
     size = _rms(gains * baseline) / gains
+    larger = np.where(np.abs(readings) > np.abs(baseline), readings, baseline)
     channels, injections = groups(protocol.senses), groups(protocol.drives)
     drifts = np.vstack(
         [
             CHANNEL_OFFSET * size * channels,
-            GAIN * baseline * channels,
-            GAIN * baseline * injections,
+            GAIN * larger * channels,
+            GAIN * larger * injections,
             CONTACT * np.abs(baseline).max() * body.contacts[:, known],
         ]
     )
     offsets = baseline - body.modelled[known]  # which need not follow a drift of the water
     patterns = np.vstack([0.1 * offsets, drifts * (ABSOLUTE if absolute else 1)])
-    return Whitening(np.hypot(FLOOR * size, PROPORTIONAL * baseline), patterns)
+    return Whitening(np.hypot(FLOOR * size, PROPORTIONAL * larger), patterns)
 
 
 def _excess(errors: np.ndarray, channels: np.ndarray) -> np.ndarray:

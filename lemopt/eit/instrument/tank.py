@@ -10,18 +10,21 @@ from lemopt.core.lattice import Lattice
 from lemopt.eit.instrument.body import Body
 from lemopt.eit.instrument.calibration import (
     CONTACT_RANGE,
+    beside_layers,
     calibrate,
     spans,
     unit_bodies,
     unit_body,
 )
 from lemopt.eit.instrument.driven import Driven, contradiction, saturation
+from lemopt.eit.instrument.gains import DEEP
 from lemopt.eit.instrument.interior import Interior, find_interior
-from lemopt.eit.instrument.misses import best_scale
+from lemopt.eit.instrument.misses import FIRM, best_scale
 from lemopt.eit.instrument.mistakes import (
+    UnusableFrame,
+    mistake,
     opposite_sign,
-    require_no_mistake,
-    require_same_scale,
+    unlikeness,
 )
 from lemopt.eit.instrument.sensitivity import by_movements
 from lemopt.eit.instrument.signals import ground_free, phase_turn, without_blanks
@@ -35,7 +38,7 @@ from lemopt.eit.model.protocol import (
 from lemopt.eit.model.solver import ElectrodeModel, require_same_count
 from lemopt.errors import InputError, warn
 
-FIRM = 0.15  # of its span (see `spans`): objects hardly change the sign of a reading this large
+UNEVEN = 0.5  # a uniform body misses no tank of islands by this share
 MISPLACED = 0.15  # a reference with larger gains that no electronics or depth explain is not empty
 # The interior is used if the model then misses the reference by less. Flat tanks are well below
 # this. In real chests, which are well above it, the field only imitates errors of the outline.
@@ -52,7 +55,7 @@ class Instrument:
     `protocol` is the given one less any ground. `plain` is the body with the given `structure`
     alone, and `body` also has the `interior` that the reference shows, if it shows any.
     `model_error` is 0 for an empty reference, which may yet have the `trace` of a weak object.
-    `driven` is as for `ElectrodeFit`.
+    `driven` and `drift` are as for `ElectrodeFit`.
     """
 
     def __init__(
@@ -64,10 +67,12 @@ class Instrument:
         options: PetscOptions | None,
         driven: Driven,
         structure: np.ndarray,
+        drift: bool,
     ) -> None:
         require_same_count(electrodes, protocol)
+        self.electrodes, self.solver_options = electrodes, options
         model = self.model = ElectrodeModel(electrodes, options)
-        self._given, self.absolute = protocol, reference is None
+        self._given, self.absolute, self._drift = protocol, reference is None, drift
         self._driven = _checked_choice(driven, protocol)
         what = "data" if reference is None else "reference"
         data = self._checked(data, "data")
@@ -85,12 +90,19 @@ class Instrument:
         basis = self._signed(self._real(basis), what)
         fit = calibrate(model, self.protocol, basis, self._signs != 0, structure)
         expected = fit.readings * np.sign(fit.conductivity)
-        require_no_mistake(expected, unit_bodies(model), self.protocol, basis, what, magnitudes)
+        self._mistake = mistake(
+            expected, unit_bodies(model), self.protocol, basis, what, magnitudes
+        )
+        may_be_layered = self.absolute and (self._mistake or fit.misfit > UNEVEN)
+        if may_be_layered and (layered := beside_layers(model, self.protocol, basis, structure)):
+            fit = layered
+        elif self._mistake:
+            raise InputError(self._mistake)
         if not fit.conductivity > 0:
             raise InputError(
                 f"No positive conductivity fits the {what}. Check the signs of its readings."
             )
-        if fault:  # only now, since a wrong protocol would have been the true cause
+        if fault and not self._mistake:  # which would be the true cause
             self._warn_of_driven(fault)
         self.misfit, self.centres = fit.misfit, electrodes.centres()
         measured = None if self.absolute else basis
@@ -105,6 +117,16 @@ class Instrument:
     def is_unexplained(self) -> bool:
         """Whether the reference fits neither an empty body nor any interior, as for real chests."""
         return self.model_error > 0 and self.interior is None
+
+    @property
+    def is_deep(self) -> bool:
+        """Whether a plane model stands for a body much deeper than its electrodes are high."""
+        return self.model.grid.dim == 2 and self.body.gains.falloff > DEEP
+
+    @property
+    def drifts(self) -> bool:
+        """Whether a scale is fitted. A real body has no water, and it would take up a breath."""
+        return self.absolute or (self._drift and not self.is_unexplained)
 
     @property
     def mismatch(self) -> float:
@@ -135,11 +157,15 @@ class Instrument:
         # A uniform body's readings can all have one sign, and then pass for magnitudes.
         if scale < 0 and self._seemed_magnitudes:
             raise InputError(opposite_sign("recordings"))
-        if not self.absolute:
-            require_same_scale(*pair)
-        elif scale <= 0:
-            raise InputError("The frames differ in sign. Use one sign convention.")
+        if self.absolute and scale <= 0:
+            raise InputError(self._mistake or "The frames differ in sign. Use one sign convention.")
         return readings
+
+    def objection(self, readings: np.ndarray) -> str | None:
+        """Why to refuse these prepared readings, unless layers explain them."""
+        if self.absolute:
+            return self._mistake
+        return unlikeness(self.plain.without_gains(readings), self.plain.baseline)
 
     def _checked(self, values: ArrayLike, what: str) -> np.ndarray:
         readings = np.array(values, dtype=complex if np.iscomplexobj(values) else float).ravel()
@@ -147,7 +173,7 @@ class Instrument:
         if not self._driven:
             readings = without_driven(self._given, readings)
         if np.isinf(readings).any() or np.count_nonzero(np.nan_to_num(readings)) < 2:
-            raise InputError(
+            raise (UnusableFrame if what == "data" else InputError)(
                 f"The {what} has infinite values, or none but zeros and NaN. Check the file."
             )
         return without_blanks(self._given, readings)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from pyadjoint import no_annotations
+from scipy import sparse
 
 from lemopt.core.aliases import PetscOptions
 from lemopt.core.parallel import total
@@ -20,6 +21,8 @@ from lemopt.geometry.fitting import for_solving
 from lemopt.geometry.stack import measure
 from lemopt.linear.solver import LinearSolver
 from lemopt.physics.blending import Blend
+
+CHUNK = 200_000  # numbers that are held at a time, which then stay in the processor's cache
 
 
 class ElectrodeModel:
@@ -84,6 +87,21 @@ class ElectrodeModel:
         weights = np.repeat(change * self.grid.volumes[cells], self.grid.dim)
         return -total(self.grid.comm, (gradients.T * weights) @ gradients)
 
+    def by_conductivities(
+        self, protocol: Protocol, changes: np.ndarray | sparse.sparray
+    ) -> np.ndarray:
+        """The changes of the readings, for each row of changes of σ in the cells."""
+        count, used = len(self.areas), np.flatnonzero(abs(changes).sum(axis=0))
+        weights = sparse.csr_array(changes.T) if sparse.issparse(changes) else changes.T
+        entries = np.zeros((count * (count + 1) // 2, changes.shape[0]))
+        for cells in np.array_split(used, 1 + len(used) * len(entries) // CHUNK):
+            gradients = self.gradients(cells) * np.sqrt(self.grid.volumes[cells, None, None])
+            entries -= upper_triangles(gradients) @ weights[cells]
+        changes = np.zeros((changes.shape[0], count, count))
+        first, second = np.triu_indices(count)
+        changes[:, first, second] = changes[:, second, first] = total(self.grid.comm, entries).T
+        return np.einsum("pre,re->pr", protocol.senses @ changes, protocol.drives)
+
     def by_impedances(self) -> np.ndarray:
         """∂Z/∂log z_l = ∫ (u − U_l)⊗(u − U_l) / z_l over electrode l, stacked."""
         dim, parts = self.grid.dim, []
@@ -113,6 +131,12 @@ class ElectrodeModel:
         self._contacts.setValuesCOO(masses.ravel(), PETSc.InsertMode.INSERT_VALUES)
         matrix.axpy(1.0, self._contacts, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         return matrix
+
+
+def upper_triangles(gradients: np.ndarray) -> np.ndarray:
+    """Those of GᵀG, as entries × cells. With the cells last, numpy is ten times as fast."""
+    parts = np.ascontiguousarray(gradients.transpose(2, 1, 0))
+    return np.vstack([np.einsum("xc,exc->ec", row, parts[k:]) for k, row in enumerate(parts)])
 
 
 def resistance_matrix(admittance: np.ndarray) -> np.ndarray:

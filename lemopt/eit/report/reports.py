@@ -10,7 +10,7 @@ import numpy as np
 from lemopt.core.digits import to_error, written
 from lemopt.core.parallel import on_rank
 from lemopt.core.raster import Raster
-from lemopt.eit.fit.errors import Errors
+from lemopt.eit.fit.errors import Errors, uncertainty
 from lemopt.eit.fit.misfit import (
     ElectrodeFit,
     assessment_of,
@@ -18,23 +18,25 @@ from lemopt.eit.fit.misfit import (
     relaxed_image,
 )
 from lemopt.eit.fit.series import Series
+from lemopt.eit.fit.shares import Share
 from lemopt.eit.fit.visibility import SMALL
 from lemopt.eit.report import panels
 from lemopt.eit.report.differences import Differences
 from lemopt.eit.report.objects import write_objects
 from lemopt.eit.report.readings import write_readings
+from lemopt.eit.report.shares import described_layers, share_rows, write_shares
 from lemopt.eit.report.uncertainty import error_panels
 from lemopt.envelope import Envelope, stack_of
 from lemopt.formats.atomic import replacing
 from lemopt.formats.units import UNITS
 from lemopt.physics.relaxed_picture import write_image
 from lemopt.rendering import Picture
-from lemopt.results.folder import ANIMATION, FRAMES, OBJECTS
+from lemopt.results.folder import ANIMATION, FRAMES, OBJECTS, PHASE_TABLE
+from lemopt.results.phase_table import Row
 from lemopt.results.plots import Panel, write_animation
 from lemopt.results.summary import Report
 
 MOST_LISTED = 12  # objects, in what the command prints
-DEEP = 0.1  # the gains' falloff is up to 0.06 in flat tanks, and from 0.2 in deep ones
 
 
 class TankReport(Report):
@@ -56,12 +58,14 @@ class TankReport(Report):
         self._centres = problem.electrodes.centres()
         self._objects: list[list[float]] = []
         self._errors: list[Errors] = []
+        self._frames: list[dict[str, Any]] = []  # the last one's shares, once they are known
         self._background = problem.background
 
     def findings(self, phases: Envelope) -> dict[str, Any]:
         problem, assessment = self._problem, assessment_of(self._problem, phases)
         self._objects = [finding.row() for finding in assessment.objects]
-        self._errors = problem.standard_errors(phases)
+        self._errors, shares = uncertainty(frame_of(problem), phases)
+        self._frames = [{"frame": self._frame} | _of_shares(phases, shares)]
         self._background = assessment.background
         labels = [row[0] for row in self._objects]
         return {
@@ -92,6 +96,7 @@ class TankReport(Report):
             f"They explain {summary['explained_percent']:.1f} % of the change; the readings are "
             f"fitted to {summary['misfit_percent']:.2f} %.",
         ]
+        lines += described_layers(share_rows(self._frames, self._names))
         if listed:
             siemens = "S/m" if self._centres.shape[1] == 3 else "S (S/m times the depth)"
             finest = min(filter(None, (each.conductivity for each in self._errors)), default=0)
@@ -99,8 +104,7 @@ class TankReport(Report):
                 f"Lengths are in {self._unit}, and conductivities in {siemens}. The background has "
                 f"{to_error(self._to_si * self._background, self._to_si * finest)}."
             )
-        is_deep = frame_of(self._problem).instrument.body.gains.falloff > DEEP
-        if listed and is_deep and self._centres.shape[1] == 2:
+        if listed and frame_of(self._problem).instrument.is_deep:
             lines.append(
                 "The body seems much deeper than its electrodes are high. An object that does not "
                 "reach through the depth may be off by far more than its errors."
@@ -127,6 +131,9 @@ class TankReport(Report):
             picture = Picture.of(stack_of(phases))
             drawn.append(partial(panels.draw_blind_spots, assessment.visibility, picture, raster))
         return [*drawn, partial(panels.draw_readings, assessment)]
+
+    def rows(self, phases: Envelope, names: Sequence[str]) -> list[Row]:
+        return share_rows(self._frames, names) or super().rows(phases, names)
 
     def labels(self, labels: np.ndarray) -> np.ndarray:
         """Outside is 0, as in the Kuopio challenge's images."""
@@ -178,16 +185,16 @@ class SeriesReport(TankReport):
 
     def findings(self, phases: Envelope) -> dict[str, Any]:
         self._problem, keys = self._series.problem, ("frame", "explained_percent", "drift")
-        frames = [{key: frame.get(key) for key in keys} for frame in self._series.findings]
+        frames = [{key: frame.get(key) for key in keys} for frame in self._series.fitted]
         self._frame = frames[-1]["frame"] if frames else self._frame
         return super().findings(phases) | {"frames": frames}
 
     def sentences(self, summary: dict[str, Any]) -> list[str]:
         if not summary["frames"]:
             return []
-        lead = f"{len(summary['frames'])} frames are listed in {OBJECTS}. The last has"
+        lead = f"{len(summary['frames'])} frames are listed in {OBJECTS} and {PHASE_TABLE}."
         first, *others = super().sentences(summary)
-        return [f"{lead} these objects: {first.partition(': ')[2]}", *others]
+        return [f"{lead} The last has these objects: {first.partition(': ')[2]}", *others]
 
     def follow(self, folder: Path, phases: Envelope) -> None:
         done = self._series.findings
@@ -198,23 +205,28 @@ class SeriesReport(TankReport):
             with replacing(_labels_file(folder, done[-1])) as draft:
                 np.save(draft, labels)
 
-        if done and "errors" not in done[-1]:  # the checkpoint keeps them with the frame
-            done[-1]["errors"] = [
-                each.row() for each in self._series.problem.standard_errors(phases)
-            ]
-        if done:
+        is_fitted = done and not done[-1].get("unusable")
+        if is_fitted and "errors" not in done[-1]:  # the checkpoint keeps them with the frame
+            errors, shares = uncertainty(frame_of(self._series.problem), phases)
+            done[-1] |= {"errors": [each.row() for each in errors]} | _of_shares(phases, shares)
+        if is_fitted:
             on_rank(phases.mesh.comm, save)
         # After a resume, the list may hold frames that the checkpoint did not.
         self._list(folder, phases, done[-1:] if self._begun else done, append=self._begun)
         super().follow(folder, phases)
 
     def write(self, folder: Path, phases: Envelope, raster: Raster) -> list[Panel]:
-        paths = [_labels_file(folder, frame) for frame in self._series.findings]
+        paths = [_labels_file(folder, frame) for frame in self._series.fitted]
         frames = (np.load(path) for path in paths if path == paths[-1] or path.exists())
         on_rank(
             phases.mesh.comm, lambda: write_animation(folder / ANIMATION, frames, raster.inside)
         )
+        if rows := share_rows(self._series.findings, self._names):
+            on_rank(phases.mesh.comm, partial(write_shares, folder, rows))
         return super().write(folder, phases, raster)
+
+    def rows(self, phases: Envelope, names: Sequence[str]) -> list[Row]:
+        return share_rows(self._series.findings, names) or super().rows(phases, names)
 
     def _write_objects(self, folder: Path, phases: Envelope) -> None:
         self._list(folder, phases, self._series.findings)
@@ -223,6 +235,12 @@ class SeriesReport(TankReport):
 def conductivity_to_si(unit: str, dim: int) -> float:
     """In 2D the unit of length drops out: what the model knows is conductivity × depth."""
     return UNITS["length"][unit] ** (2 - dim)
+
+
+def _of_shares(phases: Envelope, shares: Sequence[Share]) -> dict[str, Any]:
+    """As a checkpoint can hold them."""
+    rows = [[error, [list(heights) for heights in layers]] for error, layers in shares]
+    return {"volumes": phases.volumes().tolist(), "shares": rows}
 
 
 def _with_error(value: float, error: float) -> str:
