@@ -3,8 +3,10 @@
 Variant 1 has a cell more, and variant 2 two more and other units. Each has its own noise.
 """
 
+import pipes as flows
 import tomllib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -94,19 +96,19 @@ def disc(radius, count, width, cells):
 
 
 @cache
-def tank_data(objects, level, variant):
+def tank_data(objects, level, variant, rough):
     if isinstance(objects, int):
         image = tanks.random_objects(np.random.default_rng(objects))
     else:
         image = ellipses(*objects)
-    return *tanks.simulated(image, np.random.default_rng([level, variant]), level), image
+    return *tanks.simulated(image, np.random.default_rng([level, variant]), level, rough), image
 
 
-def tank(objects, level, variant):
+def tank(objects, level, variant, rough=False):
     """`objects` are ellipses or a seed. Levels 6 and 7 lack 10 and 12 of the 32 electrodes."""
     electrodes = disc(tanks.RADIUS, 32, tanks.WIDTH, 44 + variant)
     protocol = tanks.challenge_protocol()
-    return electrode_trial(electrodes, protocol, *tank_data(objects, level, variant))
+    return electrode_trial(electrodes, protocol, *tank_data(objects, level, variant, rough))
 
 
 @cache
@@ -130,6 +132,21 @@ def without_reference(variant):
     data = bodies.recorded(model, shapes, np.random.default_rng(variant))
     electrodes = disc(1, 16, bodies.WIDTH, 40 + variant)
     return electrode_trial(electrodes, bodies.ADJACENT, data, None, ellipses(*shapes))
+
+
+def pipe(name, seed, variant):
+    """The loss is the largest error of a share, in percent."""
+
+    def loss(phases):
+        return 100 * np.abs(phases.volumes() / phases.volumes().sum() - shares).max()
+
+    def search():
+        with suppress(lemopt.InputError):  # without layers, many recordings are refused
+            return flows.reconstruction(name, seed, 36 + variant)[1]
+        return lemopt.Envelope.from_shapes(flows.pipe(36).mesh, [None] * (len(shares) - 1))
+
+    shares = flows.true_shares(name, seed)
+    return Trial(search, loss)
 
 
 # Designs. The loss is the sharp value on a mesh twice as fine, plus what the limits lack there.
@@ -283,6 +300,7 @@ CASES = {
     "tank": {
         **{f"tank {seed}": partial(tank, seed, 1) for seed in (900, 901)},
         **{f"gap {seed}": partial(tank, seed, 6 + seed % 2) for seed in range(902, 908)},
+        "rough gap": partial(tank, 208, 6, rough=True),
         "pair": partial(tank, ((-0.22, -0.1, 0.17, 0.17, 0), (0.22, -0.1, 0.17, 0.17, 0)), 4),
         "large pair": partial(tank, ((-0.3, -0.1, 0.26, 0.4, 9), (0.3, -0.1, 0.26, 0.4, 9)), 5),
         "pair in the gap": partial(tank, ((-0.1, 0.5, 0.2, 0.2, 9), (-0.5, 0.1, 0.2, 0.2, 9)), 7),
@@ -290,6 +308,17 @@ CASES = {
         "faint": partial(body, bodies.faint, 900),
         "faint, with a rod": partial(body, bodies.mixed, 900),
         **{f"chest {seed}": partial(body, bodies.chest, seed) for seed in range(900, 903)},
+    },
+    "pipe": {
+        f"{name} {seed}": partial(pipe, name, seed)
+        for name, seed in [
+            ("bed", 601),
+            ("gas_on_oil", 608),
+            ("gas_on_oil", 609),
+            ("film", 606),
+            ("core", 603),
+            ("bubbles", 604),
+        ]
     },
     "design": {
         "cantilever": beam(),

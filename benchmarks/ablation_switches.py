@@ -116,6 +116,7 @@ SEARCH, DESIGN = "strategy.search:Search.", "strategy.design:Design."
 COURSE, ROUNDING = "strategy.course:Course.", "relaxation.rounding:"
 RELAXATION = "relaxation.designs:Relaxation."
 MIXING = "problems.sharp:mixing_weight"
+LAYERS = "eit.fit.layer_search:LayerSearch."
 TRIALS = "optimize.descent:Descent._trials"
 
 SWITCHES = {
@@ -146,6 +147,12 @@ SWITCHES = {
     "falling weight": setting(COURSE + "lower_weight", succeeds, weight_drop=0),
     "new corrections": without("strategy.fit:Fit._correct_coarse_problem"),
     "smoothing": unchanged("strategy.moves:smoothed"),
+    "strong objects": constant("eit.fit.frame:CONTRAST_PRIOR", 0.0, "eit.fit.prices:priced"),
+    # Pipes
+    "layers": without(LAYERS + "afresh"),
+    "jumps": constant("eit.fit.layer_search:JUMP", 0.0, "eit.fit.layers:Layers.shifted"),
+    "steady water": instead(LAYERS + "_least_drifted", lambda _, layers: layers),
+    "mixing correction": instead("eit.fit.target:Target.correct", lambda *_: None),
     # Designs
     "mixing penalty": constant("problems.sharp:MIXING_ERROR", 1e-3, MIXING),
     "closing films": unchanged("motion.resolving:without_films"),

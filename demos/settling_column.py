@@ -3,6 +3,8 @@
 Clear water grows from the top, and a bed from the bottom. Each frame's readings give both heights.
 """
 
+from pathlib import Path
+
 import firedrake as fd
 import numpy as np
 
@@ -28,18 +30,21 @@ def recorded(front, bed, seed):
     )
 
 
-truths = [(0.18, 0.01), (0.15, 0.025), (0.11, 0.04), (0.08, 0.055)]
+truths = [(0.18, 0.01), (0.13, 0.03), (0.09, 0.05)]
 frames = [recorded(*truth, seed) for seed, truth in enumerate(truths, start=1)]
 contrasts = [SUSPENSION / WATER, BED / WATER]
 problem = lemopt.ElectrodeFit(column, protocol, frames[0], recorded(-1, -2, 0), contrasts=contrasts)
 
+heights = []
 for readings, truth in zip(frames, truths):
     problem = problem.for_frame(readings)
     phases = lemopt.Multilevel(problem, problem.start(), method=lemopt.GaussNewton).run().phases
     section = phases.volumes().sum() / HEIGHT
     (clear, _, bed), errors = phases.volumes() / section, problem.volume_errors(phases) / section
+    heights.append((HEIGHT - clear, bed))
     print(
         f"front at {HEIGHT - clear:.4f} ± {errors[0]:.4f} m, bed at {bed:.4f} ± {errors[2]:.4f} m; "
         f"truly {truth[0]} and {truth[1]}"
     )
-lemopt.plot(phases).figure.savefig("settling_column.png")
+Path("results").mkdir(exist_ok=True)
+lemopt.plot(phases).figure.savefig("results/settling_column.png", dpi=90, bbox_inches="tight")

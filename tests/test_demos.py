@@ -36,6 +36,7 @@ def assert_derivative_was_confirmed(printed):
         pytest.param("three_phases_3d", 10, 8, 25, marks=pytest.mark.slow),
         pytest.param("four_phases_3d", 10, 8, 20, marks=pytest.mark.slow),
         ("tank", 32, 30, 8),
+        ("pipe", 32, 30, 3),
         pytest.param("tank_3d", 14, 40, 20, marks=pytest.mark.slow),
     ],
 )
@@ -49,6 +50,12 @@ def test_reconstructions(name, cells, iterations, error, tmp_path):
     assert summary["error_percent"] < error
     if name == "tank":
         assert summary["objects"] == [1, 2]
+
+
+@pytest.mark.slow
+def test_a_falling_front_and_a_rising_bed_are_found_within_a_fiftieth_of_the_height():
+    demo = run_script("settling_column.py")
+    assert np.abs(np.subtract(demo["heights"], demo["truths"])).max() < 0.02 * demo["HEIGHT"]
 
 
 @pytest.mark.slow

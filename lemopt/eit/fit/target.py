@@ -92,9 +92,12 @@ class Target:
 
     def correct(self, exact: np.ndarray, mixed: np.ndarray, drift: float) -> None:
         """Make up for the error of mixed cells, from the two readings of a body near the data."""
-        factor = 1 / (self.scale * drift)
-        shifts = self.excursions.correct(*(factor * (np.array([exact, mixed]) + self.offsets)))
-        self._weigh(self.noise.with_errors(UNCORRECTED * shifts))
+        pair = (np.array([exact, mixed]) + self.offsets) / (self.scale * drift)
+        shifts = self.excursions.between(*pair)
+        # A correction that held most of the change would stand in for the layers themselves.
+        if np.sum(self.noise.whiten(shifts) ** 2) < self.empty_misfit / 2:
+            self.excursions.shifts = shifts
+            self._weigh(self.noise.with_errors(UNCORRECTED * shifts))
 
     def predicted(self, resistance: np.ndarray) -> np.ndarray:
         return self.protocol.readings(resistance) + self.offsets

@@ -19,18 +19,18 @@ class Excursions:
     def __init__(self, readings: np.ndarray, body: Body, known: np.ndarray) -> None:
         self._limits = LINEAR * body.spans[known]
         self._sizes = np.maximum(np.abs(readings), self._limits)
-        self._aims, self._shifts = self._compressed(readings), np.zeros(len(readings))
+        self._aims = self._compressed(readings)
+        self.shifts = np.zeros(len(readings))  # of all misses, for a known error of the model
         self.errors = ERROR * (self._sizes - self._limits)
         self.clipped = self._at_the_top(np.abs(readings * body.gains.factors[known]))
 
-    def correct(self, exact: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        """Let the one prediction count as the other. Return what that adds to the misses."""
-        self._shifts = self._compressed(exact) - self._compressed(predicted)
-        return self._shifts * self._sizes
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """By how much the misses of one prediction exceed those of another."""
+        return (self._compressed(first) - self._compressed(second)) * self._sizes
 
     def misses(self, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By how much predictions miss, and the slopes of that. Small misses are differences."""
-        misses = (self._compressed(predicted) + self._shifts - self._aims) * self._sizes
+        misses = (self._compressed(predicted) - self._aims) * self._sizes + self.shifts
         counts = ~(self.clipped & (misses.real * self._aims > 0))
         return counts * misses, counts * self._sizes / np.maximum(np.abs(predicted), self._limits)
 
