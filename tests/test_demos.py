@@ -53,8 +53,10 @@ def test_reconstructions(name, cells, iterations, error, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_falling_front_and_a_rising_bed_are_found_within_a_fiftieth_of_the_height():
-    demo = run_script("settling_column.py")
+def test_a_falling_front_and_a_rising_bed_are_found_within_a_fiftieth_of_the_height(
+    monkeypatch, tmp_path
+):
+    demo = run_script("settling_column.py", monkeypatch, tmp_path)
     assert np.abs(np.subtract(demo["heights"], demo["truths"])).max() < 0.02 * demo["HEIGHT"]
 
 

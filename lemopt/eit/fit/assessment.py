@@ -99,8 +99,9 @@ class Assessment:
             )
         elif self.target.is_far and self._typical_miss > FAR_MISS:
             found["poor"] = (
-                f"The fit is poor: it misses many readings by {self._typical_miss:.0%} or more. Check "
-                "the conductivities that are given, and list each phase that covers electrodes."
+                f"The fit is poor: it misses many readings by {self._typical_miss:.0%} or more. "
+                "Check the conductivities that are given, and list each phase that covers "
+                "electrodes."
             )
         if (specks := self._count_specks()) >= MANY_SPECKS:
             found["specks"] = (

@@ -26,9 +26,9 @@ from lemopt.physics.blending import Blend
 # Where the model of a body is rough, the data cannot tell size from contrast. The contrast is then
 # at most this share of the smooth image's peak, so that regions are about as broad as in that.
 BODY_CONTRAST = 0.9
-# The prior on the contrasts counts against the noise's variance, plus this share of the change times
-# that of the electrodes which are missing. With less, the model's error makes strong objects near
-# the gap large and mild. With more, faint regions shrink.
+# The prior on the contrasts counts against the noise's variance, plus this share of the change
+# times that of the electrodes which are missing. With less, the model's error makes strong objects
+# near the gap large and mild. With more, faint regions shrink.
 CONTRAST_PRIOR = 3e-4
 FEWEST = 20  # independent readings, as eight electrodes give; some layers would explain any fewer
 

@@ -93,11 +93,8 @@ class Target:
     def correct(self, exact: np.ndarray, mixed: np.ndarray, drift: float) -> None:
         """Make up for the error of mixed cells, from the two readings of a body near the data."""
         pair = (np.array([exact, mixed]) + self.offsets) / (self.scale * drift)
-        shifts = self.excursions.between(*pair)
-        # A correction that held most of the change would stand in for the layers themselves.
-        if np.sum(self.noise.whiten(shifts) ** 2) < self.empty_misfit / 2:
-            self.excursions.shifts = shifts
-            self._weigh(self.noise.with_errors(UNCORRECTED * shifts))
+        self.excursions.shifts = self.excursions.between(*pair)
+        self._weigh(self.noise.with_errors(UNCORRECTED * self.excursions.shifts))
 
     def predicted(self, resistance: np.ndarray) -> np.ndarray:
         return self.protocol.readings(resistance) + self.offsets
