@@ -72,6 +72,7 @@ nav:
   - Tomography:
       - electrodes.md
       - bodies.md
+      - pipes.md
   - Design:
       - structures.md
       - fitted-mesh.md

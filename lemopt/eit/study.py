@@ -83,7 +83,8 @@ def build(case: Case) -> Study:
     elif settings["reference"]:
         structure = _frozen_structure(study, sigmas, fit)
     with at("problem", "data"):
-        problem, prepared = fit(structure=structure), {}
+        problem = fit(structure=structure)
+    prepared: dict[int, np.ndarray | None] = dict.fromkeys(frames)
     for number, frame in frames.items():
         with suppress(InputError):  # the series names such a frame when its turn comes
             prepared[number] = frame_of(problem).instrument.readings(frame)

@@ -201,3 +201,14 @@ def test_two_ranks_find_the_same_layers(tmp_path):
     one, two = (table_of(tmp_path / name / "phases.csv")[0] for name in "12")
     for key in ("share", "bottom", "top"):
         assert float(two[key]) == pytest.approx(float(one[key]), abs=0.005)
+
+
+def test_with_no_reference_a_series_keeps_the_frames_that_lack_its_first_layer(tmp_path):
+    layered, water = recordings("oil")
+    noise = np.random.default_rng(0).normal(size=208)
+    case = written_case(tmp_path, [noise, layered, water, noise], water)
+    case.write_text(case.read_text().replace('reference = "water.npy"', ""))
+    assert [frame["frame"] for frame in run_case(case, tmp_path / "out")["frames"]] == [1, 2]
+    rows = table_of(tmp_path / "out" / "phases.csv")
+    assert [float(row["share"]) for row in rows[1::3]] == pytest.approx([0.436, 0], abs=0.02)
+    assert rows[4]["share_error"] == "" and len(np.load(tmp_path / "out" / "smooth.npy")) == 4

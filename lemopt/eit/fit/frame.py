@@ -30,7 +30,7 @@ BODY_CONTRAST = 0.9
 # times that of the electrodes which are missing. With less, the model's error makes strong objects
 # near the gap large and mild. With more, faint regions shrink.
 CONTRAST_PRIOR = 3e-4
-FEWEST = 20  # independent readings, as eight electrodes give; some layers would explain any fewer
+FEWEST = 16  # independent readings; some layers would explain any fewer
 
 
 class Frame:
@@ -197,6 +197,8 @@ class Frame:
         if objection and self.layers:
             drift = 1.0 if self.instrument.absolute else np.exp(self.layers.layers.log_drift)
             objection = other_units(1 / drift)
+        if objection and self.target.noise.freedom < FEWEST:
+            objection += " If electrodes are covered, too few readings are left to tell."
         if objection:
             raise UnusableFrame(objection)
 

@@ -28,6 +28,7 @@ class Correction(NamedTuple):
     """What the blur takes from the misses, as a fitted mesh showed it near some layers."""
 
     amounts: np.ndarray
+    known: np.ndarray  # flags the readings that it is for
     near: Layers | None = None
 
 
@@ -48,7 +49,7 @@ class LayerFit:
         self._sharpest = grid.cell_means(grid.vertex_sizes) / grid.length
         self._small = SMALL * target.scale * self._body.spans[target.known]
         self._aims = np.arcsinh(target.scale * target.readings / self._small)
-        self.correction = Correction(np.zeros(len(target)))
+        self.correction = Correction(np.zeros(len(target)), target.known)
         self._drifts = instrument.drifts  # in the present fit
         self._last: tuple[Layers | None, float, np.ndarray] = None, 0.0, np.zeros(0)
         self.solves = 0
@@ -115,7 +116,8 @@ class LayerFit:
             solver_options=instrument.solver_options,
         )
         pair = np.array([(exact + self._target.offsets) / drift, self._solved(layers, 0)])
-        self.correction = Correction(np.subtract(*np.arcsinh(pair / self._small)), layers)
+        amounts = np.subtract(*np.arcsinh(pair / self._small))
+        self.correction = Correction(amounts, self._target.known, layers)
         return self.found(layers)
 
     def found(self, layers: Layers) -> Found:

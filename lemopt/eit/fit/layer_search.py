@@ -72,7 +72,7 @@ class LayerSearch:
     def after(self, last: Found) -> Found | None:
         """From the layers of an earlier frame."""
         fit, unknown = self._fit, self._fit.correction
-        if len(last.correction.amounts) == len(self._target):
+        if np.array_equal(last.correction.known, self._target.known):
             fit.correction = last.correction
         found = fit.found(fit.fitted(last.layers)[0].pruned())
         near, usual = found.correction.near, max(last.misfit, CLOSE**2 * len(self._target))

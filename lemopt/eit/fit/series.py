@@ -107,7 +107,7 @@ class Series(Optimizer):
         try:
             with unheard():  # the warnings of single frames would be repeated a hundred times
                 return self._tracked() if self.fitted else self._searched(self.phases)
-        except SolveError:
+        except (InputError, SolveError):
             self.problem = before
             raise
 

@@ -88,12 +88,16 @@ def mistake(
             f"The model of an empty tank differs from the {what} by {misfit:.0%}. It would differ "
             f"by only {other_misfit:.0%} if {cause}."
         )
-    if misfit > UNRELATED:
-        return (
-            f"The model of an empty tank does not match the {what} ({misfit:.0%} misfit). Check "
-            "the protocol and its ordering, the electrodes' numbers, and the column or variable."
-        )
-    return opposite_sign(what) if scale < 0 else None
+    return unrelated(misfit, what) or (opposite_sign(what) if scale < 0 else None)
+
+
+def unrelated(misfit: float, what: str) -> str | None:
+    if misfit <= UNRELATED:
+        return None
+    return (
+        f"The model of an empty tank does not match the {what} ({misfit:.0%} misfit). Check "
+        "the protocol and its ordering, the electrodes' numbers, and the column or variable."
+    )
 
 
 def opposite_sign(what: str) -> str:

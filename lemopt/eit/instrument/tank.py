@@ -22,9 +22,11 @@ from lemopt.eit.instrument.interior import Interior, find_interior
 from lemopt.eit.instrument.misses import FIRM, best_scale
 from lemopt.eit.instrument.mistakes import (
     UnusableFrame,
+    fit_at_any_depth,
     mistake,
     opposite_sign,
     unlikeness,
+    unrelated,
 )
 from lemopt.eit.instrument.sensitivity import by_movements
 from lemopt.eit.instrument.signals import ground_free, phase_turn, without_blanks
@@ -93,13 +95,14 @@ class Instrument:
         self._mistake = mistake(
             expected, unit_bodies(model), self.protocol, basis, what, magnitudes
         )
+        self._first, refusal = basis, UnusableFrame if self.absolute else InputError
         may_be_layered = self.absolute and (self._mistake or fit.misfit > UNEVEN)
         if may_be_layered and (layered := beside_layers(model, self.protocol, basis, structure)):
             fit = layered
         elif self._mistake:
-            raise InputError(self._mistake)
+            raise refusal(self._mistake)
         if not fit.conductivity > 0:
-            raise InputError(
+            raise refusal(
                 f"No positive conductivity fits the {what}. Check the signs of its readings."
             )
         if fault and not self._mistake:  # which would be the true cause
@@ -163,8 +166,10 @@ class Instrument:
 
     def objection(self, readings: np.ndarray) -> str | None:
         """Why to refuse these prepared readings, unless layers explain them."""
-        if self.absolute:
+        if self.absolute and np.array_equal(readings, self._first, equal_nan=True):
             return self._mistake
+        if self.absolute:
+            return unrelated(fit_at_any_depth(self.plain.baseline, readings)[1], "data")
         return unlikeness(self.plain.without_gains(readings), self.plain.baseline)
 
     def _checked(self, values: ArrayLike, what: str) -> np.ndarray:

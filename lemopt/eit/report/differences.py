@@ -19,9 +19,9 @@ COLOURS = "RdBu_r"
 
 
 class Differences:
-    """`frames` are readings as the instrument has prepared them."""
+    """`frames` are readings as the instrument has prepared them, or None if it could not."""
 
-    def __init__(self, imager: SmoothImager, frames: Sequence[np.ndarray]) -> None:
+    def __init__(self, imager: SmoothImager, frames: Sequence[np.ndarray | None]) -> None:
         self._imager, self._frames, self._grid = imager, frames, imager.lattice.grid
         self._raster = Raster(self._grid, PIXELS[self._grid.dim])
 
@@ -52,7 +52,9 @@ class Differences:
 
         return draw
 
-    def _pixels(self, frame: np.ndarray) -> np.ndarray:
+    def _pixels(self, frame: np.ndarray | None) -> np.ndarray:
+        if frame is None or not np.isfinite(self._imager.change(frame)).any():
+            return np.full(self._raster.inside.shape, np.nan, np.float32)
         logs = self._imager.image(self._imager.change(frame))
         pixels = self._raster(self._imager.lattice.to_vertices @ logs)
         return np.where(self._raster.inside, pixels, np.nan).astype(np.float32)

@@ -27,6 +27,7 @@ from lemopt.eit.report.readings import write_readings
 from lemopt.eit.report.shares import described_layers, share_rows, write_shares
 from lemopt.eit.report.uncertainty import error_panels
 from lemopt.envelope import Envelope, stack_of
+from lemopt.errors import warn
 from lemopt.formats.atomic import replacing
 from lemopt.formats.units import UNITS
 from lemopt.physics.relaxed_picture import write_image
@@ -48,7 +49,7 @@ class TankReport(Report):
         sigmas: Sequence[float],
         names: Sequence[str],
         unit: str,
-        frames: Mapping[int, np.ndarray],
+        frames: Mapping[int, np.ndarray | None],
     ) -> None:
         super().__init__(sigmas, penalty_in_objective=True, may_be_empty=True)
         self._problem, self._names, self._unit = problem, names, unit
@@ -178,7 +179,7 @@ class SeriesReport(TankReport):
         sigmas: Sequence[float],
         names: Sequence[str],
         unit: str,
-        frames: Mapping[int, np.ndarray],
+        frames: Mapping[int, np.ndarray | None],
     ) -> None:
         super().__init__(series.problem, sigmas, names, unit, frames)
         self._series = series
@@ -221,6 +222,10 @@ class SeriesReport(TankReport):
         on_rank(
             phases.mesh.comm, lambda: write_animation(folder / ANIMATION, frames, raster.inside)
         )
+        if lacking := sum("shares" not in frame for frame in self._series.fitted):
+            warn(
+                f"{PHASE_TABLE} lacks the first {lacking} frames, which an earlier release fitted."
+            )
         if rows := share_rows(self._series.findings, self._names):
             on_rank(phases.mesh.comm, partial(write_shares, folder, rows))
         return super().write(folder, phases, raster)

@@ -24,6 +24,7 @@ def share_rows(frames: Sequence[dict[str, Any]], names: Sequence[str]) -> list[R
     most = max([1, *(len(layers) for frame in frames for _, layers in frame["shares"])])
     for frame in frames:
         for row, (error, layers) in zip(volume_rows(frame["volumes"], names), frame["shares"]):
+            error = error or np.nan  # nothing says how much of an absent phase could hide
             row |= {"volume_error": error, "share_error": error / sum(frame["volumes"])}
             for suffix, heights in zip_longest(SUFFIXES[:most], layers[: len(SUFFIXES)]):
                 keys = [name + suffix for name in Heights._fields]
