@@ -11,6 +11,7 @@ import lemopt
 from lemopt import ElectrodeFit, Envelope, Protocol
 
 from commands import LEMOPT, launch, run_case
+from helpers import ball
 from tank_cases import ADJACENT, CASE, of_disc, reconstruct, tank
 
 # The shapes of phases 1, 2, …, and their conductivities.
@@ -212,3 +213,15 @@ def test_with_no_reference_a_series_keeps_the_frames_that_lack_its_first_layer(t
     rows = table_of(tmp_path / "out" / "phases.csv")
     assert [float(row["share"]) for row in rows[1::3]] == pytest.approx([0.436, 0], abs=0.02)
     assert rows[4]["share_error"] == "" and len(np.load(tmp_path / "out" / "smooth.npy")) == 4
+
+
+def test_rods_in_a_deep_tank_are_not_taken_for_a_broad_core():
+    mesh, places = tank(56).mesh, [[(0, 0.6), (0.6, 0)], [(0, -0.6), (-0.6, 0)]]
+    rods = Envelope.from_shapes(mesh, [[ball(mesh, at, 0.17) for at in pair] for pair in places])
+    plane = [
+        lemopt.simulate_readings(rods, sigmas, tank(56), ADJACENT, 0.02, noise=1e-3, seed=seed)
+        for seed, sigmas in enumerate([[1, 0.01, 100], [1, 1, 1]])
+    ]
+    falloff = np.abs(plane[1]) ** 0.4
+    problem, phases = reconstruct(falloff * plane[0], falloff * plane[1])
+    assert [found.phase for found in problem.objects(phases)] == [1, 1, 2, 2]

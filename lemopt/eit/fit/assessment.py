@@ -85,6 +85,7 @@ class Assessment:
     def flaws(self) -> dict[str, str]:
         """Reasons to doubt this frame's objects, by their names in a series."""
         found, roughly = {}, SMALL * self.instrument.model.grid.length
+        falloff = self.instrument.body.gains.falloff  # a plane model of a deep body misses more
         if self._is_less_than_smooth():
             found["smooth"] = (
                 f"The objects explain only {max(self.explained, 0):.0%} of the change, and the "
@@ -97,7 +98,7 @@ class Assessment:
                 "change that is well above the noise. Check the outline, the electrodes' "
                 "places and contacts, and any conductivities that are given."
             )
-        elif self.target.is_far and self._typical_miss > FAR_MISS:
+        elif self.target.is_far and self._typical_miss > FAR_MISS + falloff:
             found["poor"] = (
                 f"The fit is poor: it misses many readings by {self._typical_miss:.0%} or more. "
                 "Check the conductivities that are given, and list each phase that covers "

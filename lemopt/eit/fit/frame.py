@@ -81,6 +81,8 @@ class Frame:
         search = LayerSearch(fit, self.target, self.imager, self.contrasts, self.known, absolute)
         found = search.after(self._last) if self._last else search.afresh()
         self.solves += fit.solves
+        if found:
+            self.target.allow(np.exp(found.layers.log_drift))
         return found
 
     @property

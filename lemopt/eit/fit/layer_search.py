@@ -15,9 +15,10 @@ from lemopt.eit.fit.target import Target
 DIRECTIONS, HEIGHTS = 16, 19  # that are tried for a first interface; in 3D only the axes are
 FIRST_CONTRAST = 3.0  # the largest logarithm that a linear guess is believed in
 WIDTHS = (0.1, 0.03, 0.0)  # of a new interface, in turn, in half the body's size
-# One flat interface must explain the first share of the change to first order, and the layers must
-# in the end explain the second.
-PROMISING, ENOUGH = 0.2, 0.6
+PROMISING = 0.2  # the share of the change that one flat interface must explain to first order
+# In the end the layers must explain this share, since a broad core is a poor start for two rods.
+# Strata whose logarithms differ by more than COVER are unlike any rods, and may hide bubbles.
+ENOUGH, ENOUGH_IF_COVERING, COVER = 0.95, 0.6, 2.0
 # A further interface must leave at most this share of the misfit, or it may stand for bubbles.
 FURTHER, MOST_LAYERS = 0.5, 4
 POOR = 0.08  # with relative misses this large, one is tried whatever it promises
@@ -163,8 +164,12 @@ class LayerSearch:
         return min(pair, key=self._fit.misfit)
 
     def _if_enough(self, found: Found) -> Found | None:
-        explains = found.square < (1 - ENOUGH) * np.sum(self._change**2)
-        return found if explains and len(set(found.layers.phases)) > 1 else None
+        layers = found.layers
+        if len(set(layers.phases)) < 2:
+            return None
+        covers = layers.axis.up is not None and np.ptp(layers.logs) > COVER
+        left = found.square / np.sum(self._change**2)
+        return found if left < 1 - (ENOUGH_IF_COVERING if covers else ENOUGH) else None
 
     def _with_phases(self, layers: Layers) -> Iterator[Layers]:
         """Take each layer for the water in turn, and give each of the others a phase near it."""

@@ -38,7 +38,7 @@ from lemopt.eit.model import taped
 from lemopt.eit.model.layout import Electrodes
 from lemopt.eit.model.protocol import Protocol
 from lemopt.envelope import Envelope
-from lemopt.extending import Image, first_guess, image_of, score
+from lemopt.extending import Image, first_guess, image_of
 from lemopt.physics.blending import Blend
 from lemopt.physics.diffusion import diffusion_terms
 from lemopt.problems.base import overrides
@@ -402,11 +402,10 @@ class ElectrodeFit(LeastSquares):
         return other
 
     def _or_layers(self, phases: Envelope) -> Envelope:
-        """These, or the frame's layers if they are better."""
+        """These, or the frame's layers if those fit better."""
         if not (found := self._frame.layers):
             return phases
-        layered = self._frame.expect(found.layers)
-        if score(self, layered, layered) > score(self, phases, layered):
+        if self.value(self._frame.expect(found.layers)) > self.value(phases):
             return phases
         return self._frame.expect(found.layers)  # since the other phases have moved the contrasts
 

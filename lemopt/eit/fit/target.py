@@ -18,6 +18,9 @@ from lemopt.eit.model.protocol import driven_electrodes, measured_electrodes
 # The logarithm of the water's drift is about this large, but may be far larger. With more freedom a
 # film of water around gas has any thickness, and with less a drift shows as objects.
 DRIFT = 0.1
+# It stays this near to none, to what all readings show, or to what layers do. Otherwise a tank full
+# of metal around a hole could pass for one object, and a poor model would gain by vanishing.
+LEEWAY = 0.5
 FRONT = 0.3  # in a deep body, the share of a drift by which near and far readings may differ in it
 UNCORRECTED = 0.5  # the share of the mixed cells' error that changes as an interface crosses them
 MOST_STEPS, LONGEST_STEP = 40, 0.5  # of Newton's method for that logarithm
@@ -30,7 +33,7 @@ class Comparison:
     residuals: np.ndarray  # the weighted misses, and last the drift's prior
     factor: float  # by which the drift multiplies the model's readings
     slopes: np.ndarray  # of the misses before their weights, by the model's readings
-    by_drift: np.ndarray  # the residuals' derivative as a row, or no row if nothing drifts
+    by_drift: np.ndarray  # the residuals' derivative as a row, or no row if the drift is held
 
     @property
     def is_linear(self) -> bool:
@@ -59,6 +62,8 @@ class Target:
         self.scale = least_scale(baseline, readings, body.spans[known]) if self._drifts else 1.0
         readings = self.readings = readings / self.scale
         self.baseline, self.offsets = baseline, baseline - body.modelled[known]
+        self._limits = np.array([-LEEWAY, LEEWAY])  # of the logarithm of a comparison's factor
+        self.allow(1.0)
         self.excursions = Excursions(readings, body, known)
 
         change = readings - baseline
@@ -90,6 +95,11 @@ class Target:
         used = driven_electrodes(self.protocol) | measured_electrodes(self.protocol)
         return float(1 - used.any(axis=0).mean())
 
+    def allow(self, drift: float) -> None:
+        """Let the drift also lie near this one."""
+        log, (lower, upper) = -np.log(self.scale * drift), self._limits
+        self._limits = np.array([min(lower, log - LEEWAY), max(upper, log + LEEWAY)])
+
     def correct(self, exact: np.ndarray, mixed: np.ndarray, drift: float) -> None:
         """Make up for the error of mixed cells, from the two readings of a body near the data."""
         pair = (np.array([exact, mixed]) + self.offsets) / (self.scale * drift)
@@ -110,7 +120,8 @@ class Target:
         prior, by_prior = self._prior(factor)
         residuals = np.append(self.noise.whiten(misses) + self._impossible, prior)
         by_drift = np.append(self.noise.whiten(rates), by_prior)
-        return Comparison(residuals, factor, slopes, by_drift[None][: int(self._drifts)])
+        is_free = self._drifts and factor not in np.exp(self._limits)
+        return Comparison(residuals, factor, slopes, by_drift[None][: int(is_free)])
 
     def changes(self, comparison: Comparison, readings: np.ndarray) -> np.ndarray:
         """Those of the weighted misses, for small changes of the model's readings."""
@@ -142,13 +153,9 @@ class Target:
         self.empty_misfit = self.misfit(self.compared(self.baseline).residuals)
 
     def _misses(self, predicted: np.ndarray, factor: float) -> tuple[np.ndarray, ...]:
-        """And their slopes, by the predictions and by the factor's logarithm.
-
-        Half of the factor falls on the readings, or a poor model would gain by vanishing.
-        """
+        """And their slopes, by the predictions and by the factor's logarithm."""
         misses, slopes = self.excursions.misses(factor * predicted)
-        misses, slopes = misses / np.sqrt(factor), slopes * np.sqrt(factor)
-        return misses, slopes, slopes * predicted - misses / 2
+        return misses, factor * slopes, factor * slopes * predicted
 
     def _prior(self, factor: float) -> tuple[Any, Any]:
         """As a residual, and its derivative by the logarithm of the factor."""
@@ -166,7 +173,7 @@ class Target:
             if last is not None:  # large misses add to the curvature, which the secant shows
                 curvature = max((gradient - last[1]) / (log - last[0]), curvature / 4)
             step = float(np.clip(-gradient / curvature, -LONGEST_STEP, LONGEST_STEP))
-            last, log = (log, gradient), log + step
-            if abs(step) < 1e-9:
+            last, log = (log, gradient), float(np.clip(log + step, *self._limits))
+            if abs(log - last[0]) < 1e-9:
                 break
         return float(np.exp(log))
