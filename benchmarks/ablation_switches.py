@@ -150,7 +150,6 @@ SWITCHES = {
     "strong objects": constant("eit.fit.frame:CONTRAST_PRIOR", 0.0, "eit.fit.prices:priced"),
     # Pipes
     "layers": without(LAYERS + "afresh"),
-    "jumps": constant("eit.fit.layer_search:JUMP", 0.0, "eit.fit.layers:Layers.shifted"),
     "steady water": instead(LAYERS + "_least_drifted", lambda _, layers: layers),
     "mixing correction": instead("eit.fit.target:Target.correct", lambda *_: None),
     # Designs

@@ -54,6 +54,12 @@ def test_each_listed_phase_gets_its_share(name):
     assert_right_shares(name, *reconstruct(*recordings(name), contrasts=FLOWS[name][1]))
 
 
+def test_layers_that_touch_are_as_certain_as_their_phases():
+    problem, phases = reconstruct(*recordings("gas"), contrasts=FLOWS["gas"][1])
+    sizes = [errors.size for errors in problem.standard_errors(phases)]
+    assert sizes == pytest.approx(problem.volume_errors(phases)[1:], rel=0.3)
+
+
 def test_unlisted_layers_get_their_conductivities():
     problem, phases = reconstruct(*recordings("bed"))
     oil, bed = problem.objects(phases)
@@ -62,13 +68,17 @@ def test_unlisted_layers_get_their_conductivities():
     assert problem.drift(phases) == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.parametrize("fault", ["clipped", "missing"])
+@pytest.mark.filterwarnings("ignore:An object of radius")
+@pytest.mark.parametrize("fault", ["clipped", "missing", "dropped"])
 def test_readings_through_covered_electrodes_need_not_be_whole(fault):
     data, reference = recordings("oil")
     limit = 2 * np.abs(reference).max()
     faulty = np.clip(data, -limit, limit)
     if fault == "missing":
         faulty[np.abs(data) > 5 * np.abs(reference)] = np.nan
+    if fault == "dropped":
+        uses = np.abs(ADJACENT.drives) + np.abs(ADJACENT.senses) > 1e-9
+        faulty[uses[:, tank(32).centres()[:, 1] > 0.1].any(axis=1)] = np.nan
     assert_right_shares("oil", *reconstruct(faulty, reference, contrasts=[1e-3]))
 
 

@@ -89,7 +89,7 @@ def _errors(
     in the dilution, the fitted polarizability over the true one less 1, even where it is large.
     """
     responses = linear.responses
-    dim = responses[0].moments.shape[1] - 1
+    dim = len(responses[0].centre)
     blocks = [np.vstack([DILUTION * _by_dilution(r, dim), r.by_modes]) for r in responses]
     starts = np.cumsum([0, *map(len, blocks)])
     rows = np.vstack(blocks)
@@ -99,14 +99,16 @@ def _errors(
         linear.residuals, rows, free, linear.clutter, linear.freedom, linear.variance
     )
 
-    to_quantities = block_diag(
-        *(np.roll(block_diag(DILUTION, r.moments), -1, axis=1) for r in responses)
-    )
-    to_volumes = np.vstack([np.pad(r.volumes, ((1, 0), (0, 0))) for r in responses])
-    to_quantities, first_volume = np.hstack([to_quantities, to_volumes]), len(responses) * (dim + 2)
+    moments = np.vstack([np.pad(r.moments, ((1, 0), (0, 0), (0, 0))) for r in responses])
+    of_objects = np.pad(moments[:, [r.number for r in responses]], ((0, 0), (0, 0), (0, 1)))
+    of_objects[starts[:-1], range(len(responses)), -1] = DILUTION
+    to_quantities = np.hstack([of_objects.reshape(len(rows), -1), moments[:, :, -1]])
+    first_volume = len(responses) * (dim + 2)
     mean = posterior.mean @ to_quantities
     covariance = to_quantities.T @ posterior.covariance @ to_quantities
-    swellings = np.array([MESH_ERROR * r.spacing / r.radius * r.volumes[0] for r in responses])
+    swellings = np.array(
+        [MESH_ERROR * r.spacing / r.radius * r.moments[0, :, -1] for r in responses]
+    )
     of_mesh = np.concatenate([_mesh_errors(r, dim) for r in responses])
     covariance += block_diag(np.diag(of_mesh**2), swellings.T @ swellings)
     of_ratios = np.zeros(len(responses))

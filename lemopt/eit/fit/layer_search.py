@@ -1,6 +1,6 @@
 """Finding the layers that explain a frame, if any do: their direction, number and phases."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from itertools import product
 
@@ -17,14 +17,13 @@ FIRST_CONTRAST = 3.0  # the largest logarithm that a linear guess is believed in
 WIDTHS = (0.1, 0.03, 0.0)  # of a new interface, in turn, in half the body's size
 PROMISING = 0.2  # the share of the change that one flat interface must explain to first order
 # In the end the layers must explain this share, since a broad core is a poor start for two rods.
-# Strata whose logarithms differ by more than COVER are unlike any rods, and may hide bubbles.
+# Less will do for what no rods give: excursions, or strata whose logarithms differ by COVER.
 ENOUGH, ENOUGH_IF_COVERING, COVER = 0.95, 0.6, 2.0
 # A further interface must leave at most this share of the misfit, or it may stand for bubbles.
 FURTHER, MOST_LAYERS = 0.5, 4
 POOR = 0.08  # with relative misses this large, one is tried whatever it promises
 STALE = 3.0  # cells by which interfaces may move before their correction is renewed
 CORRECTIONS = 4  # at most in a row; each solves on a fitted mesh
-JUMP = 0.15  # in half the body's size, which passes one of 16 electrodes
 SLIGHT = 0.03  # a drift, in its logarithm
 # Layers that fit a later frame this many times worse are corrected, and then sought afresh. Before
 # that, relative misses of the second size count as usual.
@@ -106,7 +105,7 @@ class LayerSearch:
         cores = [Axis(grid, centre=centre) for centre in (np.zeros(2), *0.4 * around[::4])]
         for axes in strata, cores:
             share, layers = max(map(self._first_guess, axes), key=lambda pair: pair[0])
-            if share > PROMISING:
+            if share > PROMISING or self._target.excursions.errors.any():  # far from linear
                 yield layers
 
     def _first_guess(self, axis: Axis) -> tuple[float, Layers]:
@@ -126,16 +125,7 @@ class LayerSearch:
         )
 
     def _sharpened(self, layers: Layers) -> tuple[Layers, float]:
-        """A poor fit may have an electrode on the wrong side of an interface, which then jumps."""
-        best = self._narrowed(layers, WIDTHS)
-        for number, jump in product(range(len(layers.shapes)), (-JUMP, JUMP)):
-            if self._corrects and best[1] > POOR**2 * len(self._target):
-                other = self._narrowed(best[0].shifted(number, jump), WIDTHS[-1:])
-                best = min(best, other, key=lambda pair: pair[1])
-        return best
-
-    def _narrowed(self, layers: Layers, widths: Sequence[float]) -> tuple[Layers, float]:
-        for width in widths:
+        for width in WIDTHS:
             layers, misfit = self._fit.fitted(layers.with_water(), width)
         return layers, misfit
 
@@ -167,7 +157,8 @@ class LayerSearch:
         layers = found.layers
         if len(set(layers.phases)) < 2:
             return None
-        covers = layers.axis.up is not None and np.ptp(layers.logs) > COVER
+        is_strong_stratum = layers.axis.up is not None and np.ptp(layers.logs) > COVER
+        covers = is_strong_stratum or self._target.excursions.errors.any()
         left = found.square / np.sum(self._change**2)
         return found if left < 1 - (ENOUGH_IF_COVERING if covers else ENOUGH) else None
 

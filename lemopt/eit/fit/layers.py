@@ -106,11 +106,6 @@ class Layers:
         shapes = self.shapes + of_shapes.reshape(self.shapes.shape)
         return replace(self, shapes=shapes, logs=self.logs + of_logs)
 
-    def shifted(self, interface: int, distance: float) -> Layers:
-        shapes = self.shapes.copy()
-        shapes[interface, 0] += distance
-        return replace(self, shapes=shapes)
-
     def distance(self, other: Layers) -> float:
         """About how many cells apart their interfaces lie."""
         if self.shapes.shape != other.shapes.shape:

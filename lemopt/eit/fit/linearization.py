@@ -24,8 +24,10 @@ class Response:
     """An object's rows. Its outline moves in modes, each by its standard deviation a priori."""
 
     by_modes: np.ndarray
-    moments: np.ndarray  # modes × (d + 1): the changes of its centre and of its size
-    volumes: np.ndarray  # modes × regions: the changes of the volumes of `all_regions`
+    # As modes × regions × (d + 1): the changes of the centres and the sizes of `all_regions`,
+    # since an outline is also that of its neighbours.
+    moments: np.ndarray
+    number: int  # of its own region among those
     by_contrast: np.ndarray  # for a unit of log σ
     ratio: float  # its conductivity over that of phase 0
     centre: np.ndarray
@@ -49,8 +51,8 @@ class Linearization:
         self._regions = all_regions(phases)
         self.responses = [
             self._response(region)
-            for region in listed_regions(phases)
-            if region.phase not in frame.known
+            for region in sorted(self._regions, key=lambda region: region.phase)
+            if region.phase and region.phase not in frame.known
         ]
 
     @cached_property
@@ -84,19 +86,25 @@ class Linearization:
         by_contrast = frame.sigma_by_contrast(part) * region.cells  # objects may share a part
         ratio = frame.conductivities[part] / frame.background
         rows = self._rows(sparse.csr_array(np.vstack([by_contrast, gains @ to_cells])))
-        moments = gains @ np.column_stack([offsets / region.size, np.ones(len(outward))])
         sizes = grid.vertex_sizes[grid.cells[pieces.cells]].mean(axis=1)
         weighted, surface = total(grid.comm, np.array([sizes, sizes**0]) @ pieces.measures)
         spacing = weighted / surface if surface else 0.0
-        moments = total(grid.comm, moments)
         beyond = np.where(outward > 0, pieces.phases[:, 1], pieces.phases[:, 0])
-        flows = [
-            1.0 * (other is region) - (other.cells[pieces.cells] & (beyond == other.phase))
-            for other in self._regions
-        ]
-        volumes = total(grid.comm, gains @ np.transpose(flows))
+        middles, moments = pieces.points.mean(axis=1), []
+        for other in self._regions:
+            flow = 1.0 * (other is region) - (other.cells[pieces.cells] & (beyond == other.phase))
+            arms = np.column_stack([(middles - other.centre) / other.size, np.ones(len(flow))])
+            moments.append((gains * flow) @ arms)
         return Response(
-            rows[1:], moments, volumes, rows[0], ratio, region.centre, region.size, radius, spacing
+            by_modes=rows[1:],
+            moments=total(grid.comm, np.stack(moments, axis=1)),
+            number=self._regions.index(region),
+            by_contrast=rows[0],
+            ratio=ratio,
+            centre=region.centre,
+            size=region.size,
+            radius=radius,
+            spacing=spacing,
         )
 
     def _rows(self, changes: sparse.csr_array) -> np.ndarray:

@@ -49,9 +49,13 @@ def regions_of(phases: Envelope) -> list[Region]:
     return _regions(stack_of(phases), range(1, len(phases)))
 
 
-@lru_cache(maxsize=1)
 def all_regions(phases: Envelope) -> list[Region]:
-    return regions_of(phases) + _regions(stack_of(phases), [0])
+    return regions_of(phases) + _of_phase_0(phases)
+
+
+@lru_cache(maxsize=1)
+def _of_phase_0(phases: Envelope) -> list[Region]:
+    return _regions(stack_of(phases), [0])
 
 
 def _regions(stack: Stack, phases: Collection[int]) -> list[Region]:

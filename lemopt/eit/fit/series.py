@@ -70,6 +70,8 @@ class Series(Optimizer):
         try:
             phases = self._solved(self._frames[index])
         except (InputError, SolveError) as fault:
+            if isinstance(fault, SolveError) and not self.fitted:  # then the set-up is at fault
+                raise
             unusable = {"frame": self._numbers[index], "objects": [], "unusable": str(fault)}
             self.findings.append(unusable)
             return self.phases
@@ -150,10 +152,8 @@ class Series(Optimizer):
 
     def _noted(self, phases: Envelope, lasting: bool) -> Envelope:
         """Keep their score as the best one, unless an earlier one is `lasting` and lower."""
-        found, whole = (
-            score(self.problem, phases, phases),
-            frame_of(self.problem).target.empty_misfit,
-        )
+        found = score(self.problem, phases, phases)
+        whole = frame_of(self.problem).target.empty_misfit
         share = found / whole if found < SOUND * whole else 0.0
         self._misfit = self.problem.value(phases)
         self._best = min(self._best, found) if lasting else found
