@@ -90,6 +90,10 @@ class Frame:
         return self.target.is_far or self._last is not None
 
     @property
+    def has_lost_its_layers(self) -> bool:
+        return self._last is not None and self.layers is None
+
+    @property
     def background(self) -> float:
         return self.instrument.body.conductivity
 

@@ -465,7 +465,10 @@ def mere_layers(problem: ElectrodeFit) -> Envelope | None:
 
 def continued(problem: ElectrodeFit, last: Envelope) -> Envelope:
     """A start from the last frame's phases. Layers are sought only if there is a sign of them."""
-    return problem._or_layers(last) if problem._frame.may_be_layered else last
+    frame = problem._frame
+    if frame.has_lost_its_layers:  # whose outlines would linger, with no contrast
+        return problem.start()
+    return problem._or_layers(last) if frame.may_be_layered else last
 
 
 def relaxed_image(problem: ElectrodeFit) -> Image | None:

@@ -118,8 +118,8 @@ class Series(Optimizer):
             if found := [frame for frame in self.findings if frame.get(flaw)]:
                 first = ", ".join(str(frame["frame"]) for frame in found[:10])
                 cause = f" {found[0][flaw]}" if flaw == "unusable" else ""
-                count = f"{len(found)} of {len(self.findings)} frames"
-                warn(f"{text} in {count}, first in {first}.{cause}")
+                count = len(self.findings)
+                warn(f"{text} in {len(found)} of {count} frames, first in {first}.{cause}")
 
     def _tracked(self) -> Envelope:
         if self._is_free and (layered := mere_layers(self.problem)):

@@ -9,7 +9,7 @@ import numpy as np
 from lemopt.eit.fit.compression import Compression
 from lemopt.eit.instrument.excursions import Excursions
 from lemopt.eit.instrument.gains import by_span
-from lemopt.eit.instrument.misses import is_far, least_scale
+from lemopt.eit.instrument.misses import best_scale, is_far, least_scale
 from lemopt.eit.instrument.mistakes import UnusableFrame
 from lemopt.eit.instrument.noise import Noise, measure_noise
 from lemopt.eit.instrument.tank import Instrument
@@ -72,15 +72,21 @@ class Target:
         if instrument.model_error:
             movements = instrument.movements[:, known]
             noise = noise.with_model_error(change, instrument.model_error, movements)
-        self._may_be_a_front = instrument.is_deep and self.scale != 1  # at any height
-        if self._may_be_a_front:
+        if may_be_a_front := instrument.is_deep and self.scale != 1:  # at any height
+            sizes = FRONT * np.log(self.scale) * baseline
             shapes = by_span(self.protocol, body.spans[known])
-            noise = noise.with_patterns(FRONT * np.log(self.scale) * baseline * shapes)
+            noise = noise.with_errors(sizes / 10).with_patterns(sizes * shapes)
         if errors:
             noise = noise.with_patterns(np.array(errors)[:, known] * self._from_plain)
         self.variance = noise.variance
         self.noise_misfit = self.variance * noise.freedom / 2
         self.is_far = is_far(baseline, readings, body.spans[known])
+        # Layers that change all readings are likelier than a drift. Objects in water are not.
+        self._likeliest = 1 / self.scale if self.is_far else best_scale(baseline, readings)[0]
+        if not self._drifts or self._likeliest <= 0:
+            self._likeliest = 1.0
+        self.allow(1 / (self.scale * self._likeliest))
+        self._firmness = np.sqrt(self.variance) if may_be_a_front else 1.0  # of that prior
         self._weigh(noise)
 
     def __len__(self) -> int:
@@ -159,8 +165,8 @@ class Target:
 
     def _prior(self, factor: float) -> tuple[Any, Any]:
         """As a residual, and its derivative by the logarithm of the factor."""
-        log = np.log(factor if self._may_be_a_front else factor * self.scale)
-        return np.arcsinh(log / DRIFT), 1 / np.hypot(log, DRIFT)
+        log = np.log(factor / self._likeliest)
+        return self._firmness * np.arcsinh(log / DRIFT), self._firmness / np.hypot(log, DRIFT)
 
     def _best_factor(self, predicted: np.ndarray) -> float:
         log, last = 0.0, None

@@ -69,10 +69,13 @@ def beside_layers(
     expected = protocol.readings(unit_body(model, sigma=structure))
     sizes = np.where(np.isfinite(readings), np.abs(expected), 0)
     local = sizes >= np.quantile(sizes[sizes > 0], 0.85)
-    low, high = np.quantile(readings[local] / expected[local], [0.15, 0.95])
+    low, high = np.quantile(readings[local] / expected[local], [0.15, 0.95]).tolist()
     if not 0 < COVERED * low < high:
         return None
-    impedance, misfit = low * _width(model) * USUAL_CONTACT, best_scale(expected, readings)[1]
+    impedance, misfit = (
+        float(low * _width(model) * USUAL_CONTACT),
+        best_scale(expected, readings)[1],
+    )
     return Calibration(1 / low, impedance, misfit, low * expected, structure)
 
 

@@ -130,7 +130,8 @@ def _usual_whitening(
     """
     baseline, gains = body.baseline[known], body.gains.factors[known]
     size = _rms(gains * baseline) / gains
-    larger = np.where(np.abs(readings) > np.abs(baseline), readings, baseline)
+    # Weights that followed every small change would bias the sizes of objects.
+    larger = np.where(np.abs(readings) > body.spans[known], readings, baseline)
     channels, injections = groups(protocol.senses), groups(protocol.drives)
     drifts = np.vstack(
         [
