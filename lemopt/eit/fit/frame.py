@@ -67,6 +67,7 @@ class Frame:
         self._fitted: Envelope | None = None
         self._strengths: WeakKeyDictionary[Envelope, np.ndarray] = WeakKeyDictionary()
         self._last = last
+        self._expected: tuple[Layers, Envelope] | None = None
         self._refuse_unless_explained(instrument.objection(data))
         if self.target.is_far and (found := self.layers) and found.correction.near:
             self._correct(found.layers, found.readings)
@@ -112,6 +113,7 @@ class Frame:
         """With only the phases that can show a change."""
         other = self.detached()
         other.contrasts, other.known = self.contrasts.without(self.known), {}
+        other._expected = None
         return other
 
     def has_fitted(self, phases: Envelope) -> bool:
@@ -186,9 +188,10 @@ class Frame:
 
     def expect(self, layers: Layers) -> Envelope:
         """Give their phases, and let the contrasts begin at theirs."""
-        phases = layers.envelope(len(self.contrasts))
-        if self.known:
-            phases = with_regions(phases, self.known)
+        if self._expected is None or self._expected[0] is not layers:
+            phases = layers.envelope(len(self.contrasts))
+            self._expected = layers, with_regions(phases, self.known) if self.known else phases
+        phases = self._expected[1]
         self._divide(phases)
         grid = self.model.grid
         weights, logs = self.parts.fractions * grid.volumes, layers.blurred(1e-9)[0]

@@ -13,6 +13,7 @@ from lemopt.eit.fit.smooth import SmoothImager
 from lemopt.eit.fit.target import Target
 
 DIRECTIONS, HEIGHTS = 16, 19  # that are tried for a first interface; in 3D only the axes are
+LEVEL = 1.05  # by which a level stratum is favoured, since most are level
 FIRST_CONTRAST = 3.0  # the largest logarithm that a linear guess is believed in
 WIDTHS = (0.1, 0.03, 0.0)  # of a new interface, in turn, in half the body's size
 PROMISING = 0.2  # the share of the change that one flat interface must explain to first order
@@ -24,6 +25,7 @@ FURTHER, MOST_LAYERS = 0.5, 4
 POOR = 0.08  # with relative misses this large, one is tried whatever it promises
 STALE = 3.0  # cells by which interfaces may move before their correction is renewed
 CORRECTIONS = 4  # at most in a row; each solves on a fitted mesh
+WORTH_CORRECTING = 0.8  # the share of the misfit that a fit may leave, for one more to be made
 SLIGHT = 0.03  # a drift, in its logarithm
 # Layers that fit a later frame this many times worse are corrected, and then sought afresh. Before
 # that, relative misses of the second size count as usual.
@@ -56,6 +58,8 @@ class LayerSearch:
         best: tuple[Layers, float] | None = None
         for guess in self._first_guesses():
             layers, misfit = self._sharpened(guess)
+            if self._is_an_object(layers):
+                continue
             if best is None or misfit < FURTHER * best[1]:  # a large core can imitate a stratum
                 best = layers, misfit
         if best is None:
@@ -119,7 +123,7 @@ class LayerSearch:
         logs = np.linalg.lstsq(np.column_stack([uniform - upper, upper]), -self._misses)[0]
         logs = np.clip(logs, -FIRST_CONTRAST, FIRST_CONTRAST) - np.log(self._target.scale)
         uniform_layers = Layers(axis, np.zeros((0, len(axis.spreads))), np.zeros(1), np.zeros(1))
-        favour = 1.05 if axis.up is not None and axis.up[-1] == 1 else 1  # most strata are level
+        favour = LEVEL if axis.up is not None and axis.up[-1] == 1 else 1
         return favour * shares.max(), replace(
             uniform_layers.split(heights[shares.argmax()]), logs=logs
         )
@@ -137,7 +141,7 @@ class LayerSearch:
         best = self._fit.corrected(layers)
         for _ in range(CORRECTIONS if best.misfit > WORSE * usual else 0):
             layers, promised = self._fit.fitted(best.layers)
-            if promised > 0.8 * best.misfit or not len((layers := layers.pruned()).shapes):
+            if promised > WORTH_CORRECTING * best.misfit or not len((layers := layers.pruned()).shapes):
                 break
             if (found := self._fit.corrected(layers)).misfit > best.misfit:
                 break
@@ -153,9 +157,13 @@ class LayerSearch:
         pair = (self._fit.fitted(each)[0] for each in (layers, steady))
         return min(pair, key=self._fit.misfit)
 
+    def _is_an_object(self, layers: Layers) -> bool:
+        """Rings around it would only take up the model's error."""
+        return layers.is_small_core and not self._target.excursions.errors.any()
+
     def _if_enough(self, found: Found) -> Found | None:
         layers = found.layers
-        if len(set(layers.phases)) < 2:
+        if len(set(layers.phases)) < 2 or self._is_an_object(layers):
             return None
         is_strong_stratum = layers.axis.up is not None and np.ptp(layers.logs) > COVER
         covers = is_strong_stratum or self._target.excursions.errors.any()

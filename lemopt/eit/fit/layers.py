@@ -120,15 +120,24 @@ class Layers:
         logs = np.insert(self.logs, place, self.logs[place])
         return Layers(self.axis, shapes, logs, np.insert(self.given, place, np.nan))
 
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """Of the body's volume."""
+        grid = self.axis.grid
+        in_cells = self.blurred(1e-9)[1][self.shapes.size :]
+        return total(grid.comm, in_cells @ grid.volumes) / grid.volume
+
+    @property
+    def is_small_core(self) -> bool:
+        return self.axis.up is None and 1 - self.shares[0] < SMALLEST_RING**2
+
     def pruned(self) -> Layers:
         """Without a layer that has left the body or is like the one before; or the same object."""
-        grid = self.axis.grid
-        shares = total(grid.comm, self.blurred(1e-9)[1][self.shapes.size :] @ grid.volumes)
-        is_idle = shares < THINNEST * grid.volume
+        is_idle = self.shares < THINNEST
         is_idle[1:] |= np.abs(np.diff(self.logs)) < FAINTEST
         if not is_idle.any():
             return self
-        idle = int(np.where(is_idle, shares, np.inf).argmin())
+        idle = int(np.where(is_idle, self.shares, np.inf).argmin())
         shapes = np.delete(self.shapes, max(idle - 1, 0), axis=0)
         logs, given = np.delete([self.logs, self.given], idle, axis=1)
         fewer = Layers(self.axis, shapes, logs, given, self.phases[:idle] + self.phases[idle + 1 :])
