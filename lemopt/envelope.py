@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
-from itertools import combinations
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
 
 import firedrake as fd
 import numpy as np
@@ -12,9 +11,8 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from lemopt.core.aliases import Field, Shape, Tags
-from lemopt.core.fields import level_of, mixture
-from lemopt.core.parallel import anywhere, largest
-from lemopt.core.sampling import resampled
+from lemopt.core.fields import OnDemand, as_numbers, level_of, mixture
+from lemopt.core.forms import function_of
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import cell_numbers
 from lemopt.errors import InputError
@@ -24,22 +22,24 @@ from lemopt.geometry.junctions import Junction, find_junctions
 from lemopt.geometry.mixture import Mixture
 from lemopt.geometry.regularity import RegularityReport, regularity
 from lemopt.geometry.stack import Stack
-from lemopt.limits import MAX_PHASES
-from lemopt.motion import redistancing, topology, transport
+from lemopt.geometry.wrapping import wrapping_phases
+from lemopt.limits import MAX_COLUMNS, MAX_PHASES
+from lemopt.motion import redistancing, renewal, topology, transport
 
 
 class Envelope:
     """A partition of a mesh into phases: phase k is where the function φ_k is the lowest.
 
     An Envelope never changes; its methods return new ones. `len(phases)` is the number of phases.
-    Under MPI, call every method on all ranks.
+    Under MPI, call every method on all ranks. The mesh may be periodic. Among many phases, each
+    function is kept only within a few cells of its phase, so that their number costs little.
 
     Parameters
     ----------
     mesh
         A mesh of triangles or tetrahedra.
     functions
-        One number, UFL expression or Function for each of 2 to 256 phases. They are interpolated
+        One number, UFL expression or Function for each of 2 to 32,000 phases. They are interpolated
         into CG1, and the first is subtracted from all, so that φ_0 ≡ 0.
 
     Raises
@@ -61,7 +61,7 @@ class Envelope:
     def __init__(self, mesh: fd.MeshGeometry, functions: Sequence[Field]) -> None:
         grid = Simplices.of(mesh)
         _require_count(len(functions))
-        self._stack = _checked(grid, np.column_stack([grid.nodal(phi) for phi in functions]))
+        self._stack = starts.from_functions(grid, functions)
 
     @staticmethod
     def from_shapes(mesh: fd.MeshGeometry, shapes: Sequence[Shape | None]) -> Envelope:
@@ -95,8 +95,8 @@ class Envelope:
         """
         grid = Simplices.of(mesh)
         _require_count(len(shapes) + 1)
-        levels = [level_of(grid, shape) for shape in shapes]
-        return envelope_of(Stack(grid, starts.from_levels(grid, levels)))
+        levels = OnDemand(len(shapes), lambda k: level_of(grid, shapes[k]))
+        return envelope_of(starts.from_levels(grid, levels))
 
     @staticmethod
     def from_seeds(mesh: fd.MeshGeometry, seeds: ArrayLike) -> Envelope:
@@ -117,12 +117,20 @@ class Envelope:
         Raises
         ------
         InputError
-            If two seeds are the same, or if they do not have the mesh's dimension.
+            If two seeds are the same, if they do not have the mesh's dimension, or if a cell
+            touches its own periodic image.
         """
         grid = Simplices.of(mesh)
         points = np.atleast_1d(np.asarray(seeds, dtype=float))
         _require_count(len(points))
-        return envelope_of(_checked(grid, starts.from_seeds(grid, points)))
+        stack = starts.from_seeds(grid, points)
+        if wrapping := wrapping_phases(stack):
+            raise InputError(
+                f"The cell of seed {wrapping[0]} touches its own periodic image, and that face "
+                "cannot be counted. Use a larger periodic cell, with the seeds repeated in it. For "
+                "layers, use from_shapes."
+            )
+        return envelope_of(stack)
 
     @staticmethod
     def from_cell_tags(mesh: fd.MeshGeometry, tags: Sequence[Tags]) -> Envelope:
@@ -150,7 +158,7 @@ class Envelope:
         phases = np.zeros(len(grid.cells), dtype=int)
         for phase, tag in enumerate(tags, start=1):
             phases[cell_numbers(grid, tag)] = phase
-        return envelope_of(Stack(grid, starts.from_cell_phases(grid, phases, len(tags) + 1)))
+        return envelope_of(starts.from_cell_phases(grid, phases, len(tags) + 1))
 
     @staticmethod
     def from_image(mesh: fd.MeshGeometry, labels: ArrayLike) -> Envelope:
@@ -175,7 +183,7 @@ class Envelope:
             If the array has another dimension than the mesh, or fewer than two phase numbers.
         """
         grid = Simplices.of(mesh)
-        return envelope_of(Stack(grid, starts.from_image(grid, np.asarray(labels))))
+        return envelope_of(starts.from_image(grid, np.asarray(labels)))
 
     def __len__(self) -> int:
         return self._stack.count
@@ -202,23 +210,24 @@ class Envelope:
         return isinstance(self._stack, Mixture)
 
     @cached_property
-    def functions(self) -> tuple[fd.Function, ...]:
+    def functions(self) -> Sequence[fd.Function]:
         """The functions φ_0 ≡ 0, φ_1, …, as CG1 Functions."""
         stack = self._stack
-        return tuple(stack.grid.function(phi, f"phi_{k}") for k, phi in enumerate(stack.values.T))
+        return _for_each(len(self), lambda k: stack.grid.function(stack.function(k), f"phi_{k}"))
 
     @cached_property
-    def fractions(self) -> tuple[fd.Function, ...]:
+    def fractions(self) -> Sequence[fd.Function]:
         """For each phase, a DG0 Function with the exact share of each cell that it holds."""
-        grid, shares = self._stack.grid, self._stack.fractions
-        return tuple(grid.cell_function(share, f"fraction_{k}") for k, share in enumerate(shares.T))
+        stack, make = self._stack, self._stack.grid.cell_function
+        return _for_each(len(self), lambda k: make(stack.fraction(k), f"fraction_{k}"))
 
     def lower_envelope(self) -> Expr:
         """Return the pointwise minimum of the functions φ_k, as UFL."""
-        lowest, *others = self.functions
-        for phi in others:
-            lowest = fd.min_value(lowest, phi)
-        return lowest
+        stack = self._stack
+        if stack.count <= MAX_COLUMNS:
+            return reduce(fd.min_value, self.functions)
+        columns = stack.margins - stack.margin(0)[:, None]
+        return reduce(fd.min_value, map(stack.grid.function, columns.T))
 
     def mix(self, values: Sequence[Field]) -> Expr:
         """Make a coefficient that takes one value in each phase.
@@ -239,6 +248,9 @@ class Envelope:
         InputError
             If there is not one value for each phase, or if their shapes differ.
         """
+        stack = self._stack
+        if stack.is_shared and (numbers := as_numbers(values, len(self))) is not None:
+            return function_of(stack.grid, stack.mixed(numbers), on_cells=True)
         return mixture(values, self.fractions)
 
     def volumes(self) -> np.ndarray:
@@ -348,9 +360,9 @@ class Envelope:
             `kind`, `phases` and `points`.
         """
         if not phases:
-            return regularity(self._stack, tuple(range(len(self))))
+            return regularity(self._stack.unshared, tuple(range(len(self))))
         names = self._numbers(phases)
-        return regularity(self._stack.with_values(self._stack.values[:, names]), names)
+        return regularity(self._stack.of_phases(names), names)
 
     def fitted_mesh(self) -> fd.MeshGeometry:
         """Split the cells along the interfaces, so that each lies in one phase.
@@ -378,7 +390,7 @@ class Envelope:
         int
             The tag. If the phases do not touch, it is valid and has no facets.
         """
-        return fitting.interface_tag(self._stack.grid, *self._numbers((first, second)))
+        return fitting.interface_tag(self._stack, *self._numbers((first, second)))
 
     def transported(
         self, velocity: Field, time: float = 1.0, *, narrow_band: bool = False
@@ -406,11 +418,11 @@ class Envelope:
         """
         grid = self._stack.grid
         displacement = float(time) * grid.nodal(velocity, grid.vector_space)
-        return self._with(transport.transport(self._stack, displacement, narrow_band))
+        return envelope_of(transport.transport(self._stack, displacement, narrow_band))
 
     def redistanced(self) -> Envelope:
         """Return the same phases, with |∇(φ_k − φ_l)| near one on their interfaces."""
-        return self._with(redistancing.redistance(self._stack))
+        return envelope_of(redistancing.redistanced(self._stack))
 
     def inserted(self, phase: int, shape: Shape | None) -> Envelope:
         """Add a shape to a phase.
@@ -429,7 +441,9 @@ class Envelope:
         """
         (phase,) = self._numbers((phase,), least=1)
         level = level_of(self._stack.grid, shape)
-        return self if level is None else self._with(topology.insert(self._stack, phase, level))
+        if level is None:
+            return self
+        return envelope_of(self._stack.with_values(topology.insert(self._stack, phase, level)))
 
     def transferred(self, mesh: fd.MeshGeometry) -> Envelope:
         """Interpolate the phases onto another mesh of the same domain.
@@ -454,11 +468,7 @@ class Envelope:
             return self
         if grid.dim != stack.grid.dim:
             raise InputError(f"Phases in {stack.grid.dim}D cannot go onto a {grid.dim}D mesh.")
-        values = resampled(stack.grid, stack.values, grid)
-        return envelope_of(Stack(grid, grid.with_halo(values)))
-
-    def _with(self, values: np.ndarray) -> Envelope:
-        return envelope_of(self._stack.with_values(values))
+        return envelope_of(renewal.transferred(stack, grid))
 
     def _numbers(self, phases: tuple[int, ...], least: int = 2) -> tuple[int, ...]:
         known = all(isinstance(k, int | np.integer) and 0 <= k < len(self) for k in phases)
@@ -500,29 +510,9 @@ def stack_on(phases: Envelope, grid: Simplices, count: int) -> Stack:
 
 def _require_count(count: int) -> None:
     if not 2 <= count <= MAX_PHASES:
-        raise InputError(f"An Envelope takes 2 to {MAX_PHASES} phases, but got {count}.")
+        raise InputError(f"An Envelope takes 2 to {MAX_PHASES:,} phases, but got {count}.")
 
 
-def _checked(grid: Simplices, values: np.ndarray) -> Stack:
-    for k, phi in enumerate(values.T):
-        if anywhere(grid.comm, ~np.isfinite(phi)):
-            raise InputError(
-                f"The function of phase {k} is NaN or infinite at some vertices. "
-                "Look for a root of a negative number or a division by zero."
-            )
-    stack = Stack(grid, values)
-    # Only functions with the same sum can be identical, which spares most comparisons.
-    sums = [grid.dot(phi, grid.vertex_volumes) / grid.volume for phi in stack.values.T]
-    for first, second in combinations(range(stack.count), 2):
-        tolerance = stack.tolerances[[first, second]].max()
-        if abs(sums[first] - sums[second]) > 1e3 * tolerance:
-            continue
-        if (
-            largest(grid.comm, np.abs(stack.values[:, first] - stack.values[:, second]))
-            <= tolerance
-        ):
-            raise InputError(
-                f"The functions of phases {first} and {second} are identical, so the phases "
-                "overlap. Drop one, or add a constant to one."
-            )
-    return stack
+def _for_each(count: int, make: Callable[[int], fd.Function]) -> Sequence[fd.Function]:
+    """Thousands of Functions would not fit into the memory at once."""
+    return tuple(map(make, range(count))) if count <= MAX_COLUMNS else OnDemand(count, make)

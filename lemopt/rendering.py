@@ -14,8 +14,6 @@ from matplotlib.figure import Figure
 
 from lemopt.core.orientation import normals
 from lemopt.core.parallel import joined
-from lemopt.core.raster import Raster
-from lemopt.core.surface import Surface
 from lemopt.core.tags import boundary_facets
 from lemopt.geometry import cutting
 from lemopt.geometry.stack import Stack
@@ -47,11 +45,11 @@ class Picture:
 
     @staticmethod
     def of(stack: Stack, voids: Sequence[int] = ()) -> "Picture":
-        grid, pieces, surface = stack.grid, stack.pieces, Surface.of(stack.grid)
+        grid, pieces = stack.grid, stack.pieces
         return Picture(
             grid.bounds,
-            grid.shared(Raster).labels(stack.values),
-            surface.points[surface.facets],
+            stack.label_image(),
+            joined(grid.comm, grid.placed(boundary_facets(grid))),
             joined(grid.comm, pieces.points),
             joined(grid.comm, pieces.phases),
             voids,

@@ -81,7 +81,7 @@ def test_a_moved_mesh_is_noticed():
         (lambda x: [0, x[0], x[0]], "phases 1 and 2 are identical"),
         (lambda x: [0, fd.sqrt(x[0] - 0.5)], "phase 1 is NaN"),
         (lambda x: [0, float("nan")], "phase 1 is NaN"),
-        (lambda x: [0], "2 to 256 phases"),
+        (lambda x: [0], "2 to 32,000 phases"),
         (lambda x: [0, x], "shape"),
         (lambda x: [0, "x"], "UFL expression"),
     ],
@@ -98,7 +98,7 @@ def test_bad_functions_are_named(functions, message):
         (lambda: fd.UnitSquareMesh(2, 2, quadrilateral=True), "quadrilateral"),
         (lambda: fd.UnitIntervalMesh(4), "interval"),
         (lambda: fd.ExtrudedMesh(fd.UnitSquareMesh(2, 2), 2), "triangles or tetrahedra"),
-        (lambda: fd.PeriodicUnitSquareMesh(4, 4), "periodic"),
+        (lambda: fd.PeriodicUnitSquareMesh(2, 4), "three cells along each period"),
         (lambda: fd.UnitIcosahedralSphereMesh(0), "surface"),
     ],
 )

@@ -108,7 +108,7 @@ class Study:
             distances = np.linalg.norm(grid.points - grid.bounds.mean(axis=0) - offset, axis=1)
             _, centre, _ = grid.peak(-distances, distances)  # which lies within any domain
             radius = max(0.17 * grid.length, grid.spacing)
-            balls.append(grid.function(np.linalg.norm(grid.points - centre, axis=1) - radius))
+            balls.append(grid.function(grid.distances(centre) - radius))
         return Envelope.from_shapes(self.mesh, balls)
 
     def optimizer(self) -> Optimizer:

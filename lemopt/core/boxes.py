@@ -6,6 +6,8 @@ from itertools import permutations
 import firedrake as fd
 import numpy as np
 
+from lemopt.core.meshes import MeshArrays
+from lemopt.core.periodic import Period
 from lemopt.core.pieced import pieced_mesh
 from lemopt.core.tags import name_tags
 from lemopt.sides import SIDES
@@ -14,39 +16,65 @@ _TRIANGLES = [[(0, 0), (1, 0), (0, 1)], [(1, 0), (1, 1), (0, 1)]]
 
 
 def box_mesh(
-    cells: Sequence[int], size: Sequence[float], mirrored_axes: Sequence[int] = ()
+    cells: Sequence[int],
+    size: Sequence[float],
+    mirrored_axes: Sequence[int] = (),
+    periodic_axes: Sequence[int] = (),
+    origin: np.ndarray | None = None,
 ) -> fd.MeshGeometry:
-    """A rectangle or a box with a corner at the origin, and its sides named.
+    """A rectangle or a box with a corner at the origin, and its walls named.
 
     Along the `mirrored_axes`, the diagonals of the upper half mirror those of the lower.
     """
     comm, counts, dim = fd.COMM_WORLD, np.array(cells), len(cells)
-    blocks = _blocks(np.zeros(dim, dtype=int), counts, comm.size)
+    repeats = np.isin(range(dim), periodic_axes)
+    period = Period(np.zeros(dim) if origin is None else origin, repeats * np.array(size, float))
+    whole = np.zeros(dim, dtype=int), counts
+    blocks = _blocks(*whole, comm.size)
     if any((lower == upper).any() for lower, upper in blocks):  # too few cells for so many ranks
-        mesh = fd.RectangleMesh(*cells, *size) if dim == 2 else fd.BoxMesh(*cells, *size)
+        points, simplices, _, facets = _block(*whole, counts, size, mirrored_axes, period)
+        mesh = MeshArrays(points, simplices, facets, period=period).build(comm)
     else:
-        lower, upper = blocks[comm.rank]
-        shape = upper - lower + 1
-        nodes = lower + np.indices(shape).reshape(dim, -1).T
-        axes = [np.linspace(0, length, count + 1) for length, count in zip(size, counts)]
-        points = np.column_stack([axis[index] for axis, index in zip(axes, nodes.T)])
-        firsts = np.flatnonzero((nodes < upper).all(axis=1))
-        flips = (2 * nodes[firsts] >= counts) & np.isin(range(dim), mirrored_axes)
-        kinds, kind_of_box = np.unique(flips @ 2 ** np.arange(dim), return_inverse=True)
-        patterns = np.array([_flipped(_pattern(dim), kind >> np.arange(dim) & 1) for kind in kinds])
-        offsets = np.ravel_multi_index(tuple(patterns.T), shape).T[kind_of_box]
-        simplices = (firsts[:, None, None] + offsets).reshape(-1, dim + 1)
-        facets = {}
-        for tag in range(2 * dim):
-            axis, is_upper = divmod(tag, 2)
+        block = _block(*blocks[comm.rank], counts, size, mirrored_axes, period)
+        mesh = pieced_mesh(comm, *block, {}, period)[0]
+    walls = {name: tag for name, tag in SIDES[dim].items() if not repeats[(tag - 1) // 2]}
+    name_tags(mesh, walls, {})
+    return mesh
+
+
+def _block(
+    lower: np.ndarray,
+    upper: np.ndarray,
+    counts: np.ndarray,
+    size: Sequence[float],
+    mirrored_axes: Sequence[int],
+    period: Period,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[int, np.ndarray]]:
+    """The points, cells, shared vertices and tagged facets of the boxes from `lower` to `upper`."""
+    dim, shape, repeats = len(counts), upper - lower + 1, period.lengths > 0
+    nodes = lower + np.indices(shape).reshape(dim, -1).T
+    firsts = np.flatnonzero((nodes < upper).all(axis=1))
+    flips = (2 * nodes[firsts] >= counts) & np.isin(range(dim), mirrored_axes)
+    kinds, kind_of_box = np.unique(flips @ 2 ** np.arange(dim), return_inverse=True)
+    patterns = np.array([_flipped(_pattern(dim), kind >> np.arange(dim) & 1) for kind in kinds])
+    offsets = np.ravel_multi_index(tuple(patterns.T), shape).T[kind_of_box]
+    simplices = (firsts[:, None, None] + offsets).reshape(-1, dim + 1)
+    rim = ((nodes == lower) | (nodes == upper)).any(axis=1)
+    nodes = np.where(repeats, nodes % counts, nodes)
+    numbers = np.ravel_multi_index(tuple(nodes.T), counts + 1)
+    if period:
+        numbers, kept, rows = np.unique(numbers, return_index=True, return_inverse=True)
+        nodes, rim, simplices = nodes[kept], rim[kept], rows[simplices]
+    axes = [np.linspace(0, length, count + 1) for length, count in zip(size, counts)]
+    points = period.lower + np.column_stack([axis[index] for axis, index in zip(axes, nodes.T)])
+    facets = {}
+    for tag in range(2 * dim):
+        axis, is_upper = divmod(tag, 2)
+        if not repeats[axis]:
             on_side = (nodes[:, axis] == (counts[axis] if is_upper else 0))[simplices]
             touching = on_side.sum(axis=1) == dim
             facets[tag + 1] = simplices[touching][on_side[touching]].reshape(-1, dim)
-        rim = ((nodes == lower) | (nodes == upper)).any(axis=1)
-        shared = np.where(rim, np.ravel_multi_index(tuple(nodes.T), counts + 1), -1)
-        mesh = pieced_mesh(comm, points, simplices, shared, facets, {})[0]
-    name_tags(mesh, SIDES[dim], {})
-    return mesh
+    return points, simplices, np.where(rim, numbers, -1), facets
 
 
 def _pattern(dim: int) -> np.ndarray:

@@ -7,11 +7,13 @@ import firedrake as fd
 import numpy as np
 from scipy.spatial import Delaunay
 
+from lemopt.core.boxes import box_mesh
 from lemopt.core.meshes import MeshArrays, outer_facets
 from lemopt.core.neighbours import Neighbours
-from lemopt.core.parallel import on_rank
+from lemopt.core.parallel import anywhere, on_rank
 from lemopt.core.sampling import INSIDE, located
 from lemopt.core.simplices import Simplices, barycentric_gradients
+from lemopt.core.tags import all_boundary_tags, boundary_facets
 
 SHARP_ANGLE = np.radians(25)  # a bend of the boundary that must stay
 VOLUME_TOLERANCE = 0.02  # more lets coarser meshes through, whose optimum is further off
@@ -25,9 +27,30 @@ def coarsened(mesh: fd.MeshGeometry) -> fd.MeshGeometry | None:
     It thins out the vertices, corners last, and triangulates those left. The result is None if
     that loses the domain's shape or a tag, as it does when the domain has thin parts.
     """
-    fine = MeshArrays.of(Simplices.of(mesh))
+    grid = Simplices.of(mesh)
+    if grid.period:
+        return _coarse_box(grid)
+    fine = MeshArrays.of(grid)
     coarse = on_rank(mesh.comm, lambda: _coarse_arrays(fine))
     return None if coarse is None else coarse.build(mesh.comm)
+
+
+def _coarse_box(grid: Simplices) -> fd.MeshGeometry | None:
+    """For a periodic mesh that fills its box, and whose walls are tagged as Firedrake's are."""
+    sizes, tags = np.ptp(grid.bounds, axis=0), all_boundary_tags(grid.mesh)
+    counts = np.round(sizes / grid.spacing / 2).astype(int)
+    is_box = np.isclose(grid.volume, sizes.prod(), rtol=1e-9, atol=0)
+    if not is_box or counts.min() < 3 or grid.comm.size != fd.COMM_WORLD.size:
+        return None
+    for tag in tags:
+        axis, side = divmod(tag - 1, 2)
+        if not 0 <= axis < grid.dim:
+            return None
+        heights = grid.points[boundary_facets(grid, tag), axis] - grid.bounds[side, axis]
+        if anywhere(grid.comm, np.abs(heights) > 1e-6 * grid.spacing):
+            return None
+    periodic = np.flatnonzero(grid.period.lengths).tolist()
+    return box_mesh(counts.tolist(), sizes.tolist(), (), periodic, grid.bounds[0])
 
 
 def _coarse_arrays(fine: MeshArrays) -> MeshArrays | None:

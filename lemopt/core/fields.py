@@ -1,6 +1,7 @@
 """The fields and shapes that users give, as UFL and as vertex arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -9,6 +10,22 @@ from ufl.core.expr import Expr
 from lemopt.core.aliases import Field, Shape
 from lemopt.core.simplices import Simplices
 from lemopt.errors import InputError
+
+T = TypeVar("T")
+
+
+class OnDemand(Sequence[T]):
+    """Its items are made when they are asked for, and are not kept."""
+
+    def __init__(self, count: int, make: Callable[[int], T]) -> None:
+        self._numbers, self._make = range(count), make
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, index: Any) -> Any:
+        numbers = self._numbers[index]
+        return tuple(map(self._make, numbers)) if isinstance(index, slice) else self._make(numbers)
 
 
 def members_of(shape: Shape | None) -> list[float | Expr]:
@@ -41,6 +58,21 @@ def same_shape(values: Sequence[Field]) -> list[Expr]:
     if len(shapes) > 1:
         raise InputError(f"The phases' values must have one shape, but have {sorted(shapes)}.")
     return fields
+
+
+def as_numbers(values: Sequence[Field], count: int) -> np.ndarray | None:
+    """One for each phase, if all are plain numbers or arrays of them in one shape."""
+
+    def is_plain(value: Any) -> bool:
+        if isinstance(value, np.ndarray):
+            return value.dtype.kind in "biuf"
+        if isinstance(value, list | tuple):
+            return all(map(is_plain, value))
+        return isinstance(value, np.number) or type(value) in (int, float, bool)  # no AdjFloat
+
+    if len(values) == count and is_plain(values) and len(set(map(np.shape, values))) == 1:
+        return np.array(values, dtype=float)
+    return None
 
 
 def mixture(values: Sequence[Field], fractions: Sequence[Expr]) -> Expr:

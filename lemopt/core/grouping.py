@@ -18,6 +18,13 @@ def equal_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return numbers, order[fresh]
 
 
+def members(numbers: np.ndarray) -> dict[int, np.ndarray]:
+    """The places at which each number stands, in ascending order of both."""
+    order = np.argsort(numbers, kind="stable")
+    distinct, starts = np.unique(numbers[order], return_index=True)
+    return dict(zip(distinct.tolist(), np.split(order, starts[1:])))
+
+
 def linked(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Number the connected components of `count` nodes, with links from `first` to `second`."""
     graph = sparse.coo_array((np.ones(len(first)), (first, second)), (count, count))

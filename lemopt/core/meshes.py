@@ -12,6 +12,7 @@ from scipy.spatial import Delaunay
 from lemopt.core.grouping import equal_rows
 from lemopt.core.node_sets import NodeSet
 from lemopt.core.parallel import joined, on_every_rank
+from lemopt.core.periodic import Period, make_periodic
 from lemopt.core.pieced import mark
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import all_boundary_tags, boundary_facets, name_tags, node_sets, tag_names
@@ -31,6 +32,7 @@ class MeshArrays:
     boundary_names: dict[str, int] = field(default_factory=dict)
     region_names: dict[str, int] = field(default_factory=dict)
     node_sets: dict[str, NodeSet] = field(default_factory=dict)
+    period: Period | None = None  # with one, the points on the seam lie on its lower side
 
     @staticmethod
     def of(grid: Simplices) -> "MeshArrays":
@@ -42,7 +44,7 @@ class MeshArrays:
         points = joined(grid.comm, grid.points[: grid.owned])
         cells = joined(grid.comm, grid.numbers[grid.cells])
         names = tag_names(grid.mesh, "boundary")
-        return MeshArrays(points, cells, facets, {}, names, {}, node_sets(grid.mesh))
+        return MeshArrays(points, cells, facets, {}, names, {}, node_sets(grid.mesh), grid.period)
 
     def build(self, comm: MPI.Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
         """Make the distributed Firedrake mesh from rank 0's arrays."""
@@ -55,6 +57,7 @@ class MeshArrays:
         )
         facets, regions = ({}, {}) if comm.rank else (self.facets, self.regions)
         on_every_rank(comm, lambda: mark(plex, facets, regions))
+        make_periodic(plex, comm.bcast(self.period))
         mesh = fd.Mesh(plex, comm=comm)
         name_tags(mesh, self.boundary_names, self.region_names, self.node_sets)
         return mesh

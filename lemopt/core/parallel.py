@@ -103,6 +103,11 @@ class Halo:
             forest.bcastEnd(*arguments)
         return rows
 
+    def release(self) -> None:
+        """Free PETSc's objects now. Under MPI, Python's garbage collector does not."""
+        while self._forests:
+            self._forests.popitem()[1].destroy()
+
     def _forest(self, rows: np.ndarray) -> PETSc.SF:
         assert rows.dtype == float and rows.flags.c_contiguous
         width = int(np.prod(rows.shape[1:]))

@@ -11,6 +11,7 @@ from lemopt.core.cones import Cones
 from lemopt.core.internals import plex_cells, plex_vertices, points_before_halo
 from lemopt.core.internals.patches import numbering_by_arrays
 from lemopt.core.parallel import joined
+from lemopt.core.periodic import Period, Vertices, make_periodic
 from lemopt.core.tags import CELLS, FACETS
 from lemopt.errors import InputError
 
@@ -22,6 +23,7 @@ def pieced_mesh(
     shared: np.ndarray,
     facets: Mapping[int, np.ndarray],
     regions: Mapping[int, np.ndarray],
+    period: Period,
 ) -> tuple[fd.MeshGeometry, np.ndarray, np.ndarray]:
     """Return the mesh, and the given vertex and cell for each that this rank owns.
 
@@ -43,9 +45,10 @@ def pieced_mesh(
             nothing = np.zeros(0, PETSc.IntType)
             plex.getPointSF().setGraph(plex.getChart()[1], nothing, nothing)
     mark(plex, {tag: place[rows] for tag, rows in facets.items()}, regions)
+    make_periodic(plex, period)
     with numbering_by_arrays():
         mesh = fd.Mesh(plex, comm=comm, reorder=False, distribution_parameters={"partition": False})
-    own_vertices = plex_vertices(mesh)[: len(mesh.coordinates.dat.data_ro)]
+    own_vertices = plex_vertices(mesh)[: Vertices(mesh).owned]
     own_cells = plex_cells(mesh)
     if comm.size > 1:
         before = points_before_halo(mesh)
@@ -58,16 +61,18 @@ def mark(
     plex: PETSc.DMPlex, facets: Mapping[int, np.ndarray], regions: Mapping[int, np.ndarray]
 ) -> None:
     """Tag facets, given by their vertices, and cells."""
-    first_vertex, cones, sides = plex.getDepthStratum(0)[0], Cones(plex), {}
-    for tag, rows in facets.items():
-        sides[tag] = cones.facets_with(np.reshape(rows, (-1, cones.dim)) + first_vertex)
+    first_vertex, cones = plex.getDepthStratum(0)[0], Cones(plex)
+    lists = [np.reshape(rows, (-1, cones.dim)) + first_vertex for rows in facets.values()]
+    found = cones.facets_with(np.concatenate(lists)) if lists else np.zeros(0)
+    sides = dict(zip(facets, np.split(found, np.cumsum([len(rows) for rows in lists], dtype=int))))
+    for tag in facets:
         if np.any(sides[tag] < 0):
             raise InputError(f"Boundary tag {tag} is on an element that is no cell's side.")
     for name, tagged in ((FACETS, sides), (CELLS, regions)):
         plex.createLabel(name)
         for tag, members in tagged.items():
             if len(members):
-                indices = np.flatnonzero(np.bincount(np.ravel(members))).astype(PETSc.IntType)
+                indices = np.unique(members).astype(PETSc.IntType)
                 plex.getLabel(name).setStratumIS(
                     tag, PETSc.IS().createGeneral(indices, PETSc.COMM_SELF)
                 )

@@ -14,14 +14,9 @@ class Raster:
         axes = [a + (b - a) * (np.arange(pixels) + 0.5) / pixels for a, b in grid.bounds.T]
         axes[1] = axes[1][::-1]
         self.centres = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1)
-        self._samples = Samples(grid, self.centres.reshape(-1, grid.dim), extrapolate=False)
-        self.inside = self._samples.inside.reshape([pixels] * grid.dim)
+        self.samples = Samples(grid, self.centres.reshape(-1, grid.dim), extrapolate=False)
+        self.inside = self.samples.inside.reshape([pixels] * grid.dim)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """A vertex array at the pixels. Outside the mesh it means nothing."""
-        return self._samples(values).reshape(self.inside.shape + values.shape[1:])
-
-    def labels(self, stack_values: np.ndarray) -> np.ndarray:
-        """The lowest function's number at each pixel, and −1 outside the mesh."""
-        lowest = self(stack_values).argmin(axis=-1)
-        return np.where(self.inside, lowest, -1).astype(np.int16)
+        return self.samples(values).reshape(self.inside.shape + values.shape[1:])

@@ -1,6 +1,8 @@
 """Values of CG1 functions at arbitrary points. Each rank searches its own cells."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -11,6 +13,7 @@ from lemopt.core.neighbours import Neighbours
 from lemopt.core.parallel import joined
 from lemopt.core.simplices import Simplices
 
+T = TypeVar("T")
 INSIDE = -1e-9  # the least weight of a point within a cell
 
 
@@ -19,7 +22,8 @@ class Samples:
 
     def __init__(self, grid: Simplices, points: np.ndarray, extrapolate: bool = True) -> None:
         self._grid, comm = grid, grid.comm
-        cells, weights, depths = located(grid.points, grid.cells, grid.gradients, points)
+        points = grid.period.wrapped(points)
+        cells, weights, depths = located(*grid.opened[:2], grid.gradients, points)
         self.inside = _deepest(comm, depths) >= INSIDE
         if extrapolate and len(outside := np.flatnonzero(~self.inside)):
             on_boundary = grid.on_boundary  # which all ranks must ask for, even with no cells
@@ -42,6 +46,14 @@ class Samples:
             self._grid.comm.Allreduce(MPI.IN_PLACE, found)
         return found
 
+    def least(self, values: np.ndarray) -> np.ndarray:
+        """The least values at the corners around each point, of columns that are positive."""
+        found = np.zeros((len(self.inside), values.shape[1]))
+        found[self._own] = reduce(np.minimum, (values[corner] for corner in self._vertices.T))
+        if self._grid.comm.size > 1:
+            self._grid.comm.Allreduce(MPI.IN_PLACE, found)
+        return found
+
     def spread(self, rows: np.ndarray) -> np.ndarray:
         """The transpose: share out a row for each point among the vertices of its cell."""
         sums = np.zeros((len(self._grid.points), rows.shape[1]))
@@ -50,10 +62,14 @@ class Samples:
 
 
 def resampled(source: Simplices, values: np.ndarray, target: Simplices) -> np.ndarray:
-    """Take a vertex array to the owned vertices of another mesh, one rank's share at a time."""
+    """Take a vertex array to the owned vertices of another mesh."""
+    return at_vertices_of(target, source, lambda samples: samples(values))
+
+
+def at_vertices_of(target: Simplices, source: Simplices, read: Callable[[Samples], T]) -> T:
+    """Read from one mesh at the owned vertices of another, one rank's share at a time."""
     for rank in range(source.comm.size):
-        points = source.comm.bcast(target.points[: target.owned], rank)
-        found = Samples(source, points)(values)
+        found = read(Samples(source, source.comm.bcast(target.points[: target.owned], rank)))
         if rank == source.comm.rank:
             own = found
     return own
@@ -64,7 +80,7 @@ def at_own_points(grid: Simplices, values: np.ndarray, points: np.ndarray) -> np
 
     None if any point lies more than a cell outside the mesh.
     """
-    cells, weights, depths = located(grid.points, grid.cells, grid.gradients, points)
+    cells, weights, depths = located(*grid.opened[:2], grid.gradients, grid.period.wrapped(points))
     found = np.empty((len(points), values.shape[1]))
     if len(points):
         corners = grid.cells.take(cells, axis=0)
@@ -116,7 +132,7 @@ def _nearest(
     """For points outside, the cell at the boundary that they lie least beyond."""
     rim = np.flatnonzero(on_boundary[grid.cells].any(axis=1))
     rim = rim if len(rim) else np.arange(1)  # any cell will do: another rank has a nearer one
-    centres = grid.points[grid.cells[rim]].mean(axis=1)
+    centres = grid.corners(rim).mean(axis=1)
     candidates = min(8 * grid.dim, len(rim))  # more cost time, and fewer may miss a stretched cell
     near = Neighbours(centres).nearest(points, list(range(1, candidates + 1)))[1]
     weights = np.einsum("pcvx,pcx->pcv", grid.gradients[rim[near]], points[:, None] - centres[near])

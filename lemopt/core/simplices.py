@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import combinations
 from math import factorial
 from typing import Any, TypeVar
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 from pyadjoint import stop_annotating
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from ufl.core.expr import Expr
 
 from lemopt.core import internals
 from lemopt.core.aliases import Field
-from lemopt.core.parallel import Halo, anywhere, joined, largest, smallest, total
+from lemopt.core.parallel import anywhere, joined, largest, smallest, total
+from lemopt.core.periodic import Vertices
 from lemopt.core.pointwise import evaluated
 from lemopt.core.sparse import Rows
 from lemopt.errors import InputError
@@ -30,7 +32,8 @@ class Simplices:
 
     A *vertex array* has a row for each owned vertex and then for each halo vertex, in the order
     of a CG1 function's data, and ranks agree on the rows that they share. A *cell array* has a
-    row for each owned cell.
+    row for each owned cell. On a periodic mesh, a vertex on the seam has its point on the lower
+    side, and `corners` has it beside the cell's other ones.
     """
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
@@ -38,12 +41,16 @@ class Simplices:
         self.comm = mesh.comm
         self._shared: dict[Callable, Any] = {}
         self.space = fd.FunctionSpace(mesh, "CG", 1)
-        self.points = np.array(mesh.coordinates.dat.data_ro_with_halos)
+        self.coordinates = np.array(mesh.coordinates.dat.data_ro_with_halos)
+        self.vertices = vertices = Vertices(mesh)
+        self.numbers, self.owned, self.halo = vertices.numbers, vertices.owned, vertices.halo
+        self.points, self.period = vertices.placed(self.coordinates)
         self.dim: int = self.points.shape[1]
         self.cells = np.array(self.space.cell_node_map().values, dtype=np.int64, order="C")
-        self.numbers, self.owned = vertex_numbers(mesh)
-        self.halo = Halo(self.comm, self.numbers, self.owned)
-        determinants, self.gradients = barycentric_gradients(self.points[self.cells])
+        self._copies = mesh.coordinates.cell_node_map().values if self.period else self.cells
+        determinants, self.gradients = barycentric_gradients(self.corners())
+        if self.period:
+            _require_short_cells(self)
         self.volumes = np.abs(determinants) / factorial(self.dim)
         if anywhere(self.comm, ~(self.volumes > 0)):
             raise InputError("The mesh has cells of zero volume. Mesh the domain again.")
@@ -59,7 +66,7 @@ class Simplices:
         known = internals.attached(mesh, "simplices")
         if known is None:
             _require_simplices(mesh)
-        elif not anywhere(mesh.comm, known.points != mesh.coordinates.dat.data_ro_with_halos):
+        elif not anywhere(mesh.comm, known.coordinates != mesh.coordinates.dat.data_ro_with_halos):
             return known
         grid = Simplices(mesh)
         internals.attach(mesh, "simplices", grid)
@@ -70,6 +77,23 @@ class Simplices:
         if kind not in self._shared:
             self._shared[kind] = kind(self)
         return self._shared[kind]
+
+    def corners(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The points of some cells, as (cells, d + 1, d)."""
+        return (self.coordinates if self.period else self.points).take(self._copies[cells], axis=0)
+
+    def placed(self, simplices: np.ndarray) -> np.ndarray:
+        """The points of facets or cells that are given by their vertices."""
+        return self.period.joined(self.points[simplices])
+
+    def distances(self, point: np.ndarray) -> np.ndarray:
+        """From each vertex to a point, or to its nearest image."""
+        return np.linalg.norm(self.period.shortest(self.points - point), axis=1)
+
+    @cached_property
+    def opened(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mesh cut open along its seams: points, cells, and each point's vertex."""
+        return self.period.opened(self.points, self.cells)
 
     @cached_property
     def vector_space(self) -> fd.FunctionSpace:
@@ -82,8 +106,9 @@ class Simplices:
     @cached_property
     def bounds(self) -> np.ndarray:
         """The lower and the upper corner of the bounding box."""
-        lower = [smallest(self.comm, axis) for axis in self.points.T]
-        return np.array([lower, [largest(self.comm, axis, -np.inf) for axis in self.points.T]])
+        lower = [smallest(self.comm, axis) for axis in self.coordinates.T]
+        upper = [largest(self.comm, axis, -np.inf) for axis in self.coordinates.T]
+        return np.array([lower, upper])
 
     @cached_property
     def incidence(self) -> sparse.csr_array:
@@ -125,6 +150,15 @@ class Simplices:
         """The smallest height of a cell at each vertex, which limits the time step."""
         heights = 1 / np.sqrt(np.einsum("cvx,cvx->cv", self.gradients, self.gradients).max(axis=1))
         return self.patch_minimum(heights)
+
+    @cached_property
+    def longest_edges(self) -> np.ndarray:
+        """The longest edge of a cell at each vertex."""
+        corners, longest = self.corners(), np.zeros(len(self.cells))
+        for first, second in combinations(range(self.dim + 1), 2):
+            edges = corners[:, first] - corners[:, second]
+            longest = np.maximum(longest, np.einsum("cx,cx->c", edges, edges))
+        return np.sqrt(-self.patch_minimum(-longest))
 
     @cached_property
     def across(self) -> np.ndarray:
@@ -190,6 +224,17 @@ class Simplices:
     def neighbour_sums(self, vertex_values: np.ndarray) -> np.ndarray:
         """Sum a vertex array over each vertex and its neighbours, weighted by shared cells."""
         return self.halo.combine(self.neighbourhood @ vertex_values)
+
+    def piece_names(self, graph: sparse.csr_array) -> np.ndarray:
+        """Name each vertex after its connected piece, given this rank's links between vertices."""
+        count, local = connected_components(graph, connection="weak")
+        labels = self.numbers.astype(float)
+        while True:  # the lowest vertex number spreads over each piece, from rank to rank
+            least = np.full(count, np.inf)
+            np.minimum.at(least, local, labels)
+            before, labels = labels, self.halo.combine(least[local], MPI.MIN)
+            if not anywhere(self.comm, labels != before):
+                return labels
 
     def blurred(self, vertex_values: np.ndarray, width: float) -> np.ndarray:
         """Average the columns of a vertex array over about `width`."""
@@ -265,14 +310,6 @@ class Simplices:
         return self.halo.update(rows)
 
 
-def vertex_numbers(mesh: fd.MeshGeometry) -> tuple[np.ndarray, int]:
-    """The global number of each vertex, halo included, and how many are owned."""
-    numbers = fd.Function(mesh.coordinates.function_space())
-    owned = len(numbers.dat.data_ro)
-    numbers.dat.data_wo[:] = (mesh.comm.scan(owned) - owned + np.arange(owned))[:, None]
-    return numbers.dat.data_ro_with_halos[:, 0].astype(PETSc.IntType), owned
-
-
 def reach(grid: Simplices, velocity: np.ndarray) -> float:
     """How far a velocity moves the point that it moves most."""
     return float(np.sqrt(largest(grid.comm, np.einsum("vx,vx->v", velocity, velocity))))
@@ -304,8 +341,15 @@ def _require_simplices(mesh: fd.MeshGeometry) -> None:
         )
     element = mesh.coordinates.ufl_element()
     flat = mesh.geometric_dimension == mesh.topological_dimension
-    if not flat or element.degree() != 1 or element.family() != "Lagrange":
+    if not flat or element.degree() != 1:
         raise InputError(
-            "Curved, periodic and surface meshes are not supported. "
+            "Curved and surface meshes are not supported. "
             "Use straight-sided triangles in 2D or tetrahedra in 3D."
         )
+
+
+def _require_short_cells(grid: Simplices) -> None:
+    """Otherwise two edges could join the same vertices."""
+    lengths = np.where(grid.period.lengths > 0, grid.period.lengths, np.inf)
+    if anywhere(grid.comm, np.ptp(grid.corners(), axis=1) > 0.499 * lengths):
+        raise InputError("A periodic mesh needs at least three cells along each period.")

@@ -88,3 +88,16 @@ void couple(int64_t count, int64_t dim, int64_t width, const int64_t *cells, con
     *result++ = sum;
   }
 }
+
+/* For each row of a pattern, the least of the rows of x that it lists. */
+void least(int64_t rows, const int *starts, const int *columns, int64_t width, const double *x,
+           double *y) {
+  for (int64_t row = 0; row < rows; row++, y += width) {
+    for (int w = 0; w < width; w++) y[w] = x[row * width + w];
+    for (int e = starts[row]; e < starts[row + 1]; e++)
+      for (int w = 0; w < width; w++) {
+        double other = x[columns[e] * width + w];
+        y[w] = other < y[w] ? other : y[w];
+      }
+  }
+}

@@ -34,6 +34,14 @@ class Rows:
         )
         return result
 
+    def least(self, values: np.ndarray) -> np.ndarray:
+        """For a square matrix: each row of a table, or those that it is linked to, if less."""
+        result = np.empty(values.shape)
+        kernel("core/sparse.c", "least")(
+            len(values), self.starts, self.columns, values.shape[1], values, result
+        )
+        return result
+
     def part(self, rows: Any, columns: Any) -> Rows:
         whole = sparse.csr_array((self._entries, self.columns, self.starts), self.shape)
         return Rows(whole[rows][:, columns])

@@ -10,6 +10,7 @@ from lemopt.core.neighbours import Neighbours
 from lemopt.core.parallel import joined
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import boundary_facets
+from lemopt.errors import InputError
 
 SMOOTHING = 1e-3  # enough to bridge gaps between samples, too little to bias them
 # Where the boundary bends more, a fit may kink. With less, it would kink on smooth curves too.
@@ -21,6 +22,8 @@ class Surface:
     """Boundary vertices, sorted by position so that their order is the same on any ranks."""
 
     def __init__(self, grid: Simplices) -> None:
+        if grid.period:
+            raise InputError("Data on the boundary cannot be fitted on a periodic mesh.")
         self._grid = grid
         self.length = grid.length
         self._own = np.flatnonzero(grid.on_boundary[: grid.owned])
@@ -115,5 +118,6 @@ class Surface:
 
 
 def depths(grid: Simplices) -> np.ndarray:
-    """The distance of each vertex from the nearest one on the boundary."""
-    return Neighbours(Surface.of(grid).points).nearest(grid.points)[0]
+    """The distance of each vertex from the nearest one on the boundary, or infinity."""
+    on_boundary = joined(grid.comm, grid.points[grid.on_boundary])
+    return Neighbours(on_boundary, grid.period).nearest(grid.points)[0]

@@ -104,7 +104,8 @@ def cell_level(grid: Simplices, tags: Tags) -> np.ndarray:
     tagged = np.bincount(cell_numbers(grid, tags), minlength=len(grid.cells)) > 0
     inside, outside = grid.vertices_of(tagged), grid.vertices_of(~tagged)
     outline = joined(grid.comm, grid.points[inside & outside])
-    distances = Neighbours(outline).nearest(grid.points)[0] if len(outline) else grid.length
+    tree = Neighbours(outline, grid.period)
+    distances = tree.nearest(grid.points)[0] if len(outline) else grid.length
     # Across a crack, a vertex may lie on the outline and yet be outside.
     return np.where(inside, -1, 1) * np.maximum(distances, 1e-6 * grid.vertex_sizes)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from lemopt.core.pairs import PairValues
 from lemopt.core.parallel import anywhere, total
 from lemopt.core.sparse import Rows
 from lemopt.geometry.stack import Pieces, Stack, measure
@@ -17,53 +18,56 @@ Hessian = Callable[[np.ndarray], np.ndarray]
 
 
 def through_fractions(stack: Stack, sensitivity: np.ndarray) -> np.ndarray:
-    """Turn ∂J/∂fractions, as (cells, phases), into ∂J/∂φ, as (vertices, phases).
+    """Turn ∂J/∂fractions, as (cells, phases), into ∂J/∂φ, in the shape of the stack's table."""
+    pieces = stack.pieces
+    first, second = (sensitivity[pieces.cells, phases] for phases in pieces.phases.T)
+    return through_pieces(stack, (first - second) / stack.grid.volumes[pieces.cells])
+
+
+def through_pieces(stack: Stack, gains: np.ndarray) -> np.ndarray:
+    """∂J/∂φ, if J gains so much for each volume that a piece's first phase takes from its second.
 
     Raising φ_l by δ moves its interface with k into phase l by δ/|∇(φ_k − φ_l)|.
     """
-    grid, pieces = stack.grid, stack.pieces[stack.pieces.slopes > 0]
-    first, second = pieces.phases.T
-    gain = sensitivity[pieces.cells, first] - sensitivity[pieces.cells, second]
-    gain *= pieces.measures / (pieces.slopes * grid.volumes[pieces.cells])
-    result = np.zeros(stack.values.shape)
-    loads = gain[:, None] * pieces.corners.mean(axis=1)
+    grid, sloped = stack.grid, stack.pieces.slopes > 0
+    pieces, result = stack.pieces[sloped], np.zeros(stack.table.shape)
+    first, second = pieces.columns.T
+    loads = (gains[sloped] * pieces.measures / pieces.slopes)[:, None] * pieces.corners.mean(axis=1)
     _add_difference(result, grid.cells[pieces.cells], second, first, loads)
     return grid.halo.combine(result)
 
 
-def of_interface_measure(stack: Stack, tensions: np.ndarray) -> np.ndarray:
-    """Return ∂/∂φ of Σ tension × interface measure.
+def off_kinks(stack: Stack) -> Stack:
+    """The interface measure has kinks where an interface meets a vertex, or a junction a facet."""
+    offsets = 1e3 * stack.tolerances.max() * np.arange(stack.width) ** 1.5
+    near = stack.margins[stack.grid.vertices_of(stack.cut_cells)] <= 2 * offsets[-1]
+    if anywhere(stack.grid.comm, near.sum(axis=1) > 1) or has_junctions(stack):
+        return stack.with_table(stack.table + offsets)
+    return stack
+
+
+def of_interface_measure(stack: Stack, tensions: PairValues) -> np.ndarray:
+    """Return ∂/∂φ of Σ tension × interface measure, for a stack that is off its kinks.
 
     A flat piece changes its size through its ridges alone. Each ridge stays on the piece's plane
     and on the facet, or the rival's plane, that bounds it, which gives its speed within the piece.
     """
-    # The measure has kinks where an interface meets a vertex, or a junction a facet: step off them.
-    offsets = 1e3 * stack.tolerances.max() * np.arange(stack.count) ** 1.5
-    values = stack.cell_values(stack.cut_cells).transpose(2, 0, 1).copy()
-    tied = (values - values.min(axis=0) <= 2 * offsets[-1]).sum(axis=0) > 1
-    if anywhere(stack.grid.comm, tied) or has_junctions(stack):
-        stack = stack.with_values(stack.values + offsets)
     grid, pieces = stack.grid, stack.pieces[stack.pieces.slopes > 0]
-    result = np.zeros(stack.values.shape)
+    result = np.zeros(stack.table.shape)
     for ridge in range(grid.dim):
         part = pieces[pieces.ridges[:, ridge] >= 0]
-        first, second = part.phases.T
-        rows, bound = np.arange(len(first)), part.ridges[:, ridge]
-        by_rival = bound > grid.dim
-        rival = np.where(by_rival, bound - grid.dim - 1, first)
-        gradients = stack.cell_gradients(part.cells)
-        outward = np.where(
-            by_rival[:, None],
-            gradients[rows, first] - gradients[rows, rival],
-            -grid.gradients[part.cells, np.minimum(bound, grid.dim)],
-        )
+        (first, second), bound = part.columns.T, part.ridges[:, ridge]
+        by_rival = np.flatnonzero(bound > grid.dim)
+        rival = np.where(bound > grid.dim, bound - grid.dim - 1, first)
+        outward = -grid.gradients[part.cells, np.minimum(bound, grid.dim)]
+        outward[by_rival] = stack.rises(part.cells[by_rival], first[by_rival], rival[by_rival])
         across = np.einsum("px,px->p", outward, part.normals)
         along = np.linalg.norm(outward - across[:, None] * part.normals, axis=1)
-        size = tensions[first, second] * measure(np.delete(part.points, ridge, axis=1))
+        size = tensions(part.phases) * measure(np.delete(part.points, ridge, axis=1))
         weights = np.divide(size, along, out=np.zeros(len(size)), where=along > 0)
         loads = weights[:, None] * np.delete(part.corners, ridge, axis=1).mean(axis=1)
         vertices = grid.cells[part.cells]
-        _add_difference(result, vertices, rival, first, loads)
+        _add_difference(result, *(each[by_rival] for each in (vertices, rival, first, loads)))
         _add_difference(result, vertices, first, second, loads * (across / part.slopes)[:, None])
     return grid.halo.combine(result)
 
@@ -71,8 +75,10 @@ def of_interface_measure(stack: Stack, tensions: np.ndarray) -> np.ndarray:
 def through_transport(stack: Stack, by_values: np.ndarray) -> np.ndarray:
     """Turn ∂J/∂φ into the derivative with respect to the velocity, by δφ = −θ·∇φ."""
     result = np.zeros_like(stack.grid.points)
-    rows = np.flatnonzero(by_values[:, 1:] != 0) // (stack.count - 1)
-    result[rows] = -np.einsum("vxk,vk->vx", stack.gradient[rows], by_values[rows, 1:])
+    rows, columns = np.nonzero(by_values[:, 1:])
+    terms = stack.gradient[rows, :, columns] * by_values[rows, columns + 1, None]
+    for axis, term in enumerate(terms.T):
+        result[:, axis] -= np.bincount(rows, term, len(result))
     return result
 
 
@@ -95,7 +101,7 @@ def _swept_fractions(stack: Stack) -> tuple[Pieces, sparse.csr_array]:
     grid, pieces = stack.grid, stack.pieces[stack.pieces.slopes > 0]
     vertices = grid.cells[pieces.cells]
     gradients = np.insert(stack.gradient[vertices], 0, 0, axis=3)
-    first, second = np.eye(stack.count)[pieces.phases.T]
+    first, second = np.eye(stack.width)[pieces.columns.T]
     speeds = np.einsum("pvxk,pk->pvx", gradients, first - second)
     shares = pieces.measures / (pieces.slopes * grid.volumes[pieces.cells])
     return pieces, on_velocities(

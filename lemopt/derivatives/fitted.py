@@ -47,7 +47,7 @@ class FittedPhases(TapedPhases):
         for phase, fraction in enumerate(self.fractions):
             fraction.dat.data_wo[:] = self.fitting.phases == phase
         self.names_interfaces = False
-        self.by_values = np.zeros(stack_of(phases).values.shape)  # from the last reverse sweep
+        self.by_values = np.zeros(stack_of(phases).table.shape)  # from the last reverse sweep
 
     def interface_tag(self, first: int, second: int) -> int:
         self.names_interfaces = True

@@ -13,32 +13,43 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains, extract_unique_domain
 
 from lemopt.core.internals import parent_of, parent_vertices, patches
-from lemopt.core.parallel import Halo
-from lemopt.core.simplices import vertex_numbers
+from lemopt.core.periodic import Vertices
 from lemopt.core.tags import allow_tags, facet_tags
 
 LinearMap = Callable[[np.ndarray], np.ndarray]  # to owned rows
 
 
 class Follow(pyadjoint.Block):
-    """One mesh's points as a linear function of another's, whose halo `forward` is given too."""
+    """One mesh's vertices move by a linear function of another's moves, with their halo."""
 
     def __init__(
-        self, leader: fd.MeshGeometry, forward: LinearMap, transpose: LinearMap, causes: Sequence
+        self,
+        mesh: fd.MeshGeometry,
+        leader: fd.MeshGeometry,
+        forward: LinearMap,
+        transpose: LinearMap,
+        causes: Sequence,
     ) -> None:
         super().__init__()
         self._forward, self._transpose = forward, transpose
+        self._own, self._leaders = Vertices(mesh), Vertices(leader)
+        self._rest = np.array(mesh.coordinates.dat.data_ro)
+        self._leaders_rest = np.array(leader.coordinates.dat.data_ro_with_halos)
         for dependency in (leader, *causes):
             self.add_dependency(dependency)
 
     def recompute_component(self, inputs: list, variable: Any, *_: Any) -> fd.Function:
+        moves = inputs[0].coordinates.dat.data_ro_with_halos - self._leaders_rest
+        following = self._own.copied(self._forward(self._leaders.least(moves)))
         points = fd.Function(variable.output.function_space())
-        points.dat.data_wo[:] = self._forward(inputs[0].coordinates.dat.data_ro_with_halos)
+        points.dat.data_wo[:] = self._rest + following
         return points
 
     def prepare_evaluate_adj(self, inputs: list, adj_inputs: list, *_: Any) -> np.ndarray:
         """This runs for a derivative by the causes too, which `transpose` may take note of."""
-        return self._transpose(adj_inputs[0].dat.data_ro)
+        return self._leaders.shared_out(
+            self._transpose(self._own.summed(adj_inputs[0].dat.data_ro))
+        )
 
     def evaluate_adj_component(
         self, inputs: list, adj_inputs: list, variable: Any, index: int, prepared: np.ndarray
@@ -61,7 +72,7 @@ def follow(
     if pyadjoint.annotate_tape():
         with pyadjoint.stop_annotating():
             points = mesh.coordinates.copy(deepcopy=True)
-        block = Follow(leader, forward, transpose, causes)
+        block = Follow(mesh, leader, forward, transpose, causes)
         pyadjoint.get_working_tape().add_block(block)
         block.add_output(points.create_block_variable())
         mesh.coordinates.assign(points)
@@ -76,8 +87,8 @@ def following_vertices() -> Iterator[None]:
 
 def _follow_parent(submesh: fd.MeshGeometry) -> None:
     parent, rows = parent_of(submesh), parent_vertices(submesh)
-    numbers, owned = vertex_numbers(parent)
-    halo = Halo(parent.comm, numbers, owned)
+    vertices = Vertices(parent)
+    numbers, owned, halo = vertices.numbers, vertices.owned, vertices.halo
 
     def transpose(loads: np.ndarray) -> np.ndarray:
         whole = np.zeros((len(numbers), loads.shape[1]))

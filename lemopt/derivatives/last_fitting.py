@@ -26,8 +26,7 @@ class _LastFitting:
             self.problems.clear()
             collect_litter(stack.grid, weight)
         fitting = self._fitting = self._fitting or Fitting(stack, snap)
-        # A tape may have moved it.
-        fitting.mesh.coordinates.dat.data_wo[:] = fitting.split.points[fitting.vertices]
+        fitting.mesh.coordinates.dat.data_wo[:] = fitting.coordinates  # a tape may have moved it
         return fitting
 
 

@@ -84,6 +84,9 @@ def wrong_slope(recording: Recording, phases: Envelope) -> WrongSlope | None:
 def smooth_field(grid: Simplices, random: np.random.Generator) -> np.ndarray:
     """A vector at each vertex: a few random long waves, the same on any number of ranks."""
     waves = random.normal(scale=3, size=(grid.dim, 6)) / grid.length
+    for axis in np.flatnonzero(grid.period.lengths):
+        unit = 2 * np.pi / grid.period.lengths[axis]
+        waves[axis] = unit * np.round(2 * waves[axis] / unit)  # without the 2, most would vanish
     angles = grid.points @ waves + random.uniform(0, 2 * np.pi, 6)
     return np.sin(angles) @ random.normal(size=(6, grid.dim)) / 3
 

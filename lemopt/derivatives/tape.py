@@ -112,7 +112,7 @@ class Recording:
         self.grid, self.count = stack_of(phases).grid, len(phases)
         mesh = self.grid.mesh
         with pyadjoint.stop_annotating():
-            taped, shift = TapedPhases(phases), fd.Function(self.grid.vector_space)
+            taped, shift = TapedPhases(phases), fd.Function(mesh.coordinates.function_space())
         self._shift = pyadjoint.Control(shift)
         self._fractions = [pyadjoint.Control(fraction) for fraction in taped.fractions]
         self._variables = [variable_of(control) for control in (self._shift, *self._fractions)]
@@ -153,7 +153,9 @@ class Recording:
         """The value when the vertices move by `shift` and the fractions ride along."""
         self.current = None
         with self._on_own_tape():
-            self._shift.update(self.grid.function(shift))
+            moves = fd.Function(self.grid.mesh.coordinates.function_space())
+            moves.dat.data_wo[:] = self.grid.vertices.copied(shift[: self.grid.owned])
+            self._shift.update(moves)
             for control, fraction in zip(self._fractions, phases.fractions):
                 control.update(fraction)
             self._tape.forward()
@@ -162,7 +164,7 @@ class Recording:
     def by_shift(self, phases: Envelope) -> np.ndarray:
         """The distributed derivative, with a row for each owned vertex."""
         self.value(phases)
-        return self._derivatives([self._shift])[0]
+        return self.grid.vertices.summed(self._derivatives([self._shift])[0])
 
     def by_fractions(self, phases: Envelope) -> np.ndarray:
         """∂J/∂fractions, as (cells, phases)."""

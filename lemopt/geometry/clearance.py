@@ -10,6 +10,7 @@ import numpy as np
 
 from lemopt.core.neighbours import Neighbours
 from lemopt.core.parallel import joined
+from lemopt.core.periodic import Period
 from lemopt.core.simplices import Simplices
 
 CANDIDATES = 6  # the discs with the nearest centres, among which the nearest one is sought
@@ -17,7 +18,7 @@ CANDIDATES = 6  # the discs with the nearest centres, among which the nearest on
 
 class Nearest(NamedTuple):
     discs: np.ndarray
-    feet: np.ndarray  # the nearest points on them
+    feet: np.ndarray  # the nearest points on them, or on their images
     distances: np.ndarray
     away: np.ndarray  # the unit vectors from the feet to the points
     sides: np.ndarray  # 1 where a point lies on the side of the disc's normal, and otherwise −1
@@ -30,6 +31,7 @@ class Discs:
     centres: np.ndarray
     normals: np.ndarray
     radii: np.ndarray
+    period: Period
 
     @staticmethod
     def joined(
@@ -37,13 +39,13 @@ class Discs:
     ) -> Discs:
         """From this rank's pieces. In 3D the discs overlap, so that they leave no gaps."""
         radii = measures / 2 if grid.dim == 2 else np.sqrt(measures)
-        return Discs(*(joined(grid.comm, part) for part in (centres, normals, radii)))
+        return Discs(*(joined(grid.comm, part) for part in (centres, normals, radii)), grid.period)
 
     @staticmethod
     def of_walls(grid: Simplices) -> Discs:
         """The boundary of the domain, with outward normals."""
         cells, opposite = np.nonzero(grid.across < 0)
-        corners = grid.points[grid.cells[cells]]
+        corners = grid.corners(cells)
         centres = (corners.sum(axis=1) - corners[np.arange(len(cells)), opposite]) / grid.dim
         inward = grid.gradients[cells, opposite]
         slopes = np.linalg.norm(inward, axis=1)
@@ -51,12 +53,16 @@ class Discs:
         return Discs.joined(grid, centres, -inward / slopes[:, None], measures)
 
     def __getitem__(self, rows: np.ndarray) -> Discs:
-        return Discs(self.centres[rows], self.normals[rows], self.radii[rows])
+        return Discs(self.centres[rows], self.normals[rows], self.radii[rows], self.period)
 
     def nearest(self, points: np.ndarray) -> Nearest:
         count = min(CANDIDATES, len(self.radii))
         discs = self._tree.nearest(points, list(range(1, count + 1)))[1]
-        offsets, normals = points[:, None] - self.centres[discs], self.normals[discs]
+        centres, normals = (
+            self.period.near(self.centres[discs], points[:, None]),
+            self.normals[discs],
+        )
+        offsets = points[:, None] - centres
         heights = np.einsum("pdx,pdx->pd", offsets, normals)
         along = offsets - heights[:, :, None] * normals
         radii = self.radii[discs]
@@ -65,9 +71,9 @@ class Discs:
         # Of two discs that share the foot, the one that faces the point tells its side.
         best = np.arange(len(points)), np.argmin(distances - 1e-6 * np.abs(heights), axis=1)
         away = (offsets - within)[best] / np.maximum(distances[best], 1e-100)[:, None]
-        feet, sides = self.centres[discs[best]] + within[best], np.where(heights[best] > 0, 1, -1)
+        feet, sides = centres[best] + within[best], np.where(heights[best] > 0, 1, -1)
         return Nearest(discs[best], feet, distances[best], away, sides)
 
     @cached_property
     def _tree(self) -> Neighbours:
-        return Neighbours(self.centres)
+        return Neighbours(self.centres, self.period)

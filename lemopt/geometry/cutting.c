@@ -3,7 +3,8 @@
  * Inputs are values[simplex][vertex][phase]. Points are barycentric. Two values closer than the
  * larger of their phases' tolerances are a tie, and of equal functions the first one wins.
  * Functions that write lists return the number of rows needed and write at most `capacity`.
- * Nothing is allocated, and the arrays on the stack are bounded by the 256 phases.
+ * Nothing is allocated, and the arrays on the stack are bounded by the 256 columns of a
+ * stack, which are the "phases" here.
  */
 #include <math.h>
 #include <stdbool.h>
@@ -44,6 +45,20 @@ static int contenders(const Job *job, int n, const int *ids, const double *value
       beaten[i] = !below && (above || ids[j] < ids[i]);
     }
     if (!beaten[i]) kept[count++] = i;
+  }
+  return count;
+}
+
+/* List all phases but those that lie well above the first corner's lowest one on every corner. */
+static int hopefuls(const Job *job, const double *values, int *listed) {
+  int n = job->phases, least = 0, count = 0;
+  for (int k = 1; k < n; k++) least = values[k] < values[least] ? k : least;
+  for (int k = 0; k < n; k++) {
+    double ties = job->tolerance[k] + job->tolerance[least];
+    int above = 1;
+    for (int v = 0; v < job->corners; v++) above &= values[v * n + k] - values[v * n + least] > ties;
+    listed[count] = k;
+    count += !above;
   }
   return count;
 }
@@ -108,21 +123,22 @@ int64_t cut_volumes(int64_t simplices, int64_t corners, int64_t phases, const do
                     const double *tolerance, double *fractions, int64_t capacity, int64_t *owners,
                     int64_t *labels, double *points) {
   Job job = {corners, phases, tolerance, 0, 0, capacity, owners, labels, 0, points, fractions};
-  int ids[phases];
+  int ids[phases], listed[phases];
   double whole[MAX_CORNERS * MAX_CORNERS] = {0}, means[phases], sorted[corners * phases];
   for (int v = 0; v < corners; v++) whole[v * corners + v] = 1;
   for (; job.simplex < simplices; job.simplex++, values += corners * phases) {
     /* Low phases go first: they beat the others early, which keeps the parts few. */
-    for (int k = 0; k < phases; k++) {
+    int n = hopefuls(&job, values, listed);
+    for (int j = 0; j < n; j++) {
+      int k = listed[j], i = j;
       means[k] = 0;
       for (int v = 0; v < corners; v++) means[k] += values[v * phases + k];
-      int i = k;
       for (; i > 0 && means[ids[i - 1]] > means[k]; i--) ids[i] = ids[i - 1];
       ids[i] = k;
     }
     for (int v = 0; v < corners; v++)
-      for (int i = 0; i < phases; i++) sorted[v * phases + i] = values[v * phases + ids[i]];
-    partition(&job, phases, ids, sorted, whole, 1);
+      for (int i = 0; i < n; i++) sorted[v * n + i] = values[v * phases + ids[i]];
+    partition(&job, n, ids, sorted, whole, 1);
   }
   return job.count;
 }
@@ -250,6 +266,13 @@ static int section(const Job *job, const double *values, int k, int l, Vertex *p
   return n;
 }
 
+static int any_tie(const Job *job, const double *values, int corner, int k) {
+  int ties = 0;
+  values += corner * job->phases;
+  for (int l = 0; l < job->phases; l++) ties += !gap(job, k, values[k], l, values[l]);
+  return ties > 1;
+}
+
 /* Of the phases that tie with k on all of a facet, the one that is lowest at a vertex off it. */
 static int facet_winner(const Job *job, const double *values, int facet, int k, const double *far) {
   int winner = -1;
@@ -262,27 +285,34 @@ static int facet_winner(const Job *job, const double *values, int facet, int k, 
   return winner;
 }
 
-/* `across` holds the values at the far vertex of each neighbour, NaN where there is none. An
- * interface along a facet is written once, by the cell on the side of the lower phase number. */
-int64_t cut_interfaces(int64_t simplices, int64_t corners, int64_t phases, const double *values,
-                       const double *tolerance, const double *across, int64_t capacity,
-                       int64_t *owners, int64_t *labels, double *points, int64_t *ridges) {
+/* `cells` and `across` name rows of `table`: the corners, and the far vertex of each neighbour or
+ * −1. An interface along a facet is written once, by the cell on the side of the lower phase. */
+int64_t cut_interfaces(int64_t simplices, int64_t corners, int64_t phases, const double *table,
+                       const double *tolerance, const int64_t *cells, const int64_t *across,
+                       int64_t capacity, int64_t *owners, int64_t *labels, double *points,
+                       int64_t *ridges) {
   Job job = {corners, phases, tolerance, 0, 0, capacity, owners, labels, ridges, points, 0};
-  int all[phases], kept[phases];
+  int listed[phases], kept[phases];
+  double values[corners * phases], few[corners * phases];
   Vertex polygon[MAX_CORNERS + phases];
-  for (int k = 0; k < phases; k++) all[k] = k;
-  for (; job.simplex < simplices;
-       job.simplex++, values += corners * phases, across += corners * phases) {
-    int m = contenders(&job, phases, all, values, kept);
+  for (; job.simplex < simplices; job.simplex++, cells += corners, across += corners) {
+    for (int v = 0; v < corners; v++)
+      memcpy(values + v * phases, table + cells[v] * phases, phases * sizeof(double));
+    int n = hopefuls(&job, values, listed);
+    for (int v = 0; v < corners; v++)
+      for (int i = 0; i < n; i++) few[v * n + i] = values[v * phases + listed[i]];
+    int m = contenders(&job, n, listed, few, kept);
+    for (int i = 0; i < m; i++) kept[i] = listed[kept[i]];
     for (int i = 0; i < m; i++) {
       int k = kept[i];
       for (int j = i + 1; j < m; j++) {
         int n = section(&job, values, k, kept[j], polygon);
         trim_and_write(&job, values, polygon, n, k, kept[j], -1, m, kept);
       }
+      if (!any_tie(&job, values, 0, k) && !any_tie(&job, values, 1, k)) continue; /* on no facet */
       for (int f = 0; f < corners; f++) {
-        if (isnan(across[f * phases])) continue;
-        int l = facet_winner(&job, values, f, k, across + f * phases), n = 0;
+        if (across[f] < 0) continue;
+        int l = facet_winner(&job, values, f, k, table + across[f] * phases), n = 0;
         if (l <= k || facet_winner(&job, values, f, k, values + f * phases) != k) continue;
         for (int v = 0; v < corners; v++)
           if (v != f) polygon[n++] = corner(v);

@@ -50,10 +50,15 @@ def parts(values: np.ndarray, tolerances: np.ndarray) -> Parts:
     return result
 
 
-def interfaces(values: np.ndarray, tolerances: np.ndarray, across: np.ndarray) -> list[np.ndarray]:
-    """Return the owners, labels (k, l, facet or −1), corners and ridges of interface simplices."""
-    dim = values.shape[1] - 1
-    capacity = dim * len(values)
+def interfaces(
+    table: np.ndarray, tolerances: np.ndarray, cells: np.ndarray, across: np.ndarray
+) -> list[np.ndarray]:
+    """Return the owners, labels (k, l, facet or −1), corners and ridges of interface simplices.
+
+    `cells` and the vertices `across` their facets are rows of the table.
+    """
+    dim, cut = cells.shape[1] - 1, kernel("geometry/cutting.c", "cut_interfaces", EXACT)
+    capacity = dim * len(cells)
     while True:
         rows = [
             np.empty(capacity, np.int64),
@@ -61,7 +66,7 @@ def interfaces(values: np.ndarray, tolerances: np.ndarray, across: np.ndarray) -
             np.empty((capacity, dim, dim + 1)),
             np.empty((capacity, dim), np.int64),
         ]
-        count = _call("cut_interfaces", values, tolerances, across, capacity, *rows)
+        count = cut(*cells.shape, table.shape[1], table, tolerances, cells, across, capacity, *rows)
         if count <= capacity:
             return [column[:count] for column in rows]
         capacity = count

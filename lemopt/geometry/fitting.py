@@ -10,22 +10,25 @@ import numpy as np
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
+from lemopt.core.grouping import members
 from lemopt.core.internals import attach, attached
 from lemopt.core.pieced import pieced_mesh
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import allow_tags, facet_tags, name_tags, node_sets, tag_names, tagged_sides
 from lemopt.geometry.splitting import SOLVING_SNAP, Split
 from lemopt.geometry.stack import Stack
+from lemopt.limits import MAX_COLUMNS
 
-PAIR_BASE = 1000  # above any number of phases
+PAIR_BASE = 1000
 LITTER = 60_000  # cells of discarded meshes, about 150 MB, after which they are collected
 MULTIGRID_SNAP = 1e-2  # in cells: thinner slivers would stall an iterative solver
 
 
-def interface_tag(grid: Simplices, first: int, second: int) -> int:
+def interface_tag(stack: Stack, first: int, second: int) -> int:
     """As in 1_002_005 for the phases 2 and 5. The millions are above the mesh's own tags."""
-    millions = max(facet_tags(grid.mesh), default=0) // PAIR_BASE**2 + 1
-    return int((millions * PAIR_BASE + min(first, second)) * PAIR_BASE + max(first, second))
+    millions = max(facet_tags(stack.grid.mesh), default=0) // PAIR_BASE**2 + 1
+    pair = min(first, second) * max(PAIR_BASE, stack.count) + max(first, second)
+    return int(millions * PAIR_BASE**2 + pair)
 
 
 def tagged_facets(split: Split) -> dict[int, np.ndarray]:
@@ -36,10 +39,9 @@ def tagged_facets(split: Split) -> dict[int, np.ndarray]:
         within = split.within[cells]
         rows, opposite = np.nonzero(flags[split.parents[cells, None], within] & (within >= 0))
         facets[tag] = split.facets(cells[rows], opposite)
-    return facets | {
-        interface_tag(grid, *pair): split.interfaces[(split.pairs == pair).all(axis=1)]
-        for pair in np.unique(split.pairs, axis=0)
-    }
+    for rows in members(split.pairs @ [split.stack.count, 1]).values():
+        facets[interface_tag(split.stack, *split.pairs[rows[0]])] = split.interfaces[rows]
+    return facets
 
 
 class Fitting:
@@ -49,7 +51,7 @@ class Fitting:
         split = self.split = Split(stack, snap)
         grid = stack.grid
         cells = split.cells if grid.dim == 2 else split.cells[:, [1, 0, 2, 3]]  # as PETSc has them
-        regions = {k + 1: np.flatnonzero(split.phases == k) for k in np.unique(split.phases)}
+        regions = members(split.phases + 1)
         shared = split.carried(grid.shared(_unshared))[:, 0] == 0
         facets = tagged_facets(split)
         with stop_annotating():
@@ -60,12 +62,15 @@ class Fitting:
                 np.where(shared, split.numbers, -1),
                 facets,
                 regions,
+                grid.period,
             )
+        self.coordinates = np.array(self.mesh.coordinates.dat.data_ro)
         self.phases = split.phases[rows]
         name_tags(self.mesh, tag_names(grid.mesh, "boundary"), {}, node_sets(grid.mesh))
         # Forms may name a phase or an interface that happens to be absent.
         present = split.present
-        tags = [interface_tag(grid, *pair) for pair in combinations(range(stack.count), 2)]
+        pairs = combinations(range(stack.count if stack.count <= MAX_COLUMNS else 0), 2)
+        tags = [interface_tag(stack, *pair) for pair in pairs]
         absent = set(tags).difference(*grid.comm.allgather(list(facets)))
         allow_tags(self.mesh, sorted(absent), (np.flatnonzero(~present) + 1).tolist())
         attach(self.mesh, "fitted", (split, self.vertices))

@@ -44,11 +44,12 @@ def shared_boundary(stack: Stack, phases: tuple[int, ...]) -> Interface:
 
 def coincidence_set(stack: Stack, phases: tuple[int, ...]) -> Interface:
     """Return M_I, where the functions of the given phases agree, be they lowest or not."""
-    return shared_boundary(stack.with_values(stack.values[:, phases]), tuple(range(len(phases))))
+    return shared_boundary(stack.of_phases(phases), tuple(range(len(phases))))
 
 
 def ghost_part(stack: Stack, phases: tuple[int, ...]) -> Interface:
     """Return the part of M_I where another phase is lower."""
+    stack = stack.unshared
     whole = coincidence_set(stack, phases)
     columns = [phases[0], *(k for k in range(stack.count) if k not in phases)]
     values = Samples(stack.grid, whole.points.reshape(-1, stack.grid.dim))(stack.values[:, columns])

@@ -5,16 +5,18 @@ from itertools import combinations
 
 import numpy as np
 
-from lemopt.core.grouping import linked
+from lemopt.core import grouping
 from lemopt.core.neighbours import Neighbours
 from lemopt.core.parallel import joined
-from lemopt.geometry.stack import Stack
+from lemopt.core.periodic import Period
+from lemopt.geometry.stack import Pieces, Stack
 
 # Points closer than this share of the mesh spacing are one point.
 COINCIDENT = 1e-9
 # Cells along an interface that its direction at a junction is fitted to. Fewer follow the mesh's
 # noise, and more the interface's curvature.
 ANGLE_REACH = 5
+SHORTEST = 0.005  # of that reach: a shorter stretch shows no curvature
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,7 @@ class Junction:
 
 
 def ties(stack: Stack, cells: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    """Flag the lowest phases at barycentric points (cells, points, d + 1)."""
+    """Flag the lowest columns at barycentric points (cells, points, d + 1)."""
     at_vertices = stack.cell_values(cells)
     values = corners @ at_vertices
     # A function that is far from the envelope in this cell must not widen the others' ties.
@@ -42,8 +44,8 @@ def ties(stack: Stack, cells: np.ndarray, corners: np.ndarray) -> np.ndarray:
 
 def find_junctions(stack: Stack) -> list[Junction]:
     """Return every junction once, ordered by position, on every rank."""
-    grid, pieces = stack.grid, stack.pieces
-    radius = COINCIDENT * grid.spacing
+    grid, pieces = stack.grid, _beside_a_third_phase(stack)
+    radius, period = COINCIDENT * grid.spacing, grid.period
     tied = ties(stack, pieces.cells, pieces.corners)
     piece, end = np.nonzero(tied.sum(axis=2) > grid.dim)
     # In 3D four phases can share a whole line, whose points are no junctions.
@@ -51,40 +53,35 @@ def find_junctions(stack: Stack) -> list[Junction]:
     continues = np.all(tied[piece] >= tied[piece, end, None], axis=2) & apart & (grid.dim == 3)
     on_line = joined(grid.comm, continues.any(axis=1))
     points = joined(grid.comm, pieces.points[piece, end])
-    others = joined(grid.comm, pieces.points[piece, end - 1])
-    pairs = joined(grid.comm, pieces.phases[piece])
-    normals = joined(grid.comm, pieces.normals[piece])
+    rays = joined(grid.comm, pieces.points[piece, end - 1]) - points
+    pairs, columns, normals = (
+        joined(grid.comm, part[piece]) for part in (pieces.phases, pieces.columns, pieces.normals)
+    )
     gradients = joined(grid.comm, stack.cell_gradients(pieces.cells[piece]))
     sizes = joined(grid.comm, grid.vertex_sizes[grid.cells[pieces.cells[piece]]].mean(axis=1))
-    if grid.dim == 2:
-        lines = [joined(grid.comm, part) for part in (pieces.points, pieces.normals, pieces.phases)]
+    lines = _Lines(stack) if grid.dim == 2 else None
     junctions = []
-    for members in _clusters(points, radius):
-        phases = np.unique(pairs[members])
+    for members in _clusters(points, radius, period):
+        phases, firsts = np.unique(pairs[members], return_index=True)
         if len(phases) <= grid.dim or on_line[members].any():
             continue
-        angles = None
-        if grid.dim == 2:
-            rays = others[members] - points[members]
-            real = np.linalg.norm(rays, axis=1) > radius
+        angles, point = None, period.near(points[members], points[members[0]]).mean(axis=0)
+        if lines:
+            real = members[np.linalg.norm(rays[members], axis=1) > radius]
             reach = ANGLE_REACH * sizes[members].mean()
-            leaving = zip(rays[real], normals[members][real], pairs[members][real])
-            fitted = [
-                _fitted_normal(points[members[0]], *interface, lines, reach)
-                for interface in leaving
-            ]
-            angles = _sector_angles(
-                rays[real], np.reshape(fitted, (-1, 2)), pairs[members][real], phases
-            )
+            fitted = [lines.normal(point, rays[k], normals[k], pairs[k], reach) for k in real]
+            angles = _sector_angles(rays[real], np.reshape(fitted, (-1, 2)), pairs[real], phases)
             if angles is None:
-                angles = _cone_angles(gradients[members].mean(axis=0)[phases])
-        junctions.append(Junction(points[members].mean(axis=0), tuple(phases.tolist()), angles))
+                angles = _cone_angles(
+                    gradients[members].mean(axis=0)[columns[members].flat[firsts]]
+                )
+        junctions.append(Junction(period.wrapped(point), tuple(phases.tolist()), angles))
     return sorted(junctions, key=lambda junction: tuple(np.round(junction.point / (1e3 * radius))))
 
 
 def find_triple_lines(stack: Stack) -> list[tuple[np.ndarray, tuple[int, ...]]]:
     """Return each segment along which three or more phases meet in 3D, with those phases."""
-    grid, pieces = stack.grid, stack.pieces
+    grid, pieces = stack.grid, _beside_a_third_phase(stack)
     tied = ties(stack, pieces.cells, pieces.corners)
     found, labels = [], []
     for ends in combinations(range(3), 2):
@@ -95,43 +92,56 @@ def find_triple_lines(stack: Stack) -> list[tuple[np.ndarray, tuple[int, ...]]]:
     segments = joined(grid.comm, np.concatenate(found))
     pairs = joined(grid.comm, np.concatenate(labels))
     lines = []
-    for members in _clusters(segments.mean(axis=1), COINCIDENT * grid.spacing):
+    for members in _clusters(segments.mean(axis=1), COINCIDENT * grid.spacing, grid.period):
         phases = tuple(np.unique(pairs[members]).tolist())
         if len(phases) > 2:
             lines.append((segments[members[0]], phases))
     return lines
 
 
-def _clusters(points: np.ndarray, radius: float) -> list[np.ndarray]:
+def _beside_a_third_phase(stack: Stack) -> Pieces:
+    """The pieces in cells that have a vertex in common with two different interfaces."""
+    grid, pieces = stack.grid, stack.pieces
+    keys = 1.0 * (pieces.phases @ [stack.count, 1])
+    mixed = grid.patch_minimum(keys, pieces.cells) < -grid.patch_minimum(-keys, pieces.cells)
+    return pieces[mixed[grid.cells[pieces.cells]].any(axis=1)]
+
+
+def _clusters(points: np.ndarray, radius: float, period: Period) -> list[np.ndarray]:
     if not len(points):
         return []
-    labels = linked(len(points), *Neighbours(points).pairs(radius).T)
+    labels = grouping.linked(len(points), *Neighbours(points, period).pairs(radius).T)
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
 
 
-def _fitted_normal(
-    point: np.ndarray,
-    ray: np.ndarray,
-    normal: np.ndarray,
-    pair: np.ndarray,
-    lines: list[np.ndarray],
-    reach: float,
-) -> np.ndarray:
-    """Extrapolate an interface's normal to a junction. Its last piece may be too short to trust."""
-    ends, normals, pairs = lines
-    offsets = ends.mean(axis=1) - point
-    distances = np.linalg.norm(offsets, axis=1)
-    near = (
-        np.all(pairs == pair, axis=1)
-        & (distances < reach)
-        & (offsets @ ray > 0)
-        & (normals @ normal > 0.7)
-    )
-    weights = np.sqrt(np.linalg.norm(ends[near, 1] - ends[near, 0], axis=1))
-    if weights @ weights < reach / 2:
-        return normal
-    design = np.column_stack([weights, weights * distances[near] / reach])
-    return np.linalg.lstsq(design, weights[:, None] * normals[near], rcond=None)[0][0]
+class _Lines:
+    """The interfaces of all ranks, in 2D."""
+
+    def __init__(self, stack: Stack) -> None:
+        pieces, self._period = stack.pieces, stack.grid.period
+        self._centres, self._normals, self._lengths, pairs = (
+            joined(stack.grid.comm, part)
+            for part in (pieces.points.mean(axis=1), pieces.normals, pieces.measures, pieces.phases)
+        )
+        self._keys = [stack.count, 1]
+        self._rows = grouping.members(pairs @ self._keys)
+
+    def normal(
+        self, point: np.ndarray, ray: np.ndarray, last: np.ndarray, pair: np.ndarray, reach: float
+    ) -> np.ndarray:
+        """Extrapolate an interface's normal to a junction. Its `last` piece may be too short."""
+        rows = self._rows[pair @ self._keys]
+        offsets, normals = self._period.shortest(self._centres[rows] - point), self._normals[rows]
+        distances = np.linalg.norm(offsets, axis=1)
+        near = (distances < reach) & (offsets @ ray > 0) & (normals @ last > 0.7)
+        weights = np.sqrt(self._lengths[rows[near]])
+        if weights @ weights < SHORTEST * reach:
+            return last
+        # The last row keeps an interface of one piece straight.
+        design = np.column_stack([weights, weights * distances[near] / reach])
+        design = np.vstack([design, [0, SHORTEST * np.linalg.norm(weights)]])
+        targets = np.vstack([weights[:, None] * normals[near], [0, 0]])
+        return np.linalg.lstsq(design, targets, rcond=None)[0][0]
 
 
 def _sector_angles(

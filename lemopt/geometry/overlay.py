@@ -8,7 +8,7 @@ from lemopt.geometry.stack import Stack
 
 def overlaps(first: Stack, second: Stack) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return cells, a phase of `first` for each, and its overlap there with those of `second`."""
-    grid, parts = first.grid, first.parts()
+    grid, parts, second = first.grid, first.parts(), second.unshared
     sizes = np.abs(np.linalg.det(parts.corners)) * grid.volumes[parts.owners]
     shares = second.fractions[parts.owners]
     both = np.isin(parts.owners, np.intersect1d(first.cut_cells, second.cut_cells))

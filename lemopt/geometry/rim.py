@@ -70,7 +70,8 @@ class Rim:
         if len(self._centres):
             ends = self._below(width)
             self._add_far_ends(self._discs.nearest(ends), moves=True)
-            self._add_far_ends(walls.nearest(ends), moves=False)
+            if len(walls.radii):
+                self._add_far_ends(walls.nearest(ends), moves=False)
 
     def penalty(self) -> float:
         notches = self._notches
@@ -108,7 +109,8 @@ class Rim:
             by_normals[probe.pieces] -= probe.depth * forces * (1 - facing**2)[:, None]
             if probe.opposite is not None:
                 faces = self._discs[probe.opposite]
-                arms = np.column_stack([np.ones(len(forces)), probe.feet - faces.centres])
+                levers = grid.period.shortest(probe.feet - faces.centres)
+                arms = np.column_stack([np.ones(len(forces)), levers])
                 push = -_dots(forces, faces.normals)
                 np.add.at(pushes, probe.opposite, push[:, None] * arms)
         for pinching in self._notches.pieces:
@@ -162,7 +164,7 @@ class Rim:
     def _through_corners(self, by_corners: np.ndarray) -> np.ndarray:
         """Each corner of a piece slides along the edge of the cell that it lies on."""
         grid, pieces = self._stack.grid, self._pieces
-        points = grid.points[grid.cells[pieces.cells]]
+        points = grid.corners(pieces.cells)
         heights = np.einsum("pvx,px->pv", points - self._centres[:, None], self._normals)
         on_edge = pieces.corners > 0
         means = np.sum(on_edge * heights[:, None], axis=2) / on_edge.sum(axis=2)

@@ -41,7 +41,7 @@ class Split:
         runner_up = np.partition(stack.margins, 1, axis=1)[:, 1]
         least = stack.tolerances[stack.tolerances > 0].min(initial=1.0)
         while True:
-            tied = runner_up <= np.maximum(stack.count * slack, stack.tolerances.max())
+            tied = runner_up <= np.maximum(stack.width * slack, stack.tolerances.max())
             near = reduce(np.logical_or, tied[grid.cells.T])
             near[stack.cut_cells] = True
             self._cut(np.flatnonzero(near), slack)
@@ -62,6 +62,9 @@ class Split:
         """For each phase, whether it has a cell. Call it on all ranks."""
         return total(self.stack.grid.comm, np.bincount(self.phases, minlength=self.stack.count)) > 0
 
+    def corners(self) -> np.ndarray:
+        return self.stack.grid.period.joined(self.points[self.cells])
+
     def carried(self, values: np.ndarray) -> np.ndarray:
         """Interpolate the columns of a vertex array at all vertices."""
         return np.concatenate([values, self._interpolation @ values])
@@ -79,9 +82,9 @@ class Split:
             rows = np.flatnonzero((shapes == shape).all(axis=1))
             face = self._corners[rows][spanning[rows]].reshape(len(rows), -1)
             phases = np.nonzero(self._lowest[rows])[1].reshape(len(rows), -1)
-            values = stack.values[face[:, None], phases[:, :, None]]
+            values = stack.table[face[:, None], phases[:, :, None]]
             gaps = values[:, 1:] - values[:, :1]
-            edges = grid.points[face[:, 1:]] - grid.points[face[:, :1]]
+            edges = grid.period.shortest(grid.points[face[:, 1:]] - grid.points[face[:, :1]])
             inverse = np.linalg.pinv(gaps[:, :, 1:] - gaps[:, :, :1])
             by_gaps = -np.einsum("nx,nex,neg->ng", new[rows], edges, inverse)
             by_values[rows[:, None], phases] = np.column_stack([-by_gaps.sum(axis=1), by_gaps])
@@ -96,10 +99,10 @@ class Split:
     def _cut(self, near: np.ndarray, slack: np.ndarray) -> None:
         stack, grid = self.stack, self.stack.grid
         # Corners go by place, so that the result is the same on any number of ranks.
-        order = np.lexsort(np.moveaxis(grid.points[grid.cells[near]], 2, 0))
+        order = np.lexsort(np.moveaxis(grid.corners(near), 2, 0))
         corners, axes = np.take_along_axis(grid.cells[near], order, 1), np.arange(grid.dim + 1)
         cells, origins, weights, lowest = cutting.conforming(
-            stack.values[corners], stack.tolerances, slack[corners]
+            stack.table[corners], stack.tolerances, slack[corners]
         )
         # A new vertex has one name in all cells and ranks: the face of the grid that it lies in,
         # given by a bit for each corner, and its count within that face.
@@ -113,18 +116,19 @@ class Split:
             (self._weights.ravel(), self._corners.ravel(), starts), (len(firsts), len(grid.points))
         )
         # From a corner of its face, a point in a wall along an axis stays exactly in that wall.
-        places = grid.points[self._corners]
+        places = grid.placed(self._corners)
         base = places[np.arange(len(firsts)), self._weights.argmax(axis=1)]
         offsets = np.einsum("nv,nvx->nx", self._weights, places - base[:, None])
-        self.points = np.concatenate([grid.points, base + offsets])
+        self.points = np.concatenate([grid.points, grid.period.wrapped(base + offsets)])
         self.numbers = np.append(
             grid.numbers, grid.vertex_count + _grouped_everywhere(grid.comm, names[firsts])[0]
         )
-        owners, self.phases, local = cells[:, :1], cells[:, 1], cells[:, 2:]
+        owners, local = cells[:, :1], cells[:, 2:]
+        self.phases = stack.cell_labels(near[owners[:, 0]], cells[:, 1])
         old = corners[owners, np.minimum(local, grid.dim)]
         new = np.append(np.zeros_like(axes), len(grid.points) + index)[local]
         self.cells, self.parents = np.where(local <= grid.dim, old, new), near[owners[:, 0]]
-        self._fullness = _fullness(self.points[self.cells])
+        self._fullness = _fullness(self.corners())
         supports = np.append(1 << axes, origins[:, 1])[local]  # each vertex's face, as bits
         for rows in (self.cells, supports):  # swap two corners of the left-handed cells
             rows[self._fullness < 0, :2] = rows[self._fullness < 0, 1::-1]
@@ -137,7 +141,7 @@ class Split:
     def _misshapen(self) -> np.ndarray:
         """Flag the cells that are too flat, or that do not fill their parent."""
         grid = self.stack.grid
-        own, whole = (self.points[cells] for cells in (self.cells, grid.cells[self.parents]))
+        own, whole = self.corners(), grid.corners(self.parents)
         shares = barycentric_gradients(own)[0] / np.abs(barycentric_gradients(whole)[0])
         filled = np.abs(np.bincount(self.parents, shares) - 1)[self.parents] < 1e-6
         return ~(filled & (np.abs(self._fullness / _fullness(whole)) > FLAT))
@@ -176,13 +180,13 @@ class Split:
 def _rises(stack: Stack) -> np.ndarray:
     """At each vertex, how far two functions part within a cell of their interface; or zero."""
     grid, pieces = stack.grid, stack.pieces[stack.pieces.slopes > 0]
-    corners, (first, second) = grid.cells[pieces.cells], pieces.phases.T[:, :, None]
-    rises = np.ptp(stack.values[corners, first] - stack.values[corners, second], axis=1)
+    corners, (first, second) = grid.cells[pieces.cells], pieces.columns.T[:, :, None]
+    rises = np.ptp(stack.table[corners, first] - stack.table[corners, second], axis=1)
     return np.nan_to_num(grid.patch_minimum(rises, pieces.cells), posinf=0)
 
 
 def _backward(grid: Simplices) -> np.ndarray:
-    return barycentric_gradients(grid.points[grid.cells])[0] < 0
+    return barycentric_gradients(grid.corners())[0] < 0
 
 
 def _fullness(corners: np.ndarray) -> np.ndarray:

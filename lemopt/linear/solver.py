@@ -91,6 +91,12 @@ class LinearSolver:
                 self._ksp.setFromOptions()
             self._ksp.setUp()
 
+    def release(self) -> None:
+        """Free PETSc's objects now. Under MPI, Python's garbage collector does not."""
+        self._ksp.destroy()
+        if self._matrix is not None:
+            self._matrix.destroy()
+
     @property
     def iterative(self) -> bool:
         return self._matrix is not None and self._ksp.getType() not in ("preonly", "none")

@@ -13,12 +13,13 @@ LONG = 4.0  # in cells; a shorter step is cheaper by transport's substeps, and l
 BENT = 0.5  # of the step: where the velocity changes more over half of it, one midpoint is too few
 
 
-def stepped(stack: Stack, displacement: np.ndarray) -> np.ndarray:
-    """The values after an optimizer's step, which needs to follow the flow only roughly."""
+def stepped(stack: Stack, displacement: np.ndarray) -> Stack:
+    """The stack after an optimizer's step, which needs to follow the flow only roughly."""
     grid, length = stack.grid, reach(stack.grid, displacement)
     cell = largest(grid.comm, grid.vertex_sizes[grid.cells[stack.cut_cells]])
-    values = _traced(stack, displacement, length) if LONG * cell < length < grid.length else None
-    return transport(stack, displacement) if values is None else values
+    is_long = LONG * cell < length < grid.length and not stack.is_shared
+    values = _traced(stack, displacement, length) if is_long else None
+    return transport(stack, displacement) if values is None else stack.with_values(values)
 
 
 def _traced(stack: Stack, displacement: np.ndarray, length: float) -> np.ndarray | None:

@@ -4,6 +4,7 @@ import numpy as np
 
 from lemopt.core.neighbours import Neighbours
 from lemopt.core.parallel import joined
+from lemopt.core.periodic import Period
 from lemopt.geometry.stack import Stack
 from lemopt.motion.redistancing import phase_distances
 
@@ -28,7 +29,8 @@ def faired(stack: Stack) -> Stack:
         own = (pairs == pair).all(axis=1)
         rows = np.flatnonzero(near & (nearest_pairs == pair).all(axis=1))
         widths = WIDTH * grid.vertex_sizes[rows]
-        heights = _heights(grid.points[rows], widths, centres[own], normals[own], measures[own])
+        interface = centres[own], normals[own], measures[own]
+        heights = _heights(grid.points[rows], widths, *interface, grid.period)
         values[rows[:, None], pair] = np.maximum(np.outer(heights, [1, -1]), 0)
     return stack.with_values(grid.halo.update(values))
 
@@ -39,10 +41,11 @@ def _heights(
     centres: np.ndarray,
     normals: np.ndarray,
     measures: np.ndarray,
+    period: Period,
 ) -> np.ndarray:
     count = min(NEIGHBOURS[points.shape[1]], len(centres))
-    found = Neighbours(centres).nearest(points, list(range(1, count + 1)))[1]
-    offsets, normals = points[:, None] - centres[found], normals[found]
+    found = Neighbours(centres, period).nearest(points, list(range(1, count + 1)))[1]
+    offsets, normals = period.shortest(points[:, None] - centres[found]), normals[found]
     squares = np.sum(offsets**2, axis=2)
     weights = measures[found] * np.exp(-(squares - squares[:, :1]) / widths[:, None] ** 2)
     # The far face of a thin member does not count.

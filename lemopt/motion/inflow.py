@@ -29,22 +29,22 @@ class Inflow:
     def __init__(self, stack: Stack, velocity: np.ndarray, among: slice | np.ndarray) -> None:
         grid, pieces = stack.grid, stack.pieces
         self.velocity, self.rows = velocity[among], np.zeros(0, dtype=int)
-        self.slopes = np.zeros((0, grid.dim, stack.count - 1))
+        self.slopes = np.zeros((0, grid.dim, stack.width - 1))
         self.shear = np.zeros((0, grid.dim, grid.dim))
         if not anywhere(grid.comm, inward_speeds(grid, velocity) > NEGLIGIBLE):
             return
         wall = grid.shared(_Wall)
         rim, normals, at_rim = wall.rim, wall.normals, velocity[wall.rim]
         inward = np.minimum(np.einsum("vx,vx->v", at_rim, normals), 0)
-        at_wall = pieces.phases[wall.cells[pieces.cells]].ravel()
-        admitted = total(grid.comm, np.bincount(at_wall, minlength=stack.count)) > 0
+        at_wall = pieces.columns[wall.cells[pieces.cells]].ravel()
+        admitted = total(grid.comm, np.bincount(at_wall, minlength=stack.width)) > 0
         continued = np.zeros(len(rim), dtype=bool)
         if admitted.any():
             # A vertex's own slope would feed a sawtooth back into it. Cut cells must keep theirs,
             # which the cut-cell derivative uses.
             own, smooth = stack.gradient[rim], wall.blurred(stack.gradient)
             cut = grid.vertices_of(stack.cut_cells)[rim]
-            slopes, ends = np.where(cut[:, None, None], own, smooth), stack.values[rim]
+            slopes, ends = np.where(cut[:, None, None], own, smooth), stack.table[rim]
             ends[:, 1:] -= np.einsum("vx,vxk->vk", at_rim, slopes)
             rough = _squares(own - smooth) > ROUGH**2 * _squares(smooth)
             rough &= ~cut | (-inward > SHORT * wall.heights)

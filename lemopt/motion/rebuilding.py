@@ -11,6 +11,7 @@ import numpy as np
 from lemopt.core.parallel import anywhere, smallest
 from lemopt.geometry.stack import Stack
 from lemopt.motion.redistancing import phase_distances
+from lemopt.motion.renewal import renewed
 from lemopt.motion.topology import insert
 from lemopt.motion.transport import transport
 
@@ -21,13 +22,14 @@ OPENING = 3.0  # in cells: a split parts them this far; with less, they would st
 
 def has_junctions(stack: Stack) -> bool:
     """Tell whether three phases share a cell."""
-    return anywhere(stack.grid.comm, np.count_nonzero(stack.fractions[stack.cut_cells], axis=1) > 2)
+    return anywhere(stack.grid.comm, np.count_nonzero(stack.cut_fractions, axis=1) > 2)
 
 
 def rebuilt(stack: Stack) -> Stack:
     """The distances to the phases, nudged off the facets. Junctions move by a part of a cell."""
-    grid, fresh = stack.grid, stack.with_values(phase_distances(stack))
-    return fresh.with_values(transport(fresh, grid.vertex_sizes[:, None] * NUDGE[: grid.dim]))
+    grid = stack.grid
+    fresh = renewed(stack) if stack.is_shared else stack.with_values(phase_distances(stack))
+    return transport(fresh, grid.vertex_sizes[:, None] * NUDGE[: grid.dim])
 
 
 def splits(stack: Stack) -> Iterator[Stack]:
@@ -35,14 +37,14 @@ def splits(stack: Stack) -> Iterator[Stack]:
 
     The boundary counts as one of them. `stack` must be a rebuilt one, of more than d phases.
     """
-    grid = stack.grid
+    grid, stack = stack.grid, stack.unshared
     gaps = stack.margins / grid.vertex_sizes[:, None]
     with_boundary = np.column_stack([gaps, np.where(grid.on_boundary, 0, np.inf)])
     crowding = np.sort(with_boundary, axis=1)[:, grid.dim + 1]
     while smallest(grid.comm, crowding) < CROWDED:
         _, centre, there = grid.peak(CROWDED - crowding, grid.vertex_sizes, gaps)
         size, gaps_there = there[0], there[1:]
-        level = np.linalg.norm(grid.points - centre, axis=1) - OPENING * size
+        level = grid.distances(centre) - OPENING * size
         crowding = np.where(level < 0, np.inf, crowding)
         for phase in np.flatnonzero(gaps_there < CROWDED).tolist():
             yield rebuilt(stack.with_values(insert(stack, phase, level)))

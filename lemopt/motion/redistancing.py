@@ -3,8 +3,9 @@
 import numpy as np
 
 from lemopt.core.neighbours import Neighbours
-from lemopt.core.parallel import joined, total
+from lemopt.core.parallel import total
 from lemopt.geometry.stack import Stack
+from lemopt.motion.renewal import Slopes, discs_of, renewed
 
 # Distances level off at this share of the domain's length. More serves longer steps, and costs a
 # wider search.
@@ -16,20 +17,24 @@ PINNING_SWEEPS = 4  # each costs a pass over the interfaces, and leaves less of 
 SLACK = 0.05  # slopes this close to one are left alone, so repeating changes nothing
 
 
-def distortion(stack: Stack) -> float:
+def distortion(stack: Stack, wanted: Slopes | None = None) -> float:
     """The root mean square of log |∇(φ_k − φ_l)| over the interfaces; zero for distances."""
     weights, logs = _log_slopes(stack)
+    if wanted:
+        logs = logs - np.log(wanted(stack.pieces.phases))
     squares, measure = total(stack.grid.comm, np.array([weights @ logs**2, weights.sum()]))
     return float(np.sqrt(squares / measure)) if measure else 0.0
 
 
-def redistance(stack: Stack) -> np.ndarray:
-    """Return values whose heights above the envelope are the distances to the phases.
+def redistanced(stack: Stack) -> Stack:
+    """Return a stack whose heights above the envelope are the distances to the phases.
 
     Distances have kinks at junctions, and their interpolant has other zeros. So in cut cells and
     around junctions all functions are divided by one smooth positive factor instead.
     """
     grid = stack.grid
+    if stack.is_shared:
+        return renewed(stack.with_table(_pinned(stack, rescaled(stack))), exactly=True)
     distances = phase_distances(stack)
     keep = np.zeros(distances.shape)
     if stack.count > 2:
@@ -40,9 +45,9 @@ def redistance(stack: Stack) -> np.ndarray:
         keep = np.clip(1 - (cells_away - JUNCTION_CORE) / JUNCTION_BLEND, 0, 1)
     present = np.zeros(distances.shape)
     pieces = stack.pieces
-    present[grid.cells[pieces.cells][:, :, None], pieces.phases[:, None, :]] = 1
+    present[grid.cells[pieces.cells][:, :, None], pieces.columns[:, None, :]] = 1
     keep[grid.halo.combine(present) > 0] = 1
-    return _pinned(stack, keep * rescaled(stack) + (1 - keep) * distances)
+    return stack.with_values(_pinned(stack, keep * rescaled(stack) + (1 - keep) * distances))
 
 
 def rescaled(stack: Stack) -> np.ndarray:
@@ -53,7 +58,7 @@ def rescaled(stack: Stack) -> np.ndarray:
 def _pinned(stack: Stack, values: np.ndarray) -> np.ndarray:
     """Undo the O(h²) drift of the interfaces, by making `values` tie on the old ones again."""
     grid, pieces = stack.grid, stack.pieces
-    index = (grid.cells[pieces.cells][:, :, None], pieces.phases[:, None, :])
+    index = (grid.cells[pieces.cells][:, :, None], pieces.columns[:, None, :])
     # Exact integrals over the pieces do not depend on how a polygon was cut into triangles.
     quadrature = (1 + np.eye(grid.dim)) / (grid.dim * (grid.dim + 1))
     mass = (
@@ -77,7 +82,7 @@ def phase_distances(stack: Stack) -> np.ndarray:
     """The distance from each vertex to each phase, up to the reach."""
     grid = stack.grid
     reach = max(REACH * grid.length, 3 * grid.spacing)
-    pairs, centres, normals, radii = _discs(stack)
+    pairs, centres, normals, radii = discs_of(stack)
     distances = np.full(stack.values.shape, reach)
     for phase in range(stack.count):
         inside = stack.lowest == phase
@@ -86,31 +91,17 @@ def phase_distances(stack: Stack) -> np.ndarray:
         if not len(bounding):
             continue
         outside = np.flatnonzero(~inside)
-        tree = Neighbours(centres[bounding])
+        tree = Neighbours(centres[bounding], grid.period)
         nearest = tree.nearest(grid.points[outside], 4, within=reach + radii.max())[1]
         found = nearest[:, 0] < len(bounding)
         outside, nearest = outside[found], nearest[found]
         discs = bounding[np.where(nearest < len(bounding), nearest, nearest[:, :1])]
-        offsets = grid.points[outside, None] - centres[discs]
+        offsets = grid.period.shortest(grid.points[outside, None] - centres[discs])
         height = np.einsum("vnx,vnx->vn", offsets, normals[discs])
         along = np.sqrt(np.maximum(np.einsum("vnx,vnx->vn", offsets, offsets) - height**2, 0))
         gaps = np.hypot(height, np.maximum(along - radii[discs], 0))
         distances[outside, phase] = np.minimum(gaps.min(axis=1), reach)
     return distances
-
-
-def _discs(stack: Stack) -> list[np.ndarray]:
-    """Approximate each cell's interface polygon by a disc; in 2D that is the segment itself."""
-    grid = stack.grid
-    pieces = stack.pieces[stack.pieces.measures > 1e-9 * grid.spacing ** (grid.dim - 1)]
-    keys = (pieces.cells * stack.count + pieces.phases[:, 0]) * stack.count + pieces.phases[:, 1]
-    _, first, polygon = np.unique(keys, return_index=True, return_inverse=True)
-    sizes = np.bincount(polygon, pieces.measures)
-    centres = np.zeros((len(first), grid.dim))
-    np.add.at(centres, polygon, pieces.points.mean(axis=1) * pieces.measures[:, None])
-    radii = sizes / 2 if grid.dim == 2 else np.sqrt(sizes)
-    local = [pieces.phases[first], centres / sizes[:, None], pieces.normals[first], radii]
-    return [joined(grid.comm, part) for part in local]
 
 
 def _log_slopes(stack: Stack) -> tuple[np.ndarray, np.ndarray]:

@@ -40,6 +40,7 @@ def without_films(stack: Stack) -> Stack:
 
 def without_pinches(stack: Stack) -> Stack:
     """Push each phase back where it closes in on a vertex from opposite sides."""
+    stack = stack.unshared
     lacking = np.maximum(_least_margins(stack) - stack.margins, 0)
     if not anywhere(stack.grid.comm, lacking):
         return stack
@@ -50,7 +51,9 @@ def _least_margins(stack: Stack) -> np.ndarray:
     """The heights above the envelope that leave a neck at each pinched vertex; 0 at the others."""
     grid, pieces = stack.grid, stack.pieces[stack.pieces.slopes > 0]
     corners, margins = grid.cells[pieces.cells], np.zeros(stack.values.shape)
-    heights = np.einsum("pvx,px->pv", grid.points[corners] - pieces.points[:, :1], pieces.normals)
+    heights = np.einsum(
+        "pvx,px->pv", grid.corners(pieces.cells) - pieces.points[:, :1], pieces.normals
+    )
     for phase in range(stack.count):
         outward = (pieces.phases == phase) @ [1.0, -1.0]
         normals = outward[:, None] * pieces.normals

@@ -3,11 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from mpi4py import MPI
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from lemopt.core.parallel import anywhere, joined, total
+from lemopt.core.parallel import joined, total
 from lemopt.core.simplices import Simplices
 from lemopt.geometry.stack import Stack
 
@@ -47,7 +45,7 @@ def components(stack: Stack) -> list[Component]:
     # An edge between two phases becomes a loop, which links nothing.
     ends = np.where(stack.lowest.take(own) == stack.lowest.take(ends), ends, own)
     graph = sparse.csr_array((np.ones(len(ends)), ends, starts), grid.neighbourhood.shape)
-    labels = piece_names(grid, graph)
+    labels = grid.piece_names(graph)
     names, first, index = np.unique(labels[: grid.owned], return_index=True, return_inverse=True)
     sizes = np.bincount(index, grid.vertex_volumes[: grid.owned])
     table = joined(grid.comm, np.column_stack([names, stack.lowest[first], sizes]))
@@ -62,29 +60,20 @@ def ellipsoid(grid: Simplices, piece: Component) -> np.ndarray:
     """The level of a shape with the piece's centre and volume, and half its elongation."""
     centre, variances, axes = moments(grid, piece)
     stretch = variances**0.25 / np.prod(variances**0.25) ** (1 / grid.dim)
-    offsets = (grid.points - centre) @ axes
+    offsets = grid.period.shortest(grid.points - centre) @ axes
     return np.linalg.norm(offsets / stretch, axis=1) - grid.ball_radius(piece.volume)
 
 
 def moments(grid: Simplices, piece: Component) -> tuple[np.ndarray, ...]:
     """The centre, the variances along the principal axes in rising order, and those axes."""
     weights = (piece.vertices * grid.vertex_volumes)[: grid.owned] / piece.volume
-    centre = total(grid.comm, weights @ grid.points[: grid.owned])
-    offsets = grid.points[: grid.owned] - centre
+    points = grid.points[: grid.owned]
+    if grid.period:
+        points = grid.period.near(points, grid.peak(1.0 * piece.vertices)[1])
+    centre = total(grid.comm, weights @ points)
+    offsets = points - centre
     second = total(grid.comm, (offsets.T * weights) @ offsets)
     return centre, *np.linalg.eigh(second + grid.spacing**2 * np.eye(grid.dim))
-
-
-def piece_names(grid: Simplices, graph: sparse.csr_array) -> np.ndarray:
-    """Name each vertex after its connected piece, given this rank's links between vertices."""
-    count, local = connected_components(graph, connection="weak")
-    labels = grid.numbers.astype(float)
-    while True:  # the lowest vertex number spreads over each piece, from rank to rank
-        least = np.full(count, np.inf)
-        np.minimum.at(least, local, labels)
-        before, labels = labels, grid.halo.combine(least[local], MPI.MIN)
-        if not anywhere(grid.comm, labels != before):
-            return labels
 
 
 def rivals(stack: Stack, phase: int) -> np.ndarray:

@@ -3,12 +3,13 @@
 from math import ceil
 
 import numpy as np
+from mpi4py import MPI
 
 from lemopt.core.parallel import largest
 from lemopt.core.recovery import Recovery
 from lemopt.core.sparse import along
 from lemopt.errors import InputError
-from lemopt.geometry.stack import Stack
+from lemopt.geometry.stack import Stack, claimants, claims
 from lemopt.motion.inflow import Inflow
 
 COURANT = 1.2  # in cell heights a substep; more saves substeps, until they become unstable
@@ -19,8 +20,8 @@ MAX_SUBSTEPS = 1_000_000
 BAND_PADDING, BAND_TAPER, BAND_RIM = 4, 4, 2
 
 
-def transport(stack: Stack, displacement: np.ndarray, narrow_band: bool = False) -> np.ndarray:
-    """Return the stack's values after unit time with the velocity `displacement`.
+def transport(stack: Stack, displacement: np.ndarray, narrow_band: bool = False) -> Stack:
+    """Return the stack after unit time with the velocity `displacement`.
 
     Each substep is the fourth-order Taylor polynomial of exp(−θ·∇) and a filter against
     sawteeth. The filter's strength is the squared Courant number, so to first order the change
@@ -35,10 +36,10 @@ def transport(stack: Stack, displacement: np.ndarray, narrow_band: bool = False)
         )
     substeps = ceil(travel / COURANT)
     if substeps == 0:
-        return stack.values
+        return stack
     recovery = Recovery.of(grid)
     rows: slice | np.ndarray = slice(None)
-    if narrow_band:
+    if narrow_band := narrow_band and not stack.is_shared:  # which has little but bands
         weights = _band_weights(stack, travel)
         rows = np.flatnonzero(grid.widened(weights > 0, BAND_RIM))
         displacement, courant = displacement * weights[:, None], courant * weights
@@ -48,10 +49,12 @@ def transport(stack: Stack, displacement: np.ndarray, narrow_band: bool = False)
     courant, squares = courant[rows, None] / substeps, grid.vertex_heights[rows, None] ** 2
     damping = (courant / (grid.dim + 1)) ** 2 * squares
     damping[inflow.rows] = 0
-    moved = np.array(stack.values[rows, 1:], order="C")
+    moved, labels = np.array(stack.table[rows, 1:], order="C"), None
     known = None if narrow_band else stack.gradient  # which saves the first recovery
     degree = 2 if travel < SHORT else 4
     for _ in range(substeps):
+        if stack.is_shared:
+            labels = _widened_labels(stack, moved, stack.labels if labels is None else labels)
         term, slope_term = moved, slopes
         for order in range(1, degree + 1):
             gradient = recovery.gradient(term) if known is None else known
@@ -62,9 +65,18 @@ def transport(stack: Stack, displacement: np.ndarray, narrow_band: bool = False)
                 slopes = slopes + slope_term
             moved += term
         moved -= damping * recovery.roughness(moved)
-    values = stack.values.copy()
-    values[rows, 1:] = moved
-    return values
+    table = stack.table.copy()
+    table[rows, 1:] = moved
+    return stack.with_table(table, labels)
+
+
+def _widened_labels(stack: Stack, moved: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Each entry takes its lowest neighbour's label, so the labels keep ahead of their phases."""
+    margins = np.pad(moved, ((0, 0), (1, 0)))
+    margins -= margins.min(axis=1, keepdims=True)
+    margins /= largest(stack.grid.comm, margins) or 1.0
+    nearby = stack.grid.neighbourhood.least(claims(margins, labels))
+    return claimants(stack.grid.halo.combine(nearby, MPI.MIN))
 
 
 def _band_weights(stack: Stack, travel: float) -> np.ndarray:

@@ -9,10 +9,13 @@ from scipy.linalg import blas
 
 from lemopt.core.aliases import Shape
 from lemopt.core.parallel import total
-from lemopt.envelope import Envelope
+from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.linear.metric import DEFAULT_METRIC, Metric
 from lemopt.optimize.constraints import Constraint
-from lemopt.optimize.descent import Descent
+from lemopt.optimize.descent import LEAST_GAIN, Descent
+from lemopt.optimize.foam import Foam
+from lemopt.optimize.foam_steps import FoamSteps
+from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.base import Problem
 
 
@@ -21,6 +24,10 @@ class LBFGS(Descent):
 
     It minimizes the problem exactly as given. A design that solves a PDE on the fixed mesh needs a
     Perimeter term, or its outline turns ragged. Multilevel takes care of that, and of the start.
+
+    A foam has only Perimeter and Volume terms, and bounds on Volumes. Its second derivative is
+    known, so it gets damped Newton steps, unless a region is frozen or a metric is given. They cost
+    the same for any number of volumes, and move the interfaces by at most a cell and a half.
 
     Parameters
     ----------
@@ -84,9 +91,26 @@ class LBFGS(Descent):
         self._pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=memory)
         self._scale = 1.0
         self._pending: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        self._foam_steps: FoamSteps | None = None
+
+    def advance(self) -> Envelope | None:
+        stack, restrictions = stack_of(self.phases), self._restrictions
+        is_plain = self._metric == DEFAULT_METRIC and not (restrictions or restrictions.mirrors)
+        if not (is_plain and (foam := Foam.of(self.problem, self.constraints, stack))):
+            return super().advance()
+        if not stack.has_interface:
+            return self.stop(StopReason.of(Outcome.NO_INTERFACE))
+        steps = self._foam_steps = self._foam_steps or FoamSteps.beginning(stack)
+        outcome, gain = self._settled(), max(self.tolerance, LEAST_GAIN) * abs(self.objective)
+        found = None if outcome else steps.step(foam, stack, self._longest)
+        if not found and outcome is not Outcome.INFEASIBLE:
+            found = steps.afresh(foam, stack, self._longest, gain)
+        return (
+            envelope_of(found) if found else self.stop(StopReason.of(outcome or Outcome.NO_DESCENT))
+        )
 
     def switch(self, problem: Problem, phases: Envelope | None = None) -> None:
-        self._pending = None
+        self._pending = self._foam_steps = None
         super().switch(problem, phases)
 
     def state(self) -> dict[str, Any]:
@@ -97,7 +121,9 @@ class LBFGS(Descent):
             self._pending[2],
         ]
         pairs = [[field(step), field(change), curvature] for step, change, curvature in self._pairs]
-        return super().state() | {"pairs": pairs, "scale": self._scale, "pending": pending}
+        foam = self._foam_steps and [self._foam_steps.frictions, self._foam_steps.pressures]
+        own = {"pairs": pairs, "scale": self._scale, "pending": pending, "foam": foam}
+        return super().state() | own
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
@@ -105,6 +131,7 @@ class LBFGS(Descent):
         def arrays(entry: list) -> tuple:
             return np.array(entry[0].dat.data_ro), np.array(entry[1].dat.data_ro), entry[2]
 
+        self._foam_steps = FoamSteps(*state["foam"]) if state.get("foam") else None
         self._pairs.clear()
         self._pairs.extend(map(arrays, state["pairs"]))
         self._scale, self._pending = state["scale"], state["pending"] and arrays(state["pending"])

@@ -11,7 +11,7 @@ from lemopt.errors import SolveError
 from lemopt.geometry.stack import Stack
 from lemopt.motion.characteristics import stepped
 from lemopt.motion.rebuilding import has_junctions, rebuilt
-from lemopt.motion.redistancing import distortion, redistance
+from lemopt.motion.redistancing import distortion, redistanced
 from lemopt.optimize.constraints import Bounds
 from lemopt.optimize.direction import Direction, penalties
 from lemopt.optimize.restrictions import Restrictions
@@ -62,7 +62,7 @@ class LineSearch:
         if tend and has_junctions(stack):
             repair = rebuilt
         elif distorted > max(DISTORTION, 1.2 * self.calm):
-            repair = _redistanced
+            repair = redistanced
         fraction = 1.0
         while fraction * length > SHORTEST * stack.grid.spacing:
             trial, step = self._trial(phases, residuals, direction, fraction, repair)
@@ -73,7 +73,7 @@ class LineSearch:
                     raise
                 gain = np.inf  # a nonlinear solve may fail for a long step and not for a short one
             ratio = gain / (fraction * direction.slope)
-            if repair is _redistanced:
+            if repair is redistanced:
                 self.calm = distortion(stack_of(trial)) if ratio >= ARMIJO else distorted
             if ratio >= ARMIJO:
                 return Move(trial, step, fraction, fraction * length, ratio)
@@ -95,7 +95,7 @@ class LineSearch:
         grid, step = stack.grid, fraction * direction.velocity
         allowed = bounds.violations(residuals + fraction * direction.change)
         for corrections_left in (2, 1, 0):
-            trial = imposed(envelope_of(stack.with_values(stepped(stack, grid.with_halo(step)))))
+            trial = imposed(envelope_of(stepped(stack, grid.with_halo(step))))
             if repair:
                 trial = imposed(envelope_of(repair(stack_of(trial))), like=trial)
             excess = bounds.residuals(trial) - allowed
@@ -108,7 +108,3 @@ class LineSearch:
                 break
             step = step - correction
         return trial, step
-
-
-def _redistanced(stack: Stack) -> Stack:
-    return stack.with_values(redistance(stack))

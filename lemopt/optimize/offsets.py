@@ -46,7 +46,7 @@ def restored(
             if excess(phases) <= within:
                 break
             base = restrictions.imposed(phases.redistanced(), like=phases) if far else phases
-            stack, gaps = stack_of(base), bounds.residuals(base) - allowed
+            stack, gaps = stack_of(base).unshared, bounds.residuals(base) - allowed
             rows, held = _by_values(stack, bounds.by_fractions(base)), restrictions.pinned
             for _ in range(2 if restrictions.regions else 1):
                 slopes, norms = _by_offsets(stack, rows, held)
@@ -83,7 +83,7 @@ def estimated_multipliers(
     active: np.ndarray,
 ) -> np.ndarray:
     """Those of the `active` rows that best balance ∂J/∂fractions, as the phases grow or shrink."""
-    stack, held = stack_of(phases), restrictions.pinned
+    stack, held = stack_of(phases).unshared, restrictions.pinned
     (own,), _ = _by_offsets(stack, _by_values(stack, sensitivity[None]), held)
     slopes, norms = _by_offsets(stack, _by_values(stack, bounds.by_fractions(phases)), held)
     slopes *= active[:, None]

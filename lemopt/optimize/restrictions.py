@@ -62,6 +62,8 @@ class Restrictions(Mapping[int, Shape]):
         for phase in self:
             if phase not in range(stack.count):
                 raise InputError(f"Phase {phase} is frozen, but there are {stack.count} phases.")
+        if self.mirrors or self.regions:
+            stack = stack.unshared
         for _ in range(PASSES if len(self.mirrors) + len(self.regions) > 1 else 1):
             before = stack
             for mirror in self.mirrors:

@@ -1,6 +1,6 @@
 """Geometric functionals: the volume of a phase, and the measure of the interfaces."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import firedrake as fd
@@ -8,6 +8,8 @@ import numpy as np
 import pyadjoint
 from scipy import sparse
 
+from lemopt.core.pairs import PairValues
+from lemopt.core.parallel import total
 from lemopt.core.sparse import Rows
 from lemopt.derivatives import cut_cell
 from lemopt.derivatives.cut_cell import Hessian
@@ -16,8 +18,8 @@ from lemopt.derivatives.tensors import Tensors
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError
 from lemopt.geometry.mixture import Mixture
-from lemopt.geometry.stack import Stack
-from lemopt.problems.base import Problem
+from lemopt.geometry.stack import Stack, require_room
+from lemopt.problems.base import Problem, overrides
 
 
 class Volume(Problem):
@@ -38,7 +40,7 @@ class Volume(Problem):
         return fd.assemble(phases.fractions[self._number(phases)] * fd.dx)
 
     def value(self, phases: Envelope) -> float:
-        return float(phases.volumes()[self._number(phases)])
+        return float(stack_of(phases).volumes[self._number(phases)])
 
     def tensors(self, phases: Envelope) -> Tensors:
         # S1 = χ I.
@@ -47,9 +49,17 @@ class Volume(Problem):
         )
 
     def fraction_derivative(self, phases: Envelope) -> np.ndarray:
-        return np.outer(
-            stack_of(phases).grid.volumes, np.arange(len(phases)) == self._number(phases)
-        )
+        grid = stack_of(phases).grid
+        require_room(grid, len(phases))
+        return np.outer(grid.volumes, np.arange(len(phases)) == self._number(phases))
+
+    def cut_cell_derivative(self, phases: Envelope) -> fd.Cofunction:
+        if overrides(self, Volume.fraction_derivative):
+            return super().cut_cell_derivative(phases)
+        stack = stack_of(phases)
+        gains = (stack.pieces.phases == self._number(phases)) @ [1.0, -1.0]
+        by_values = cut_cell.through_pieces(stack, gains)
+        return stack.grid.cofunction(cut_cell.through_transport(stack, by_values))
 
     def on(self, mesh: fd.MeshGeometry) -> Problem:
         return self
@@ -90,24 +100,25 @@ class Perimeter(Problem):
     def functional(self, phases: Envelope) -> pyadjoint.AdjFloat:
         # By the coarea formula, a piece's measure is a fixed weight times ∫ |∇(φ_k − φ_l)|.
         recorded = untaped(phases)
-        total = fd.assemble(phases.fractions[0] * fd.dx) * 0.0  # ties the result to the tape
+        result = fd.assemble(phases.fractions[0] * fd.dx) * 0.0  # ties the result to the tape
         for weight, gap in self._coarea_terms(recorded):
             slope = fd.sqrt(fd.dot(fd.grad(gap), fd.grad(gap)) + fd.conditional(weight > 0, 0, 1))
-            total += fd.assemble(weight * slope * fd.dx(degree=0))
-        return total
+            result += fd.assemble(weight * slope * fd.dx(degree=0))
+        return result
 
     def value(self, phases: Envelope) -> float:
         stack = stack_of(phases)
         if isinstance(stack, Mixture):
             own_share = np.vdot(stack.fractions, self._diffuse_slopes(stack))
             return stack.grid.comm.allreduce(own_share) / 2
-        return float((self._matrix(stack.count) * stack.interface_measures).sum() / 2)
+        own_share = self._by_pair(stack.count)(stack.pieces.phases) @ stack.pieces.measures
+        return float(total(stack.grid.comm, own_share))
 
     def distributed_derivative(self, phases: Envelope) -> fd.Cofunction:
         # ∫ tension (I − n⊗n) : Dθ over the interfaces.
         stack = stack_of(phases)
         grid, pieces = stack.grid, stack.pieces
-        along, weights = _tangential(stack, self._matrix(stack.count))
+        along, weights = _tangential(stack, self._by_pair(stack.count))
         loads = np.zeros_like(grid.points)
         np.add.at(loads, grid.cells[pieces.cells], weights[:, None, None] * along)
         return grid.cofunction(grid.halo.combine(loads))
@@ -116,17 +127,20 @@ class Perimeter(Problem):
         stack = stack_of(phases)
         if isinstance(stack, Mixture):
             return self._diffuse_slopes(stack)
+        require_room(stack.grid, stack.count)
         return np.zeros((len(stack.grid.cells), stack.count))
 
     def cut_cell_derivative(self, phases: Envelope) -> fd.Cofunction:
         stack = stack_of(phases)
-        by_values = cut_cell.of_interface_measure(stack, self._matrix(stack.count))
+        by_values = cut_cell.of_interface_measure(
+            cut_cell.off_kinks(stack), self._by_pair(stack.count)
+        )
         return stack.grid.cofunction(cut_cell.through_transport(stack, by_values))
 
     def cut_cell_hessian(self, phases: Envelope) -> Hessian:
         # ∫ tension |∇(θ·n)|² along the interfaces.
         stack = stack_of(phases)
-        along, weights = _tangential(stack, self._matrix(stack.count))
+        along, weights = _tangential(stack, self._by_pair(stack.count))
         normals = stack.pieces.normals * np.sqrt(weights)[:, None]
         slopes = [along[:, :, [axis]] * normals[:, None] for axis in range(stack.grid.dim)]
         root = sparse.vstack([cut_cell.on_velocities(stack, stack.pieces, rows) for rows in slopes])
@@ -137,43 +151,34 @@ class Perimeter(Problem):
         return self
 
     def _diffuse_slopes(self, mixture: Mixture) -> np.ndarray:
-        tensions = self._matrix(mixture.count) * (1 - np.eye(mixture.count))
+        pairs = np.indices((mixture.count,) * 2).T
+        tensions = self._by_pair(mixture.count)(pairs) * (1 - np.eye(mixture.count))
         return mixture.contact_measures @ tensions
 
     def _coarea_terms(self, phases: Envelope) -> Iterator[tuple[fd.Function, fd.Function]]:
         stack = stack_of(phases)
         grid, pieces = stack.grid, stack.pieces[stack.pieces.slopes > 0]
-        tensions = self._matrix(stack.count)
-        for first, second in np.argwhere(np.triu(stack.interface_measures) > 0):
-            part = pieces[np.all(pieces.phases == (first, second), axis=1)]
+        tensions = self._by_pair(stack.count)
+        for pair in np.transpose(sparse.triu(stack.interface_measures).nonzero()):
+            part = pieces[np.all(pieces.phases == pair, axis=1)]
             weights = np.bincount(part.cells, part.measures / part.slopes, len(grid.cells))
-            yield (
-                grid.cell_function(tensions[first, second] * weights / grid.volumes),
-                grid.function(stack.values[:, first] - stack.values[:, second]),
-            )
+            gap = np.zeros(len(grid.points))
+            for sign, phase in zip((1, -1), pair):
+                gap += sign * (stack.table * (stack.labels == phase)).sum(axis=1)
+            yield grid.cell_function(tensions(pair) * weights / grid.volumes), grid.function(gap)
 
-    def _matrix(self, count: int) -> np.ndarray:
-        if isinstance(self._tensions, Mapping):
-            matrix = np.ones((count, count))
-            for pair, tension in self._tensions.items():
-                if len(set(pair)) != 2 or not set(pair) <= set(range(count)):
-                    raise InputError(
-                        f"The tension of {pair} needs two phases from 0 to {count - 1}."
-                    )
-                matrix[pair] = matrix[pair[::-1]] = tension
-        else:
-            matrix = np.array(self._tensions, dtype=float)
-        if matrix.shape != (count, count) or np.any(matrix != matrix.T) or not np.all(matrix >= 0):
-            raise InputError(
-                f"Tensions must be a symmetric {count} × {count} matrix, none negative."
-            )
-        return matrix
+    def _by_pair(self, count: int) -> PairValues:
+        return PairValues(self._tensions, count, "tension")
 
 
-def _tangential(stack: Stack, tensions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def tensions_of(perimeter: Perimeter, count: int) -> PairValues:
+    return perimeter._by_pair(count)
+
+
+def _tangential(stack: Stack, tensions: PairValues) -> tuple[np.ndarray, np.ndarray]:
     """The hat functions' gradients along each piece, and its tension × measure."""
     pieces = stack.pieces
     gradients = stack.grid.gradients[pieces.cells]
     across = np.einsum("pvx,px->pv", gradients, pieces.normals)
-    weights = tensions[tuple(pieces.phases.T)] * pieces.measures
+    weights = tensions(pieces.phases) * pieces.measures
     return gradients - across[:, :, None] * pieces.normals[:, None], weights

@@ -96,4 +96,4 @@ def mean_slope(problem: Problem, phases: Envelope) -> float:
     if not stack.has_interface:
         return 0.0
     steepest = max(abs(weight) * steepness(term, phases) for weight, term in as_sum(problem).terms)
-    return steepest / (stack.interface_measures.sum() / 2)
+    return steepest / stack.interface_measure

@@ -39,7 +39,7 @@ class Thickness(Problem):
         return sum(rim.penalty() for rim in self._rims(phases).values())
 
     def cut_cell_derivative(self, phases: Envelope) -> fd.Cofunction:
-        stack = stack_of(phases)
+        stack = stack_of(phases).unshared
         by_values = np.sum([rim.by_values() for rim in self._rims(phases).values()], axis=0)
         return stack.grid.cofunction(cut_cell.through_transport(stack, by_values))
 
@@ -78,7 +78,7 @@ class Thickness(Problem):
         return all(width >= LEAST_CELLS * grid.spacing for width in self.widths.values())
 
     def _rims(self, phases: Envelope) -> dict[int, Rim]:
-        stack = stack_of(phases)
+        stack = stack_of(phases).unshared
         if self._last is None or self._last[0] is not stack:
             corners = len(self.widths) > 1
             exempt = np.zeros(len(stack.values), bool) if self._exempt is None else self._exempt

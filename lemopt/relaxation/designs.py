@@ -13,7 +13,7 @@ from lemopt.derivatives.slopes import smooth_field
 from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import SolveError
 from lemopt.geometry.stack import Stack
-from lemopt.geometry.starts import from_seeds, scattered
+from lemopt.geometry.starts import powers, scattered
 from lemopt.optimize.constraints import Bounds, Constraint
 from lemopt.optimize.restrictions import Restrictions
 from lemopt.problems.base import Problem
@@ -78,7 +78,7 @@ class Relaxation:
                 yield self._rounds(self._descent_from(4 * levels), ROUNDS[2:])
         else:
             for _ in range(FREE_STARTS):
-                levels = from_seeds(grid, scattered(grid, count, random)) * 4 * count / grid.length
+                levels = powers(grid, scattered(grid, count, random)) * 4 * count / grid.length
                 yield self._rounds(self._descent_from(levels), [(1, 1, 1)] * 3)
 
     def _rounds(

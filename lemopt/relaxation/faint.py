@@ -6,7 +6,6 @@ import numpy as np
 
 from lemopt.core.parallel import largest, total
 from lemopt.envelope import Envelope, envelope_of, stack_of
-from lemopt.geometry.stack import Stack
 from lemopt.geometry.starts import from_levels
 from lemopt.motion import topology
 from lemopt.relaxation.imaging import Image
@@ -26,7 +25,7 @@ def broad_regions(image: Image, blur: float, least_share: float) -> Iterator[Env
     peak = largest(grid.comm, np.abs(logs))
     for cut in CUTS if 0 < peak < FAINT else ():
         levels = [cut - logs[:, 0] / peak * np.sign(value - values[0]) for value in values[1:]]
-        stack = Stack(grid, from_levels(grid, levels))
+        stack = from_levels(grid, levels)
         pieces = [piece for piece in topology.components(stack) if piece.phase]
         for piece in pieces:
             if piece.volume < least_share * pieces[-1].volume:

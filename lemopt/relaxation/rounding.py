@@ -70,7 +70,7 @@ def outlined(image: Image) -> Envelope:
         for _ in range(round(OBJECT * grid.length / grid.spacing)):
             peaks = _highest_neighbour(grid, peaks)
         levels.append(np.maximum(peaks * (0.75 - np.minimum(peaks, 1) / 4), least) - share)
-    return envelope_of(Stack(grid, from_levels(grid, levels)))
+    return envelope_of(from_levels(grid, levels))
 
 
 def thresholded(image: Image) -> Iterator[Envelope]:
@@ -118,7 +118,7 @@ def _balls(
         peak, centre, (sign, host) = grid.peak(heights, np.sign(spots), hosts)
         if peak < FAINT_SPOT:
             return
-        distances = np.linalg.norm(grid.points - centre, axis=1)
+        distances = grid.distances(centre)
         reach = -largest(grid.comm, -distances[sign * spots < peak / 2], -grid.length)
         heights = np.where((distances < 2.5 * reach) & (sign * spots > 0), 0, heights)
         phase = int(ladder.order[-1 if sign > 0 else 0])

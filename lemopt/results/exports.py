@@ -81,7 +81,7 @@ def export(
     whole = _gathered(split, list(chosen), tagged_facets(split) if suffix == ".msh" else {})
     labels = {tag: printable(name) for name, tag in tag_names(grid.mesh, "boundary").items()}
     interfaces = {
-        interface_tag(grid, k, j): _interface_name(names, k, j)
+        interface_tag(stack, k, j): _interface_name(names, k, j)
         for k, j in combinations(np.flatnonzero(present).tolist(), 2)
     }
 

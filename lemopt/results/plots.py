@@ -37,8 +37,7 @@ def label_image(phases: Envelope, pixels: int | None = None) -> np.ndarray:
         the first axis runs up z.
     """
     stack = stack_of(phases)
-    raster = Raster(stack.grid, pixels) if pixels else stack.grid.shared(Raster)
-    return raster.labels(stack.values)
+    return stack.label_image(Raster(stack.grid, pixels) if pixels else None)
 
 
 def plot(phases: Envelope, axes: Any = None, *, void: int | Sequence[int] = ()) -> Any:

@@ -92,7 +92,7 @@ def summarize(phases: Envelope, description: Description, solvable: bool) -> dic
     summary |= description.report.findings(phases) if solvable else {}
     summary["names"] = list(description.names)
     summary["volumes"] = phases.volumes().tolist()
-    summary["interface_measure"] = float(stack.interface_measures.sum() / 2)
+    summary["interface_measure"] = stack.interface_measure
     summary["junctions"] = [
         {"point": junction.point.tolist(), "phases": junction.phases}
         | (

@@ -8,7 +8,7 @@ from lemopt.core.parallel import anywhere
 from lemopt.core.surface import depths
 from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.motion import fairing, topology
-from lemopt.motion.redistancing import phase_distances, redistance
+from lemopt.motion.redistancing import phase_distances, redistanced
 
 # Lengths are shares of the domain's size, and volumes shares of its volume.
 RADIUS = 0.06  # of the largest nucleus; a larger one is no longer judged by its first-order gain
@@ -42,7 +42,7 @@ def nuclei(
             best, centre, (radius,) = grid.peak(scores, sizes)
             if best <= np.broadcast_to(least, stack.count)[phase]:
                 break
-            distances = np.linalg.norm(grid.points - centre, axis=1)
+            distances = grid.distances(centre)
             scores = np.where(distances < 3 * RADIUS * grid.length, 0, scores)
             yield [
                 envelope_of(stack.with_values(topology.insert(stack, phase, distances - size)))
@@ -112,8 +112,8 @@ def simplified(phases: Envelope) -> Envelope:
                 piece.phase, piece.volume + other.volume, piece.vertices | other.vertices
             )
         groups.append(piece)
-    stack = stack.with_values(grid.blurred(redistance(stack), BLUR * grid.length))
-    stack = stack.with_values(redistance(stack))
+    stack = stack.with_values(grid.blurred(redistanced(stack).values, BLUR * grid.length))
+    stack = redistanced(stack)
     for piece in reversed(groups):
         if piece.volume > SCRAP * grid.volume:
             stack = stack.with_values(

@@ -57,7 +57,7 @@ def test_junctions_move_with_the_velocity_at_second_order(dim, sizes):
 def after_a_step(phases, velocity):
     stack = phases._stack
     field = fd.Function(stack.grid.vector_space).interpolate(velocity)
-    return envelope_of(stack.with_values(stepped(stack, field.dat.data_ro_with_halos)))
+    return envelope_of(stepped(stack, field.dat.data_ro_with_halos))
 
 
 def test_a_long_step_follows_the_flow_to_third_order_in_its_length():

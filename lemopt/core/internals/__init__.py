@@ -32,5 +32,6 @@ from lemopt.core.internals.meshes import (
     plex_sides,
     plex_vertices,
     points_before_halo,
+    vertex_space,
 )
 from lemopt.core.internals.support import internal, require_supported

@@ -26,11 +26,19 @@ def attached(mesh: fd.MeshGeometry, name: str) -> Any:
     return getattr(mesh, f"_lemopt_{name}", None)
 
 
+def vertex_space(mesh: fd.MeshGeometry) -> fd.FunctionSpace:
+    """Vectors at the vertices. Unless the mesh is periodic, that is the coordinates' space."""
+    own = mesh.coordinates.function_space()
+    return (
+        own if own.ufl_element().family() == "Lagrange" else fd.VectorFunctionSpace(mesh, "CG", 1)
+    )
+
+
 @internal()
 def plex_vertices(mesh: fd.MeshGeometry) -> np.ndarray:
-    """The plex's point for each row of the coordinates, halo included."""
-    nodes = mesh.coordinates.cell_node_map().values_with_halo
-    points = np.empty(len(mesh.coordinates.dat.data_ro_with_halos), dtype=int)
+    """The plex's point for each vertex, halo included."""
+    nodes = vertex_space(mesh).cell_node_map().values_with_halo
+    points = np.empty(nodes.max(initial=-1) + 1, dtype=int)
     points[nodes] = mesh.cell_closure[:, : nodes.shape[1]]
     return points
 
@@ -82,8 +90,9 @@ def parent_vertices(submesh: fd.MeshGeometry) -> np.ndarray:
     """For each owned vertex of a submesh, its row among the parent's, halo included."""
     parent = submesh.submesh_parent
     rows = np.zeros(parent.topology_dm.getChart()[1], dtype=int)
-    rows[plex_vertices(parent)] = np.arange(len(parent.coordinates.dat.data_ro_with_halos))
-    own = plex_vertices(submesh)[: len(submesh.coordinates.dat.data_ro)]
+    vertices = plex_vertices(parent)
+    rows[vertices] = np.arange(len(vertices))
+    own = plex_vertices(submesh)[: len(fd.Function(vertex_space(submesh)).dat.data_ro)]
     return rows[submesh.topology_dm.getSubpointIS().indices[own]]
 
 

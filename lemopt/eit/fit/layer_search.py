@@ -141,7 +141,9 @@ class LayerSearch:
         best = self._fit.corrected(layers)
         for _ in range(CORRECTIONS if best.misfit > WORSE * usual else 0):
             layers, promised = self._fit.fitted(best.layers)
-            if promised > WORTH_CORRECTING * best.misfit or not len((layers := layers.pruned()).shapes):
+            if promised > WORTH_CORRECTING * best.misfit or not len(
+                (layers := layers.pruned()).shapes
+            ):
                 break
             if (found := self._fit.corrected(layers)).misfit > best.misfit:
                 break

@@ -199,7 +199,7 @@ class SeriesReport(TankReport):
 
     def follow(self, folder: Path, phases: Envelope) -> None:
         done = self._series.findings
-        labels = self.labels(stack_of(phases).grid.shared(Raster).labels(stack_of(phases).values))
+        labels = self.labels(stack_of(phases).label_image())
 
         def save() -> None:
             (folder / FRAMES).mkdir(exist_ok=True)

@@ -24,7 +24,7 @@ def stress_panel(stresses: Sequence[PeakStress], phases: Envelope) -> Panel:
         sharp, moved = stress.on_fitted_mesh(phases)
         stack = stack_of(sharp)
         cells = stack.grid.cells[stack.fractions[:, stress.phase] > 0.5]
-        corners.append(joined(stack.grid.comm, stack.grid.points[cells]))
+        corners.append(joined(stack.grid.comm, stack.grid.placed(cells)))
         values.append(joined(stack.grid.comm, moved.at_vertices(sharp)[cells].mean(axis=1)))
         peaks.append(moved.peak(sharp))
     order = np.argsort(colours := np.concatenate(values))
@@ -48,8 +48,8 @@ def deformed_panel(body: Body, phases: Envelope, displacement: fd.Function, titl
     solid = body.materials.is_solid[parts.phases]
     vertices = grid.cells[parts.owners[solid]]
     rest, moves = (
-        joined(grid.comm, parts.corners[solid] @ values[vertices])
-        for values in (grid.points, displacement.dat.data_ro_with_halos)
+        joined(grid.comm, parts.corners[solid] @ values)
+        for values in (grid.placed(vertices), displacement.dat.data_ro_with_halos[vertices])
     )
     scale = MOTION * grid.length / np.linalg.norm(moves, axis=2).max(initial=1e-300)
 

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 
 from lemopt.core.parallel import joined, largest, total
-from lemopt.motion.topology import piece_names
 from lemopt.physics.elasticity.body import NEGLIGIBLE_LOAD, Body
 from lemopt.physics.elasticity.ports import Port
 from lemopt.physics.elasticity.supports import rigid_modes
@@ -110,7 +109,7 @@ class Paths:
         grid = self._grid
         within = grid.vertices_of(cells) & (True if barred is None else ~barred)
         incidence = sparse.diags_array(1.0 * within) @ grid.incidence[:, np.flatnonzero(cells)]
-        names = piece_names(grid, incidence @ incidence.T)
+        names = grid.piece_names(incidence @ incidence.T)
         return np.where(within, names, -1)[: grid.owned]
 
     def _names(self, pieces: np.ndarray) -> np.ndarray:

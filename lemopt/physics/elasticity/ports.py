@@ -71,7 +71,7 @@ class Port:
 
     def _bump(self) -> np.ndarray:
         grid, point = self.grid, _amount(self._entry["point"], "point", self._what, self.grid.dim)
-        distances = np.linalg.norm(grid.points - point, axis=1)
+        distances = grid.distances(point)
         if self._entry.get("radius") is None:
             nearness, _, (size,) = grid.peak(-distances, grid.vertex_sizes)
             if -nearness > size:

@@ -49,7 +49,8 @@ def ramp(grid: Simplices, flags: np.ndarray, margin: float) -> np.ndarray:
     places = joined(grid.comm, grid.points[flags])
     if not margin or not len(places):
         return np.ones(len(grid.points))
-    return np.minimum(Neighbours(places).nearest(grid.points, within=margin)[0] / margin, 1)
+    tree = Neighbours(places, grid.period)
+    return np.minimum(tree.nearest(grid.points, within=margin)[0] / margin, 1)
 
 
 def _edge(grid: Simplices, flags: np.ndarray) -> np.ndarray:

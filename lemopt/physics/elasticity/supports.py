@@ -56,7 +56,8 @@ def rigid_modes(grid: Simplices, nodes: np.ndarray) -> np.ndarray:
     points = (nodes - grid.bounds.mean(axis=0)) / grid.length
     units = np.eye(grid.dim)
     shifts = [np.broadcast_to(unit, points.shape) for unit in units]
-    turns = [points @ (np.outer(a, b) - np.outer(b, a)) for a, b in combinations(units, 2)]
+    planes = combinations(units[grid.period.lengths == 0], 2)  # a seam rules out the others
+    turns = [points @ (np.outer(a, b) - np.outer(b, a)) for a, b in planes]
     return np.array([mode.ravel() for mode in shifts + turns])
 
 
@@ -78,6 +79,8 @@ def require_no_rigid_motion(grid: Simplices, held: np.ndarray) -> None:
 
 def _pivot(grid: Simplices, motion: np.ndarray) -> str:
     shift, turn = np.pad(motion[: grid.dim], (0, 3 - grid.dim)), motion[grid.dim :]
+    if grid.period:
+        return f"an axis along {AXES[grid.period.lengths.argmax()]}"
     axis = np.array([0, 0, turn[0]] if grid.dim == 2 else [turn[2], -turn[1], turn[0]])
     point = (np.cross(axis, shift) / (axis @ axis))[: grid.dim] + grid.bounds.mean(0) / grid.length
 

@@ -1,0 +1,130 @@
+"""Tasks that have only tensions and volumes, and the pressures that keep the volumes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lemopt.core.pairs import PairValues
+from lemopt.core.parallel import total
+from lemopt.derivatives import cut_cell
+from lemopt.geometry.network import Network
+from lemopt.geometry.stack import Stack
+from lemopt.optimize.constraints import Constraint
+from lemopt.problems.base import Problem, as_sum
+from lemopt.problems.measures import Perimeter, Volume, tensions_of
+
+EXACT = 1e-6  # the share of its volume by which a restored phase may miss a bound
+LEAST_SLOPE = 0.1  # of the greatest; it is also the least tension in the second derivative
+OFFSETS = 8  # corrections that restore the volumes, at most
+
+
+@dataclass(frozen=True)
+class Foam:
+    """The energy Σ tension × measure + Σ price × volume, with bounds on each phase's volume."""
+
+    perimeters: list[tuple[float, PairValues]]
+    prices: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @staticmethod
+    def of(problem: Problem, constraints: Sequence[Constraint], stack: Stack) -> Foam | None:
+        """None if the task has anything else. A subclass may compute anything."""
+        count, whole = stack.count, stack.grid.volume
+        prices, lower, upper = np.zeros(count), np.full(count, -np.inf), np.full(count, np.inf)
+        perimeters = []
+        for weight, term in as_sum(problem).terms:
+            if type(term) is Perimeter and weight > 0:
+                perimeters.append((weight, tensions_of(term, count)))
+            elif type(term) is Volume and term.phase in range(count):
+                prices[term.phase] += weight
+            elif weight:
+                return None
+        for rule in constraints:
+            if type(rule.functional) is not Volume or rule.functional.phase not in range(count):
+                return None
+            phase = rule.functional.phase
+            for least in {rule.equals, rule.at_least} - {None}:
+                lower[phase] = max(lower[phase], least)
+            for most in {rule.equals, rule.at_most} - {None}:
+                upper[phase] = min(upper[phase], most)
+        if lower.clip(0).sum() > (1 - EXACT) * whole:  # then no phase has any room
+            upper = np.minimum(upper, lower := lower.clip(0))
+        elif upper.sum() < (1 + EXACT) * whole:
+            lower = np.maximum(lower, upper)
+        return Foam(perimeters, prices, lower, upper) if perimeters else None
+
+    def tensions(self, pairs: np.ndarray) -> np.ndarray:
+        return np.sum([weight * part(pairs) for weight, part in self.perimeters], axis=0)
+
+    @cached_property
+    def greatest_tension(self) -> float:
+        return sum(weight * part.greatest for weight, part in self.perimeters) or 1.0
+
+    def slopes(self, pairs: np.ndarray) -> np.ndarray:
+        """Affine functions meet at Young's angles only if their slopes go as the tensions."""
+        return np.maximum(self.tensions(pairs) / self.greatest_tension, LEAST_SLOPE)
+
+    def energy(self, stack: Stack) -> float:
+        own = self.tensions(stack.pieces.phases) @ stack.pieces.measures
+        return float(total(stack.grid.comm, own) + self.prices @ stack.volumes)
+
+    def by_values(self, stack: Stack) -> np.ndarray:
+        """The energy's derivative, for a stack that is off its kinks."""
+        gains = self.prices[stack.pieces.phases] @ [1, -1]
+        of_volumes = cut_cell.through_pieces(stack, gains) if self.prices.any() else 0
+        return cut_cell.of_interface_measure(stack, self.tensions) + of_volumes
+
+    def pressures(self, stack: Stack) -> np.ndarray:
+        """Those that balance the energy's slope as each phase grows evenly.
+
+        They are relative to the phases without bounds, or else to the mean. Absent ones have NaN.
+        """
+        stack, owned = cut_cell.off_kinks(stack), slice(stack.grid.owned)
+        labels, slopes = stack.labels[owned].ravel(), self.by_values(stack)[owned].ravel()
+        network = Network.of_offsets(stack, np.ones(stack.count, dtype=bool))
+        found = network.potentials(
+            -total(stack.grid.comm, np.bincount(labels, slopes, stack.count))
+        )
+        free = stack.volumes * (np.isinf(self.lower) & np.isinf(self.upper))
+        found -= np.average(found, weights=free if free.any() else stack.volumes)
+        return np.where(network.held, found, np.nan)
+
+    def sides(self, stack: Stack) -> np.ndarray:
+        """−1 for a phase at its least volume or below, 1 at its most, and 0 if those are equal."""
+        volumes, slack = stack.volumes, 10 * EXACT * _sizes(stack)
+        sides = 1 * (volumes > self.upper - slack) - 1 * (volumes < self.lower + slack)
+        return np.where(self.lower == self.upper, 0, sides)
+
+    def lacks(self, stack: Stack, held: np.ndarray) -> np.ndarray:
+        """The volume that each phase needs to meet its bounds, as far as the others can give it."""
+        volumes, is_present = stack.volumes, stack.volumes > 0
+        needs = (np.clip(volumes, self.lower, self.upper) - volumes) * is_present
+        can_yield = volumes > self.lower if needs.sum() > 0 else volumes < self.upper
+        if np.any(can_yield & is_present & (needs == 0) & ~held):
+            return needs
+        return needs - needs.sum() * volumes / stack.grid.volume
+
+    def is_met(self, stack: Stack, held: np.ndarray, share: float) -> bool:
+        return bool(np.all(np.abs(self.lacks(stack, held)) <= share * _sizes(stack)))
+
+    def restored(self, stack: Stack, held: np.ndarray) -> Stack:
+        """Meet the bounds by adding a constant to each function. `held` volumes stay, if they can."""
+        network = None
+        for _ in range(OFFSETS):
+            if self.is_met(stack, held, EXACT):
+                break
+            needs = self.lacks(stack, held)
+            if network is None or np.any((needs != 0) & ~held):
+                network = Network.of_offsets(stack, held := held | (needs != 0))
+            offsets = network.potentials(network.balanced(needs, stack.volumes))
+            stack = stack.with_table(stack.table - offsets[stack.labels])
+        return stack
+
+
+def _sizes(stack: Stack) -> np.ndarray:
+    return np.maximum(stack.volumes, stack.grid.spacing**stack.grid.dim)
