@@ -27,6 +27,7 @@ from lemopt.physics.conduction.voltage_fit import VoltageFit as VoltageFit
 from lemopt.physics.elasticity.compliance import Compliance as Compliance
 from lemopt.physics.elasticity.structure import Structure as Structure
 from lemopt.physics.heat.heat_sink import HeatSink as HeatSink
+from lemopt.physics.homogenization import effective_tensor as effective_tensor
 from lemopt.problems.base import Problem as Problem
 from lemopt.problems.guidance import Guidance as Guidance
 from lemopt.problems.least_squares import LeastSquares as LeastSquares

@@ -12,6 +12,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, to_rgba_array
 from matplotlib.figure import Figure
 
+from lemopt.core.meshes import outer_facets
 from lemopt.core.orientation import normals
 from lemopt.core.parallel import joined
 from lemopt.core.tags import boundary_facets
@@ -42,18 +43,27 @@ class Picture:
     pairs: np.ndarray
     voids: Sequence[int]
     skin: tuple[np.ndarray, np.ndarray]  # in 3D beside voids: the boundary's pieces, their phases
+    repeats: np.ndarray  # the copies of the mesh along each axis
 
     @staticmethod
-    def of(stack: Stack, voids: Sequence[int] = ()) -> "Picture":
-        grid, pieces = stack.grid, stack.pieces
+    def of(stack: Stack, voids: Sequence[int] = (), tiles: int = 1) -> "Picture":
+        grid, pieces, (lower, upper) = stack.grid, stack.pieces, stack.grid.bounds
+        repeats = np.where(grid.period.lengths > 0, tiles, 1)
+        shifts = np.array(list(np.ndindex(*repeats))) * grid.period.lengths
+
+        def tiled(simplices: np.ndarray) -> np.ndarray:
+            return np.concatenate([joined(grid.comm, simplices + shift) for shift in shifts])
+
+        skin = _skin(stack, voids)
         return Picture(
-            grid.bounds,
+            np.array([lower, upper + shifts[-1]]),
             stack.label_image(),
-            joined(grid.comm, grid.placed(boundary_facets(grid))),
-            joined(grid.comm, pieces.points),
-            joined(grid.comm, pieces.phases),
+            tiled(grid.placed(boundary_facets(grid))),
+            tiled(pieces.points),
+            np.tile(joined(grid.comm, pieces.phases), (len(shifts), 1)),
             voids,
-            _skin(stack, voids),
+            (tiled(skin[0]), np.tile(joined(grid.comm, skin[1]), len(shifts))),
+            repeats,
         )
 
     @property
@@ -73,7 +83,8 @@ class Picture:
         (self._draw_plane if self.labels.ndim == 2 else self._draw_space)(axes)
 
     def _draw_plane(self, axes: Any) -> None:
-        shades = np.ma.masked_less(np.where(self.labels < 0, -1, self.labels % len(COLOURS)), 0)
+        labels = np.tile(self.labels, self.repeats[::-1])
+        shades = np.ma.masked_less(np.where(labels < 0, -1, labels % len(COLOURS)), 0)
         axes.imshow(
             shades,
             ListedColormap(self.colours),
@@ -83,7 +94,8 @@ class Picture:
             interpolation="nearest",
         )
         rim = (0.6, "#999") if self.voids else (1.0, "#222")
-        for lines, width, colour in ((self.interfaces, 1.4, "#222"), (self.outline, *rim)):
+        pen = 1.4 * min(1, 6 / np.sqrt(1 + labels.max()) / self.repeats.max() ** 0.5)
+        for lines, width, colour in ((self.interfaces, pen, "#222"), (self.outline, *rim)):
             axes.add_collection(
                 LineCollection(
                     list(lines), colors=colour, linewidths=width, capstyle="round", clip_on=False
@@ -130,11 +142,15 @@ def _skin(stack: Stack, voids: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     grid = stack.grid
     if grid.dim == 2 or not voids:
         return np.zeros((0, 3, 3)), np.zeros(0, dtype=int)
+    points, cells, vertices = grid.opened
     facets = boundary_facets(grid)
-    parts = cutting.parts(stack.values[facets], stack.tolerances)
+    if grid.period:  # the seams are cut open, and show the solid too
+        facets = outer_facets(cells)[0]
+        is_on_box = np.isclose(points[facets][:, :, None], grid.bounds, 0, 1e-6 * grid.spacing)
+        facets = facets[is_on_box.all(axis=1).any(axis=(1, 2))]
+    parts = cutting.parts(stack.values[vertices[facets]], stack.unshared.tolerances)
     solid = ~np.isin(parts.phases, voids)
-    triangles = parts.corners[solid] @ grid.points[facets[parts.owners[solid]]]
-    return joined(grid.comm, triangles), joined(grid.comm, parts.phases[solid])
+    return parts.corners[solid] @ points[facets[parts.owners[solid]]], parts.phases[solid]
 
 
 def png_of(stack: Stack) -> bytes:

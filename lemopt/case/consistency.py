@@ -12,15 +12,15 @@ from lemopt.case.memory import require_memory
 from lemopt.case.schema import DIMENSIONS
 from lemopt.case.values import Boundaries, KeyedError, PerAxis, PerBoundary, Settings, at, expect
 from lemopt.errors import InputError, suggestion
-from lemopt.limits import MAX_CELLS, MAX_PHASES
-from lemopt.sides import AXES, SIDES
+from lemopt.limits import MAX_CELLS
+from lemopt.sides import AXES, walls
 
 
 def complete(settings: Settings, kind: Kind) -> None:
-    if not 2 <= len(settings["phases"]) <= MAX_PHASES:
-        raise KeyedError(
-            ("phases",), f"Give 2 to {MAX_PHASES} [[phases]], not {len(settings['phases'])}."
-        )
+    count = sum(phase["count"] or 1 for phase in settings["phases"])
+    if not 2 <= count <= kind.most_phases:
+        raise KeyedError(("phases",), f"Give 2 to {kind.most_phases:,} [[phases]], not {count}.")
+    settings["phases"] = list(_repeated(settings["phases"]))
     _phases(settings)
     _optimizer(settings["optimizer"], kind)
     if settings["optimizer"]["method"] == "paper":
@@ -28,10 +28,12 @@ def complete(settings: Settings, kind: Kind) -> None:
     kind.complete(settings)
     with at("mesh"):
         _mesh(settings["mesh"])
+        with at("periodic"):
+            _periodic(settings["mesh"], kind)
     if settings["mesh"]["shape"]:
         dim = DIMENSIONS[settings["mesh"]["shape"]]
         require_dimension(settings, dim)
-        _sides(settings, SIDES[dim])
+        _sides(settings, walls(dim, periodic_axes(settings)))
         with at("mesh", "cells"):
             require_room(settings, kind, dim, _cell_count(settings["mesh"]))
 
@@ -60,6 +62,10 @@ def require_room(settings: Settings, kind: Kind, dim: int, cells: float) -> None
     in_blocks = settings["mesh"]["shape"] not in (None, "disc")
     demand = replace(kind.demand(settings, dim), factorized=factorized, in_blocks=in_blocks)
     require_memory(dim, cells, demand, this_machine())
+
+
+def periodic_axes(settings: Settings) -> list[int]:
+    return [AXES.index(name) for name in settings["mesh"]["periodic"] or []]
 
 
 def has_truth(settings: Settings) -> bool:
@@ -104,6 +110,36 @@ def _mesh(mesh: Settings) -> None:
         require_cell_count(_cell_count(mesh))
 
 
+def _periodic(mesh: Settings, kind: Kind) -> None:
+    """Leave the names of the periodic axes, or None."""
+    if not (given := mesh["periodic"]):
+        mesh["periodic"] = None
+        return
+    if mesh["shape"] in (None, "disc"):
+        raise InputError("Only a square, a rectangle, a cube or a box can be periodic.")
+    if not kind.may_be_periodic:
+        raise InputError(f'kind = "{kind.name}" needs the whole boundary. Remove the key.')
+    axes = AXES[: DIMENSIONS[mesh["shape"]]]
+    expect(given is True or set(given) <= set(axes), f"some of {', '.join(axes)}", given)
+    mesh["periodic"] = [name for name in axes if given is True or name in given]
+    for name, cells in zip(axes, mesh["cells"]):
+        if name in mesh["periodic"] and cells * 2 ** mesh["refine"] < 3:
+            raise InputError(f"A periodic mesh needs at least three cells along {name}.")
+
+
+def _repeated(tables: list[Settings]) -> Iterator[Settings]:
+    """A table with a count stands for so many phases, whose names are numbered from 1."""
+    for index, table in enumerate(tables):
+        count = table.pop("count") or 1
+        for key in ("start", "truth", "frozen") if count > 1 else ():
+            if table[key]:
+                fault = f"{count} phases cannot have one shape. Remove this key, or count."
+                raise KeyedError(("phases", index, key), fault)
+        for number in range(1, count + 1):
+            is_numbered = table["name"] and count > 1
+            yield table | {"name": f"{table['name']} {number}"} if is_numbered else dict(table)
+
+
 def _cell_count(mesh: Settings) -> float:
     dim = DIMENSIONS[mesh["shape"]]
     refinement = 2 ** (dim * mesh["refine"])
@@ -128,9 +164,10 @@ def _phases(settings: Settings) -> None:
             raise KeyedError(
                 ("phases", 0, key), "Phase 0 fills what the others leave. Remove the key."
             )
+    firsts: dict[str, int] = {}
     for index, phase in enumerate(phases):
         phase["name"] = phase["name"] or str(index)
-        if phase["name"] in [other["name"] for other in phases[:index]]:
+        if firsts.setdefault(phase["name"], index) < index:
             raise KeyedError(
                 ("phases", index, "name"), "An earlier phase has this name. Change one."
             )

@@ -5,7 +5,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from lemopt.case.consistency import require_cell_count, require_dimension, require_room
+from lemopt.case.consistency import (
+    periodic_axes,
+    require_cell_count,
+    require_dimension,
+    require_room,
+)
 from lemopt.case.kind import Case
 from lemopt.case.values import CellGroup, KeyedError, at
 from lemopt.core.boxes import box_mesh
@@ -48,7 +53,9 @@ def built_in(case: Case, factor: float) -> fd.MeshGeometry:
     ]
     if settings["shape"] == "disc":
         return disc_mesh(cells[0], settings["radius"])
-    return box_mesh(cells, settings["size"], mirrored_axes(case, len(cells)))
+    periodic = periodic_axes(case.settings)
+    cells = [max(count, 3) if axis in periodic else count for axis, count in enumerate(cells)]
+    return box_mesh(cells, settings["size"], mirrored_axes(case, len(cells)), periodic)
 
 
 def mirrored_axes(case: Case, dim: int) -> list[int]:
@@ -120,6 +127,8 @@ def start_phases(case: Case, mesh: fd.MeshGeometry) -> Envelope:
             raise InputError(
                 f"It has phases up to number {stack.count - 1}, but the case has {count} phases."
             )
+    if stack.count == count:
+        return envelope_of(stack)
     # The phases that it lacks get functions that are nowhere lowest, each at a height of its own.
     heights = stack.grid.length * np.arange(1, count - stack.count + 1)
     absent = stack.values.max(axis=1, keepdims=True) + heights

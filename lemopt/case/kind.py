@@ -12,6 +12,7 @@ from typing import Any
 from lemopt.case.expressions import Expression
 from lemopt.case.memory import Demand
 from lemopt.case.values import REQUIRED, Keys, Settings
+from lemopt.limits import MAX_COLUMNS
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,8 @@ class Kind:
     methods: Sequence[str] = ("lbfgs", "steepest-descent", "paper")  # the default first
     default_phases: Any = REQUIRED
     commands: Sequence[Command] = ()
+    most_phases = MAX_COLUMNS
+    may_be_periodic = False
 
     def phase_keys(self) -> Keys:
         return {}

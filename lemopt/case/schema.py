@@ -9,7 +9,8 @@ from lemopt.case import values as v
 from lemopt.case.kind import Kind
 from lemopt.case.values import REQUIRED, Check
 from lemopt.errors import InputError
-from lemopt.limits import MAX_CELLS, MAX_MESH_BYTES
+from lemopt.limits import MAX_CELLS, MAX_MESH_BYTES, MAX_PHASES
+from lemopt.sides import AXES
 
 DIMENSIONS = {"square": 2, "rectangle": 2, "disc": 2, "cube": 3, "box": 3}
 METHODS = ("lbfgs", "gauss-newton", "steepest-descent", "paper")
@@ -17,6 +18,10 @@ METHODS = ("lbfgs", "gauss-newton", "steepest-descent", "paper")
 
 def volume(value: Any) -> Any:
     return v.formula(value, ("total",))
+
+
+def axes_or_flag(value: Any) -> Any:
+    return value if isinstance(value, bool) else v.each(v.choice(*AXES), single=True)(value)
 
 
 def petsc_option(value: Any) -> Any:
@@ -28,6 +33,7 @@ def petsc_option(value: Any) -> Any:
 def case_schema(kind: Kind, folder: Path) -> Check:
     phase = {
         "name": (v.label, None),
+        "count": (v.whole(1, MAX_PHASES), None),
         **dict.fromkeys(["start", "truth"], (v.shape, None)),
         "frozen": (v.each(v.region, single=True), None),
         **dict.fromkeys(["volume", "min_volume", "max_volume"], (volume, None)),
@@ -39,6 +45,7 @@ def case_schema(kind: Kind, folder: Path) -> Check:
         "size": (v.each(v.positive, single=True), None),
         "radius": (v.positive, None),
         "file": (v.file_in(folder, MAX_MESH_BYTES), None),
+        "periodic": (axes_or_flag, None),
         "refine": (v.whole(0, 8), 0),
     }
     start = {

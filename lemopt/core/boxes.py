@@ -10,7 +10,7 @@ from lemopt.core.meshes import MeshArrays
 from lemopt.core.periodic import Period
 from lemopt.core.pieced import pieced_mesh
 from lemopt.core.tags import name_tags
-from lemopt.sides import SIDES
+from lemopt.sides import walls
 
 _TRIANGLES = [[(0, 0), (1, 0), (0, 1)], [(1, 0), (1, 1), (0, 1)]]
 
@@ -37,8 +37,7 @@ def box_mesh(
     else:
         block = _block(*blocks[comm.rank], counts, size, mirrored_axes, period)
         mesh = pieced_mesh(comm, *block, {}, period)[0]
-    walls = {name: tag for name, tag in SIDES[dim].items() if not repeats[(tag - 1) // 2]}
-    name_tags(mesh, walls, {})
+    name_tags(mesh, walls(dim, periodic_axes), {})
     return mesh
 
 

@@ -3,27 +3,33 @@
 
 #define INLINE static inline __attribute__((always_inline)) void
 
+#define BLOCK 256
+
 /* With a constant `count` the sums stay in registers. Rows of x and y are `width` long. */
 INLINE some_columns(int64_t rows, const int *starts, const int *columns, const double *entries,
                     int64_t width, const int count, const double *restrict x, double *restrict y) {
   for (int64_t row = 0; row < rows; row++) {
-    double sums[6] = {0};
+    double sums[8] = {0};
     for (int e = starts[row]; e < starts[row + 1]; e++)
       for (int w = 0; w < count; w++) sums[w] += entries[e] * x[columns[e] * width + w];
     for (int w = 0; w < count; w++) y[row * width + w] = sums[w];
   }
 }
 
+/* A block of rows stays in the cache from one group of columns to the next. */
 void product(int64_t rows, const int *starts, const int *columns, const double *entries,
              int64_t width, const double *x, double *y) {
-  int64_t done = 0;
+  for (int64_t first = 0; first < rows; first += BLOCK, starts += BLOCK, y += BLOCK * width) {
+    int64_t done = 0, block = rows - first < BLOCK ? rows - first : BLOCK;
 #define TAKE(count) \
   for (; width - done >= count; done += count) \
-  some_columns(rows, starts, columns, entries, width, count, x + done, y + done)
-  TAKE(6);
-  TAKE(4);
-  TAKE(2);
-  TAKE(1);
+  some_columns(block, starts, columns, entries, width, count, x + done, y + done)
+    TAKE(8);
+    TAKE(6);
+    TAKE(4);
+    TAKE(2);
+    TAKE(1);
+  }
 }
 
 /* result[v, k] = scale Σ_x vectors[v, x] gradients[v, x, k] */

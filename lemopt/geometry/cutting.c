@@ -322,3 +322,23 @@ int64_t cut_interfaces(int64_t simplices, int64_t corners, int64_t phases, const
   }
   return job.count;
 }
+
+/* Numbers that rise with each entry's height above its row's least, over `scale`, and that end in
+ * the 16 bits of its label. With `implied` the table lacks its first column, which is zero. */
+void claim(int64_t rows, int64_t width, int64_t implied, const double *table, const int *labels,
+           double scale, double *claims) {
+  for (; rows--; table += width - implied, labels += width, claims += width) {
+    double least = claims[0] = implied ? 0 : table[0];
+    for (int c = 1; c < width; c++) {
+      claims[c] = table[c - implied];
+      least = claims[c] < least ? claims[c] : least;
+    }
+    for (int c = 0; c < width; c++)
+      claims[c] = (double)(int64_t)((claims[c] - least) * (0x1p24 / scale)) * 0x1p16 + labels[c];
+  }
+}
+
+void column_sizes(int64_t rows, int64_t width, const double *table, double *sizes) {
+  for (; rows--; table += width)
+    for (int c = 0; c < width; c++) sizes[c] = sizes[c] >= fabs(table[c]) ? sizes[c] : fabs(table[c]);
+}

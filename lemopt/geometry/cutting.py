@@ -89,3 +89,20 @@ def conforming(values: np.ndarray, ties: np.ndarray, slack: np.ndarray) -> list[
         if counts.max() <= capacity:
             return [cells[: counts[0]], *(rows[: counts[1]] for rows in vertices)]
         capacity = int(counts.max())
+
+
+def column_sizes(table: np.ndarray) -> np.ndarray:
+    sizes = np.zeros(table.shape[1])
+    kernel("geometry/cutting.c", "column_sizes", EXACT)(*table.shape, table, sizes)
+    return sizes
+
+
+def claims(table: np.ndarray, labels: np.ndarray, size: float) -> np.ndarray:
+    """Numbers that rise with margins of about this size. The table may lack its first column."""
+    found, implied = np.empty(labels.shape), labels.shape[1] - table.shape[1]
+    kernel("geometry/cutting.c", "claim", EXACT)(*labels.shape, implied, table, labels, size, found)
+    return found
+
+
+def claimants(claims: np.ndarray) -> np.ndarray:
+    return claims.astype(np.int64).astype(np.uint16).astype(np.int32)

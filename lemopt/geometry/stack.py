@@ -9,7 +9,7 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import sparse
 
-from lemopt.core.parallel import joined, largest, total
+from lemopt.core.parallel import joined, total
 from lemopt.core.raster import Raster
 from lemopt.core.recovery import Recovery
 from lemopt.core.sampling import Samples
@@ -20,7 +20,6 @@ from lemopt.limits import MAX_COLUMNS
 
 # Values this close, relative to the size of their functions, differ by rounding alone.
 TIE = 64 * np.finfo(float).eps
-LABELS = 2**16  # more than there are phases
 MOST_ENTRIES = 2**28  # of an array with a column for each phase, which then takes 2 GB
 
 
@@ -85,7 +84,8 @@ class Stack:
 
     @property
     def claims(self) -> np.ndarray:
-        return claims(self.margins / self._highest_margin, self.labels)
+        """Of several entries of a column, the least claim has the label that counts."""
+        return cutting.claims(self.table, self.labels, self.size)
 
     def cell_labels(self, cells: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The phases of some columns in some cells: those at the corners where they are lowest."""
@@ -104,7 +104,7 @@ class Stack:
         columns = samples(self.table).argmin(axis=1)
         if not self.is_shared:
             return columns
-        return claimants(samples.least(self.claims)[np.arange(len(columns)), columns])
+        return cutting.claimants(samples.least(self.claims)[np.arange(len(columns)), columns])
 
     def label_image(self, raster: Raster | None = None) -> np.ndarray:
         """The phase at each pixel, and −1 outside the mesh."""
@@ -119,7 +119,7 @@ class Stack:
 
     def margin(self, phase: int) -> np.ndarray:
         """Its function's height above the envelope. Where that is not kept, each has its own."""
-        heights = np.full(len(self.table), self._highest_margin * (1 + phase / self.count))
+        heights = np.full(len(self.table), self.size * (1 + phase / self.count))
         vertices, columns = np.nonzero(self.labels == phase)
         heights[vertices] = self.margins[vertices, columns]
         return heights
@@ -150,8 +150,14 @@ class Stack:
         return Stack(self.grid, np.column_stack([*map(self.margin, range(self.count))]))
 
     @cached_property
-    def _highest_margin(self) -> float:
-        return largest(self.grid.comm, self.margins) or 1.0
+    def size(self) -> float:
+        """A bound on the margins."""
+        return 2 * float(self._sizes.max()) or 1.0
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        sizes = cutting.column_sizes(self.table)
+        return np.max(self.grid.comm.allgather(sizes), axis=0) if self.grid.comm.size > 1 else sizes
 
     # The envelope
 
@@ -159,8 +165,7 @@ class Stack:
     def tolerances(self) -> np.ndarray:
         """Shared columns are small, but carry the rounding of the points' coordinates."""
         grid = self.grid
-        sizes = np.array([largest(grid.comm, np.abs(phi)) for phi in self.table.T])
-        return TIE * sizes * (grid.length / grid.spacing if self.is_shared else 1)
+        return TIE * self._sizes * (grid.length / grid.spacing if self.is_shared else 1)
 
     @property
     def lowest_columns(self) -> np.ndarray:
@@ -176,7 +181,7 @@ class Stack:
     @cached_property
     def margins(self) -> np.ndarray:
         """The height of each column above the lower envelope."""
-        return self.table - reduce(np.minimum, self.table.T)[:, None]
+        return self.table - self.table[np.arange(len(self.table)), self.lowest_columns, None]
 
     @cached_property
     def gradient(self) -> np.ndarray:
@@ -233,6 +238,14 @@ class Stack:
         shares = np.eye(self.count).take(self.lowest.take(self.grid.cells[:, 0]), axis=0)
         shares[self.cut_cells] = self.cut_fractions
         return shares
+
+    def cell_phases(self) -> np.ndarray:
+        """The phase with the largest share of each cell."""
+        if not self.is_shared:
+            return self.fractions.argmax(axis=1)
+        phases, cut = self.lowest[self.grid.cells[:, 0]], self.cut_cells
+        phases[cut] = self.cell_labels(cut, self.cut_fractions.argmax(axis=1))
+        return phases
 
     def fraction(self, phase: int) -> np.ndarray:
         if self.is_shared:
@@ -320,15 +333,6 @@ class Stack:
     def has_interface(self) -> bool:
         """On any rank. Call it on all."""
         return self.interface_measure > 0
-
-
-def claims(margins: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Numbers that rise with margins of about 1, and from which `claimants` reads the labels."""
-    return np.floor(margins * 2**30) * LABELS + labels
-
-
-def claimants(claims: np.ndarray) -> np.ndarray:
-    return (claims.astype(np.int64) & (LABELS - 1)).astype(np.int32)
 
 
 def require_room(grid: Simplices, count: int) -> None:

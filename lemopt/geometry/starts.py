@@ -80,6 +80,10 @@ def from_levels(grid: Simplices, levels: Sequence[np.ndarray | None]) -> Stack:
         for number in absent:
             yield number, np.minimum(lowest, covered / 2) + grid.length * number
 
+    if len(levels) >= MAX_COLUMNS and all(level is None for level in levels):  # which is quicker
+        zeros = np.zeros(len(grid.points))
+        entries = Entries(np.arange(len(zeros)), zeros.astype(int), zeros)
+        return packed(grid, len(levels) + 1, entries, zeros + grid.length)
     return stack_from(grid, len(levels) + 1, functions)
 
 
@@ -99,9 +103,9 @@ def from_seeds(grid: Simplices, seeds: np.ndarray) -> Stack:
         )
     if len(seeds) <= FEW:
         return Stack(grid, powers(grid, seeds))
-    # A seed whose cell is within the band of a vertex is at most twice that further than its own.
+    # A seed whose cell is within 1½ edges of a vertex is at most twice that further than its own.
     parts, rows = [], np.arange(len(grid.points))
-    limits = tree.nearest(grid.points)[0] + 1.75 * BAND * grid.longest_edges
+    limits = tree.nearest(grid.points)[0] + 3 * grid.longest_edges
     for first in range(0, len(seeds), batch := 4 * grid.dim):
         distances, phases = tree.nearest(grid.points[rows], [*range(first + 1, first + batch + 1)])
         near = distances < limits[rows, None]

@@ -10,8 +10,9 @@ from lemopt.core.kernels import kernel
 from lemopt.core.parallel import joined, largest
 from lemopt.core.sampling import Samples, at_vertices_of
 from lemopt.core.simplices import Simplices
+from lemopt.geometry.cutting import claimants
 from lemopt.geometry.sharing import BAND, Entries, packed
-from lemopt.geometry.stack import Stack, claimants
+from lemopt.geometry.stack import Stack
 
 Slopes = Callable[[np.ndarray], np.ndarray]  # the wanted |∇(φ_k − φ_l)|, at most 1, for pairs
 
@@ -79,7 +80,7 @@ def _distances(grid: Simplices, own: np.ndarray, discs: Discs, slopes: Slopes | 
         return Entries(own, own, reaches)
     lower, upper = grid.points.min(axis=0) - widest, grid.points.max(axis=0) + widest
     rows, centres = _within(grid, discs.centres, lower, upper)
-    side = max(np.median(reaches) / 2, (np.prod(upper - lower) / len(own)) ** (1 / grid.dim))
+    side = max(np.median(reaches) / 3, (np.prod(upper - lower) / len(own)) ** (1 / grid.dim))
     bins = np.append((upper - lower) // side + 1, 1)[:3].astype(np.int64)
     places = ((centres - lower) // side).astype(int)
     keys = np.ravel_multi_index(places.T, bins[: grid.dim], "clip", "F")
@@ -89,11 +90,27 @@ def _distances(grid: Simplices, own: np.ndarray, discs: Discs, slopes: Slopes | 
     table[:, : grid.dim], table[:, 3 : 3 + grid.dim] = centres[order] - lower, discs.normals[rows]
     table[:, 6], table[:, 7] = discs.radii[rows], slopes(pairs) if slopes else 1
     points[:, : grid.dim] = grid.points - lower
-    find, capacity = kernel("motion/renewal.c", "near_phases"), 2 * grid.dim * len(own)
+    find, capacity = (
+        kernel("motion/renewal.c", "near_phases"),
+        (3 if grid.dim == 2 else 16) * len(own),
+    )
+    size = max(own.max(), pairs.max(initial=0)) + 1
+    room = np.full(size, np.inf), np.empty(size), np.empty(size, np.int64)
     while True:
         found = np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity)
         count = find(
-            len(own), points, own, reaches, table, pairs, bins, starts, side, capacity, *found
+            len(own),
+            points,
+            own,
+            reaches,
+            table,
+            pairs,
+            bins,
+            starts,
+            side,
+            *room,
+            capacity,
+            *found,
         )
         if count <= capacity:
             return Entries(*(column[:count] for column in found))

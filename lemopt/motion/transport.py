@@ -9,7 +9,8 @@ from lemopt.core.parallel import largest
 from lemopt.core.recovery import Recovery
 from lemopt.core.sparse import along
 from lemopt.errors import InputError
-from lemopt.geometry.stack import Stack, claimants, claims
+from lemopt.geometry.cutting import claimants, claims
+from lemopt.geometry.stack import Stack
 from lemopt.motion.inflow import Inflow
 
 COURANT = 1.2  # in cell heights a substep; more saves substeps, until they become unstable
@@ -72,10 +73,7 @@ def transport(stack: Stack, displacement: np.ndarray, narrow_band: bool = False)
 
 def _widened_labels(stack: Stack, moved: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Each entry takes its lowest neighbour's label, so the labels keep ahead of their phases."""
-    margins = np.pad(moved, ((0, 0), (1, 0)))
-    margins -= margins.min(axis=1, keepdims=True)
-    margins /= largest(stack.grid.comm, margins) or 1.0
-    nearby = stack.grid.neighbourhood.least(claims(margins, labels))
+    nearby = stack.grid.neighbourhood.least(claims(moved, labels, stack.size))
     return claimants(stack.grid.halo.combine(nearby, MPI.MIN))
 
 

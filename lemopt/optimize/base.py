@@ -209,6 +209,8 @@ class Optimizer:
         """A result that does not work has not converged, and is no fault of the derivative."""
         task, reason = self.__task(), StopReason.parsed(self.stop_reason or "")
         filled = reason.outcome is Outcome.NO_INTERFACE and not self._needs_interface
+        if doubt := task.doubt(self.phases):
+            warn(doubt)
         if fault := task.fault(self.phases):
             warn(fault_warning(fault))
             if reason.outcome not in (None, Outcome.ITERATION_LIMIT):

@@ -17,6 +17,7 @@ TOLERANCE = 1e-3  # relative to the bound
 # A bound of zero has no size of its own. It gets the change of its functional when the interfaces
 # move by this share of the domain's size, which for a volume is about that volume.
 TYPICAL_MOVE = 0.2
+MOST_NAMED = 8  # unmet constraints in one message
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,11 +127,13 @@ class Bounds:
         residuals = self.residuals(phases)
         values = self._bounds + self._signs * residuals * self.scales
         relations = np.where(self.equality, "=", np.where(self._signs > 0, "≤", "≥"))
-        return "; ".join(
+        rows = np.flatnonzero(np.abs(self.violations(residuals)) > TOLERANCE)
+        named = "; ".join(
             f"{self.constraints[self._index[row]].name or f'constraint {self._index[row]}'} is "
             f"{values[row]:.6g}, not {relations[row]} {self._bounds[row]:.6g}"
-            for row in np.flatnonzero(np.abs(self.violations(residuals)) > TOLERANCE)
+            for row in rows[:MOST_NAMED]
         )
+        return named + f"; and {len(rows) - MOST_NAMED} more" * (len(rows) > MOST_NAMED)
 
     def explained(self, reason: str, phases: Envelope, others: Sequence[str] = ()) -> str:
         """Add to a reason for stopping the constraints that are not met, and other unmet limits."""

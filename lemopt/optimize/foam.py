@@ -113,7 +113,7 @@ class Foam:
         return bool(np.all(np.abs(self.lacks(stack, held)) <= share * _sizes(stack)))
 
     def restored(self, stack: Stack, held: np.ndarray) -> Stack:
-        """Meet the bounds by adding a constant to each function. `held` volumes stay, if they can."""
+        """Meet the bounds by adding a constant to each function. `held` volumes stay."""
         network = None
         for _ in range(OFFSETS):
             if self.is_met(stack, held, EXACT):

@@ -55,9 +55,9 @@ class FoamSteps:
 
     def step(self, foam: Foam, stack: Stack, longest: float) -> Stack | None:
         """A stack nearer to the volumes, or with them one of less energy. None if none is found."""
-        if distortion(stack, foam.slopes) > self.settings.distortion:
-            if found := self._from(_fresh(stack, foam), foam, stack, longest):
-                return found
+        is_distorted = distortion(stack, foam.slopes) > self.settings.distortion
+        if is_distorted and (found := self._from(_fresh(stack, foam), foam, stack, longest)):
+            return found
         # Only a start is likely to lie on a kink, and looking for one costs a pass over the mesh.
         return self._from(stack if self.pressures.any() else off_kinks(stack), foam, stack, longest)
 

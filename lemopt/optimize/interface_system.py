@@ -21,8 +21,9 @@ PRESSURE_STEPS, PRESSURE_TOLERANCE = 40, 1e-2
 class InterfaceSystem:
     """∫ tension |∇u|² + friction u² over the interfaces, for their normal displacement u.
 
-    A change δ of the stack gives u = δ(φ_l − φ_k) / |∇(φ_l − φ_k)|. Tensions and frictions are given
-    for the stack's pieces, whose slopes must be positive. Vectors hold this rank's own unknowns.
+    A change δ of the stack gives u = δ(φ_l − φ_k) / |∇(φ_l − φ_k)|. Tensions and frictions are
+    given for the stack's pieces, whose slopes must be positive. Vectors hold this rank's own
+    unknowns.
     """
 
     def __init__(self, stack: Stack, tensions: np.ndarray, frictions: np.ndarray) -> None:
@@ -132,7 +133,7 @@ class InterfaceSystem:
         return sparse.csr_array((entries.ravel(), (phases.ravel(), rows.ravel())), shape)
 
     def _assembled(self) -> PETSc.Mat:
-        stack, grid, pieces = self._stack, self._stack.grid, self._stack.pieces
+        grid, pieces = self._stack.grid, self._stack.pieces
         gradients, volumes = grid.gradients[pieces.cells], grid.volumes[pieces.cells]
         whole = gradients @ gradients.transpose(0, 2, 1)
         across = np.einsum("pvx,px->pv", gradients, pieces.normals)

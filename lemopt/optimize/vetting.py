@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from lemopt.envelope import Envelope
+from lemopt.envelope import Envelope, stack_of
+from lemopt.geometry.wrapping import wrapping_phases
 from lemopt.optimize.constraints import Constraint
+from lemopt.optimize.foam import Foam
 from lemopt.optimize.restrictions import Restrictions
 from lemopt.problems.base import Problem, as_sum
 
@@ -46,6 +48,21 @@ class Task:
 
     def fault(self, phases: Envelope) -> str:
         return next(filter(None, (term._fault(phases) for term in self.vetted)), "")
+
+    def doubt(self, phases: Envelope) -> str:
+        """A foam's cell that joins its own image has gained by losing a face."""
+        stack = stack_of(phases)
+        if stack.count < 3 or not (
+            stack.grid.period and Foam.of(self.problem, self.constraints, stack)
+        ):
+            return ""
+        joined = set(wrapping_phases(stack)) - set(wrapping_phases(stack_of(self.start)))
+        if not joined:
+            return ""
+        return (
+            f"Phase {min(joined)} has joined its own periodic image, and the face between them is "
+            "not counted. For a foam, use a larger periodic cell with more phases in it."
+        )
 
 
 def fault_warning(fault: str) -> str:

@@ -15,6 +15,7 @@ import numpy as np
 from lemopt.core.meshes import MeshArrays
 from lemopt.core.neighbours import Neighbours
 from lemopt.core.parallel import anywhere, on_rank
+from lemopt.core.periodic import Period
 from lemopt.core.simplices import Simplices
 from lemopt.core.tags import all_boundary_tags, boundary_facets, tag_names
 from lemopt.envelope import Envelope, envelope_of, stack_of
@@ -35,10 +36,11 @@ def write_checkpoint(path: Path, content: dict[str, Any], phases: Envelope) -> N
     """
     grid = stack_of(phases).grid
     fields = _Fields(grid)
-    fields.encode(phases)
-    text = json.dumps(
-        {"content": fields.encode(content), "boundary_names": tag_names(grid.mesh, "boundary")}
-    )
+    stored = {"phases": fields.encode(phases), "content": fields.encode(content)}
+    stored["boundary_names"] = tag_names(grid.mesh, "boundary")
+    if grid.period:
+        stored["period"] = [grid.period.lower.tolist(), grid.period.lengths.tolist()]
+    text = json.dumps(stored)
     arrays = {"points": grid.points[: grid.owned], "cells": grid.numbers[grid.cells]}
     arrays |= {
         f"facets/{tag}": grid.numbers[boundary_facets(grid, tag)]
@@ -101,6 +103,8 @@ class Checkpoint:
             self._points = _whole(file, "points")
         self.plain: dict[str, Any] = stored["content"]  # with stand-ins for arrays and fields
         self._names = stored["boundary_names"]
+        self._phases = stored.get("phases", {"$": "envelope", "field": 0})  # as before format 4
+        self._period = Period(*np.array(stored["period"])) if "period" in stored else None
 
     def content(self, meshes: Sequence[fd.MeshGeometry]) -> dict[str, Any]:
         """What was stored, with its fields on whichever of the meshes is the stored one."""
@@ -119,7 +123,8 @@ class Checkpoint:
                     int(tag): _whole(file, f"facets/{tag}")
                     for tag in file["parts/0"].get("facets", [])
                 }
-                arrays = MeshArrays(self._points, _whole(file, "cells"), facets, {}, self._names)
+                cells, period = _whole(file, "cells"), self._period
+                arrays = MeshArrays(self._points, cells, facets, {}, self._names, period=period)
                 grid = Simplices.of(arrays.build(fd.COMM_WORLD if mesh is None else mesh.comm))
             rows = self._rows(grid)
             if rows is None:
@@ -127,12 +132,14 @@ class Checkpoint:
                     f"The mesh in {self.path} has several vertices at one point, which cannot be "
                     "told apart."
                 )
-            phases = _decoded({"$": "envelope", "field": 0}, file, grid, rows, {})
+            phases = _decoded(self._phases, file, grid, rows, {})
         return phases if mesh is None else phases.transferred(mesh)
 
     def _rows(self, grid: Simplices) -> np.ndarray | None:
         """Where each vertex is stored, found by position; None if the mesh is another."""
         if self._points.shape != (grid.vertex_count, grid.dim):
+            return None
+        if not np.allclose(grid.period.lengths, self._period.lengths if self._period else 0):
             return None
         distances, rows = Neighbours(self._points).nearest(grid.points)
         apart = np.any(distances > 1e-6 * grid.vertex_heights)
@@ -231,7 +238,7 @@ class _Fields:
             return value.item() if isinstance(value, np.generic) else value
         grid = self._grid
         if isinstance(value, Envelope):
-            kind, fits, array = "envelope", stack_of(value).grid is grid, stack_of(value).values
+            kind, fits, array = "envelope", stack_of(value).grid is grid, stack_of(value).table
         else:
             fits = value.function_space() in (grid.space, grid.vector_space)
             kind, array = "function", value.dat.data_ro
@@ -243,7 +250,12 @@ class _Fields:
         if id(value) not in self._indices:
             self._indices[id(value)] = len(self.arrays)
             self.arrays.append(array[: grid.owned])
-        return {"$": kind, "field": self._indices[id(value)]}
+            if isinstance(value, Envelope) and stack_of(value).is_shared:
+                self.arrays.append(stack_of(value).labels[: grid.owned].astype(np.int16))
+        entry = {"$": kind, "field": self._indices[id(value)]}
+        if isinstance(value, Envelope) and stack_of(value).is_shared:
+            entry |= {"labels": self._indices[id(value)] + 1, "count": len(value)}
+        return entry
 
 
 def _decoded(
@@ -259,9 +271,13 @@ def _decoded(
         return np.array(value["values"])
     if value["field"] not in known:
         array = _whole(file, f"fields/{value['field']}")[rows]
-        known[value["field"]] = (
-            envelope_of(Stack(grid, array)) if value["$"] == "envelope" else grid.function(array)
-        )
+        if value["$"] == "function":
+            known[value["field"]] = grid.function(array)
+        elif "labels" in value:
+            labels = _whole(file, f"fields/{value['labels']}")[rows].astype(np.int32)
+            known[value["field"]] = envelope_of(Stack(grid, array, labels, value["count"]))
+        else:
+            known[value["field"]] = envelope_of(Stack(grid, array))
     return known[value["field"]]
 
 

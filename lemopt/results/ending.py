@@ -9,6 +9,7 @@ from lemopt.core.process import return_memory
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import warn
 from lemopt.optimize.base import functionals_of
+from lemopt.optimize.foam import Foam
 from lemopt.optimize.stopping import StopReason
 from lemopt.results.figures import figures
 from lemopt.results.journal import Journal
@@ -58,7 +59,8 @@ def _write_phases(journal: Journal, phases: Envelope, error: float | None, thoro
     fields = shown_fields(functionals_of(optimizer), phases) if thorough else ({}, {})
     write_with_fields(phases, folder, description.names, *fields)
     history = curves(journal.history, sharp_steps(optimizer))
-    write_fields(folder, optimizer.start, phases, history, description, error, thorough)
+    foam = Foam.of(optimizer.problem, optimizer.constraints, stack_of(phases))
+    write_fields(folder, optimizer.start, phases, history, description, error, thorough, foam)
 
 
 def _doubts(journal: Journal, phases: Envelope, reason: str, thorough: bool) -> list[str]:

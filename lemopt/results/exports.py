@@ -4,14 +4,15 @@ import json
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import combinations
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
+from lemopt.core.grouping import members
 from lemopt.core.meshes import outer_facets
 from lemopt.core.orientation import oriented, outward_sides
-from lemopt.core.parallel import on_rank
+from lemopt.core.parallel import joined, on_rank
 from lemopt.core.tags import tag_names
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, suggestion
@@ -40,8 +41,12 @@ class Whole:
 
     def boundary(self, phase: int) -> np.ndarray:
         """A phase's facets. An edge has it on the left, and a triangle turns about the way out."""
-        cells = self.cells[self.phases == phase]
+        cells = self.cells_of[phase]
         return outward_sides(outer_facets(cells)[0], cells)[0]
+
+    @cached_property
+    def cells_of(self) -> dict[int, np.ndarray]:
+        return {phase: self.cells[rows] for phase, rows in members(self.phases).items()}
 
 
 def export(
@@ -80,10 +85,9 @@ def export(
     chosen = _chosen(present, names, phase, suffix)
     whole = _gathered(split, list(chosen), tagged_facets(split) if suffix == ".msh" else {})
     labels = {tag: printable(name) for name, tag in tag_names(grid.mesh, "boundary").items()}
-    interfaces = {
-        interface_tag(stack, k, j): _interface_name(names, k, j)
-        for k, j in combinations(np.flatnonzero(present).tolist(), 2)
-    }
+    pairs = joined(grid.comm, np.unique(split.pairs, axis=0)).tolist()
+    interfaces = {interface_tag(stack, *pair): pair for pair in pairs}
+    labels |= {tag: _interface_name(names, *pair) for tag, pair in interfaces.items()}
 
     def write() -> None:
         assert whole is not None
@@ -117,9 +121,8 @@ def export_result(folder: Path, path: Path, phase: str | None) -> None:
 def _chosen(
     present: np.ndarray, names: list[str], phase: int | str | None, suffix: str
 ) -> dict[int, str]:
-    listed = ", ".join(
-        f"{k}" if name == f"{k}" else f"{k} ({name})" for k, name in enumerate(names)
-    )
+    shown = [f"{k}" if name == f"{k}" else f"{k} ({name})" for k, name in enumerate(names)]
+    listed = ", ".join(shown if len(shown) < 20 else [*shown[:3], "…", shown[-1]])
     if phase is None:
         if suffix == ".stl":
             raise InputError(f"An STL file holds one phase. Choose it from: {listed}.")
@@ -151,32 +154,34 @@ def _gathered(split: Split, phases: list[int], tagged: dict[int, np.ndarray]) ->
     used = np.unique(cells)
     index = np.full(len(places), -1)
     index[used] = np.arange(len(used))
-    whole = Whole(places[used], index[cells], labels.astype(np.int32), {})
+    tagged = {}
     for tag in sorted({tag for part in facets_by_rank for tag in part}):
         rows = np.concatenate([part[tag] for part in facets_by_rank if tag in part])
         rows = np.unique(np.sort(index[rows], axis=1), axis=0)
-        whole.facets[tag] = rows[rows[:, 0] >= 0]
-    return whole
+        tagged[tag] = rows[rows[:, 0] >= 0]
+    # A facet is opened as a cell with one of its corners twice.
+    lists = [index[cells], *(np.column_stack([rows, rows[:, 0]]) for rows in tagged.values())]
+    points, opened, _ = split.stack.grid.period.opened(places[used], np.concatenate(lists))
+    cells, *lists = np.split(opened, np.cumsum([len(rows) for rows in lists])[:-1])
+    tagged = {tag: rows[:, :-1] for tag, rows in zip(tagged, lists)}
+    return Whole(points, cells, labels.astype(np.int32), tagged)
 
 
 def _groups(
-    whole: Whole, phases: dict[int, str], boundaries: dict[int, str], interfaces: dict[int, str]
+    whole: Whole, phases: dict[int, str], names: dict[int, str], interfaces: dict[int, list[int]]
 ) -> list[Group]:
     """Gmsh's physical groups, each with one orientation."""
-    dim = whole.points.shape[1]
-    by_phase = whole.cells[np.argsort(whole.phases, kind="stable")]
+    dim, cells_of = whole.points.shape[1], whole.cells_of
     groups = []
     for tag, facets in whole.facets.items():
         # A facet with a cell on each side faces out of the one with the lower phase.
-        sides, inner = outward_sides(facets, by_phase)
+        beside = [cells_of[phase] for phase in interfaces.get(tag, cells_of) if phase in cells_of]
+        sides, inner = outward_sides(facets, np.concatenate([whole.cells[:0], *beside]))
         if inner.any() and tag not in interfaces:
             sides = oriented(whole.points, sides, outward=~inner)
         if len(sides):
-            groups.append(Group(dim - 1, tag, interfaces.get(tag) or boundaries.get(tag), sides))
-    groups += [
-        Group(dim, k + 1, name, whole.cells[whole.phases == k]) for k, name in phases.items()
-    ]
-    return groups
+            groups.append(Group(dim - 1, tag, names.get(tag), sides))
+    return groups + [Group(dim, k + 1, name, cells_of[k]) for k, name in phases.items()]
 
 
 def _interface_name(names: list[str], first: int, second: int) -> str:

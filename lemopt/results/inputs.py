@@ -78,7 +78,7 @@ def _described(value: Any, path: str, within: tuple) -> Iterator[tuple[str, Any]
     elif isinstance(value, fd.Constant):
         yield from _described(np.array(value.dat.data_ro), path, within)
     elif isinstance(value, Envelope):
-        yield path, _sums(stack_of(value).fractions[:, 1:])
+        yield path, _sums(stack_of(value).mixed(np.arange(len(value)).clip(0, 1)))
     elif isinstance(value, fd.Function | fd.Cofunction):
         yield path, sum((_sums(part.dat.data_ro) for part in value.subfunctions), np.zeros(2))
     elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":

@@ -10,6 +10,7 @@ from typing import Any
 from lemopt.core.parallel import on_rank
 from lemopt.envelope import stack_of
 from lemopt.formats.atomic import replacing
+from lemopt.limits import MAX_COLUMNS
 from lemopt.optimize.base import Optimizer, Step
 from lemopt.results import resuming
 from lemopt.results.checkpoint import Checkpoint, write_checkpoint
@@ -84,7 +85,8 @@ class Journal:
     def _row(self, step: Step) -> Row:
         description, penalty = self.description, self.optimizer.penalty
         left_out = 0 if description.report.penalty_in_objective else penalty
-        volumes = zip(description.names, step.phases.volumes())
+        is_listed = len(step.phases) <= MAX_COLUMNS
+        volumes = zip(description.names, step.phases.volumes() if is_listed else [])
         return {
             "iteration": step.iteration,
             "objective": step.objective - left_out,

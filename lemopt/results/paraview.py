@@ -11,6 +11,7 @@ from lemopt.core.parallel import as_table, joined, on_every_rank, on_rank
 from lemopt.envelope import Envelope, stack_of
 from lemopt.formats.vtu import in_space, write_collection, write_vtu
 from lemopt.geometry.splitting import Split
+from lemopt.limits import MAX_COLUMNS
 from lemopt.results.folder import STEPS, TIME_SERIES, phase_names, steps_in
 
 Arrays = dict[str, np.ndarray]
@@ -22,6 +23,8 @@ def write_paraview(
     phases: Envelope, folder: str | Path, names: Sequence[str] | None = None
 ) -> None:
     """Write phases.pvd, with φ and the fractions, and interfaces.vtu, with lines or surfaces.
+
+    Beyond 256 phases, phases.pvd has only the phase that fills most of each cell.
 
     Parameters
     ----------
@@ -45,9 +48,11 @@ def write_with_fields(
     stack = stack_of(phases)
     grid, pieces = stack.grid, stack.pieces
     labels = written_names(names, stack.count)
-    point_data = {f"phi_{label}": phi for label, phi in zip(labels, stack.values.T)}
-    cell_data = {f"fraction_{label}": share for label, share in zip(labels, stack.fractions.T)}
-    cell_data["phase"] = stack.fractions.argmax(axis=1)
+    point_data, cell_data = {}, {}
+    if stack.count <= MAX_COLUMNS:
+        point_data = {f"phi_{label}": phi for label, phi in zip(labels, stack.values.T)}
+        cell_data = {f"fraction_{label}": share for label, share in zip(labels, stack.fractions.T)}
+    cell_data["phase"] = stack.cell_phases()
     for arrays, fields in ((point_data, at_vertices), (cell_data, in_cells)):
         for name, values in fields.items():
             name = printable(name)
@@ -55,12 +60,14 @@ def write_with_fields(
                 name = f"state_{name}"
             arrays[name] = _components(values)
     # Firedrake orders a cell's vertices by their numbers, but VTK's volumes have a sign.
-    cells = _flipped(grid.cells, signed_sizes(grid.points, grid.cells) < 0)
+    places, cells, vertices = grid.opened
+    cells = _flipped(cells, signed_sizes(places, cells) < 0)
+    point_data = {name: values[vertices] for name, values in point_data.items()}
     on_rank(grid.comm, lambda: folder.mkdir(parents=True, exist_ok=True))
     on_every_rank(
         grid.comm,
         lambda: write_vtu(
-            folder / f"phases_{grid.comm.rank}.vtu", grid.points, cells, point_data, cell_data
+            folder / f"phases_{grid.comm.rank}.vtu", places, cells, point_data, cell_data
         ),
     )
     parts = [(0, part, f"phases_{part}.vtu") for part in range(grid.comm.size)]
@@ -96,9 +103,10 @@ def add_step(phases: Envelope, folder: Path, iteration: int) -> None:
         write_collection(folder / TIME_SERIES, steps)
 
     own = folder / STEPS / f"{iteration:06d}_{comm.rank}.vtu"
-    cells, data = split.cells, {"phase": split.phases.astype(np.int16)}
+    points, cells, _ = split.stack.grid.period.opened(split.points, split.cells)
+    data = {"phase": split.phases.astype(np.int16)}
     on_rank(comm, prepare)
-    on_every_rank(comm, lambda: write_vtu(own, split.points, cells, {}, data, "zlib"))
+    on_every_rank(comm, lambda: write_vtu(own, points, cells, {}, data, "zlib"))
     on_rank(comm, list_all)
 
 

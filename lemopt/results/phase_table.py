@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from lemopt.formats.atomic import replacing
+from lemopt.geometry.faces import neighbours
+from lemopt.geometry.stack import Stack
+from lemopt.optimize.foam import Foam
 from lemopt.results.folder import PHASE_TABLE
 
 Row = dict[str, Any]
@@ -18,6 +21,14 @@ def volume_rows(volumes: Sequence[float], names: Sequence[str]) -> list[Row]:
     return [
         {"phase": phase, "name": name, "volume": volume, "share": volume / whole}
         for phase, (name, volume) in enumerate(zip(names, volumes))
+    ]
+
+
+def foam_rows(stack: Stack, foam: Foam) -> list[Row]:
+    """What a foam adds to each row. A phase that lies beyond two faces counts twice."""
+    return [
+        {"pressure": pressure, "neighbours": len(others), "touches": " ".join(map(str, others))}
+        for pressure, others in zip(foam.pressures(stack).tolist(), neighbours(stack))
     ]
 
 

@@ -40,7 +40,9 @@ def label_image(phases: Envelope, pixels: int | None = None) -> np.ndarray:
     return stack.label_image(Raster(stack.grid, pixels) if pixels else None)
 
 
-def plot(phases: Envelope, axes: Any = None, *, void: int | Sequence[int] = ()) -> Any:
+def plot(
+    phases: Envelope, axes: Any = None, *, void: int | Sequence[int] = (), tiles: int = 1
+) -> Any:
     """Draw the phases with their sharp interfaces, by matplotlib.
 
     Parameters
@@ -52,6 +54,8 @@ def plot(phases: Envelope, axes: Any = None, *, void: int | Sequence[int] = ()) 
         made.
     void
         The number of a phase to draw as empty, or a list of them.
+    tiles
+        How many copies of a periodic cell to draw along each periodic axis.
 
     Returns
     -------
@@ -61,9 +65,11 @@ def plot(phases: Envelope, axes: Any = None, *, void: int | Sequence[int] = ()) 
     Raises
     ------
     InputError
-        If `void` names a phase that does not exist.
+        If `void` names a phase that does not exist, or `tiles` is no positive whole number.
     """
-    picture = Picture.of(stack_of(phases), void_phases(void, phases))
+    if not (isinstance(tiles, int | np.integer) and tiles > 0):
+        raise InputError(f"tiles must be a whole number from 1 up, not {tiles!r}.")
+    picture = Picture.of(stack_of(phases), void_phases(void, phases), tiles)
     if axes is None:
         from matplotlib import pyplot
 
@@ -136,7 +142,7 @@ def write_overview(
             edgecolor="#222",
             label=f"phase {k}" + (f": {name[:40]}" if name != str(k) else ""),
         )
-        for k, name in enumerate(names[:24])
+        for k, name in enumerate(names if len(names) <= 24 else [])
     ]
     legend = figure.legend(handles=patches, loc="lower left", ncols=8, frameon=False, fontsize=9)
     for text in legend.get_texts():

@@ -19,12 +19,14 @@ from lemopt.core.raster import Raster
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import warn
 from lemopt.formats.atomic import replacing
+from lemopt.geometry.sharing import FEW
+from lemopt.optimize.foam import Foam
 from lemopt.problems.base import Problem
 from lemopt.problems.scores import error_percent
 from lemopt.rendering import Picture
 from lemopt.results.folder import SUMMARY
 from lemopt.results.paraview import Arrays
-from lemopt.results.phase_table import Row, volume_rows, write_phase_table
+from lemopt.results.phase_table import Row, foam_rows, volume_rows, write_phase_table
 from lemopt.results.plots import Curves, Panel, write_overview
 
 MOST_JUNCTIONS = 100  # listed in the summary
@@ -136,15 +138,20 @@ def write_fields(
     description: Description,
     error: float | None,
     thorough: bool,
+    foam: Foam | None,
 ) -> None:
     """Write phases.csv, labels.npy and phases.png. If `thorough`, also the report's files."""
     shown = {"start": start, "result" if error is None else f"result, E = {error:.2f} %": phases}
     if description.truth is not None:
         shown["truth"] = description.truth.transferred(phases.mesh)
-    pictures = [Picture.of(stack_of(each), description.report.voids) for each in shown.values()]
+    tiles = 2 if len(phases) <= FEW and phases.mesh.geometric_dimension == 2 else 1
+    voids = description.report.voids
+    pictures = [Picture.of(stack_of(each), voids, tiles) for each in shown.values()]
     raster = stack_of(phases).grid.shared(Raster)
     panels = description.report.write(folder, phases, raster) if thorough else []
     labels, rows = pictures[1].labels, description.report.rows(phases, description.names)
+    if foam:
+        rows = [row | more for row, more in zip(rows, foam_rows(stack_of(phases), foam))]
 
     def write() -> None:
         write_phase_table(folder, rows)

@@ -14,6 +14,7 @@ from lemopt.problems.measures import Perimeter
 from lemopt.problems.sharp import mean_slope, mixing_weight
 from lemopt.strategy import moves
 from lemopt.strategy.course import Course
+from lemopt.strategy.foam_starts import foam_start
 from lemopt.strategy.judge import Judge
 from lemopt.strategy.levels import Level, within_limits_when_refined
 from lemopt.strategy.penalties import Penalties, shifted
@@ -65,6 +66,8 @@ class Design(Course):
 
     def new_start(self) -> Envelope:
         """A rounding of the best mixture, on the first mesh that resolves its details."""
+        if self.level.is_foam(self.phases) and len(self.phases) > 2:
+            return foam_start(self)
         found = relaxed_start(self, self.judge)
         if found.loss > self.settings.unresolved and finer_level_resolves_more(self):
             self.enter(self.index + 1, self.given.transferred(self.levels[self.index + 1].mesh))

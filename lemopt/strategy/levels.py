@@ -17,9 +17,11 @@ from lemopt.core.forms import transplanted
 from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
 from lemopt.derivatives.tape import NoFunctional
-from lemopt.envelope import Envelope
+from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, SolveError, warn
+from lemopt.geometry.sharing import FEW
 from lemopt.optimize.constraints import TOLERANCE, Bounds, Constraint
+from lemopt.optimize.foam import Foam
 from lemopt.optimize.offsets import EXACT, estimated_multipliers, restored
 from lemopt.optimize.restrictions import Restrictions
 from lemopt.problems.base import Problem, has_kinks
@@ -29,6 +31,7 @@ from lemopt.problems.refined import refined
 from lemopt.problems.thickness import Thickness
 
 COARSEST_CELLS = {2: 4_000, 3: 9_000}  # fewer would be faster, but would not resolve a nucleus
+CELLS_A_PHASE = {2: 120, 3: 750}  # at least, so that a foam's cells are eight or five across
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,14 @@ class Level:
         """Then the values on the fixed mesh are sharp already."""
         return all(functional.is_geometric for functional in self.functionals)
 
+    def is_foam(self, phases: Envelope) -> bool:
+        is_free = not (self.frozen or self.mirrored_axes or self.least_widths)
+        return is_free and Foam.of(self.problem, self.constraints, stack_of(phases)) is not None
+
+    def is_large_foam(self, phases: Envelope) -> bool:
+        """Its own steps meet its volumes. Offsets and moves would need a column for each phase."""
+        return len(phases) > FEW and self.is_foam(phases)
+
     def guidance(self, phases: Envelope) -> Guidance:
         """The problem's, with the costs and the frozen regions that the constraints add."""
         own = self.problem.guidance(phases)
@@ -111,20 +122,25 @@ class Level:
 
     def admissible(self, phases: Envelope, share: float = 1.0, within: float = EXACT) -> Envelope:
         """The nearest phases that keep the frozen regions, and this share of the constraints."""
+        if self.is_large_foam(phases):
+            return phases
         return restored(phases, self.bounds, self.restrictions, share, within)
 
     def coarser(self, mesh: fd.MeshGeometry, start: Envelope) -> Level | None:
         """Return None if the task cannot move, or if the mesh is too coarse for it."""
-        if np.any(start.transferred(mesh).volumes() < 0.5 * start.volumes()):
+        grid = Simplices.of(mesh)
+        if len(start) > FEW and grid.cell_count < CELLS_A_PHASE[grid.dim] * len(start):
             return None
-        if not Thickness(self.least_widths).is_resolved_by(Simplices.of(mesh)):
+        if np.any((coarse := start.transferred(mesh)).volumes() < 0.5 * start.volumes()):
+            return None
+        if not Thickness(self.least_widths).is_resolved_by(grid):
             return None
         frozen = {phase: _moved_shape(shape, mesh) for phase, shape in self.frozen.items()}
         for functional in self.functionals:
             functional.value(start)  # a taped function can move only once it has been called
         try:
-            Restrictions(Simplices.of(mesh), frozen, self.mirrored_axes)
-            problem, *limited = (_moved_problem(f, mesh, start) for f in self.functionals)
+            Restrictions(grid, frozen, self.mirrored_axes)
+            problem, *limited = (_moved_problem(f, start, coarse) for f in self.functionals)
         except (InputError, SolveError):  # this mesh does not resolve what the given one does
             return None
         except Exception as error:  # as from a subclass with a field of its own on the given mesh
@@ -200,10 +216,10 @@ def within_limits_when_refined(level: Level, sharp: Level, phases: Envelope) -> 
     return phases
 
 
-def _moved_problem(problem: Problem, mesh: fd.MeshGeometry, start: Envelope) -> Problem | None:
-    moved = (problem.guidance(start).stand_in or problem.on)(mesh)
+def _moved_problem(problem: Problem, start: Envelope, coarse: Envelope) -> Problem | None:
+    moved = (problem.guidance(start).stand_in or problem.on)(coarse.mesh)
     if moved is not None:
-        moved.rough_value(start.transferred(mesh))  # so that it fails now, if it is going to
+        moved.rough_value(coarse)  # so that it fails now, if it is going to
     return moved
 
 

@@ -28,7 +28,7 @@ class Search:
 
     def take(self, *changes: Callable[[], Envelope | None]) -> bool:
         """Go on from the first change that gains, and tell whether there was one."""
-        if not self._course.options.nucleation:
+        if not self._course.options.nucleation or self._course.level.is_large_foam(self._phases):
             return False
         for change in changes:
             if found := change():

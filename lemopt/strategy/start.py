@@ -22,7 +22,7 @@ def lacks_a_start(course: Course) -> bool:
         return False
     if level.thickness.violation(phases) > course.settings.too_thin:
         return True
-    if phases.volumes().all():
+    if phases.volumes().all() or level.is_large_foam(phases):
         return False
     unmet = level.bounds.worst(level.admissible(phases)) > TOLERANCE
     return unmet or Search(course).wants_absent_phase()

@@ -35,6 +35,7 @@ OBJECTIVES = ("compliance", "mass", "frequency", "displacement")
 
 class ElasticBody(Kind):
     name = "compliance"
+    may_be_periodic = True
 
     def phase_keys(self) -> Keys:
         return {

@@ -20,6 +20,7 @@ PART_KEYS: Keys = {
 
 class HeatedBody(Kind):
     name = "heat"
+    may_be_periodic = True
 
     def phase_keys(self) -> Keys:
         return {"conductivity": (v.conductivity, REQUIRED), "source": (v.formula, 0)}

@@ -6,10 +6,15 @@ from lemopt.case.designs import DESIGN_KEYS, number_pairs
 from lemopt.case.kind import Kind
 from lemopt.case.memory import Demand
 from lemopt.case.values import Keys, Settings
+from lemopt.limits import MAX_PHASES
+
+COLUMNS = {2: 20, 3: 80}  # that the stack of a large foam has
 
 
 class Partition(Kind):
     name = "partition"
+    most_phases = MAX_PHASES
+    may_be_periodic = True
 
     def problem_keys(self, folder: Path) -> Keys:
         return DESIGN_KEYS
@@ -18,7 +23,7 @@ class Partition(Kind):
         number_pairs(settings)
 
     def demand(self, settings: Settings, dim: int) -> Demand:
-        return Demand(len(settings["phases"]))
+        return Demand(min(len(settings["phases"]), COLUMNS[dim]))
 
 
 KIND = Partition()
