@@ -141,7 +141,7 @@ class Picture:
 def _skin(stack: Stack, voids: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     grid = stack.grid
     if grid.dim == 2 or not voids:
-        return np.zeros((0, 3, 3)), np.zeros(0, dtype=int)
+        return np.zeros((0, grid.dim, grid.dim)), np.zeros(0, dtype=int)
     points, cells, vertices = grid.opened
     facets = boundary_facets(grid)
     if grid.period:  # the seams are cut open, and show the solid too

@@ -10,7 +10,9 @@ import numpy as np
 import lemopt
 from lemopt import Envelope
 from lemopt.core.boxes import box_mesh
+from lemopt.core.coarsening import coarsened
 from lemopt.core.simplices import Simplices
+from lemopt.geometry.faces import neighbours
 from lemopt.motion.characteristics import stepped
 from lemopt.motion.fairing import faired
 from lemopt.motion.resolving import resolved
@@ -19,6 +21,7 @@ from lemopt.problems.thickness import Thickness
 
 from conduction_cases import curved_phases, small_problem
 from fitted_cases import check_fitted, in_one_phase, stack_case
+from foam_cases import relaxed
 from helpers import ball, unit_mesh
 
 
@@ -50,7 +53,7 @@ def long_steps():
     grid = stack.grid
     bump = np.prod(np.sin(np.pi * grid.points), axis=1)[:, None]
     for step in (bump * [0.15, 0.1], 4 * bump * (0.4 - grid.points)):  # the second is too rough
-        yield grid.dot(stepped(stack, step)[: grid.owned, 1], grid.points[:, 0])
+        yield grid.dot(stepped(stack, step).values[: grid.owned, 1], grid.points[:, 0])
 
 
 def fitting():
@@ -147,6 +150,31 @@ def restricted():
     yield resolved(rough).volumes
 
 
+def foams():
+    for dim, cells in ((2, 32), (3, 8)):
+        seeds = np.random.default_rng(0).uniform(size=(30, dim))
+        foam = Envelope.from_seeds(box_mesh([cells] * dim, [1] * dim, [], range(dim)), seeds)
+        moved = foam.transported([0.1] * dim)
+        for phases in (
+            foam,
+            moved,
+            moved.redistanced(),
+            relaxed(foam, [1 / 30] * 30, iterations=3).phases,
+        ):
+            yield [*phases.volumes(), lemopt.Perimeter().value(phases), len(phases.junctions())]
+        yield [*map(len, neighbours(foam._stack)), Simplices.of(foam.fitted_mesh()).vertex_count]
+    mesh = fd.PeriodicUnitSquareMesh(12, 12)
+    grid = Simplices.of(mesh)
+    cell = Envelope.from_shapes(mesh, [grid.function(grid.distances([0.1, 0.9]) - 0.27)])
+    problem = lemopt.TapedProblem(lambda phases: lemopt.effective_tensor(phases, [1, 5])[0, 0])
+    yield (
+        problem.sharp_value(cell),
+        grid.dot(problem.sharp_derivative(cell).dat.data_ro, grid.points),
+    )
+    yield cell.transferred(coarsened(mesh)).volumes()
+    yield relaxed(cell, [None, 0.2], iterations=3).objective
+
+
 def figures():
     return {
         "geometry": [
@@ -155,6 +183,7 @@ def figures():
         ],
         "fitting": [np.ravel(values).astype(float).tolist() for values in fitting()],
         "optimization": [np.ravel(values).astype(float).tolist() for values in optimization()],
+        "foams": [np.ravel(values).astype(float).tolist() for values in foams()],
         "structures": [np.ravel(values).tolist() for values in (*structures(), *restricted())],
     }
 

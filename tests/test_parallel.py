@@ -17,6 +17,7 @@ def test_one_and_two_ranks_give_the_same_answers():
         ("fitting", 1e-9),
         ("optimization", 1e-5),
         ("structures", 1e-6),
+        ("foams", 1e-5),
     ):
         for index, (one, two) in enumerate(zip(serial[name], parallel[name], strict=True)):
             assert two == pytest.approx(one, rel=tolerance, abs=1e-12), f"{name} {index}"

@@ -35,7 +35,8 @@ def box_mesh(
         points, simplices, _, facets = _block(*whole, counts, size, mirrored_axes, period)
         mesh = MeshArrays(points, simplices, facets, period=period).build(comm)
     else:
-        block = _block(*blocks[comm.rank], counts, size, mirrored_axes, period)
+        lower, upper = blocks[comm.rank]
+        block = _block(lower, upper, counts, size, mirrored_axes, period)
         mesh = pieced_mesh(comm, *block, {}, period)[0]
     name_tags(mesh, walls(dim, periodic_axes), {})
     return mesh

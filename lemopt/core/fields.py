@@ -60,7 +60,7 @@ def same_shape(values: Sequence[Field]) -> list[Expr]:
     return fields
 
 
-def as_numbers(values: Sequence[Field], count: int) -> np.ndarray | None:
+def as_numbers(values: Sequence[Any], count: int) -> np.ndarray | None:
     """One for each phase, if all are plain numbers or arrays of them in one shape."""
 
     def is_plain(value: Any) -> bool:

@@ -1,11 +1,13 @@
 """A number for each pair of phases, such as a tension."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from lemopt.errors import InputError
+
+ByPair = Callable[[np.ndarray], np.ndarray]  # from an array whose last axis holds two phases
 
 
 class PairValues:
@@ -22,12 +24,11 @@ class PairValues:
             known = {min(pair) * count + max(pair): value for pair, value in given.items()}
             self._keys = np.array([*sorted(known), count**2])
             self._values = np.array([known.get(key, 1) for key in self._keys], dtype=float)
-            is_valid = np.all(self._values >= 0)
+            is_valid = bool(np.all(self._values >= 0))
         else:
             matrix = self._matrix = np.asarray(given, dtype=float)
-            is_valid = matrix.shape == (count, count) and np.all(
-                (matrix == matrix.T) & (matrix >= 0)
-            )
+            is_square = matrix.shape == (count, count)
+            is_valid = is_square and bool(np.all((matrix == matrix.T) & (matrix >= 0)))
         if not is_valid:
             raise InputError(
                 f"{name.capitalize()}s must be a symmetric {count} × {count} matrix, none negative."
@@ -41,7 +42,6 @@ class PairValues:
         return float(self._values[: -1 if is_complete else None].max())
 
     def __call__(self, pairs: np.ndarray) -> np.ndarray:
-        """The last axis holds the two phases."""
         first, second = pairs[..., 0], pairs[..., 1]
         if self._matrix is not None:
             return self._matrix[first, second]

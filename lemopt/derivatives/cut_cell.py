@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from lemopt.core.pairs import PairValues
+from lemopt.core.pairs import ByPair
 from lemopt.core.parallel import anywhere, total
 from lemopt.core.sparse import Rows
 from lemopt.geometry.stack import Pieces, Stack, measure
@@ -46,7 +46,7 @@ def off_kinks(stack: Stack) -> Stack:
     return stack
 
 
-def of_interface_measure(stack: Stack, tensions: PairValues) -> np.ndarray:
+def of_interface_measure(stack: Stack, tensions: ByPair) -> np.ndarray:
     """Return ∂/∂φ of Σ tension × interface measure, for a stack that is off its kinks.
 
     A flat piece changes its size through its ridges alone. Each ridge stays on the piece's plane

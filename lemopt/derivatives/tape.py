@@ -22,6 +22,7 @@ from lemopt.derivatives.eigenvalues import Eigensolve
 from lemopt.derivatives.solves import Solve, taping_solves
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, SolveError
+from lemopt.limits import MAX_COLUMNS
 from lemopt.linear.residuals import DIVERGED
 
 VOLUME = "volume"  # tags the blocks of volumes(), of which a function may use only some
@@ -108,6 +109,11 @@ class Recording:
     def __init__(self, function: Callable[[Any], Any], phases: Envelope) -> None:
         import firedrake.adjoint  # noqa: F401  (slow to load, and needed only here)
 
+        if len(phases) > MAX_COLUMNS:
+            raise InputError(
+                f"A taped function takes at most {MAX_COLUMNS} phases, not {len(phases)}. For "
+                "more, subclass Problem, and define value() and a derivative."
+            )
         self.function, self.recorded_at = function, phases
         self.grid, self.count = stack_of(phases).grid, len(phases)
         mesh = self.grid.mesh

@@ -39,7 +39,8 @@ class Discs:
     ) -> Discs:
         """From this rank's pieces. In 3D the discs overlap, so that they leave no gaps."""
         radii = measures / 2 if grid.dim == 2 else np.sqrt(measures)
-        return Discs(*(joined(grid.comm, part) for part in (centres, normals, radii)), grid.period)
+        centres, normals, radii = (joined(grid.comm, part) for part in (centres, normals, radii))
+        return Discs(centres, normals, radii, grid.period)
 
     @staticmethod
     def of_walls(grid: Simplices) -> Discs:

@@ -129,14 +129,16 @@ def powers(grid: Simplices, seeds: np.ndarray) -> np.ndarray:
     return ((seeds**2).sum(axis=1) / 2 - (grid.points - centre) @ seeds.T) / grid.length
 
 
-def scattered(grid: Simplices, count: int, random: np.random.Generator) -> np.ndarray:
+def scattered(
+    grid: Simplices, count: int, random: np.random.Generator, samples: int = 40
+) -> np.ndarray:
     """Random points spread over the domain, the same on any number of ranks."""
     own = slice(grid.owned)
     table = joined(grid.comm, np.column_stack([grid.points[own], grid.vertex_volumes[own]]))
     table = table[np.lexsort(np.round(table[:, :-1] / grid.spacing, 6).T)]
     points, weights = table[:, :-1], table[:, -1]
     # A few rounds of k-means spread the points. More rounds or samples would make all draws alike.
-    chosen = points[random.choice(len(points), 40 * count, p=weights / weights.sum())]
+    chosen = points[random.choice(len(points), samples * count, p=weights / weights.sum())]
     chosen += random.normal(size=chosen.shape) * grid.spacing / 4
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # an empty cluster keeps its point

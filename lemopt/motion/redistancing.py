@@ -3,9 +3,10 @@
 import numpy as np
 
 from lemopt.core.neighbours import Neighbours
+from lemopt.core.pairs import ByPair
 from lemopt.core.parallel import total
 from lemopt.geometry.stack import Stack
-from lemopt.motion.renewal import Slopes, discs_of, renewed
+from lemopt.motion.renewal import discs_of, renewed
 
 # Distances level off at this share of the domain's length. More serves longer steps, and costs a
 # wider search.
@@ -17,7 +18,7 @@ PINNING_SWEEPS = 4  # each costs a pass over the interfaces, and leaves less of 
 SLACK = 0.05  # slopes this close to one are left alone, so repeating changes nothing
 
 
-def distortion(stack: Stack, wanted: Slopes | None = None) -> float:
+def distortion(stack: Stack, wanted: ByPair | None = None) -> float:
     """The root mean square of log |∇(φ_k − φ_l)| over the interfaces; zero for distances."""
     weights, logs = _log_slopes(stack)
     if wanted:

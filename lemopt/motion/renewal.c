@@ -42,7 +42,7 @@ int64_t near_phases(int64_t vertices, const double *points, const int64_t *own,
           double rank = sqrt(height * height + beside * beside), value = rank;
           if (pair[0] == own[v] || pair[1] == own[v]) {
             value = disc[7] * (height > NEAREST_PLANE * rank ? height : NEAREST_PLANE * rank);
-            rank *= PREFERRED;
+            rank = PREFERRED * rank - 1e-6 * value; /* two segments tie beyond their shared end */
           }
           for (const int64_t *phase = pair; phase < pair + 2; phase++) {
             if (!(rank < ranks[*phase])) continue;

@@ -1,20 +1,18 @@
 """Stacks that hold the distances to the phases within a few cells of each, for any number."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from lemopt.core.kernels import kernel
+from lemopt.core.pairs import ByPair
 from lemopt.core.parallel import joined, largest
 from lemopt.core.sampling import Samples, at_vertices_of
 from lemopt.core.simplices import Simplices
 from lemopt.geometry.cutting import claimants
 from lemopt.geometry.sharing import BAND, Entries, packed
 from lemopt.geometry.stack import Stack
-
-Slopes = Callable[[np.ndarray], np.ndarray]  # the wanted |∇(φ_k − φ_l)|, at most 1, for pairs
 
 
 class Discs(NamedTuple):
@@ -40,8 +38,11 @@ def discs_of(stack: Stack) -> Discs:
     return Discs(*(joined(grid.comm, part) for part in local))
 
 
-def renewed(stack: Stack, exactly: bool = False, slopes: Slopes | None = None) -> Stack:
-    """Interfaces move by O(h²), unless `exactly` keeps the values that define them."""
+def renewed(stack: Stack, exactly: bool = False, slopes: ByPair | None = None) -> Stack:
+    """Interfaces move by O(h²), unless `exactly` keeps the values that define them.
+
+    `slopes` are the wanted |∇(φ_k − φ_l)|, which are at most 1.
+    """
     grid, pieces = stack.grid, stack.pieces
     entries = _distances(grid, stack.lowest, discs_of(stack), slopes)
     if exactly:
@@ -72,7 +73,7 @@ def transferred(stack: Stack, grid: Simplices) -> Stack:
     return Stack(grid, table, claimants(claims), stack.count)
 
 
-def _distances(grid: Simplices, own: np.ndarray, discs: Discs, slopes: Slopes | None) -> Entries:
+def _distances(grid: Simplices, own: np.ndarray, discs: Discs, slopes: ByPair | None) -> Entries:
     """From each vertex, which lies in the phase `own`, to the phases near it."""
     reaches = BAND * grid.longest_edges
     widest = largest(grid.comm, reaches)

@@ -48,10 +48,10 @@ class Foam:
             if type(rule.functional) is not Volume or rule.functional.phase not in range(count):
                 return None
             phase = rule.functional.phase
-            for least in {rule.equals, rule.at_least} - {None}:
-                lower[phase] = max(lower[phase], least)
-            for most in {rule.equals, rule.at_most} - {None}:
-                upper[phase] = min(upper[phase], most)
+            least = rule.at_least if rule.equals is None else rule.equals
+            most = rule.at_most if rule.equals is None else rule.equals
+            lower[phase] = max(lower[phase], -np.inf if least is None else least)
+            upper[phase] = min(upper[phase], np.inf if most is None else most)
         if lower.clip(0).sum() > (1 - EXACT) * whole:  # then no phase has any room
             upper = np.minimum(upper, lower := lower.clip(0))
         elif upper.sum() < (1 + EXACT) * whole:

@@ -71,8 +71,9 @@ class FoamSteps:
         missing = np.abs(foam.lacks(stack, held)).sum()
         is_feasible, trial = foam.is_met(stack, held, 10 * EXACT), _fresh(stack, foam)
         for _ in range(self.settings.fresh_steps):
-            if not (trial := self._from(trial, foam, trial, longest)):
+            if not (found := self._from(trial, foam, trial, longest)):
                 break
+            trial = found
             if is_feasible and foam.is_met(trial, held, 10 * EXACT) and foam.energy(trial) < goal:
                 return trial
             if not is_feasible and np.abs(foam.lacks(trial, held)).sum() < missing:
