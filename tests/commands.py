@@ -53,7 +53,12 @@ def environment(**extra):
         inherited
         | {
             "PYTHONPATH": os.pathsep.join(
-                [str(ROOT), str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")]
+                [
+                    str(ROOT),
+                    str(ROOT / "tests"),
+                    str(ROOT / "benchmarks"),
+                    os.environ.get("PYTHONPATH", ""),
+                ]
             )
         }
         | extra

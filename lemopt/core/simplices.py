@@ -49,12 +49,12 @@ class Simplices:
         self.cells = np.array(self.space.cell_node_map().values, dtype=np.int64, order="C")
         self._copies = mesh.coordinates.cell_node_map().values if self.period else self.cells
         determinants, self.gradients = barycentric_gradients(self.corners())
-        if self.period:
-            _require_short_cells(self)
         self.volumes = np.abs(determinants) / factorial(self.dim)
         if anywhere(self.comm, ~(self.volumes > 0)):
             raise InputError("The mesh has cells of zero volume. Mesh the domain again.")
         self.volume: float = total(self.comm, self.volumes.sum())
+        if vertices.are_copied:
+            _require_short_cells(self)
         self.cell_count: int = total(self.comm, len(self.cells))
         self.vertex_count: int = total(self.comm, self.owned)
         self.length = self.volume ** (1 / self.dim)
@@ -349,7 +349,8 @@ def _require_simplices(mesh: fd.MeshGeometry) -> None:
 
 
 def _require_short_cells(grid: Simplices) -> None:
-    """Otherwise two edges could join the same vertices."""
+    """Otherwise two edges could join the same vertices, and Firedrake folds the cells over."""
     lengths = np.where(grid.period.lengths > 0, grid.period.lengths, np.inf)
-    if anywhere(grid.comm, np.ptp(grid.corners(), axis=1) > 0.499 * lengths):
+    is_folded = grid.volume > 1.001 * np.diff(grid.bounds, axis=0).prod()
+    if is_folded or anywhere(grid.comm, np.ptp(grid.corners(), axis=1) > 0.499 * lengths):
         raise InputError("A periodic mesh needs at least three cells along each period.")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeGuard, TypeVar
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from lemopt.derivatives import cut_cell
 from lemopt.geometry.network import Network
 from lemopt.geometry.stack import Stack
 from lemopt.optimize.constraints import Constraint
-from lemopt.problems.base import Problem, as_sum
+from lemopt.problems.base import Problem, as_sum, overrides
 from lemopt.problems.measures import Perimeter, Volume, tensions_of
+
+Measure = TypeVar("Measure", Perimeter, Volume)
 
 EXACT = 1e-6  # the share of its volume by which a restored phase may miss a bound
 LEAST_SLOPE = 0.1  # of the greatest; it is also the least tension in the second derivative
@@ -33,19 +36,19 @@ class Foam:
 
     @staticmethod
     def of(problem: Problem, constraints: Sequence[Constraint], stack: Stack) -> Foam | None:
-        """None if the task has anything else. A subclass may compute anything."""
+        """None if the task has anything else."""
         count, whole = stack.count, stack.grid.volume
         prices, lower, upper = np.zeros(count), np.full(count, -np.inf), np.full(count, np.inf)
         perimeters = []
         for weight, term in as_sum(problem).terms:
-            if type(term) is Perimeter and weight > 0:
+            if _is_plain(term, Perimeter) and weight > 0:
                 perimeters.append((weight, tensions_of(term, count)))
-            elif type(term) is Volume and term.phase in range(count):
+            elif _is_plain(term, Volume) and term.phase in range(count):
                 prices[term.phase] += weight
             elif weight:
                 return None
         for rule in constraints:
-            if type(rule.functional) is not Volume or rule.functional.phase not in range(count):
+            if not _is_plain(rule.functional, Volume) or rule.functional.phase not in range(count):
                 return None
             phase = rule.functional.phase
             least = rule.at_least if rule.equals is None else rule.equals
@@ -124,6 +127,12 @@ class Foam:
             offsets = network.potentials(network.balanced(needs, stack.volumes))
             stack = stack.with_table(stack.table - offsets[stack.labels])
         return stack
+
+
+def _is_plain(problem: Problem, kind: type[Measure]) -> TypeGuard[Measure]:
+    """A subclass may compute anything, or bring a derivative that its author wants tested."""
+    methods = kind.value, kind.fraction_derivative, kind.cut_cell_derivative
+    return isinstance(problem, kind) and not any(overrides(problem, each) for each in methods)
 
 
 def _sizes(stack: Stack) -> np.ndarray:

@@ -68,17 +68,20 @@ class FoamSteps:
         """
         held, goal = foam.sides(stack) != 0, foam.energy(stack) - gain
         held |= foam.lower == foam.upper
-        missing = np.abs(foam.lacks(stack, held)).sum()
         is_feasible, trial = foam.is_met(stack, held, 10 * EXACT), _fresh(stack, foam)
+        missing = _missing(stack, foam, held)
         for _ in range(self.settings.fresh_steps):
             if not (found := self._from(trial, foam, trial, longest)):
                 break
             trial = found
             if is_feasible and foam.is_met(trial, held, 10 * EXACT) and foam.energy(trial) < goal:
                 return trial
-            if not is_feasible and np.abs(foam.lacks(trial, held)).sum() < missing:
+            if not is_feasible and _missing(trial, foam, held) < missing:
                 return trial
-        return None
+        if is_feasible:
+            return None
+        trial = foam.restored(trial, held)  # since a few specks can keep every step short
+        return trial if _missing(trial, foam, held) < missing / 2 else None
 
     def _from(self, base: Stack, foam: Foam, rival: Stack, longest: float) -> Stack | None:
         change, held, arrives = self._proposal(base, foam, longest)
@@ -91,7 +94,7 @@ class FoamSteps:
             if is_feasible:
                 if foam.energy(trial) < foam.energy(rival) and foam.is_met(trial, held, 10 * EXACT):
                     return trial
-            elif np.abs(foam.lacks(trial, held)).sum() < np.abs(foam.lacks(rival, held)).sum():
+            elif _missing(trial, foam, held) < _missing(rival, foam, held):
                 return trial
             self._scale_frictions(self.settings.adaptation, base)
         return None
@@ -107,7 +110,7 @@ class FoamSteps:
         swept = total(grid.comm, np.bincount(pieces.phases.ravel(), swept, stack.count))
         with InterfaceSystem(stack, tensions, frictions) as system:
             change, held = self._solved(system, stack, foam, swept)
-            moves = np.abs(system.displacements(change)) / limits
+            moves = np.abs(system.displacements(change)).max(axis=1) / limits
             table = system.extended(change, layers=3)
         farthest = np.zeros(stack.count)
         np.maximum.at(farthest, pieces.phases.ravel(), np.repeat(moves, 2))
@@ -142,6 +145,10 @@ class FoamSteps:
 
 def _fresh(stack: Stack, foam: Foam) -> Stack:
     return off_kinks(_revived(renewed(stack, slopes=foam.slopes), foam, stack))
+
+
+def _missing(stack: Stack, foam: Foam, held: np.ndarray) -> float:
+    return np.abs(foam.lacks(stack, held)).sum()
 
 
 def _size(stack: Stack) -> float:

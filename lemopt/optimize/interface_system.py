@@ -15,6 +15,7 @@ from lemopt.linear.solver import LinearSolver
 
 # The weight of the changes' gradients within the cut cells. It settles what moves no interface.
 STABILITY = 0.1
+FLATTEST = 1e-2  # of the mean slope; functions that tie on a whole cell have none
 PRESSURE_STEPS, PRESSURE_TOLERANCE = 40, 1e-2
 
 
@@ -22,13 +23,14 @@ class InterfaceSystem:
     """∫ tension |∇u|² + friction u² over the interfaces, for their normal displacement u.
 
     A change δ of the stack gives u = δ(φ_l − φ_k) / |∇(φ_l − φ_k)|. Tensions and frictions are
-    given for the stack's pieces, whose slopes must be positive. Vectors hold this rank's own
-    unknowns.
+    given for the stack's pieces. Vectors hold this rank's own unknowns.
     """
 
     def __init__(self, stack: Stack, tensions: np.ndarray, frictions: np.ndarray) -> None:
         grid, pieces = stack.grid, stack.pieces
         self._stack, self._tensions, self._frictions = stack, tensions, frictions
+        mean = total(grid.comm, pieces.measures @ pieces.slopes) / stack.interface_measure
+        self._slopes = np.maximum(pieces.slopes, FLATTEST * mean)
         places = grid.cells[pieces.cells][:, None] * stack.width + pieces.columns[:, :, None]
         present = np.zeros(stack.table.shape)
         present.put(places, 1)
@@ -91,12 +93,10 @@ class InterfaceSystem:
         return total(self._stack.grid.comm, self._flows @ self._with_halo(change))
 
     def displacements(self, change: np.ndarray) -> np.ndarray:
-        """Of each piece's middle, along its normal."""
-        pieces, (first, second) = (
-            self._stack.pieces,
-            self._with_halo(change)[self._rows.swapaxes(0, 1)],
-        )
-        return np.einsum("pv,pv->p", second - first, pieces.corners.mean(axis=1)) / pieces.slopes
+        """Of each piece's corners, along its normal."""
+        first, second = self._with_halo(change)[self._rows.swapaxes(0, 1)]
+        rises = np.einsum("pv,pcv->pc", second - first, self._stack.pieces.corners)
+        return rises / self._slopes[:, None]
 
     def extended(self, change: np.ndarray, layers: int) -> np.ndarray:
         """A change of the whole table: each column's is carried outward, and the lowest stays."""
@@ -123,7 +123,7 @@ class InterfaceSystem:
     def _volume_changes(self) -> sparse.csr_array:
         """This rank's share of the matrix from a change to the phases' growth."""
         pieces, signs = self._stack.pieces, np.array([[-1, 1], [1, -1]])
-        weights = pieces.corners.mean(axis=1) * (pieces.measures / pieces.slopes)[:, None]
+        weights = pieces.corners.mean(axis=1) * (pieces.measures / self._slopes)[:, None]
         entries, phases, rows = np.broadcast_arrays(
             signs[:, :, None] * weights[:, None, None],
             pieces.phases[:, :, None, None],
@@ -140,9 +140,7 @@ class InterfaceSystem:
         quadrature = (1 + np.eye(grid.dim)) / (grid.dim * (grid.dim + 1))
         mass = pieces.corners.transpose(0, 2, 1) @ (quadrature @ pieces.corners)
         coupled = _times(self._tensions, whole - across[:, :, None] * across[:, None])
-        coupled = _times(
-            pieces.measures / pieces.slopes**2, coupled + _times(self._frictions, mass)
-        )
+        coupled = _times(pieces.measures / self._slopes**2, coupled + _times(self._frictions, mass))
         # Each cut cell gets the same, however many pieces it has and however small they are.
         sizes = grid.vertex_sizes[grid.cells[pieces.cells, 0]]
         weights = STABILITY * (self._tensions + self._frictions * sizes**2) * volumes / sizes

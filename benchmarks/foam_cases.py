@@ -25,12 +25,14 @@ def fixed(volumes):
     ]
 
 
-def relaxed(start, volumes, tensions=None, **options):
-    optimizer = lemopt.LBFGS(
-        lemopt.Perimeter(tensions), start, constraints=fixed(volumes), **options
-    )
-    optimizer.run()
-    return optimizer
+def optimizer(start, volumes, **options):
+    return lemopt.LBFGS(lemopt.Perimeter(), start, constraints=fixed(volumes), **options)
+
+
+def relaxed(start, volumes, **options):
+    steps = optimizer(start, volumes, **options)
+    steps.run()
+    return steps
 
 
 def angles(phases):
