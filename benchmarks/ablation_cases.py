@@ -24,12 +24,15 @@ from design_problems import DEMOS
 import lemopt
 from lemopt.case.reader import checked_case
 from lemopt.case.study import build_study
+from lemopt.core.boxes import box_mesh
 from lemopt.core.meshes import disc_mesh
 from lemopt.eit.model.solver import ElectrodeModel
 from lemopt.eit.report.score import challenge_score
 from lemopt.kinds import kinds
 from lemopt.optimize.constraints import Bounds
 from lemopt.strategy.multilevel import course_of
+
+import foam_cases
 
 
 @dataclass
@@ -247,7 +250,10 @@ def lens(variant):
 # Partitions into equal parts. The loss is the length.
 
 
-def partition(shape, count, seed, variant):
+BY_VELOCITIES = partial(lemopt.LBFGS, metric=lemopt.Metric(0.1, 1.001))
+
+
+def partition(shape, count, seed, variant, **options):
     """The seed is a number, None for no start, or "grid". The variants share their start."""
     cells = 24 + variant
     mesh = disc_mesh(cells) if shape == "disc" else accuracy.square(cells)
@@ -259,8 +265,23 @@ def partition(shape, count, seed, variant):
         start = lemopt.Envelope.from_seeds(mesh, partitions.random_points(shape, count, seed))
     rules = partitions.equal_parts(start)
     return Trial(
-        partial(multilevel, lemopt.Perimeter(), start, constraints=rules),
+        partial(multilevel, lemopt.Perimeter(), start, constraints=rules, **options),
         lambda phases: lemopt.Perimeter().value(phases) * (1 + Bounds(rules).worst(phases)),
+    )
+
+
+def foam(count, cells, spread, variant):
+    """From random seeds. The tensions and the areas differ by up to the spread, as a share."""
+    random, mesh = np.random.default_rng(variant), box_mesh([cells] * 2, [1, 1], [], range(2))
+    start = lemopt.Envelope.from_seeds(mesh, random.uniform(size=(count, 2)))
+    areas, tensions = (1 + spread * random.uniform(-1, 1, size) for size in (count, (count, count)))
+    rules, energy = (
+        foam_cases.fixed(areas / areas.sum()),
+        lemopt.Perimeter((tensions + tensions.T) / 2),
+    )
+    return Trial(
+        lambda: lemopt.LBFGS(energy, start, constraints=rules).run().phases,
+        lambda phases: energy.value(phases) * (1 + Bounds(rules).worst(phases)),
     )
 
 
@@ -363,5 +384,16 @@ CASES = {
         "square in 7, no start": partial(partition, "square", 7, None),
         "disc in 6, no start": partial(partition, "disc", 6, None),
     },
+    "foam": {
+        "12 cells, fine": partial(foam, 12, 128, 0.3),
+        "50 cells": partial(foam, 50, 96, 0.3),
+        "100 equal cells": partial(foam, 100, 128, 0),
+    },
+    # A partition takes these steps if it has a frozen region, a symmetry or its own metric.
+    "velocities": {
+        "square in 7": partial(partition, "square", 7, 114, method=BY_VELOCITIES),
+        "disc in 9": partial(partition, "disc", 9, 107, method=BY_VELOCITIES),
+        "square in 9, from a grid": partial(partition, "square", 9, "grid", method=BY_VELOCITIES),
+    },
 }
-RELATIVE = {"design", "partition"}  # the families whose losses are compared in percent
+RELATIVE = {"design", "partition", "foam", "velocities"}  # their losses are compared in percent

@@ -5,12 +5,14 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from math import inf
 from pkgutil import resolve_name
 from typing import Any
 from unittest.mock import patch
 
 from lemopt.envelope import envelope_of
 from lemopt.geometry.stack import Stack
+from lemopt.optimize.foam_steps import FoamSettings
 from lemopt.relaxation.rounding import spotted
 from lemopt.strategy.design import Design
 from lemopt.strategy.fit import Fit
@@ -117,6 +119,7 @@ COURSE, ROUNDING = "strategy.course:Course.", "relaxation.rounding:"
 RELAXATION = "relaxation.designs:Relaxation."
 MIXING = "problems.sharp:mixing_weight"
 LAYERS = "eit.fit.layer_search:LayerSearch."
+FOAM = "optimize.foam_steps:FoamSteps."
 TRIALS = "optimize.descent:Descent._trials"
 
 SWITCHES = {
@@ -161,7 +164,13 @@ SWITCHES = {
     "sharp steps": instead(DESIGN + "_begin_sharp_steps", Design.why_stalled, MIXING),
     "fairing": instead(DESIGN + "_fair", lambda _: None, "strategy.moves:faired"),
     "finer limits": unchanged("strategy.levels:within_limits_when_refined", 2),
+    # Foams
+    "newton steps": instead("optimize.foam:Foam.of", lambda *_: None, FOAM + "step"),
+    "several starts": constant("strategy.foam_starts:STARTS", 1, "strategy.foam_starts:foam_start"),
+    "fresh stacks": without(FOAM + "afresh"),
+    "adapting frictions": instead(FOAM + "_scale_frictions", lambda *_: None),
+    "even slopes": instead(FOAM + "settings", FoamSettings(distortion=inf), FOAM + "step"),
     # Stalls of the optimizers
     "restarts": without("optimize.stalls:restarts", [], TRIALS),
-    "splits": without("optimize.stalls:best_splits", [], TRIALS),
+    "splits": without("optimize.stalls:best_splits", []),
 }

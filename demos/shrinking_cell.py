@@ -12,7 +12,7 @@ import numpy as np
 import lemopt
 
 YOUNG, EXPANSION = np.array([1e-5, 1, 1]), np.array([0, 1, 10])
-POISSON, SHARE, LEAST_BULK = 0.3, 0.25, 0.005
+POISSON, SHARE, LEAST_BULK = 0.3, 0.25, 0.015
 
 
 def material(young, expansion):

@@ -12,9 +12,11 @@ from lemopt.envelope import Envelope as Envelope
 from lemopt.errors import InputError as InputError
 from lemopt.errors import SolveError as SolveError
 from lemopt.formats.mesh_files import read_mesh as read_mesh
+from lemopt.formats.picture_fields import picture_field as picture_field
 from lemopt.linear.metric import Metric as Metric
 from lemopt.optimize.base import Optimizer as Optimizer
 from lemopt.optimize.constraints import Constraint as Constraint
+from lemopt.optimize.flow import GradientFlow as GradientFlow
 from lemopt.optimize.gauss_newton import GaussNewton as GaussNewton
 from lemopt.optimize.lbfgs import LBFGS as LBFGS
 from lemopt.optimize.steepest import SteepestDescent as SteepestDescent
@@ -36,8 +38,10 @@ from lemopt.problems.measures import Volume as Volume
 from lemopt.problems.misfit import Misfit as Misfit
 from lemopt.problems.scores import error_percent as error_percent
 from lemopt.problems.taped import TapedProblem as TapedProblem
+from lemopt.problems.wetting import WettedArea as WettedArea
 from lemopt.results.checkpoint import load as load
 from lemopt.results.exports import export as export
+from lemopt.results.exports import outlines as outlines
 from lemopt.results.paraview import write_paraview as write_paraview
 from lemopt.results.plots import label_image as label_image
 from lemopt.results.plots import plot as plot

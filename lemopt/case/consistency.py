@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from lemopt.case.expressions import Expression
+from lemopt.case.flows import complete_flow
 from lemopt.case.kind import Kind
 from lemopt.case.machine import this_machine
 from lemopt.case.memory import require_memory
@@ -15,6 +16,8 @@ from lemopt.errors import InputError, suggestion
 from lemopt.limits import MAX_CELLS
 from lemopt.sides import AXES, walls
 
+ITERATIONS = {"paper": 300, "flow": 1_000_000}  # of the methods that run without Multilevel
+
 
 def complete(settings: Settings, kind: Kind) -> None:
     count = sum(phase["count"] or 1 for phase in settings["phases"])
@@ -23,8 +26,9 @@ def complete(settings: Settings, kind: Kind) -> None:
     settings["phases"] = list(_repeated(settings["phases"]))
     _phases(settings)
     _optimizer(settings["optimizer"], kind)
-    if settings["optimizer"]["method"] == "paper":
-        _refuse_for_paper(settings)
+    complete_flow(settings)
+    if settings["optimizer"]["method"] in ITERATIONS:
+        _refuse_for_one_mesh(settings)
     kind.complete(settings)
     with at("mesh"):
         _mesh(settings["mesh"])
@@ -148,8 +152,11 @@ def _cell_count(mesh: Settings) -> float:
     return math.prod(mesh["cells"]) * refinement * math.factorial(dim)
 
 
-def _refuse_for_paper(settings: Settings) -> None:
-    sentence = 'method = "paper" does not use this key. Remove it, or use "lbfgs".'
+def _refuse_for_one_mesh(settings: Settings) -> None:
+    method = settings["optimizer"]["method"]
+    sentence = f'method = "{method}" does not use this key. Remove it, or use "lbfgs".'
+    if method == "flow" and settings["optimizer"]["tolerance"] is not None:
+        raise KeyedError(("optimizer", "tolerance"), sentence)
     if settings["problem"].get("symmetry"):
         raise KeyedError(("problem", "symmetry"), sentence)
     for index, phase in enumerate(settings["phases"]):
@@ -187,22 +194,22 @@ def _phases(settings: Settings) -> None:
 
 
 def _optimizer(optimizer: Settings, kind: Kind) -> None:
-    paper = optimizer["method"] == "paper"
+    method = optimizer["method"]
     if optimizer["method"] not in kind.methods:
         raise KeyedError(
             ("optimizer", "method"),
             f'This method is not for kind = "{kind.name}". Use "{kind.methods[0]}".',
         )
     for key in ("perimeter", "nucleation", "coarse_to_fine"):
-        if paper and optimizer[key]:
+        if method in ITERATIONS and optimizer[key]:
             raise KeyedError(
                 ("optimizer", key),
-                'method = "paper" does not use this key. Remove it, or use "steepest-descent".',
+                f'method = "{method}" does not use this key. Remove it, or use "steepest-descent".',
             )
     for key in ("nucleation", "coarse_to_fine"):
-        optimizer[key] = not paper if optimizer[key] is None else optimizer[key]
+        optimizer[key] = method not in ITERATIONS if optimizer[key] is None else optimizer[key]
     if optimizer["iterations"] is None:
-        optimizer["iterations"] = 300 if paper else 1000
+        optimizer["iterations"] = ITERATIONS.get(method, 1000)
 
 
 def _sides(settings: Settings, sides: dict[str, int]) -> None:

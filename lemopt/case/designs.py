@@ -14,14 +14,22 @@ DESIGN_KEYS: Keys = {
 
 
 def number_pairs(settings: Settings) -> None:
-    """Check the phases of each tension, and replace their names by numbers."""
-    names = [phase["name"] for phase in settings["phases"]]
-    for index, entry in enumerate(settings["problem"]["tensions"] or []):
-        with at("problem", "tensions", index, "phases"):
-            pair = [names.index(k) if k in names else k for k in entry["phases"]]
-            known = len(set(pair)) == len(pair) == 2 and set(pair) <= set(range(len(names)))
-            v.expect(known, "two different phases, by number or name", entry["phases"])
-            entry["phases"] = pair
+    with at("problem", "tensions"):
+        number_phases(settings["problem"]["tensions"] or [], settings)
+
+
+def number_phases(entries: list[Settings], settings: Settings) -> None:
+    """Check the `phases` or the `phase` of each entry, and replace their names by numbers."""
+    numbers = {phase["name"]: k for k, phase in enumerate(settings["phases"])}
+    for index, entry in enumerate(entries):
+        is_pair = "phases" in entry
+        key, wanted = ("phases", "two different phases") if is_pair else ("phase", "a phase")
+        found = [numbers.get(k, k) for k in (entry[key] if is_pair else [entry[key]])]
+        known = len(set(found)) == len(found) == 1 + is_pair
+        known &= all(k in range(len(numbers)) for k in found)
+        with at(index, key):
+            v.expect(known, f"{wanted}, by number or name", entry[key])
+        entry[key] = found if is_pair else found[0]
 
 
 def given_tensions(settings: Settings) -> dict[tuple[int, int], float]:

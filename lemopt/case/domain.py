@@ -22,6 +22,7 @@ from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import InputError
 from lemopt.formats.arrays import read_image
 from lemopt.formats.mesh_files import read_mesh
+from lemopt.geometry.starts import scattered
 from lemopt.optimize.constraints import TOLERANCE, Constraint
 from lemopt.optimize.symmetry import axis_numbers
 from lemopt.problems.measures import Volume
@@ -133,6 +134,15 @@ def start_phases(case: Case, mesh: fd.MeshGeometry) -> Envelope:
     heights = stack.grid.length * np.arange(1, count - stack.count + 1)
     absent = stack.values.max(axis=1, keepdims=True) + heights
     return envelope_of(stack.with_values(np.hstack([stack.values, absent])))
+
+
+def random_grains(case: Case, mesh: fd.MeshGeometry) -> Envelope:
+    """The start of a flow that has none. With two phases, chance would decide everything."""
+    if (count := len(case["phases"])) == 2:
+        raise KeyedError(("phases", 1, "start"), "This key is missing. A flow needs a start.")
+    seeds = scattered(Simplices.of(mesh), count, np.random.default_rng(0), samples=1)
+    with at("phases"):
+        return Envelope.from_seeds(mesh, seeds)
 
 
 def least_thicknesses(case: Case, mesh: fd.MeshGeometry) -> dict[int, float]:

@@ -36,6 +36,7 @@ class Case:
         """What must agree for a run to resume: files count by content, and budgets not at all."""
         settings = _plain(self.settings, _digest)
         del settings["optimizer"]["iterations"], settings["solver"]
+        settings["optimizer"].pop("time", None)
         self.kind.identify(self.settings, settings)
         return settings
 

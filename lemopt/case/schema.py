@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lemopt.case import values as v
+from lemopt.case.flows import FLOW_KEYS
 from lemopt.case.kind import Kind
 from lemopt.case.values import REQUIRED, Check
 from lemopt.errors import InputError
@@ -13,7 +14,7 @@ from lemopt.limits import MAX_CELLS, MAX_MESH_BYTES, MAX_PHASES
 from lemopt.sides import AXES
 
 DIMENSIONS = {"square": 2, "rectangle": 2, "disc": 2, "cube": 3, "box": 3}
-METHODS = ("lbfgs", "gauss-newton", "steepest-descent", "paper")
+METHODS = ("lbfgs", "gauss-newton", "steepest-descent", "paper", "flow")
 
 
 def volume(value: Any) -> Any:
@@ -71,7 +72,7 @@ def case_schema(kind: Kind, folder: Path) -> Check:
                 v.table({"kind": (v.choice(kind.name), REQUIRED)} | kind.problem_keys(folder)),
                 REQUIRED,
             ),
-            "optimizer": (v.table(optimizer), {}),
+            "optimizer": (v.table(optimizer | FLOW_KEYS), {}),
             "solver": (v.mapping(petsc_option), {}),
         }
     )

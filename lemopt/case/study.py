@@ -13,6 +13,7 @@ import numpy as np
 from lemopt.case import domain
 from lemopt.case.consistency import has_truth
 from lemopt.case.designs import given_tensions
+from lemopt.case.flows import flow_options
 from lemopt.case.kind import Case
 from lemopt.case.reader import blamed_on
 from lemopt.case.values import at
@@ -21,6 +22,7 @@ from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import noting_warnings
 from lemopt.linear.metric import DEFAULT_METRIC
 from lemopt.optimize.base import Optimizer
+from lemopt.optimize.flow import GradientFlow
 from lemopt.optimize.gauss_newton import GaussNewton
 from lemopt.optimize.lbfgs import LBFGS
 from lemopt.optimize.restrictions import Restrictions
@@ -129,6 +131,10 @@ class Study:
         options |= {"constraints": self.constraints, "frozen": self.frozen}
         if settings["method"] == "paper":
             return SteepestDescent(problem, start, **options)
+        if settings["method"] == "flow":
+            if not domain.has_start(self.case):
+                start = domain.random_grains(self.case, self.mesh)
+            return GradientFlow(problem, start, **options, **flow_options(self.case.settings))
         return Multilevel(
             problem,
             start,

@@ -24,14 +24,16 @@ class PairValues:
             known = {min(pair) * count + max(pair): value for pair, value in given.items()}
             self._keys = np.array([*sorted(known), count**2])
             self._values = np.array([known.get(key, 1) for key in self._keys], dtype=float)
-            is_valid = bool(np.all(self._values >= 0))
+            is_valid = bool(np.all(np.isfinite(self._values) & (self._values >= 0)))
         else:
             matrix = self._matrix = np.asarray(given, dtype=float)
             is_square = matrix.shape == (count, count)
             is_valid = is_square and bool(np.all((matrix == matrix.T) & (matrix >= 0)))
+            is_valid = is_valid and bool(np.isfinite(np.triu(matrix, 1)).all())
         if not is_valid:
             raise InputError(
-                f"{name.capitalize()}s must be a symmetric {count} × {count} matrix, none negative."
+                f"No {name} may be negative or infinite, and a matrix of them must be symmetric, "
+                f"with {count} × {count} entries."
             )
 
     @property

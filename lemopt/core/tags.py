@@ -136,6 +136,15 @@ def boundary_facets(grid: Simplices, tag: int | None = None) -> np.ndarray:
     return grid.cells[cells][on_facet].reshape(-1, grid.dim)
 
 
+def boundary_sides(grid: Simplices, tags: Tags | None) -> np.ndarray:
+    """Flag the corners of each cell that lie opposite the boundary, or its tagged parts."""
+    facets = internals.plex_boundary(grid.mesh)
+    if tags is not None:
+        tagged = [_facets(grid.mesh, tag) for tag in boundary_tags(grid.mesh, tags)]
+        facets = np.intersect1d(facets, np.concatenate([facets[:0], *tagged]))
+    return np.isin(_sides(grid), facets)
+
+
 def tagged_sides(grid: Simplices) -> dict[int, np.ndarray]:
     """For each tag of facets, inner ones too, flag those opposite the corners of each cell."""
     facets = {tag: _facets(grid.mesh, tag) for tag in facet_tags(grid.mesh)}
@@ -166,7 +175,7 @@ def _sides(grid: Simplices) -> np.ndarray:
 
 def _outer_sides(grid: Simplices) -> tuple[np.ndarray, ...]:
     """The cell of each facet of the boundary, and its corner opposite that."""
-    return np.nonzero(np.isin(_sides(grid), internals.plex_boundary(grid.mesh)))
+    return np.nonzero(boundary_sides(grid, None))
 
 
 def _as_list(tags: Tags | None) -> list:

@@ -72,6 +72,23 @@ def of_interface_measure(stack: Stack, tensions: ByPair) -> np.ndarray:
     return grid.halo.combine(result)
 
 
+def of_wetted_area(stack: Stack, phase: int, sides: np.ndarray) -> np.ndarray:
+    """∂/∂φ of a phase's share of the flagged sides of the cells, for a stack off its kinks."""
+    grid, pieces = stack.grid, stack.pieces[stack.pieces.slopes > 0]
+    result = np.zeros(stack.table.shape)
+    for ridge in range(grid.dim):
+        bound = pieces.ridges[:, ridge]
+        is_on_side = (bound >= 0) & (bound <= grid.dim)
+        part = pieces[is_on_side & sides[pieces.cells, bound * is_on_side]]
+        inward = grid.gradients[part.cells, part.ridges[:, ridge]]
+        cosines = np.einsum("px,px->p", inward, part.normals) / np.linalg.norm(inward, axis=1)
+        along = part.slopes * np.sqrt(np.maximum(1 - cosines**2, 1e-12))  # the slope in the wall
+        size = (part.phases == phase) @ [1, -1] * measure(np.delete(part.points, ridge, axis=1))
+        loads = (size / along)[:, None] * np.delete(part.corners, ridge, axis=1).mean(axis=1)
+        _add_difference(result, grid.cells[part.cells], *part.columns.T[::-1], loads)
+    return grid.halo.combine(result)
+
+
 def through_transport(stack: Stack, by_values: np.ndarray) -> np.ndarray:
     """Turn ∂J/∂φ into the derivative with respect to the velocity, by δφ = −θ·∇φ."""
     result = np.zeros_like(stack.grid.points)
@@ -79,6 +96,23 @@ def through_transport(stack: Stack, by_values: np.ndarray) -> np.ndarray:
     terms = stack.gradient[rows, :, columns] * by_values[rows, columns + 1, None]
     for axis, term in enumerate(terms.T):
         result[:, axis] -= np.bincount(rows, term, len(result))
+    return result
+
+
+def from_velocities(stack: Stack, derivative: np.ndarray) -> np.ndarray:
+    """The inverse of `through_transport`, for the functions that define the interfaces.
+
+    Where more than d + 1 phases share a vertex, it is the least ∂J/∂φ with that derivative.
+    """
+    grid, pieces, present = stack.grid, stack.pieces, np.zeros(stack.table.shape)
+    present[grid.cells[pieces.cells][:, :, None], pieces.columns[:, None]] = 1
+    rows = np.flatnonzero(grid.halo.combine(present).any(axis=1))
+    is_present = present[rows, None] > 0
+    gradients = np.insert(stack.gradient[rows], 0, 0, axis=2)
+    means = gradients.mean(axis=2, keepdims=True, where=is_present)
+    inverses = np.linalg.pinv((gradients - means) * is_present, rcond=1e-6)
+    result = np.zeros(stack.table.shape)
+    result[rows] = -np.einsum("vkx,vx->vk", inverses, derivative[rows])
     return result
 
 

@@ -1,5 +1,7 @@
-"""Pictures as people save them, read as phase numbers."""
+"""Pictures as people save them, read as phase numbers or as intensities."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +9,8 @@ from PIL import Image, ImageOps
 
 from lemopt.errors import InputError, warn
 from lemopt.formats.flat_colours import FlatColours
+from lemopt.formats.text import require_file
+from lemopt.limits import MAX_TABLE_BYTES
 
 _LOSSY_FORMATS = ("JPEG", "MPO", "AVIF")
 _LUMA = np.array([299, 587, 114])  # Pillow's weights
@@ -14,15 +18,10 @@ _LUMA = np.array([299, 587, 114])  # Pillow's weights
 
 def read_picture(path: Path, count: int) -> np.ndarray:
     """Number a picture's colours, darkest first, for a case of `count` phases."""
-    try:
-        with Image.open(path) as picture:
-            compression = str(picture.info.get("compression"))  # a TIFF may hold a JPEG
-            lossy = picture.format in _LOSSY_FORMATS or "jpeg" in compression
-            stored, alpha = _channels(ImageOps.exif_transpose(picture))
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError):
-        raise InputError(
-            f"{path} is not a picture that can be read. Use a PNG or a .npy file."
-        ) from None
+    with _opened(path) as picture:
+        compression = str(picture.info.get("compression"))  # a TIFF may hold a JPEG
+        lossy = picture.format in _LOSSY_FORMATS or "jpeg" in compression
+        stored, alpha = _channels(ImageOps.exif_transpose(picture))
     # In these channels a smooth edge is a linear blend, and all that is transparent is one colour.
     seen = np.dstack([stored * alpha[..., None], alpha * (np.abs(stored).max() or 1)])
     seen = seen if np.ptp(alpha) else stored
@@ -37,6 +36,27 @@ def read_picture(path: Path, count: int) -> np.ndarray:
         for doubt in doubts:
             warn(f"{path} {doubt}")
     return _darkest_first(painted, shades, stored, alpha, path)
+
+
+def read_intensities(path: Path) -> np.ndarray:
+    """Rows × columns, and × 3 if it has colours. White is 1, unless it holds floating numbers."""
+    require_file(path, MAX_TABLE_BYTES)
+    with _opened(path) as picture:
+        white = {"F": 1, "I": 2**16 - 1}.get(picture.mode[0], 255)
+        stored, alpha = _channels(ImageOps.exif_transpose(picture))
+    seen = stored / white * alpha[..., None] + (1 - alpha[..., None])
+    return seen[..., 0] if seen.shape[2] == 1 else seen
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Image.Image]:
+    try:
+        with Image.open(path) as picture:
+            yield picture
+    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError):
+        raise InputError(
+            f"{path} is not a picture that can be read. Use a PNG or a .npy file."
+        ) from None
 
 
 def _channels(picture: Image.Image) -> tuple[np.ndarray, np.ndarray]:

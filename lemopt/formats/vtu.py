@@ -40,7 +40,7 @@ def _escaped(name: str) -> str:
     return escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
 
 
-def write_collection(path: Path, entries: Sequence[tuple[int, int, str]]) -> None:
+def write_collection(path: Path, entries: Sequence[tuple[float, int, str]]) -> None:
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
     for time, part, file in entries:

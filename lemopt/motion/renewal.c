@@ -2,9 +2,9 @@
 #include <math.h>
 #include <stdint.h>
 
-/* Beyond a junction of 120°, the plane of an interface is at least 0.87 as far as its end. Taking
- * that plane keeps the functions affine there, so that the junction stays in place. */
-static const double PREFERRED = 0.9, NEAREST_PLANE = 0.8;
+/* Beyond a junction or a wall, the distance is that to the plane of the interface. This keeps the
+ * functions affine there, so that the end stays in place, for angles down to asin(NEAREST_PLANE). */
+static const double PREFERRED = 0.9, NEAREST_PLANE = 0.25;
 
 /* A row of `discs` has a centre and a normal in three coordinates each, a radius and a slope. They
  * are sorted into cubic bins, which begin at `starts`, and `points` are relative to the first bin.

@@ -16,7 +16,7 @@ from lemopt.geometry.stack import Stack
 
 
 class Discs(NamedTuple):
-    """Each stands for the polygon of one interface in one cell. All ranks have all of them."""
+    """Each stands for the polygon of one interface in one cell. In 2D it is that segment."""
 
     pairs: np.ndarray
     centres: np.ndarray
@@ -25,17 +25,22 @@ class Discs(NamedTuple):
 
 
 def discs_of(stack: Stack) -> Discs:
-    """In 2D they are the segments themselves."""
+    """Those of all ranks."""
+    return Discs(*(joined(stack.grid.comm, part) for part in own_discs(stack)[0]))
+
+
+def own_discs(stack: Stack) -> tuple[Discs, np.ndarray]:
+    """This rank's, and the disc of each piece, which is −1 for one of no size."""
     grid = stack.grid
-    pieces = stack.pieces[stack.pieces.measures > 1e-9 * grid.spacing ** (grid.dim - 1)]
+    has_size = stack.pieces.measures > 1e-9 * grid.spacing ** (grid.dim - 1)
+    pieces, of_pieces = stack.pieces[has_size], np.full(len(has_size), -1)
     keys = pieces.cells * stack.width**2 + pieces.columns @ [stack.width, 1]
     _, first, polygon = np.unique(keys, return_index=True, return_inverse=True)
-    sizes = np.bincount(polygon, pieces.measures)
+    sizes, of_pieces[has_size] = np.bincount(polygon, pieces.measures), polygon
     moments = pieces.points.mean(axis=1) * pieces.measures[:, None]
     centres = np.column_stack([np.bincount(polygon, axis) / sizes for axis in moments.T])
     radii = sizes / 2 if grid.dim == 2 else np.sqrt(sizes)
-    local = [pieces.phases[first], centres, pieces.normals[first], radii]
-    return Discs(*(joined(grid.comm, part) for part in local))
+    return Discs(pieces.phases[first], centres, pieces.normals[first], radii), of_pieces
 
 
 def renewed(stack: Stack, exactly: bool = False, slopes: ByPair | None = None) -> Stack:

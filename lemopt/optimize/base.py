@@ -33,11 +33,14 @@ class Step:
         Its value on the fixed mesh, with the optimizer's `penalty`.
     phases
         Its Envelope. Under Multilevel, early ones may lie on a coarser mesh.
+    time
+        The time that a GradientFlow has reached. Other optimizers have None.
     """
 
     iteration: int
     objective: float
     phases: Envelope
+    time: float | None = None
 
 
 class Optimizer:
@@ -138,7 +141,7 @@ class Optimizer:
         """
         for _ in self:
             pass
-        return Step(self.iteration, self.objective, self.phases)
+        return self._latest()
 
     def state(self) -> dict[str, Any]:
         """Give all that a checkpoint must keep for the run to resume.
@@ -236,7 +239,10 @@ class Optimizer:
             raise StopIteration
         self.objective, self.phases = self._objective(phases), phases
         self.iteration += 1
-        return Step(self.iteration, self.objective, phases)
+        return self._latest()
+
+    def _latest(self) -> Step:
+        return Step(self.iteration, self.objective, self.phases)
 
     def _objective(self, phases: Envelope) -> float:
         return self.problem.value(phases)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeGuard, TypeVar
+from typing import TypeGuard, TypeVar, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from lemopt.derivatives import cut_cell
 from lemopt.geometry.network import Network
 from lemopt.geometry.stack import Stack
 from lemopt.optimize.constraints import Constraint
+from lemopt.optimize.interface_system import InterfaceSystem
 from lemopt.problems.base import Problem, as_sum, overrides
 from lemopt.problems.measures import Perimeter, Volume, tensions_of
 
@@ -37,20 +38,29 @@ class Foam:
     @staticmethod
     def of(problem: Problem, constraints: Sequence[Constraint], stack: Stack) -> Foam | None:
         """None if the task has anything else."""
+        foam, others = Foam.within(problem, constraints, stack)
+        is_whole = not others and all(is_volume_bound(rule, stack.count) for rule in constraints)
+        return foam if is_whole and foam.perimeters else None
+
+    @staticmethod
+    def within(
+        problem: Problem, constraints: Sequence[Constraint], stack: Stack
+    ) -> tuple[Foam, list[Problem]]:
+        """The part of a task that is a foam, and the problem's other terms."""
         count, whole = stack.count, stack.grid.volume
         prices, lower, upper = np.zeros(count), np.full(count, -np.inf), np.full(count, np.inf)
-        perimeters = []
+        perimeters, others = [], []
         for weight, term in as_sum(problem).terms:
             if _is_plain(term, Perimeter) and weight > 0:
                 perimeters.append((weight, tensions_of(term, count)))
             elif _is_plain(term, Volume) and term.phase in range(count):
                 prices[term.phase] += weight
             elif weight:
-                return None
+                others.append(weight * term)
         for rule in constraints:
-            if not _is_plain(rule.functional, Volume) or rule.functional.phase not in range(count):
-                return None
-            phase = rule.functional.phase
+            if not is_volume_bound(rule, count):
+                continue
+            phase = cast(Volume, rule.functional).phase
             least = rule.at_least if rule.equals is None else rule.equals
             most = rule.at_most if rule.equals is None else rule.equals
             lower[phase] = max(lower[phase], -np.inf if least is None else least)
@@ -59,10 +69,11 @@ class Foam:
             upper = np.minimum(upper, lower := lower.clip(0))
         elif upper.sum() < (1 + EXACT) * whole:
             lower = np.maximum(lower, upper)
-        return Foam(perimeters, prices, lower, upper) if perimeters else None
+        return Foam(perimeters, prices, lower, upper), others
 
     def tensions(self, pairs: np.ndarray) -> np.ndarray:
-        return np.sum([weight * part(pairs) for weight, part in self.perimeters], axis=0)
+        parts = (weight * part(pairs) for weight, part in self.perimeters)
+        return sum(parts, np.zeros(pairs.shape[:-1]))
 
     @cached_property
     def greatest_tension(self) -> float:
@@ -70,7 +81,8 @@ class Foam:
 
     def slopes(self, pairs: np.ndarray) -> np.ndarray:
         """Affine functions meet at Young's angles only if their slopes go as the tensions."""
-        return np.maximum(self.tensions(pairs) / self.greatest_tension, LEAST_SLOPE)
+        least = LEAST_SLOPE if self.perimeters else 1
+        return np.maximum(self.tensions(pairs) / self.greatest_tension, least)
 
     def energy(self, stack: Stack) -> float:
         own = self.tensions(stack.pieces.phases) @ stack.pieces.measures
@@ -115,6 +127,40 @@ class Foam:
     def is_met(self, stack: Stack, held: np.ndarray, share: float) -> bool:
         return bool(np.all(np.abs(self.lacks(stack, held)) <= share * _sizes(stack)))
 
+    def balanced(
+        self,
+        system: InterfaceSystem,
+        stack: Stack,
+        loads: np.ndarray,
+        most_growth: np.ndarray,
+        pressures: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The change under these loads, the pressures, and the phases that they hold.
+
+        A phase that presses off its bound is let go. The given pressures are a guess.
+        """
+        sides = self.sides(stack)
+        held = (sides != 0) | (self.lower == self.upper)
+        for _ in range(3):
+            network = system.network(held, typical_size(stack))
+            growth = np.clip(self.lacks(stack, held), -most_growth, most_growth)
+            growth = network.balanced(growth, most_growth)
+            change, pressures = system.solve(loads, growth, network, pressures)
+            resting = held & (sides != 0) & (np.abs(growth) <= 10 * EXACT * stack.volumes)
+            level = pressures[resting].mean() if held.all() and resting.any() else 0
+            if not (leaving := resting & (sides * (pressures - level) > 0)).any():
+                break
+            held = held & ~leaving
+        return change, pressures, held
+
+    def pinned(self, stack: Stack, held: np.ndarray) -> Foam:
+        """In which these phases must keep the bound that they are at."""
+        sides = self.sides(stack) * held
+        lower, upper = self.lower, self.upper
+        return replace(
+            self, lower=np.where(sides > 0, upper, lower), upper=np.where(sides < 0, lower, upper)
+        )
+
     def restored(self, stack: Stack, held: np.ndarray) -> Stack:
         """Meet the bounds by adding a constant to each function. `held` volumes stay."""
         network = None
@@ -127,6 +173,15 @@ class Foam:
             offsets = network.potentials(network.balanced(needs, stack.volumes))
             stack = stack.with_table(stack.table - offsets[stack.labels])
         return stack
+
+
+def is_volume_bound(rule: Constraint, count: int) -> bool:
+    return _is_plain(rule.functional, Volume) and rule.functional.phase in range(count)
+
+
+def typical_size(stack: Stack) -> float:
+    """That of a phase."""
+    return (stack.grid.volume / stack.count) ** (1 / stack.grid.dim)
 
 
 def _is_plain(problem: Problem, kind: type[Measure]) -> TypeGuard[Measure]:

@@ -17,8 +17,9 @@ from lemopt.derivatives.cut_cell import off_kinks
 from lemopt.geometry.stack import Stack
 from lemopt.motion.redistancing import distortion
 from lemopt.motion.renewal import renewed
-from lemopt.optimize.foam import EXACT, Foam
+from lemopt.optimize.foam import EXACT, Foam, typical_size
 from lemopt.optimize.interface_system import InterfaceSystem
+from lemopt.optimize.stalls import hopeless
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class FoamSettings:
     widest: float = 3.0
     aim: float = 0.5  # of the longest move, which the frictions adapt to give
     adaptation: float = 4.0  # the most by which they change for that, and for a failed trial
-    fresh_steps: int = 4  # in which a fresh stack must overtake one that has stalled
+    fresh_steps: int = 20  # in which a fresh stack must overtake one that has stalled
     trials: int = 4  # of a step, each a third as long as the last
     distortion: float = 0.15  # of the slopes, above which the stack is made afresh
 
@@ -61,23 +62,27 @@ class FoamSteps:
         # Only a start is likely to lie on a kink, and looking for one costs a pass over the mesh.
         return self._from(stack if self.pressures.any() else off_kinks(stack), foam, stack, longest)
 
-    def afresh(self, foam: Foam, stack: Stack, longest: float, gain: float) -> Stack | None:
-        """A few steps from a fresh stack, if they gain this much. The old one may be snagged.
+    def afresh(
+        self, foam: Foam, stack: Stack, start: Stack, longest: float, gain: float
+    ) -> Stack | None:
+        """Steps from a fresh copy of `start`, if they overtake a stalled stack by this much.
 
         Where its slopes are uneven, an interface that nears a vertex bends sharply around it.
         """
         held, goal = foam.sides(stack) != 0, foam.energy(stack) - gain
         held |= foam.lower == foam.upper
-        is_feasible, trial = foam.is_met(stack, held, 10 * EXACT), _fresh(stack, foam)
-        missing = _missing(stack, foam, held)
+        is_feasible, trial = foam.is_met(stack, held, 10 * EXACT), _fresh(start, foam)
+        missing, gaps = _missing(stack, foam, held), list[float]()
         for _ in range(self.settings.fresh_steps):
-            if not (found := self._from(trial, foam, trial, longest)):
+            if hopeless(gaps, 2) or not (found := self._from(trial, foam, trial, longest)):
                 break
             trial = found
-            if is_feasible and foam.is_met(trial, held, 10 * EXACT) and foam.energy(trial) < goal:
-                return trial
             if not is_feasible and _missing(trial, foam, held) < missing:
                 return trial
+            if is_feasible and foam.is_met(trial, held, 10 * EXACT):
+                gaps.append(foam.energy(trial) - goal)
+                if gaps[-1] < 0:
+                    return trial
         if is_feasible:
             return None
         trial = foam.restored(trial, held)  # since a few specks can keep every step short
@@ -109,7 +114,10 @@ class FoamSteps:
         swept = np.repeat(settings.swelling * limits * pieces.measures, 2)
         swept = total(grid.comm, np.bincount(pieces.phases.ravel(), swept, stack.count))
         with InterfaceSystem(stack, tensions, frictions) as system:
-            change, held = self._solved(system, stack, foam, swept)
+            loads = -system.restricted(foam.by_values(stack))
+            change, self.pressures, held = foam.balanced(
+                system, stack, loads, swept, self.pressures
+            )
             moves = np.abs(system.displacements(change)).max(axis=1) / limits
             table = system.extended(change, layers=3)
         farthest = np.zeros(stack.count)
@@ -121,25 +129,8 @@ class FoamSteps:
         arrives = np.all(np.abs(foam.lacks(stack, held)) * excess <= swept)
         return Proposal(table / excess, held, bool(arrives))
 
-    def _solved(
-        self, system: InterfaceSystem, stack: Stack, foam: Foam, swept: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The change, and the phases that it holds. One that presses off its bound is let go."""
-        loads, sides = -system.restricted(foam.by_values(stack)), foam.sides(stack)
-        held = (sides != 0) | (foam.lower == foam.upper)
-        for _ in range(3):
-            network = system.network(held, _size(stack))
-            growth = network.balanced(np.clip(foam.lacks(stack, held), -swept, swept), swept)
-            change, self.pressures = system.solve(loads, growth, network, self.pressures)
-            resting = held & (sides != 0) & (np.abs(growth) <= 10 * EXACT * stack.volumes)
-            level = self.pressures[resting].mean() if held.all() and resting.any() else 0
-            if not (leaving := resting & (sides * (self.pressures - level) > 0)).any():
-                break
-            held = held & ~leaving
-        return change, held
-
     def _scale_frictions(self, factors: np.ndarray | float, stack: Stack) -> None:
-        bounds = (self.settings.widest * _size(stack)) ** -2, stack.grid.spacing**-2
+        bounds = (self.settings.widest * typical_size(stack)) ** -2, stack.grid.spacing**-2
         self.frictions = np.clip(self.frictions * factors, min(bounds), max(bounds))
 
 
@@ -149,11 +140,6 @@ def _fresh(stack: Stack, foam: Foam) -> Stack:
 
 def _missing(stack: Stack, foam: Foam, held: np.ndarray) -> float:
     return np.abs(foam.lacks(stack, held)).sum()
-
-
-def _size(stack: Stack) -> float:
-    """That of a typical phase."""
-    return (stack.grid.volume / stack.count) ** (1 / stack.grid.dim)
 
 
 def _revived(stack: Stack, foam: Foam, before: Stack) -> Stack:

@@ -29,7 +29,7 @@ class Region:
 
     def __init__(self, grid: Simplices, phase: int, level: np.ndarray) -> None:
         self._grid, self.phase, self.inner = grid, phase, level < 0
-        self._shape = Stack(grid, np.column_stack([np.zeros(len(level)), level]))
+        self.shape = Stack(grid, np.column_stack([np.zeros(len(level)), level]))
         starts, ends = grid.adjacency.nonzero()
         crossing = self.inner[starts] & ~self.inner[ends]
         self._edges = np.array([starts[crossing], ends[crossing]])
@@ -41,7 +41,7 @@ class Region:
     @property
     def fractions(self) -> np.ndarray:
         """Its share of each cell."""
-        return self._shape.fractions[:, 1]
+        return self.shape.fractions[:, 1]
 
     def imposed(self, stack: Stack, like: Stack | None = None) -> Stack:
         """Cover the region, and put the interface back on the outline where it is so in `like`."""
@@ -55,9 +55,9 @@ class Region:
             return stack
         is_new = anywhere(grid.comm, lost & self.core)
         near = self._outline & grid.widened(exact | lost)
-        wanted = np.where(near | is_new, np.minimum(lead, self._distances), lead)
+        wanted = np.where(near | is_new, np.minimum(lead, self.distances), lead)
         values = stack.values.copy()
-        values[:, self.phase] += np.where(exact, self._distances, wanted) - lead
+        values[:, self.phase] += np.where(exact, self.distances, wanted) - lead
         return stack.with_values(values)
 
     def blocked(self, stack: Stack, change: np.ndarray) -> np.ndarray:
@@ -65,17 +65,17 @@ class Region:
         grid, lead = self._grid, self._lead(stack)
         # An edge that is crossed close to one end says little of the other.
         decisive = np.array([1 - self._crossings, self._crossings]) > 1 / 4
-        at_limit = lead > self._distances - RESTING * grid.vertex_sizes
+        at_limit = lead > self.distances - RESTING * grid.vertex_sizes
         holding = (self._clearances(lead) < RESTING) & (decisive | at_limit[self._edges])
         nearest = self._others(stack.values).argmin(axis=1)
         rise = change[:, self.phase] - self._others(change)[np.arange(len(nearest)), nearest]
         return grid.flagged(self._edges[holding]) & (rise >= 0)
 
     @cached_property
-    def _distances(self) -> np.ndarray:
+    def distances(self) -> np.ndarray:
         """Signed. Around the outline they are the level itself, which keeps that in place."""
-        far = phase_distances(self._shape)
-        return np.where(self._outline, self._shape.values[:, 1], far[:, 1] - far[:, 0])
+        far = phase_distances(self.shape)
+        return np.where(self._outline, self.shape.values[:, 1], far[:, 1] - far[:, 0])
 
     def _others(self, values: np.ndarray) -> np.ndarray:
         return np.delete(values, self.phase, axis=1)

@@ -1,7 +1,7 @@
 """Limited-memory BFGS on velocities."""
 
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,10 @@ from scipy.linalg import blas
 from lemopt.core.aliases import Shape
 from lemopt.core.parallel import total
 from lemopt.envelope import Envelope, envelope_of, stack_of
+from lemopt.geometry.sharing import FEW
+from lemopt.geometry.stack import Stack
 from lemopt.linear.metric import DEFAULT_METRIC, Metric
+from lemopt.optimize import stalls
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import LEAST_GAIN, Descent
 from lemopt.optimize.foam import Foam
@@ -104,10 +107,17 @@ class LBFGS(Descent):
         outcome, gain = self._settled(), max(self.tolerance, LEAST_GAIN) * abs(self.objective)
         found = None if outcome else steps.step(foam, stack, self._longest)
         if not found and outcome is not Outcome.INFEASIBLE:
-            found = steps.afresh(foam, stack, self._longest, gain)
+            trials = (steps.afresh(foam, stack, s, self._longest, gain) for s in self._restarts())
+            found = next(filter(None, trials), None)
         return (
             envelope_of(found) if found else self.stop(StopReason.of(outcome or Outcome.NO_DESCENT))
         )
+
+    def _restarts(self) -> Iterator[Stack]:
+        """A stalled foam as it is, and with other neighbours across its shortest edges."""
+        yield stack_of(self.phases)
+        if len(self.phases) <= FEW:  # each trial costs steps of the whole foam
+            yield from map(stack_of, stalls.best_splits(self.problem, self.phases))
 
     def switch(self, problem: Problem, phases: Envelope | None = None) -> None:
         self._pending = self._foam_steps = None

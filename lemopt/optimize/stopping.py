@@ -14,6 +14,7 @@ class Outcome(Enum):
     FIXED_MESH_ONLY = "converged: on the fixed mesh, but not in the last steps on the fitted one"
     POLISHED = "done: the coarser meshes' result has been refined on the finest"
     SERIES_DONE = "done: every frame has been reconstructed"
+    TIME_REACHED = "done: the flow has reached its time"
     ITERATION_LIMIT = "reached the iteration limit"
     NO_INTERFACE = "the derivative is zero: there is no interface that can move"
     STUCK = "stuck, and perhaps at no local minimum"

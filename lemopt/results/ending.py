@@ -12,6 +12,7 @@ from lemopt.optimize.base import functionals_of
 from lemopt.optimize.foam import Foam
 from lemopt.optimize.stopping import StopReason
 from lemopt.results.figures import figures
+from lemopt.results.film import write_film
 from lemopt.results.journal import Journal
 from lemopt.results.paraview import write_with_fields
 from lemopt.results.plots import curves
@@ -42,6 +43,7 @@ def write_outputs(journal: Journal, reason: str, solvable: bool, thorough: bool)
     summary = {
         "recipe": course.name if course else None,
         "iterations": last["iteration"],
+        **({"time": last["time"]} if "time" in last else {}),
         "evaluations": journal.evaluations,
         **{key: last[key] for key in ("objective", "penalty", "cells")},
         **values,
@@ -58,7 +60,10 @@ def _write_phases(journal: Journal, phases: Envelope, error: float | None, thoro
     optimizer, folder, description = journal.optimizer, journal.folder, journal.description
     fields = shown_fields(functionals_of(optimizer), phases) if thorough else ({}, {})
     write_with_fields(phases, folder, description.names, *fields)
-    history = curves(journal.history, sharp_steps(optimizer))
+    is_blank = not stack_of(optimizer.start).has_interface and len(journal.history) > 1
+    history = curves(journal.history[is_blank:], sharp_steps(optimizer))
+    if "time" in journal.history[-1]:
+        on_rank(journal.comm, lambda: write_film(folder, journal.history))
     foam = Foam.of(optimizer.problem, optimizer.constraints, stack_of(phases))
     write_fields(folder, optimizer.start, phases, history, description, error, thorough, foam)
 

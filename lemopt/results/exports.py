@@ -16,7 +16,7 @@ from lemopt.core.parallel import joined, on_rank
 from lemopt.core.tags import tag_names
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import InputError, suggestion
-from lemopt.formats.drawings import write_dxf, write_svg
+from lemopt.formats.drawings import loops, write_dxf, write_svg
 from lemopt.formats.msh_writer import LONGEST_GROUP_NAME, Group, write_msh
 from lemopt.formats.stl import write_stl
 from lemopt.formats.vtu import write_vtu
@@ -107,6 +107,46 @@ def export(
         on_rank(grid.comm, write)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}. Choose another.") from None
+
+
+def outlines(phases: Envelope, phase: int) -> list[np.ndarray]:
+    """Trace the boundary of a phase in 2D as ordered curves.
+
+    Parameters
+    ----------
+    phases
+        The phases, on a plane mesh.
+    phase
+        The number of the phase.
+
+    Returns
+    -------
+    list of ndarray
+        Closed polygons of the shape (points, 2), whole on every rank. The last point repeats the
+        first. They run counter-clockwise, or clockwise around a hole, and follow the mesh's
+        boundary or a periodic seam where the phase reaches it. An empty phase has none.
+
+    Raises
+    ------
+    InputError
+        If the mesh is not 2D, or there is no such phase.
+
+    Examples
+    --------
+    >>> halves = lemopt.Envelope.from_seeds(fd.UnitSquareMesh(8, 8), [[0, 0], [0, 1]])
+    >>> [curve.shape for curve in lemopt.outlines(halves, 1)]
+    [(5, 2)]
+    """
+    stack = stack_of(phases)
+    if stack.grid.dim != 2:
+        raise InputError("Only plane phases have outlines. In 3D, use interface() or export().")
+    if phase not in range(stack.count):
+        raise InputError(f"There is no phase {phase!r}. Choose from 0 to {stack.count - 1}.")
+    if not (split := Split(stack, SOLVING_SNAP)).present[phase]:
+        return []
+    whole = _gathered(split, [phase], {})
+    found = whole and [*loops(whole.points, whole.boundary(phase))]
+    return [np.vstack([loop, loop[:1]]) for loop in stack.grid.comm.bcast(found)]
 
 
 def export_result(folder: Path, path: Path, phase: str | None) -> None:

@@ -85,7 +85,8 @@ def clear(folder: Path, keep_checkpoint: bool) -> None:
     stale = [folder / name for name in _outputs(folder) if name not in kept]
     stale += [p for p in folder.glob("phases_*.vtu") if p.stem.removeprefix("phases_").isdecimal()]
     if not keep_checkpoint:
-        stale += [path for _, _, path in steps_in(folder)]
+        for number, _, path in steps_in(folder):
+            stale += [path, path.with_name(f"{number:06d}.png")]
         if (folder / OBJECTS).exists():  # or else no series has been here
             stale += [path for path in folder.glob(f"{FRAMES}/*.npy") if path.stem.isdecimal()]
     for path in stale:

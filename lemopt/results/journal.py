@@ -89,6 +89,7 @@ class Journal:
         volumes = zip(description.names, step.phases.volumes() if is_listed else [])
         return {
             "iteration": step.iteration,
+            **({} if step.time is None else {"time": step.time}),
             "objective": step.objective - left_out,
             "cells": stack_of(step.phases).grid.cell_count,
             "seconds": round(self.seconds, 4),

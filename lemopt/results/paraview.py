@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -88,18 +89,23 @@ def write_with_fields(
     )
 
 
-def add_step(phases: Envelope, folder: Path, iteration: int) -> None:
+def add_step(phases: Envelope, folder: Path, history: Sequence[dict[str, Any]]) -> None:
     """Add the cells, split along the interfaces, to the time series. Drop any later steps."""
-    split, comm = Split(stack_of(phases)), phases.mesh.comm
+    split, comm, iteration = Split(stack_of(phases)), phases.mesh.comm, history[-1]["iteration"]
+    times = {row["iteration"]: row["time"] for row in history if "time" in row}
 
     def prepare() -> None:
         (folder / STEPS).mkdir(exist_ok=True)
         for number, _, path in steps_in(folder):
             if number >= iteration:  # from a run that went on past its checkpoint
                 path.unlink()
+                path.with_name(f"{number:06d}.png").unlink(missing_ok=True)
 
     def list_all() -> None:
-        steps = [(number, part, f"{STEPS}/{path.name}") for number, part, path in steps_in(folder)]
+        steps = [
+            (times.get(number, number), part, f"{STEPS}/{path.name}")
+            for number, part, path in steps_in(folder)
+        ]
         write_collection(folder / TIME_SERIES, steps)
 
     own = folder / STEPS / f"{iteration:06d}_{comm.rank}.vtu"

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from math import ceil
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,13 @@ from lemopt.formats.atomic import replacing
 from lemopt.rendering import COLOURS, Picture
 
 Panel = Callable[[Any], None]  # draws on plane axes, on one rank
-Curves = dict[str, list[tuple[int, float]]]  # iterations and objectives, by their label
+MARGIN = 0.05  # of a plot's range
+
+
+@dataclass(frozen=True)
+class Curves:
+    axis: str  # "iteration" or "time"
+    points: dict[str, list[tuple[float, float]]]  # places on it with objectives, by their label
 
 
 def label_image(phases: Envelope, pixels: int | None = None) -> np.ndarray:
@@ -102,11 +109,11 @@ def write_animation(path: Path, frames: Iterable[np.ndarray], inside: np.ndarray
 
 def curves(history: list[dict[str, Any]], sharp_steps: int) -> Curves:
     """One for each mesh. The last steps lower another objective, so this one may rise there."""
-    found: Curves = {}
+    found = Curves("time" if "time" in history[0] else "iteration", {})
     first_sharp = len(history) - sharp_steps
     for index, row in enumerate(history):
         label = "steps on the fitted mesh" if index >= first_sharp else f"{row['cells']:,} cells"
-        found.setdefault(label, []).append((row["iteration"], row["objective"]))
+        found.points.setdefault(label, []).append((row[found.axis], row["objective"]))
     return found
 
 
@@ -118,35 +125,52 @@ def write_overview(
     draw: Callable[[Any, Picture, str], None],
     panels: Sequence[Panel] = (),
 ) -> None:
-    """Draw the titled pictures side by side, then the panels and the convergence curve."""
-    count = len(pictures) + len(panels) + 1
-    rows = 2 if count > 5 else 1
-    columns = ceil(count / rows)
-    figure = Figure((3.3 * columns, 3.7 * rows), dpi=110)
-    margins = {"bottom": 0.2 / rows, "top": 1 - 0.13 / rows, "left": 0.02 + 0.05 * (rows - 1)}
-    figure.subplots_adjust(**margins, right=0.98, wspace=0.28, hspace=0.35)
-    for index, (title, picture) in enumerate(pictures.items(), start=1):
-        axes = figure.add_subplot(rows, columns, index, projection=picture.projection)
-        draw(axes, picture, title)
-    for index, panel in enumerate(panels, start=len(pictures) + 1):
-        panel(figure.add_subplot(rows, columns, index))
-    axes = figure.add_subplot(rows, columns, count, title="objective", xlabel="iteration")
-    for label, points in history.items():
-        axes.plot(*zip(*points), marker="." if len(points) < 30 else "", label=label)
-    objectives = [objective for points in history.values() for _, objective in points]
-    axes.set_yscale("log" if 0 < 10 * min(objectives) < max(objectives) else "linear")
-    axes.legend(frameon=False, fontsize=8)
+    """Draw the first titled picture large, then the others, the panels and the objective."""
+    (title, result), *others = pictures.items()
+    count = len(others) + len(panels) + 1
+    rows, (width, height) = min(count, 2), np.ptp(result.bounds, axis=0)[:2]
+    aspect = 1 if result.projection else np.clip(width / height, 0.6, 1.8)
+    widths = [5.6 * aspect**0.5, *[3.4] * ceil(count / rows)]
+    size = sum(widths), (6.2 if rows > 1 else 0.9 + 5.4 / max(aspect**0.5, 1))
+    figure = Figure(size, dpi=100, layout="constrained")
+    places = figure.add_gridspec(rows, len(widths), width_ratios=widths)
+    free = (places[index % rows, 1 + index // rows] for index in range(count))
+    draw(figure.add_subplot(places[:, 0], projection=result.projection), result, title)
+    for title, picture in others:
+        draw(figure.add_subplot(next(free), projection=picture.projection), picture, title)
+    for panel in panels:
+        panel(figure.add_subplot(next(free)))
+    _draw_curves(figure.add_subplot(next(free), box_aspect=0.85), history)
     patches = [
         Patch(
-            facecolor=picture.colours[k % len(COLOURS)],
+            facecolor=result.colours[k % len(COLOURS)],
             edgecolor="#222",
             label=f"phase {k}" + (f": {name[:40]}" if name != str(k) else ""),
         )
         for k, name in enumerate(names if len(names) <= 24 else [])
     ]
-    legend = figure.legend(handles=patches, loc="lower left", ncols=8, frameon=False, fontsize=9)
+    legend = figure.legend(
+        handles=patches, loc="outside lower left", ncols=6, frameon=False, fontsize=9
+    )
     for text in legend.get_texts():
         text.set_parse_math(False)
     with replacing(path) as draft, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
         figure.savefig(draft)
+
+
+def _draw_curves(axes: Any, history: Curves) -> None:
+    for label, points in history.points.items():
+        axes.plot(*zip(*points), marker="." if len(points) < 30 else "", label=label)
+    axes.set(title="objective", xlabel=history.axis)
+    axes.legend(frameon=False, fontsize=8)
+    objectives = np.array([value for points in history.points.values() for _, value in points])
+    if 0 < 10 * objectives.min() < objectives.max():
+        axes.set_yscale("log")
+    elif history.axis == "iteration" and len(objectives) > 5:
+        # The first iterates may be far from their constraints, and would flatten the rest.
+        later, (low, high) = objectives[2:], np.percentile(objectives[2:], [10, 90])
+        reach = max(3 * (high - low), 0.01 * abs(high))
+        low, high = max(later.min(), low - reach), min(later.max(), high + reach)
+        if 0 < 3 * (high - low) < np.ptp(objectives):
+            axes.set_ylim(low - MARGIN * (high - low), high + MARGIN * (high - low))

@@ -13,15 +13,20 @@ QUIET_SECONDS = 2  # after which a long iteration, such as the search for a star
 
 
 class Progress:
-    """Most runs converge long before their iteration limit, so the bar counts meshes instead."""
+    """Most runs converge long before their iteration limit, so the bar counts meshes, or time."""
 
     def __init__(
-        self, cell_counts: list[int], evaluations: Callable[[], int], silent: bool
+        self,
+        cell_counts: list[int],
+        evaluations: Callable[[], int],
+        silent: bool,
+        end_time: float | None = None,
     ) -> None:
+        self._end_time = end_time
         self._cell_counts, self._evaluations, self._silent = cell_counts, evaluations, silent
         self._began = self._logged = self._shown = time.monotonic()
         self._cells, self._line, self._task = 0, "iteration 0", "setting up"
-        bar = "{bar:12} " if len(cell_counts) > 1 else ""
+        bar = "{bar:12} " if len(cell_counts) > 1 or end_time else ""
         self._bar = tqdm(
             total=len(cell_counts),
             disable=silent or not (sys.stderr and sys.stderr.isatty()),
@@ -40,6 +45,11 @@ class Progress:
         line = f"iteration {row['iteration']}: objective {row['objective']:.6g}, {cells:,} cells"
         if len(self._cell_counts) > 1:
             line += f" (mesh {done + 1} of {len(self._cell_counts)})"
+        if self._end_time:
+            line, done = (
+                f"time {row['time']:.4g} of {self._end_time:g}, {line}",
+                row["time"] / self._end_time,
+            )
         if not self._bar.disable:
             self._bar.set_description_str(line, refresh=cells != self._cells)
             self._bar.update(done - self._bar.n)

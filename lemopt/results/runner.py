@@ -14,7 +14,9 @@ from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import SolveError, noting_warnings
 from lemopt.optimize.base import Optimizer
+from lemopt.optimize.flow import GradientFlow
 from lemopt.results.ending import write_outputs
+from lemopt.results.film import add_frame, is_frame
 from lemopt.results.folder import phase_names
 from lemopt.results.inputs import inputs_of
 from lemopt.results.journal import Journal
@@ -58,7 +60,8 @@ def run(
     overwrite
         Whether to replace the results in the folder.
     time_series
-        Whether to write every iterate for ParaView, as history.pvd.
+        Whether to write every iterate for ParaView, as history.pvd. A GradientFlow writes a hundred
+        of them anyway, and animation.gif.
     void
         The number of a phase to draw as empty, or a list of them.
 
@@ -132,13 +135,17 @@ class Run:
         journal = self._journal
         optimizer, comm, saved = journal.optimizer, journal.comm, time.monotonic()
         cell_counts = [Simplices.of(mesh).cell_count for mesh in optimizer.meshes]
-        progress = Progress(cell_counts, lambda: optimizer.evaluations, silent=comm.rank > 0)
+        end_time = optimizer.end_time if isinstance(optimizer, GradientFlow) else None
+        progress = Progress(cell_counts, lambda: optimizer.evaluations, comm.rank > 0, end_time)
         try:
             for step in optimizer:
                 row = journal.record(step)
                 journal.description.report.follow(journal.folder, step.phases)
-                if time_series:
-                    add_step(step.phases, journal.folder, step.iteration)
+                is_shown = end_time is not None and is_frame(journal.history, end_time)
+                if time_series or is_shown:
+                    add_step(step.phases, journal.folder, journal.history)
+                if is_shown:
+                    add_frame(step.phases, journal.folder, step.iteration)
                 progress.show(row, step.iteration == 0 and not stack_of(step.phases).has_interface)
                 signals, overdue = zip(
                     *comm.allgather((self.signal, time.monotonic() - saved > CHECKPOINT_SECONDS))

@@ -141,15 +141,17 @@ def write_fields(
     foam: Foam | None,
 ) -> None:
     """Write phases.csv, labels.npy and phases.png. If `thorough`, also the report's files."""
-    shown = {"start": start, "result" if error is None else f"result, E = {error:.2f} %": phases}
+    shown = {"result" if error is None else f"result, E = {error:.2f} %": phases}
     if description.truth is not None:
         shown["truth"] = description.truth.transferred(phases.mesh)
+    if stack_of(start).has_interface:
+        shown["start"] = start
     tiles = 2 if len(phases) <= FEW and phases.mesh.geometric_dimension == 2 else 1
     voids = description.report.voids
     pictures = [Picture.of(stack_of(each), voids, tiles) for each in shown.values()]
     raster = stack_of(phases).grid.shared(Raster)
     panels = description.report.write(folder, phases, raster) if thorough else []
-    labels, rows = pictures[1].labels, description.report.rows(phases, description.names)
+    labels, rows = pictures[0].labels, description.report.rows(phases, description.names)
     if foam:
         rows = [row | more for row, more in zip(rows, foam_rows(stack_of(phases), foam))]
 

@@ -36,6 +36,7 @@ OBJECTIVES = ("compliance", "mass", "frequency", "displacement")
 class ElasticBody(Kind):
     name = "compliance"
     may_be_periodic = True
+    methods = (*Kind.methods, "flow")
 
     def phase_keys(self) -> Keys:
         return {

@@ -21,6 +21,7 @@ PART_KEYS: Keys = {
 class HeatedBody(Kind):
     name = "heat"
     may_be_periodic = True
+    methods = (*Kind.methods, "flow")
 
     def phase_keys(self) -> Keys:
         return {"conductivity": (v.conductivity, REQUIRED), "source": (v.formula, 0)}

@@ -1,0 +1,194 @@
+"""Motion in time, against exact solutions."""
+
+import re
+from xml.etree import ElementTree
+
+import firedrake as fd
+import numpy as np
+import pytest
+from PIL import Image
+
+import lemopt
+from lemopt import Constraint, Envelope, GradientFlow, Perimeter, Volume
+from lemopt.cli import main
+
+import flow_cases as cases
+from commands import history_of, run_case
+from foam_cases import angles, fixed
+from helpers import DEMOS, ball, rate, unit_mesh
+
+
+def disc(radius=0.3, cells=32, centre=(0.5, 0.5)):
+    mesh = unit_mesh(2, cells)
+    return Envelope.from_shapes(mesh, [ball(mesh, centre, radius)])
+
+
+def radius_of(phases):
+    return np.sqrt(phases.volumes()[1] / np.pi)
+
+
+def steps_of(flow):
+    """All of them, checked for the promises that every flow makes."""
+    steps = list(flow)
+    assert steps[0].time == 0 and steps[-1].time == flow.end_time
+    assert np.all(np.diff([step.time for step in steps]) > 0)
+    assert np.all(np.diff([step.objective for step in steps]) <= 0)
+    for rule in flow.constraints:
+        values = np.array([rule.functional.value(step.phases) for step in steps])
+        assert rule.equals is None or values == pytest.approx(rule.equals, rel=1e-4)
+        assert values.min() >= (rule.at_least or 0) * (1 - 1e-4)
+    return steps
+
+
+def test_a_circle_shrinks_with_an_error_of_second_order_in_steps_of_about_a_cell():
+    cells = [16, 32, 64]
+    errors, flows = zip(*(cases.shrinking_ball(2, count) for count in cells))
+    assert abs(errors[-1]) < 1e-3 and rate(cells, np.abs(errors)) > 1.7
+    assert flows[-1].iteration < 2 * flows[-2].iteration
+
+
+def test_a_sphere_shrinks_twice_as_fast():
+    assert abs(cases.shrinking_ball(3, 16)[0]) < 0.01
+
+
+@pytest.mark.parametrize("name", cases.REAPERS)
+def test_a_junction_travels_at_the_reapers_speed(name):
+    assert abs(cases.REAPERS[name].error(16)[0]) < 2e-3
+
+
+def test_grains_follow_von_neumann_and_mullins_until_half_have_gone():
+    error, flow = cases.grains(30, 80)
+    assert abs(error) < 0.02 and np.count_nonzero(flow.phases.volumes()) <= 15
+
+
+@pytest.mark.parametrize("dim, cells, degrees", [(2, 32, 30), (2, 32, 140), (3, 16, 60)])
+def test_a_drop_comes_to_youngs_angle(dim, cells, degrees):
+    assert abs(cases.drop(cells, degrees, dim)[0]) < 1
+
+
+def test_a_heavy_disc_falls_at_its_speed():
+    assert abs(cases.heavy_disc(32)[0]) < 0.01
+
+
+@pytest.mark.parametrize("tension", [0, 1e-3])
+def test_a_pressure_alone_moves_an_interface_at_its_mobility(tension):
+    start, energy = disc(0.15), tension * Perimeter() - 200 * Volume(1)
+    end = steps_of(GradientFlow(energy, start, 2e-3, mobility=0.5))[-1].phases
+    assert radius_of(end) - radius_of(start) == pytest.approx(0.2, rel=0.01)
+
+
+@pytest.mark.parametrize("step", [1e-4, 0.013])
+def test_given_steps_come_on_time_and_are_as_accurate(step):
+    start, time = disc(), min(0.03, 40 * step)
+    steps = steps_of(GradientFlow(Perimeter(), start, time, time_step=step))
+    assert [each.time for each in steps[:-1]] == pytest.approx(step * np.arange(len(steps) - 1))
+    loss = start.volumes()[1] - steps[-1].phases.volumes()[1]
+    assert loss == pytest.approx(2 * np.pi * time, rel=0.005)
+
+
+def test_a_circle_vanishes_on_time_and_the_flow_goes_on():
+    steps = steps_of(GradientFlow(Perimeter(), disc(), 1.0))
+    gone = next(step for step in steps if step.objective == 0)
+    assert gone.time == pytest.approx(0.3**2 / 2, rel=0.03) and len(steps) < 40
+
+
+def test_a_bound_holds_once_it_is_reached():
+    floor = Constraint(Volume(1), at_least=0.1)
+    steps = steps_of(GradientFlow(Perimeter(), disc(), 0.1, constraints=[floor]))
+    areas = [(step.phases.volumes()[1], 0.09 * np.pi - 2 * np.pi * step.time) for step in steps]
+    assert [found for found, _ in areas] == pytest.approx([max(a, 0.1) for _, a in areas], abs=2e-3)
+
+
+def test_cells_of_fixed_areas_change_neighbours_and_come_to_rest():
+    seeds = np.random.default_rng(3).uniform(size=(20, 2))
+    start = Envelope.from_seeds(fd.PeriodicUnitSquareMesh(64, 64), seeds)
+    with pytest.warns(UserWarning, match="misses the volume"):
+        flow = GradientFlow(Perimeter(), start, 1.0, constraints=fixed([1 / 20] * 20))
+    assert angles(steps_of(flow)[-1].phases) == pytest.approx(np.full((40, 3), 120), abs=1)
+
+
+def test_a_frozen_region_stops_an_interface_only_when_it_arrives():
+    start = disc()
+    frozen = {1: ball(start.mesh, (0.55, 0.5), 0.15)}
+    steps = steps_of(GradientFlow(Perimeter(), start, 0.1, time_step=0.01, frozen=frozen))
+    assert radius_of(steps[2].phases) == pytest.approx(np.sqrt(0.09 - 0.04), rel=0.005)
+    assert radius_of(steps[-1].phases) == pytest.approx(0.15, rel=0.01)
+
+
+def test_an_interface_with_no_mobility_stays():
+    mesh = unit_mesh(2, 32)
+    start = Envelope.from_shapes(mesh, [ball(mesh, (x, x), 0.2) for x in (0.27, 0.73)])
+    end = GradientFlow(Perimeter(), start, 0.01, mobility={(0, 1): 0}).run().phases
+    free = GradientFlow(Perimeter(), start, 0.01).run().phases
+    assert end.volumes()[1:] == pytest.approx([start.volumes()[1], free.volumes()[2]], rel=1e-3)
+
+
+def test_a_wrong_derivative_is_reported():
+    class Backwards(Volume):
+        def value(self, phases):
+            return -super().value(phases)
+
+    with pytest.warns(UserWarning, match="held up"):
+        GradientFlow(Backwards(1), disc(cells=16), 0.1).run()
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"time": -1}, "cannot run backwards"),
+        ({"time": float("nan")}, "finite number"),
+        ({"time_step": 0}, "time_step must be positive"),
+        ({"mobility": -1}, "mobility must be positive"),
+        ({"mobility": {(0, 1): -1}}, "No mobility may be negative"),
+        ({"mobility": {(0, 5): 1}}, "two phases from 0 to 2"),
+        ({"problem": Perimeter({(0, 2): 2.5})}, "phases 0 and 2 is 2.5, but a film of phase 1"),
+        ({"constraints": [Constraint(Perimeter(), at_most=3)]}, "only constrain the Volume"),
+        ({"constraints": fixed([0.6, 0.6])}, "need 1.2 in all"),
+    ],
+)
+def test_bad_input_is_named(options, message):
+    start = Envelope.from_seeds(unit_mesh(2, 8), [[0.2, 0.3], [0.8, 0.4], [0.5, 0.9]])
+    with pytest.raises(lemopt.InputError, match=message):
+        GradientFlow(**{"problem": Perimeter(), "phases": start, "time": 1} | options)
+
+
+def test_a_case_has_its_times_in_every_output_and_resumes(tmp_path):
+    case, out = DEMOS / "grain_growth.toml", tmp_path / "parts"
+    settings = ["mesh.cells=48", "phases.0.count=20", "optimizer.time=0.01"]
+    whole = run_case(case, tmp_path / "whole", *settings)
+    assert whole["time"] == 0.01 and not whole["warnings"]
+    run_case(case, out, *settings, "optimizer.iterations=5")
+    resumed = run_case(case, out, *settings, flags=["--resume"])
+    assert resumed["volumes"] == pytest.approx(whole["volumes"], abs=1e-10)
+    later = run_case(case, out, *settings, "optimizer.time=0.012", flags=["--resume"])
+    assert later["time"] == 0.012 and later["objective"] < whole["objective"]
+    times = [float(row["time"]) for row in history_of(out)]
+    series = [
+        float(e.get("timestep")) for e in ElementTree.parse(out / "history.pvd").iter("DataSet")
+    ]
+    assert set(series) <= set(times) and series[-1] == 0.012
+    assert Image.open(out / "animation.gif").n_frames == len(series) > 10
+
+
+def test_a_case_wets_its_wall_and_takes_mobilities_by_name(tmp_path):
+    mobility = 'optimizer.mobility=[{ phases = ["air", "water"], mobility = 3 }]'
+    summary = run_case(DEMOS / "sessile_drop.toml", tmp_path, "mesh.cells=32", mobility)
+    cap = np.pi / 3 - np.sqrt(3) / 4  # its area at 60° for a unit radius, and half of its energy
+    assert summary["objective"] == pytest.approx(2 * np.sqrt(0.466 * cap), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "setting, message",
+    [
+        ("optimizer.time=-1", "optimizer.time"),
+        ("optimizer.mobility=-1", "optimizer.mobility"),
+        ("optimizer.method=lbfgs", 'needs method = "flow"'),
+        ("optimizer.tolerance=0.1", "does not use this key"),
+        ("problem.walls.0.phase=oil", "a phase, by number or name"),
+        ("problem.walls.0.boundary=floor", "no boundary tag"),
+    ],
+)
+def test_bad_keys_are_named(setting, message, tmp_path, capsys):
+    case = str(DEMOS / "sessile_drop.toml")
+    assert main(["run", case, "--out", str(tmp_path), "--set", setting]) == 2
+    assert re.search(message, capsys.readouterr().err)
