@@ -1,4 +1,4 @@
-"""Motions in time whose exact solutions are known. Each function returns a relative error."""
+"""Motions in time whose exact solutions are known. Each returns its error and its flow."""
 
 import firedrake as fd
 import numpy as np
@@ -28,8 +28,8 @@ def shrinking_ball(dim, cells, **options):
 class Reaper:
     """Phases 1 and 2 lie side by side below phase 0, on a strip of width ½ with free walls.
 
-    The tensions are those of the interfaces 0|1 and 0|2; that of 1|2 is 1. The mobilities follow
-    from a given ratio, and the junction lies where both arcs travel at one speed.
+    The tensions and mobilities are those of the interfaces 0|1 and 0|2; those of 1|2 are 1. The
+    junction lies where both arcs travel at one speed.
     """
 
     WIDTH, HEIGHT, TOP = 0.5, 1.0, 0.85

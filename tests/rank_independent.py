@@ -175,6 +175,22 @@ def foams():
     yield relaxed(cell, [None, 0.2], iterations=3).objective
 
 
+def flows():
+    mesh = box_mesh([32, 32], [1, 1], [], [0])
+    grains = Envelope.from_seeds(mesh, np.random.default_rng(0).uniform(size=(20, 2)))
+    energy = lemopt.Perimeter() + 0.3 * lemopt.WettedArea(int(grains._stack.label_image()[0, 0]))
+    kept = [lemopt.Constraint(lemopt.Volume(3), equals=grains.volumes()[3])]
+    drop = Envelope.from_shapes(mesh, [ball(mesh, (0.3, 0.3), 0.2), None])  # on few of the ranks
+    wall = {2: fd.SpatialCoordinate(mesh)[1] - 0.21}
+    for flow in (
+        lemopt.GradientFlow(energy, grains, 0.005, constraints=kept),
+        lemopt.GradientFlow(lemopt.Perimeter({(0, 2): 1.5}), drop, 0.005, frozen=wall),
+    ):
+        yield [*flow.run().phases.volumes(), flow.objective, flow.iteration]
+    yield np.trapezoid(*lemopt.outlines(drop, 1)[0].T)
+    yield fd.assemble(lemopt.picture_field(mesh, np.eye(5)) * drop.fractions[1] * fd.dx)
+
+
 def figures():
     return {
         "geometry": [
@@ -183,7 +199,7 @@ def figures():
         ],
         "fitting": [np.ravel(values).astype(float).tolist() for values in fitting()],
         "optimization": [np.ravel(values).astype(float).tolist() for values in optimization()],
-        "foams": [np.ravel(values).astype(float).tolist() for values in foams()],
+        "foams": [np.ravel(values).astype(float).tolist() for values in (*foams(), *flows())],
         "structures": [np.ravel(values).tolist() for values in (*structures(), *restricted())],
     }
 

@@ -85,7 +85,8 @@ def of_wetted_area(stack: Stack, phase: int, sides: np.ndarray) -> np.ndarray:
         along = part.slopes * np.sqrt(np.maximum(1 - cosines**2, 1e-12))  # the slope in the wall
         size = (part.phases == phase) @ [1, -1] * measure(np.delete(part.points, ridge, axis=1))
         loads = (size / along)[:, None] * np.delete(part.corners, ridge, axis=1).mean(axis=1)
-        _add_difference(result, grid.cells[part.cells], *part.columns.T[::-1], loads)
+        first, second = part.columns.T
+        _add_difference(result, grid.cells[part.cells], second, first, loads)
     return grid.halo.combine(result)
 
 

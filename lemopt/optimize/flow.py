@@ -171,8 +171,9 @@ class GradientFlow(Optimizer):
         if not self._steps.can_move(stack):
             self.time = goal
             return phases
-        before = self._before and stack_of(self._before)
-        trace = self._trace = self._trace or Trace(stack, before and Trace(before))
+        if (trace := self._trace) is None:
+            before = Trace(stack_of(self._before)) if self._before else None
+            trace = self._trace = Trace(stack, before)
         energy, wanted, missed = self.problem.value(phases), self._span, list[float]()
         while len(missed) < settings.trials:
             length = (goal - self.time) / np.ceil((goal - self.time) / wanted * (1 - 1e-9))

@@ -56,7 +56,10 @@ class InterfaceSystem:
         self._halo.release()
 
     def restricted(self, table: np.ndarray) -> np.ndarray:
-        return table.take(self._places[: self._owned])
+        """Loads that sum to zero at each vertex, since nothing resists a change of all alike."""
+        places = self._places[: self._owned]
+        loads, vertices = table.take(places), places // self._stack.width
+        return loads - np.bincount(vertices, loads)[vertices] / np.bincount(vertices)[vertices]
 
     def network(self, held: np.ndarray, size: float) -> Network:
         """How pressures would move volume if each interface, of about this size, bulged alone."""

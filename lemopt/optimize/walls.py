@@ -56,7 +56,7 @@ class Walls:
             new = (counts > 0) & ~is_known
             values[new], is_known = sums[new] / counts[new, None], is_known | new
         free = stack.with_values(values)
-        free.pieces = free.pieces[~self._inner[grid.cells[free.pieces.cells]].all(axis=1)]
+        free.pieces = free.pieces[grid.cell_means(~self._inner)[free.pieces.cells] > 0]
         return free
 
     def _free_pieces(self, stack: Stack) -> Pieces:

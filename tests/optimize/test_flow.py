@@ -115,6 +115,18 @@ def test_a_frozen_region_stops_an_interface_only_when_it_arrives():
     assert radius_of(steps[-1].phases) == pytest.approx(0.15, rel=0.01)
 
 
+@pytest.mark.parametrize("degrees, height", [(45, 0.1), (125, 0.125)])
+def test_a_frozen_phase_is_a_wall_whose_tensions_give_youngs_angle(degrees, height):
+    mesh, angle = fd.RectangleMesh(32, 16, 1, 0.5), np.radians(degrees)
+    wall = fd.SpatialCoordinate(mesh)[1] - height
+    start = Envelope.from_shapes(mesh, [ball(mesh, (0.5, height), 0.22), wall])
+    energy, area = Perimeter({(0, 2): 1 + np.cos(angle)}), start.volumes()[1]
+    flow = GradientFlow(energy, start, 0.5, constraints=fixed([None, area]), frozen={2: wall})
+    end, radius = steps_of(flow)[-1].phases, np.sqrt(area / (angle - np.sin(2 * angle) / 2))
+    assert end.interface_measure(1, 2) == pytest.approx(2 * radius * np.sin(angle), rel=0.01)
+    assert end.volumes()[2] == pytest.approx(height, rel=1e-4)
+
+
 def test_an_interface_with_no_mobility_stays():
     mesh = unit_mesh(2, 32)
     start = Envelope.from_shapes(mesh, [ball(mesh, (x, x), 0.2) for x in (0.27, 0.73)])

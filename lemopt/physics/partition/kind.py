@@ -19,7 +19,7 @@ class Partition(Kind):
     methods = (*Kind.methods, "flow")
 
     def problem_keys(self, folder: Path) -> Keys:
-        wall = {"phase": (v.tag, REQUIRED), "boundary": (v.boundaries, None)}
+        wall: Keys = {"phase": (v.tag, REQUIRED), "boundary": (v.boundaries, None)}
         wall |= {"tension": (v.number, REQUIRED)}
         return DESIGN_KEYS | {"walls": (v.each(v.table(wall)), None)}
 
