@@ -63,6 +63,8 @@ nav:
       - The paper's experiment: tutorials/paper.md
       - Your own recording: tutorials/recording.md
       - A part under a stress limit: tutorials/part.md
+      - A layered pipe: tutorials/pipe.md
+      - A foam that coarsens: tutorials/foam.md
       - Your own PDE: tutorials/pde.md
   - The command line:
       - case-files.md
@@ -76,6 +78,9 @@ nav:
   - Design:
       - structures.md
       - fitted-mesh.md
+  - Many phases:
+      - foams.md
+      - flows.md
   - Extending lemopt:
       - own-problem.md
       - own-inverse-problem.md

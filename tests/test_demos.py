@@ -163,6 +163,33 @@ def test_the_pipe_loses_less_and_keeps_its_inlet(monkeypatch, tmp_path):
     assert np.abs(wall[wall[:, 0] < 0.7, 1] - 1) == pytest.approx(0.5, abs=2e-3)
 
 
+@pytest.mark.slow
+def test_the_stiffest_isotropic_cell_attains_the_bound(monkeypatch, tmp_path):
+    demo = run_script("stiffest_cell.py", monkeypatch, tmp_path)
+    assert demo["bulk"](demo["c"]) == pytest.approx(demo["BOUND"], rel=0.01)
+    assert demo["anisotropy"](demo["c"]) < 0.01**2
+
+
+@pytest.mark.slow
+def test_the_auxetic_cell_widens(monkeypatch, tmp_path):
+    c = run_script("auxetic_cell.py", monkeypatch, tmp_path)["c"]
+    assert c[0, 1] < -0.7 * max(c[0, 0], c[1, 1])
+
+
+@pytest.mark.slow
+def test_a_cell_of_two_expanding_solids_shrinks_within_the_bound(monkeypatch, tmp_path):
+    demo = run_script("shrinking_cell.py", monkeypatch, tmp_path)
+    bound = demo["least_expansion"](demo["bulk"], demo["fine"].volumes())
+    assert bound < (demo["along_x"] + demo["along_y"]) / 2 < bound / 3
+
+
+@pytest.mark.slow
+def test_weaire_and_phelan_beat_kelvin(monkeypatch, tmp_path, capsys):
+    run_script("weaire_phelan.py", monkeypatch, tmp_path)
+    areas = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
+    assert areas == pytest.approx([5.30632, 5.28835], rel=1e-3)
+
+
 def test_the_python_version_of_the_papers_experiment(monkeypatch, tmp_path):
     assert run_script("paper_eit.py", monkeypatch, tmp_path, "32")["summary"]["error_percent"] < 10
 

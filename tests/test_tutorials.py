@@ -68,6 +68,22 @@ def test_the_recording(tmp_path):
     assert is_clean(summary_of(tmp_path / "mirrored"))
 
 
+@pytest.mark.parametrize("cells", [32, pytest.param(None, marks=pytest.mark.slow)])
+def test_the_pipe(cells):
+    follow(PAGES / "pipe.md", cells and {"results\n": f"results --set mesh.cells={cells}\n"})
+    shares = np.genfromtxt("results/phases.csv", delimiter=",", names=True)["share"]
+    assert shares == pytest.approx([0.374, 0.374, 0.252], abs=0.02)
+
+
+@pytest.mark.parametrize("brief", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_the_foam(brief):
+    edits = {"= 60,": "= 20,", "(96, 96)": "(56, 56)", "time=0.02": "time=0.001"}
+    names = follow(PAGES / "foam.md", edits if brief else {})
+    assert names["angles"] == pytest.approx(np.full_like(names["angles"], 120), abs=1)
+    assert names["slope"] == pytest.approx(np.pi / 3, rel=0.02)
+    assert brief or 35 < np.count_nonzero(names["summary"]["volumes"]) < 45
+
+
 def stl_volume(path):
     surface = meshio.read(path)
     return np.linalg.det(surface.points[surface.cells[0].data].astype(float)).sum() / 6

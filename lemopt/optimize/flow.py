@@ -110,18 +110,10 @@ class GradientFlow(Optimizer):
         foam, others = Foam.within(problem, constraints, stack)
         mobilities, greatest = flow_inputs.mobilities_of(mobility, stack.count)
         self._restrictions = Restrictions(stack.grid, frozen)
-        self._restrictions.imposed(phases)  # which checks their phases' numbers
-        walls = Walls(self._restrictions.regions, stack)
-        obstacles = {k: shape for k, shape in self._restrictions.items() if k not in walls.phases}
-        rest = reduce(add, others) if others else None
-        self._steps = FlowSteps(
-            foam,
-            rest,
-            mobilities,
-            walls,
-            Restrictions(stack.grid, obstacles),
-            np.zeros(stack.count),
-        )
+        walls = Walls(self._restrictions.regions, stack_of(self._restrictions.imposed(phases)))
+        free = {k: shape for k, shape in self._restrictions.items() if k not in walls.phases}
+        rest, obstacles = reduce(add, others) if others else None, Restrictions(stack.grid, free)
+        self._steps = FlowSteps(foam, rest, mobilities, walls, obstacles, np.zeros(stack.count))
         self.start = self.phases = flow_inputs.admissible_start(self._steps, phases, constraints)
         self.time, self.end_time, self._time_step = 0.0, float(time), time_step
         cell = smallest(stack.grid.comm, stack.grid.vertex_sizes)
@@ -140,9 +132,9 @@ class GradientFlow(Optimizer):
             return self.stop(StopReason.of(Outcome.TIME_REACHED))
         if self._time_step is None:
             return self._moved(self.phases, self.end_time)
-        goal, phases = (self.time / self._time_step + 1e-6) // 1 + 1, self.phases
-        goal = min(goal * self._time_step, self.end_time)
-        goal = self.end_time if np.isclose(goal, self.end_time, 1e-12, 0) else goal
+        phases, done = self.phases, int(self.time / self._time_step + 1e-6)
+        goal = (done + 1) * self._time_step
+        goal = self.end_time if goal > (1 - 1e-12) * self.end_time else goal
         while self.time < goal:
             phases = self._moved(phases, goal)
         return phases
@@ -200,7 +192,8 @@ class GradientFlow(Optimizer):
         length = min(self._span, goal - self.time)
         self._pass(length, goal)
         # The next step makes up for this one, so that a slow motion adds up to a visible gain.
-        self._idle, self._span = self._idle + length, settings.growth * self._span
+        self._idle += length
+        self._span = min(settings.growth * self._span, self.end_time)
         return phases
 
     def _doubt(self, stack: Stack, energy: float, gain: float) -> None:

@@ -131,8 +131,10 @@ def write_overview(
     rows, (width, height) = min(count, 2), np.ptp(result.bounds, axis=0)[:2]
     aspect = 1 if result.projection else np.clip(width / height, 0.6, 1.8)
     widths = [5.6 * aspect**0.5, *[3.4] * ceil(count / rows)]
-    size = sum(widths), (6.2 if rows > 1 else 0.9 + 5.4 / max(aspect**0.5, 1))
-    figure = Figure(size, dpi=100, layout="constrained")
+    size = sum(widths), (6.6 if rows > 1 else 1.2 + 5.0 / max(aspect**0.5, 1))
+    figure = Figure(size, dpi=100)
+    margins = {"left": 0.02, "right": 0.98, "bottom": 0.75 / size[1], "top": 1 - 0.45 / size[1]}
+    figure.subplots_adjust(**margins, wspace=0.2, hspace=0.42)
     places = figure.add_gridspec(rows, len(widths), width_ratios=widths)
     free = (places[index % rows, 1 + index // rows] for index in range(count))
     draw(figure.add_subplot(places[:, 0], projection=result.projection), result, title)
@@ -149,9 +151,7 @@ def write_overview(
         )
         for k, name in enumerate(names if len(names) <= 24 else [])
     ]
-    legend = figure.legend(
-        handles=patches, loc="outside lower left", ncols=6, frameon=False, fontsize=9
-    )
+    legend = figure.legend(handles=patches, loc="lower left", ncols=6, frameon=False, fontsize=9)
     for text in legend.get_texts():
         text.set_parse_math(False)
     with replacing(path) as draft, warnings.catch_warnings():

@@ -73,7 +73,8 @@ class Progress:
             now = time.monotonic()
             if now - self._shown < QUIET_SECONDS:
                 continue
-            note = f"{self._task}: {self._evaluations():,} solves so far"
+            solves = self._evaluations()
+            note = f"{self._task}: " + (f"{solves:,} solves so far" if solves else "at work")
             quiet = now - max(noted, self._logged)
             if not self._bar.disable:
                 self._bar.set_description_str(f"{self._line}; {note}")

@@ -15,8 +15,10 @@ def draw_electrodes(axes: Any, centres: np.ndarray, picture: Picture) -> None:
     middle = picture.bounds.mean(axis=0)
     style = {"color": "#222", "markersize": 3, "clip_on": False}
     axes.plot(*centres.T, "o", scalex=False, scaley=False, **style)
-    for number, point in enumerate(middle + 1.1 * (centres - middle), start=1):
-        axes.text(*point, str(number), fontsize=7, ha="center", va="center")
+    style = {"textcoords": "offset points", "fontsize": 7, "ha": "center", "va": "center"}
+    for number, point in enumerate(centres, start=1):
+        outward = (point - middle) / (np.linalg.norm(point - middle) or 1)
+        axes.annotate(str(number), point, 9 * outward, annotation_clip=False, **style)
 
 
 def draw_blind_spots(seen: Visibility, picture: Picture, raster: Raster, axes: Any) -> None:
