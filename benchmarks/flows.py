@@ -62,21 +62,17 @@ def by_thresholds(reaper, cells, steps):
 
 
 def threshold():
-    """Each method gets its cheapest run within the error, though that may be so by luck."""
+    """Threshold dynamics pins if a step moves much less than a pixel, so both must be refined."""
     reaper = cases.Reaper([0.8, 1.1], [1 / 0.8, 1 / 1.1])
     reaper.error(6)  # which loads the kernels
-    own = {(cells,): timed(lambda n: reaper.error(n)[0], cells) for cells in (6, 8, 12, 16, 24)}
-    sizes = [
-        (cells, steps) for cells in (32, 64, 128, 256, 512) for steps in (10, 20, 40, 80, 160, 320)
-    ]
-    other = {size: timed(by_thresholds, reaper, *size) for size in sizes}
-    for goal in (1e-2, 1e-3):
-        for name, runs in (("lemopt", own), ("threshold dynamics", other)):
-            good = [(seconds, size) for size, (error, seconds) in runs.items() if abs(error) < goal]
-            best = min(abs(error) for error, _ in runs.values())
-            print(
-                f"{name}, within {goal:.1%}: seconds and size {min(good, default=None)}; {best:.2%}"
-            )
+    for cells in (6, 12, 24):
+        (error, _), seconds = timed(reaper.error, cells)
+        print(f"lemopt, {cells} cells across: {error:+.2%} in {seconds:.2f} s")
+    for cells in (128, 256, 512, 1024):
+        counts = [cells // 8, cells // 4, cells // 2]
+        runs = [timed(by_thresholds, reaper, cells, steps) for steps in counts]
+        shown = [f"{n} steps {error:+.2%} in {s:.2f} s" for n, (error, s) in zip(counts, runs)]
+        print(f"threshold dynamics, {cells} pixels across:", "; ".join(shown), flush=True)
 
 
 def steps():

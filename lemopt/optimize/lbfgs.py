@@ -16,10 +16,12 @@ from lemopt.linear.metric import DEFAULT_METRIC, Metric
 from lemopt.optimize import stalls
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.descent import LEAST_GAIN, Descent
-from lemopt.optimize.foam import Foam
+from lemopt.optimize.foam import Foam, typical_size
 from lemopt.optimize.foam_steps import FoamSteps
 from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.base import Problem
+
+ROOMY = 6.5  # cells across a phase
 
 
 class LBFGS(Descent):
@@ -115,8 +117,9 @@ class LBFGS(Descent):
 
     def _restarts(self) -> Iterator[Stack]:
         """A stalled foam as it is, and with other neighbours across its shortest edges."""
-        yield stack_of(self.phases)
-        if len(self.phases) <= FEW:  # each trial costs steps of the whole foam
+        yield (stack := stack_of(self.phases))
+        # Each trial costs steps of the whole foam, and on a coarse mesh every edge counts as short.
+        if stack.count <= FEW and typical_size(stack) > ROOMY * stack.grid.spacing:
             yield from map(stack_of, stalls.best_splits(self.problem, self.phases))
 
     def switch(self, problem: Problem, phases: Envelope | None = None) -> None:
