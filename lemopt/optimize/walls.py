@@ -60,7 +60,7 @@ class Walls:
         return free
 
     def _free_pieces(self, stack: Stack) -> Pieces:
-        return stack.pieces[~np.isin(stack.pieces.phases, self.phases).any(axis=1)]
+        return stack.pieces[np.isin(stack.pieces.phases, self.phases).sum(axis=1) == 0]
 
     def _without_walls(self, stack: Stack) -> np.ndarray:
         values = stack.values.copy()
