@@ -42,7 +42,7 @@ def picture_field(mesh: fd.MeshGeometry, picture: str | Path | ArrayLike) -> fd.
     Examples
     --------
     >>> grey = lemopt.picture_field(fd.UnitSquareMesh(4, 4), [[0, 1], [2, 5]])
-    >>> round(fd.assemble(grey * fd.dx), 6)
+    >>> print(round(fd.assemble(grey * fd.dx), 6))
     2.0
     """
     grid = Simplices.of(mesh)

@@ -546,4 +546,4 @@ def unsolved_copy(problem: AnyProblem) -> AnyProblem:
 
 def overrides(problem: Problem, method: Callable) -> bool:
     """Tell whether a subclass has replaced a method, which makes a shortcut around it wrong."""
-    return getattr(getattr(problem, method.__name__), "__func__", None) is not method
+    return getattr(getattr(problem, method.__name__, None), "__func__", None) is not method

@@ -54,7 +54,7 @@ class WettedArea(Problem):
         # A Crouzeix–Raviart function has its own mean on each facet.
         stack = stack_of(untaped(phases))
         sides = self._sides(stack)
-        shares = fd.Function(fd.FunctionSpace(phases.mesh, "CR", 1))
+        shares = fd.Function(fd.FunctionSpace(phases.mesh, "CR", 1, variant="point"))
         nodes = shares.cell_node_map().values[sides]
         shares.dat.data_with_halos[nodes] = self._shares(stack, *np.nonzero(sides))
         return fd.assemble(phases.fractions[0] * fd.dx) * 0.0 + fd.assemble(shares * fd.ds)

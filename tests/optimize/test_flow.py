@@ -128,11 +128,10 @@ def test_a_frozen_phase_is_a_wall_whose_tensions_give_youngs_angle(degrees, heig
 
 
 def test_an_interface_with_no_mobility_stays():
-    mesh = unit_mesh(2, 32)
+    mesh = unit_mesh(2, 64)
     start = Envelope.from_shapes(mesh, [ball(mesh, (x, x), 0.2) for x in (0.27, 0.73)])
     end = GradientFlow(Perimeter(), start, 0.01, mobility={(0, 1): 0}).run().phases
-    free = GradientFlow(Perimeter(), start, 0.01).run().phases
-    assert end.volumes()[1:] == pytest.approx([start.volumes()[1], free.volumes()[2]], rel=1e-3)
+    assert (start.volumes() - end.volumes())[1:] == pytest.approx([0, 0.02 * np.pi], abs=3e-4)
 
 
 def test_a_wrong_derivative_is_reported():

@@ -72,6 +72,13 @@ def volume(kind):
     return kind(0), solid, {"constraints": [limit], "iterations": 8}
 
 
+def wetted_area(kind):
+    mesh = unit_mesh(2, 12)
+    start = Envelope.from_shapes(mesh, [ball(mesh, (0.4, 0.1), 0.3)])
+    rules = [Constraint(Volume(1), equals=0.2), Constraint(lemopt.Perimeter(), at_most=1.3)]
+    return kind(1), start, {"constraints": rules, "iterations": 4}
+
+
 def taped(kind):
     def weight(phases):
         height = fd.SpatialCoordinate(phases.mesh)[1]
@@ -99,6 +106,7 @@ CASES = {
     lemopt.ElectrodeFit: electrode_fit,
     lemopt.Perimeter: perimeter,
     lemopt.Volume: volume,
+    lemopt.WettedArea: wetted_area,
     lemopt.TapedProblem: taped,
     lemopt.Misfit: misfit,
 }

@@ -108,4 +108,4 @@ def test_each_switch_of_the_ablation_finds_its_part(monkeypatch):
         half = lemopt.Constraint(lemopt.Volume(1), equals=0.5)
         start = Envelope(mesh, [0, ball(mesh, (0.5, 0.5), 0.2)])
         Multilevel(Perimeter(), start, constraints=[half], iterations=1).run()
-    assert acting == {"approach"}
+    assert acting == {"approach", "newton steps", "adapting frictions", "even slopes"}

@@ -15,10 +15,9 @@ def draw_electrodes(axes: Any, centres: np.ndarray, picture: Picture) -> None:
     middle = picture.bounds.mean(axis=0)
     style = {"color": "#222", "markersize": 3, "clip_on": False}
     axes.plot(*centres.T, "o", scalex=False, scaley=False, **style)
-    style = {"textcoords": "offset points", "fontsize": 7, "ha": "center", "va": "center"}
-    for number, point in enumerate(centres, start=1):
-        outward = (point - middle) / (np.linalg.norm(point - middle) or 1)
-        axes.annotate(str(number), point, 9 * outward, annotation_clip=False, **style)
+    distance = 0.3 / (axes.get_position().height * axes.figure.get_figheight())  # 0.15 inches
+    for number, point in enumerate(middle + (1 + distance) * (centres - middle), start=1):
+        axes.text(*point, str(number), fontsize=7, ha="center", va="center")
 
 
 def draw_blind_spots(seen: Visibility, picture: Picture, raster: Raster, axes: Any) -> None:
