@@ -30,6 +30,7 @@ COLOURS = to_rgba_array(
         *colormaps["tab20"](range(20)),
     ]
 )
+CLUSTER = 50  # phases that a picture in 3D shows at most
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ class Picture:
         if len(triangles):
             facing = normals(triangles)
             light = np.abs(facing @ [0.4, -0.5, 0.77]) / (np.linalg.norm(facing, axis=1) + 1e-300)
-            colours[:, :3] *= 0.55 + 0.45 * light[:, None]
+            colours[:, :3] *= 0.55 + 0.45 * np.minimum(light, 1)[:, None]
             axes.add_collection3d(
                 Poly3DCollection(triangles, facecolors=colours, linewidths=0, antialiased=False)
             )
@@ -126,9 +127,18 @@ class Picture:
         axes.set_axis_off()
 
     def _inclusions(self) -> tuple[np.ndarray, np.ndarray]:
-        colours = COLOURS[self.pairs[:, 1] % len(COLOURS)]
-        colours[:, 3] = np.where(self.pairs[:, 1] == self.pairs.max(initial=0), 1, 0.55)
-        return self.interfaces, colours
+        """Of very many phases, only those around the middle. More would hide each other."""
+        pairs, triangles = self.pairs, self.interfaces
+        if len(np.unique(pairs)) > CLUSTER:
+            distances = np.linalg.norm(triangles[:, 0] - self.bounds.mean(axis=0), axis=1)
+            ranked, places = np.unique(pairs[np.argsort(distances)], return_index=True)
+            is_shown = np.isin(pairs, ranked[np.argsort(places)[:CLUSTER]])
+            rows = np.flatnonzero(is_shown.any(axis=1))
+            inner = pairs[rows, is_shown[rows].argmax(axis=1)]
+            return triangles[rows], COLOURS[inner % len(COLOURS)]
+        colours = COLOURS[pairs[:, 1] % len(COLOURS)]
+        colours[:, 3] = np.where(pairs[:, 1] == pairs.max(initial=0), 1, 0.55)
+        return triangles, colours
 
     def _structure(self) -> tuple[np.ndarray, np.ndarray]:
         empty = np.isin(self.pairs, self.voids)

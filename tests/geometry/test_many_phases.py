@@ -137,6 +137,13 @@ def test_a_thousand_phases_are_stored_and_exported_whole(thousand, tmp_path):
     assert (tmp_path / "foam.svg").read_text().count("<path") == len(phases)
 
 
+def test_a_picture_in_3d_shows_a_cluster_of_many_phases(tmp_path):
+    phases = Envelope.from_seeds(unit_mesh(3, 12), seeds_of(200, 3))
+    axes = lemopt.plot(phases)
+    axes.figure.savefig(tmp_path / "cluster.png", dpi=20)
+    assert 0.1 < len(axes.collections[0].get_paths()) / len(phases._stack.pieces.cells) < 0.6
+
+
 def test_too_many_phases_are_refused_with_advice(thousand):
     phases, mesh = thousand[0], unit_mesh(2, 8)
     with pytest.raises(lemopt.InputError, match="2 to 32,000 phases"):
