@@ -2,6 +2,7 @@
 
 import ast
 import re
+import runpy
 import tomllib
 
 import pytest
@@ -62,6 +63,12 @@ def test_the_map_of_the_paper_names_real_tests():
 def test_every_public_name_is_in_the_reference():
     text = "".join(page.read_text() for page in (ROOT / "docs" / "reference").iterdir())
     assert set(re.findall(r"(?m)^::: lemopt\.(\w+)$", text)) == set(lemopt.__all__)
+
+
+def test_the_reference_has_todays_signatures():
+    script = runpy.run_path(str(ROOT / "scripts" / "signatures.py"))
+    stale = [p.name for p in script["PAGES"] if script["completed"](p.read_text()) != p.read_text()]
+    assert stale == [], "run ./run python scripts/signatures.py"
 
 
 def written_keys():
