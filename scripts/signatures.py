@@ -35,7 +35,8 @@ def entry_of(path):
         member = getattr(member, "__func__", member)
         is_documented = inspect.isfunction(member) or inspect.isdatadescriptor(member)
         is_documented |= inspect.ismethoddescriptor(member)  # as a cached property is
-        if not name.startswith("_") and is_documented and member.__doc__:
+        is_inherited = any(hasattr(base, name) for base in thing.__bases__)
+        if not (name.startswith("_") or is_inherited) and is_documented and member.__doc__:
             lines.append(line_of(f".{name}", member, "    "))
     return "".join(lines)
 
