@@ -163,6 +163,8 @@ class GradientFlow(Optimizer):
         if not self._steps.can_move(stack):
             self.time = goal
             return phases
+        if not self._has_warned:
+            self._has_warned = flow_inputs.warns_of_immobile_junction(self._steps, stack)
         if (trace := self._trace) is None:
             before = Trace(stack_of(self._before)) if self._before else None
             trace = self._trace = Trace(stack, before)
@@ -220,3 +222,10 @@ class GradientFlow(Optimizer):
         change, allowance = total(grid.comm, np.nan_to_num([changes, allowed]) @ weights)
         excess = max(change / allowance if allowance else 1, move / settings.move)
         self._span = max(span.length / max(excess, 1 / settings.growth), self._shortest)
+
+
+def mobility_integral(flow: GradientFlow) -> float:
+    """Over the interfaces of the start. It tells whether a stored run had the same mobilities."""
+    stack = stack_of(flow.start)
+    own = flow._steps.mobilities(stack.pieces.phases) @ stack.pieces.measures
+    return float(total(stack.grid.comm, own))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lemopt.core.pairs import ByPair, PairValues
-from lemopt.core.parallel import largest
+from lemopt.core.parallel import anywhere, largest
 from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import InputError, warn
 from lemopt.geometry.network import Network
@@ -43,6 +43,20 @@ def mobilities_of(given: Any, count: int) -> tuple[ByPair, float]:
             "force, change the sign of its term in the energy."
         )
     return lambda phases: np.maximum(factor * pairs(phases), greatest * IMMOBILE), greatest
+
+
+def warns_of_immobile_junction(steps: FlowSteps, stack: Stack) -> bool:
+    """A junction cannot slide along an interface that does not bend."""
+    pieces = stack.pieces[np.isin(stack.pieces.phases, steps.walls.phases).sum(axis=1) == 0]
+    mobilities = steps.mobilities(pieces.phases)
+    fastest = np.zeros(len(stack.grid.cells))
+    np.maximum.at(fastest, pieces.cells, mobilities)
+    if found := anywhere(stack.grid.comm, mobilities < 10 * IMMOBILE * fastest[pieces.cells]):
+        warn(
+            "A junction has an interface with almost no mobility, and may stick to it. To make a "
+            "phase a rigid wall, give its whole shape as frozen instead."
+        )
+    return found
 
 
 def _require_volumes(constraints: Sequence[Constraint], foam: Foam, stack: Stack) -> None:

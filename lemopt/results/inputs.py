@@ -21,6 +21,7 @@ from ufl.algorithms.traversal import iter_expressions
 
 from lemopt.envelope import Envelope, stack_of
 from lemopt.optimize.base import Optimizer
+from lemopt.optimize.flow import GradientFlow, mobility_integral
 from lemopt.problems.base import Problem, WeightedSum
 from lemopt.problems.guards import arguments_of
 
@@ -36,6 +37,8 @@ def inputs_of(optimizer: Optimizer) -> Inputs:
     found["constraints"] = len(optimizer.constraints)
     for number, constraint in enumerate(optimizer.constraints):
         found |= dict(_described(constraint, f"constraints.{number}", ()))
+    if isinstance(optimizer, GradientFlow):
+        found["mobility"] = mobility_integral(optimizer)
     ranks = optimizer.start.mesh.comm.allgather(found)
     return {
         path: np.sum([part.get(path, 0 * value) for part in ranks], axis=0).tolist()
@@ -51,8 +54,10 @@ def changed_inputs(stored: Inputs, present: Inputs) -> list[str]:
 
 
 def is_bound(path: str) -> bool:
-    """Tell whether the input is a constraint's bound, or the number of constraints."""
-    return path == "constraints" or path.endswith((".equals", ".at_least", ".at_most"))
+    """Tell whether it is a constraint's bound, or another input that no objective shows."""
+    return path in ("constraints", "mobility") or path.endswith(
+        (".equals", ".at_least", ".at_most")
+    )
 
 
 @cache

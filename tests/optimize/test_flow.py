@@ -134,6 +134,20 @@ def test_an_interface_with_no_mobility_stays():
     assert (start.volumes() - end.volumes())[1:] == pytest.approx([0, 0.02 * np.pi], abs=3e-4)
 
 
+def test_a_junction_on_an_interface_with_no_mobility_is_reported():
+    start = Envelope.from_seeds(unit_mesh(2, 8), [[0.2, 0.3], [0.8, 0.4], [0.5, 0.9]])
+    with pytest.warns(UserWarning, match="almost no mobility"):
+        GradientFlow(Perimeter(), start, 0.01, mobility={(0, 1): 0}).run()
+
+
+def test_a_script_resumes_only_with_its_mobility(tmp_path):
+    start = disc(cells=16)
+    lemopt.run(GradientFlow(Perimeter(), start, 0.005), tmp_path)
+    with pytest.raises(lemopt.InputError, match="mobility has changed"):
+        lemopt.run(GradientFlow(Perimeter(), start, 0.01, mobility=2), tmp_path, resume=True)
+    assert lemopt.run(GradientFlow(Perimeter(), start, 0.01), tmp_path, resume=True)["time"] == 0.01
+
+
 def test_a_wrong_derivative_is_reported():
     class Backwards(Volume):
         def value(self, phases):
