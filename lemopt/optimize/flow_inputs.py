@@ -47,7 +47,7 @@ def mobilities_of(given: Any, count: int) -> tuple[ByPair, float]:
 
 def warns_of_immobile_junction(steps: FlowSteps, stack: Stack) -> bool:
     """A junction cannot slide along an interface that does not bend."""
-    pieces = stack.pieces[np.isin(stack.pieces.phases, steps.walls.phases).sum(axis=1) == 0]
+    pieces = steps.walls.free_pieces(stack)
     mobilities = steps.mobilities(pieces.phases)
     fastest = np.zeros(len(stack.grid.cells))
     np.maximum.at(fastest, pieces.cells, mobilities)

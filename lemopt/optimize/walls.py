@@ -39,7 +39,7 @@ class Walls:
         if not self.phases:
             return stack
         free = stack.with_values(self._without_walls(stack))
-        free.pieces, free.volumes = self._free_pieces(stack), stack.volumes
+        free.pieces, free.volumes = self.free_pieces(stack), stack.volumes
         return free
 
     def continued(self, stack: Stack) -> Stack:
@@ -50,7 +50,7 @@ class Walls:
         if not self.phases:
             return stack
         grid, values = stack.grid, self._without_walls(stack)
-        is_known = ~self._inner | grid.widened(grid.vertices_of(self._free_pieces(stack).cells))
+        is_known = ~self._inner | grid.widened(grid.vertices_of(self.free_pieces(stack).cells))
         for _ in range(LAYERS):
             counts, sums = map(grid.neighbour_sums, (is_known, values * is_known[:, None]))
             new = (counts > 0) & ~is_known
@@ -59,7 +59,7 @@ class Walls:
         free.pieces = free.pieces[grid.cell_means(~self._inner)[free.pieces.cells] > 0]
         return free
 
-    def _free_pieces(self, stack: Stack) -> Pieces:
+    def free_pieces(self, stack: Stack) -> Pieces:
         return stack.pieces[np.isin(stack.pieces.phases, self.phases).sum(axis=1) == 0]
 
     def _without_walls(self, stack: Stack) -> np.ndarray:

@@ -12,7 +12,7 @@ from lemopt.core.simplices import Simplices
 from lemopt.envelope import Envelope, stack_of
 from lemopt.formats.atomic import replacing
 from lemopt.rendering import COLOURS
-from lemopt.results.folder import ANIMATION, STEPS
+from lemopt.results.folder import ANIMATION, frame_file
 
 FRAMES, SECONDS = 100, 8  # of a whole run
 PIXELS = 512  # along the longer side
@@ -39,18 +39,18 @@ def add_frame(phases: Envelope, folder: Path, iteration: int) -> None:
     shades[1:][labels[1:] != labels[:-1]] = shades[:, 1:][labels[:, 1:] != labels[:, :-1]] = OUTLINE
     image = Image.fromarray(shades)
     image.putpalette([*(255 * COLOURS[:, :3]).astype(int).ravel().tolist(), *[255] * 3, *[34] * 3])
-    with replacing(_file(folder, iteration)) as draft:
+    with replacing(frame_file(folder, iteration)) as draft:
         image.save(draft, "PNG")
 
 
 def write_film(folder: Path, history: Sequence[dict[str, Any]]) -> None:
     """Each frame lasts in proportion to the time until the next."""
-    rows = [row for row in history if _file(folder, row["iteration"]).exists()]
+    rows = [row for row in history if frame_file(folder, row["iteration"]).exists()]
     if not rows:
         return
     times = np.array([row["time"] for row in rows])
     durations = np.append(np.diff(times) / (times[-1] or 1) * SECONDS, 1) * 1000
-    first, *others = (Image.open(_file(folder, row["iteration"])).copy() for row in rows)
+    first, *others = (Image.open(frame_file(folder, row["iteration"])).copy() for row in rows)
     options = {"duration": durations.clip(20).tolist(), "loop": 0}  # browsers slow shorter ones
     with replacing(folder / ANIMATION) as draft:
         first.save(draft, save_all=True, append_images=others, **options)
@@ -58,7 +58,3 @@ def write_film(folder: Path, history: Sequence[dict[str, Any]]) -> None:
 
 def _raster(grid: Simplices) -> Raster:
     return Raster(grid, PIXELS) if grid.dim == 2 else grid.shared(Raster)
-
-
-def _file(folder: Path, iteration: int) -> Path:
-    return folder / STEPS / f"{iteration:06d}.png"

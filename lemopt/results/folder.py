@@ -86,7 +86,7 @@ def clear(folder: Path, keep_checkpoint: bool) -> None:
     stale += [p for p in folder.glob("phases_*.vtu") if p.stem.removeprefix("phases_").isdecimal()]
     if not keep_checkpoint:
         for number, _, path in steps_in(folder):
-            stale += [path, path.with_name(f"{number:06d}.png")]
+            stale += [path, frame_file(folder, number)]
         if (folder / OBJECTS).exists():  # or else no series has been here
             stale += [path for path in folder.glob(f"{FRAMES}/*.npy") if path.stem.isdecimal()]
     for path in stale:
@@ -107,6 +107,11 @@ def steps_in(folder: Path) -> list[tuple[int, int, Path]]:
     """The files of the time series, with their iterations and ranks."""
     names = ((re.fullmatch(r"(\d{6,})_(\d+)", p.stem), p) for p in folder.glob(f"{STEPS}/*.vtu"))
     return sorted((int(name[1]), int(name[2]), path) for name, path in names if name)
+
+
+def frame_file(folder: Path, iteration: int) -> Path:
+    """A picture of a flow, beside its files of the time series."""
+    return folder / STEPS / f"{iteration:06d}.png"
 
 
 def phase_names(names: Sequence[str] | None, count: int) -> list[str]:

@@ -13,7 +13,7 @@ from lemopt.envelope import Envelope, stack_of
 from lemopt.formats.vtu import in_space, write_collection, write_vtu
 from lemopt.geometry.splitting import Split
 from lemopt.limits import MAX_COLUMNS
-from lemopt.results.folder import STEPS, TIME_SERIES, phase_names, steps_in
+from lemopt.results.folder import STEPS, TIME_SERIES, frame_file, phase_names, steps_in
 
 Arrays = dict[str, np.ndarray]
 # XML forbids these characters, or reads them as spaces. They would break the lines of other files.
@@ -99,7 +99,7 @@ def add_step(phases: Envelope, folder: Path, history: Sequence[dict[str, Any]]) 
         for number, _, path in steps_in(folder):
             if number >= iteration:  # from a run that went on past its checkpoint
                 path.unlink()
-                path.with_name(f"{number:06d}.png").unlink(missing_ok=True)
+                frame_file(folder, number).unlink(missing_ok=True)
 
     def list_all() -> None:
         steps = [
