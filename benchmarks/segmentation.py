@@ -84,7 +84,7 @@ if __name__ == "__main__":
     print("| picture | method | wrong area, % | outlines' distance, pixels | evaluations | s |")
     for kind, levels in LEVELS.items():
         own, other = [], []
-        for pixels in (picture(kind, seed) for seed in range(3)):
+        for pixels in (picture(kind, seed) for seed in range(100, 103)):
             began, optimizer = time.perf_counter(), by_demo(pixels)
             costs = optimizer.evaluations, time.perf_counter() - began
             labels = lemopt.label_image(optimizer.phases, PIXELS * FINE)
