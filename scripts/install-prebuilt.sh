@@ -82,9 +82,11 @@ if [[ ! -e conda_packages.done && ! $(conda_client) ]] && ! has_pip; then
 fi
 stage conda_packages
 # PyOP2 knows the compiler only under the name gcc. Ranks share memory: a search for networks would
-# add a second to every start, and complain in many containers.
+# add a second to every start, and complain in many containers. UCX's hooks on memory serve only
+# those networks, and take up to 0.4 s to install.
 write_environment "export PETSC_DIR=\"$prefix/venv\" SLEPC_DIR=\"$prefix/venv\" PYTHONNOUSERSITE=1
-export OMPI_CC=gcc OMPI_CXX=g++ OMPI_FC=gfortran OMPI_MCA_btl=\${OMPI_MCA_btl:-self,sm}"
+export OMPI_CC=gcc OMPI_CXX=g++ OMPI_FC=gfortran OMPI_MCA_btl=\${OMPI_MCA_btl:-self,sm}
+export UCX_MEM_EVENTS=\${UCX_MEM_EVENTS:-n}"
 stage build_tools
 stage compiled_packages
 stage firedrake_package

@@ -47,7 +47,8 @@ class GradientFlow(Optimizer):
     Parameters
     ----------
     problem
-        The energy. Its cut-cell derivative is used. A WettedArea term sets a contact angle.
+        The energy. A WettedArea term sets a contact angle. A term that is not linear in the
+        fractions, such as one that solves a PDE, is evaluated on the fitted mesh.
     phases
         The phases at time 0. If they miss a constraint or a frozen region, they are first moved to
         meet it.
@@ -107,7 +108,8 @@ class GradientFlow(Optimizer):
         super().__init__(problem, phases, iterations=iterations)
         stack, self.constraints = stack_of(phases), constraints
         flow_inputs.require_times(time, time_step)
-        foam, others = Foam.within(problem, constraints, stack)
+        self._energy = flow_inputs.energy_of(problem, phases)
+        foam, others = Foam.within(self._energy, constraints, stack)
         mobilities, greatest = flow_inputs.mobilities_of(mobility, stack.count)
         self._restrictions = Restrictions(stack.grid, frozen)
         walls = Walls(self._restrictions.regions, stack_of(self._restrictions.imposed(phases)))
@@ -126,6 +128,10 @@ class GradientFlow(Optimizer):
         self._before: Envelope | None = None  # the phases before that move
         self._trace: Trace | None = None
         self._has_warned = False
+
+    @property
+    def evaluations(self) -> int:
+        return self._energy.evaluations
 
     def advance(self) -> Envelope | None:
         if self.time >= self.end_time:
@@ -152,7 +158,10 @@ class GradientFlow(Optimizer):
 
     @cached_property
     def _first_energy(self) -> float:
-        return self.problem.value(self.start)
+        return self._objective(self.start)
+
+    def _objective(self, phases: Envelope) -> float:
+        return self._energy.value(phases)
 
     def _latest(self) -> Step:
         return replace(super()._latest(), time=self.time)
@@ -168,7 +177,7 @@ class GradientFlow(Optimizer):
         if (trace := self._trace) is None:
             before = Trace(stack_of(self._before)) if self._before else None
             trace = self._trace = Trace(stack, before)
-        energy, wanted, missed = self.problem.value(phases), self._span, list[float]()
+        energy, wanted, missed = self._objective(phases), self._span, list[float]()
         while len(missed) < settings.trials:
             length = (goal - self.time) / np.ceil((goal - self.time) / wanted * (1 - 1e-9))
             ratio = (length + self._idle) / (self._last_span or np.inf)
@@ -180,7 +189,7 @@ class GradientFlow(Optimizer):
                 self._idle = 0.0
                 continue
             for end in self._steps.ends(first, span):
-                if self.problem.value(found := envelope_of(end)) <= energy:
+                if self._objective(found := envelope_of(end)) <= energy:
                     self._pass(length, goal)
                     self._adapt(self._steps.walls.beneath(end), span, first.move)
                     self._before, self._last_span, self._idle = phases, span.length, 0.0

@@ -1,4 +1,4 @@
-"""The checks of what a gradient flow is given, and a start that meets its constraints."""
+"""The checks of what a gradient flow is given, its energy, and a start that meets its constraints."""
 
 from collections.abc import Sequence
 from numbers import Real
@@ -9,13 +9,15 @@ import numpy as np
 from lemopt.core.pairs import ByPair, PairValues
 from lemopt.core.parallel import anywhere, largest
 from lemopt.envelope import Envelope, envelope_of, stack_of
-from lemopt.errors import InputError, warn
+from lemopt.errors import InputError, SolveError, unheard, warn
 from lemopt.geometry.network import Network
 from lemopt.geometry.stack import Stack
 from lemopt.limits import MAX_COLUMNS
 from lemopt.optimize.constraints import TOLERANCE, Constraint
 from lemopt.optimize.flow_steps import FlowSteps
 from lemopt.optimize.foam import EXACT, Foam, is_volume_bound
+from lemopt.problems.base import Problem, WeightedSum, as_sum
+from lemopt.problems.sharp import Sharp, tried_sharp_value
 
 IMMOBILE = 1e-4  # of the greatest mobility; it stands for none
 NOTICED = 0.02  # the share by which a start may miss a volume with no warning
@@ -43,6 +45,45 @@ def mobilities_of(given: Any, count: int) -> tuple[ByPair, float]:
             "force, change the sign of its term in the energy."
         )
     return lambda phases: np.maximum(factor * pairs(phases), greatest * IMMOBILE), greatest
+
+
+def energy_of(problem: Problem, phases: Envelope) -> Problem:
+    """The problem, with sharp interfaces in each term that mixed cells would falsify.
+
+    A PDE's force on an interface swings as that crosses a mixed cell. Its mean is right, but the
+    interface lingers where it is weak: at a contrast of 20 it moves six times too slowly.
+    """
+    terms = []
+    for weight, term in as_sum(problem).terms:
+        if weight and not term.is_geometric and not _is_linear_in_fractions(term, phases):
+            if tried_sharp_value(term, phases, needed=False) is None:
+                warn(
+                    "A term of the flow's energy is tied to the given mesh, so it is followed on "
+                    "cells that mix the phases. If it solves a PDE, the times will be wrong. In a "
+                    "taped function, build all spaces, Functions and coordinates from phases.mesh. "
+                    "In a Problem, define on(mesh)."
+                )
+            else:
+                term = Sharp(term)
+        terms.append((weight, term))
+    return WeightedSum(terms)
+
+
+def _is_linear_in_fractions(term: Problem, phases: Envelope) -> bool:
+    stack = stack_of(phases)
+    if stack.count > MAX_COLUMNS:  # then no term can solve a PDE
+        return True
+    own = stack.fractions
+    other = np.random.default_rng(0).dirichlet(np.ones(stack.count), len(own))
+    mixtures = (
+        envelope_of(stack.with_fractions(own + share * (other - own))) for share in (0.5, 1)
+    )
+    try:
+        with unheard():
+            values = np.array([term.value(each) for each in (phases, *mixtures)])
+    except SolveError:
+        return False
+    return abs(values @ [1, -2, 1]) <= 1e-9 * np.abs(values).max()
 
 
 def warns_of_immobile_junction(steps: FlowSteps, stack: Stack) -> bool:

@@ -7,6 +7,7 @@ from lemopt.envelope import Envelope
 from lemopt.errors import warn
 from lemopt.optimize.base import Optimizer, functionals_of
 from lemopt.optimize.constraints import Bounds, Constraint
+from lemopt.optimize.flow import GradientFlow
 from lemopt.problems.guidance import is_design
 from lemopt.problems.refined import refined
 from lemopt.problems.sharp import Sharp, tried_sharp_value
@@ -20,6 +21,7 @@ def figures(optimizer: Optimizer, phases: Envelope, penalty: float, sharp: bool)
     """The summary's entries. `penalty` is the perimeter term that its objective includes."""
     problem, found = optimizer.problem, dict[str, Any]()
     design = sharp and is_design(functionals_of(optimizer), problem.guidance(phases))
+    design &= not isinstance(optimizer, GradientFlow)  # whose energy is the sharp one already
     value = tried_sharp_value(problem, phases, needed=design) if sharp else None
     if value is not None:
         found = {"plain_objective": value, "sharp_objective": value + penalty}

@@ -82,7 +82,8 @@ class Design(Course):
         if judge.is_sharp(phases):
             phases = within_limits_when_refined(level, judge.level(phases), phases)
         start = level.restrictions.imposed(start.transferred(phases.mesh))
-        if level.bounds.worst(start) > TOLERANCE:
+        # A broken design is reported as such. The start in its place would hide the cause.
+        if level.bounds.worst(start) > TOLERANCE or judge.is_broken(phases):
             return phases
         verdicts = (judge.verdict(each, self.penalties) for each in (phases, start))
         return min(verdicts, key=lambda verdict: verdict.rank).phases

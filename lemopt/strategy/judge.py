@@ -113,9 +113,13 @@ class Judge:
         except SolveError:
             return Verdict(np.inf, np.inf, phases)
         violation = violation if violation > TOLERANCE else 0.0
-        if Task(self._mixed.problem, self._mixed.constraints, phases, None).fault(phases):
-            violation += 1  # as when a load rests on the void, which can give any displacement
+        if self.is_broken(phases):
+            violation += 1
         return Verdict(violation, value, phases, level.thickness.violation(phases))
+
+    def is_broken(self, phases: Envelope) -> bool:
+        """As when a load rests on the void, which can give any displacement."""
+        return bool(Task(self._mixed.problem, self._mixed.constraints, phases, None).fault(phases))
 
     def record(self, verdict: Verdict, steps: int, margin: float) -> None:
         """Take in a design that has taken these steps. A gain is real if it exceeds the margin."""

@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 import lemopt
-from lemopt import Constraint, Envelope, GradientFlow, Perimeter, Volume
+from lemopt import Constraint, Envelope, GradientFlow, Perimeter, TapedProblem, Volume
 from lemopt.cli import main
 
 import flow_cases as cases
@@ -193,6 +193,51 @@ def test_a_case_has_its_times_in_every_output_and_resumes(tmp_path):
     ]
     assert set(series) <= set(times) and series[-1] == 0.012
     assert Image.open(out / "animation.gif").n_frames == len(series) > 10
+
+
+SLAB = """
+phases = [{ conductivity = 1, source = 1 }, { conductivity = 20, source = 1, start = "x - 0.21" }]
+problem.kind = "heat"
+problem.cooled = { boundary = "left" }
+"""
+BAR = """
+phases = [{ young = 1, poisson = 0 }, { young = 20, poisson = 0, start = "x - 0.21" }]
+problem.kind = "compliance"
+problem.clamped = "left"
+problem.loads = [{ boundary = "right", traction = [1, 0] }]
+"""
+FRONT = """
+problem.tensions = [{ phases = [0, 1], tension = 3 }]
+mesh = { shape = "square", cells = 12 }
+optimizer = { method = "flow", time = 0.4 }
+"""
+
+
+# With the front at x = a, the slab's J falls at the rate 0.95 (1 − a)², and the bar's at 0.95.
+@pytest.mark.parametrize(
+    "physics, end", [(SLAB, 1 - 1 / (1 / 0.79 + 0.38)), (BAR, 0.59)], ids=["slab", "bar"]
+)
+def test_a_plane_front_that_a_pde_drives_has_its_exact_speed(physics, end, tmp_path):
+    (tmp_path / "case.toml").write_text(physics + FRONT)
+    summary = run_case(tmp_path / "case.toml", tmp_path / "out")
+    assert summary["volumes"][1] - 0.21 == pytest.approx(end - 0.21, rel=0.01)
+    assert summary["objective"] == summary["sharp_objective"] and not summary["warnings"]
+
+
+def test_a_taped_pde_drives_a_front_at_its_exact_speed_or_warns_that_it_is_tied_to_its_mesh():
+    def resistance(phases, mesh=None):
+        space = fd.FunctionSpace(mesh or phases.mesh, "CG", 1)
+        u, v = fd.Function(space), fd.TestFunction(space)
+        balance = phases.mix([1, 20]) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx - v * fd.ds(2)
+        fd.solve(balance == 0, u, bcs=fd.DirichletBC(space, 0, 1))
+        return fd.assemble(u * fd.ds(2))
+
+    mesh = unit_mesh(2, 8)
+    start = Envelope.from_shapes(mesh, [fd.SpatialCoordinate(mesh)[0] - 0.21])
+    steps = steps_of(GradientFlow(3 * Perimeter() + TapedProblem(resistance), start, 0.4))
+    assert steps[-1].phases.volumes()[1] - 0.21 == pytest.approx(0.38, rel=0.01)
+    with pytest.warns(UserWarning, match="tied to the given mesh"):
+        GradientFlow(TapedProblem(lambda phases: resistance(phases, mesh)), start, 0.4)
 
 
 def test_a_case_wets_its_wall_and_takes_mobilities_by_name(tmp_path):

@@ -106,7 +106,6 @@ def test_a_severed_result_has_not_converged(square):
     assert StopReason.parsed(str(optimizer.stop_reason)).infeasible
 
 
-@pytest.mark.slow
 def test_a_limit_that_the_void_meets_gives_no_part(square):
     part = square.part()
     limit = Constraint(part.compliance(), at_most=1e5)

@@ -187,7 +187,6 @@ def test_bad_input_is_named(keywords, complaint):
         Structure(unit_mesh(2, 8, regular=True), [1, VOID], 0.3, clamped=1, **keywords)
 
 
-@pytest.mark.slow
 def test_the_lightest_tie_has_the_section_that_its_stress_allows():
     mesh = fd.RectangleMesh(24, 16, 1.5, 1)
     y = fd.SpatialCoordinate(mesh)[1]

@@ -34,7 +34,7 @@ def content_of(path):
         return json.loads(file["json"][:].tobytes())["content"]
 
 
-@pytest.mark.parametrize("path", stored_runs())
+@pytest.mark.parametrize("path", list(stored_runs()))
 def test_an_unfinished_run_of_each_kind_and_release_ends_as_well_as_a_new_one(
     path, tmp_path, monkeypatch
 ):

@@ -51,7 +51,6 @@ def beam(mesh):
     return lemopt.Compliance(mesh, [1, 1e-4], 0.3, [{2: pull}], 1)
 
 
-@pytest.mark.slow
 def test_a_cell_with_no_start_reaches_the_bound_of_hashin_and_shtrikman(tmp_path):
     along_x, along_y = cell()
     half = Constraint(Volume(1), equals=0.5)
