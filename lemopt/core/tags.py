@@ -51,7 +51,7 @@ def all_boundary_tags(mesh: fd.MeshGeometry) -> tuple[int, ...]:
 
 def on_boundary(mesh: fd.MeshGeometry, tag: int) -> np.ndarray:
     """For each facet with the tag that this rank knows, whether it lies on the boundary."""
-    return np.isin(_facets(mesh, tag), internals.plex_boundary(mesh))
+    return np.isin(_facets(mesh, tag), internals.plex_boundary(mesh), kind="table")
 
 
 def allow_tags(mesh: fd.MeshGeometry, facets: Sequence[int], cells: Sequence[int] = ()) -> None:

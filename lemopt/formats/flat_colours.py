@@ -3,7 +3,7 @@
 from itertools import combinations
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads its parts only for the runs that use them
 
 from lemopt.errors import InputError
 
@@ -39,8 +39,8 @@ class FlatColours:
         self._table = np.zeros((shades.max() + 1, channels.shape[2]), dtype=np.float32)
         self._table[shades] = self._pixels
         window = (3, 3, 1)
-        highest = ndimage.maximum_filter(self._pixels, window)
-        spread = (highest - ndimage.minimum_filter(self._pixels, window)).max(axis=2)
+        highest = scipy.ndimage.maximum_filter(self._pixels, window)
+        spread = (highest - scipy.ndimage.minimum_filter(self._pixels, window)).max(axis=2)
         self._flat = spread == 0
         self._calm = spread <= (1.5 * ALIKE if self._noisy else CALM)
         self._sloping = self._between_neighbours()
@@ -111,7 +111,7 @@ class FlatColours:
         regions = np.where(np.any(cores, axis=0), nearest, -1)
         reach, waiting = NEAR - 1, regions < 0
         while waiting.any() and reach <= max(2 * NEAR, max(regions.shape) // 10):
-            around = [ndimage.maximum_filter(core, 2 * reach + 1)[waiting] for core in cores]
+            around = [scipy.ndimage.maximum_filter(core, 2 * reach + 1)[waiting] for core in cores]
             found, misfits = _unmixed(self._pixels[waiting], self._table[colours], around)
             # Near by, a poor fit waits for colours that are a little further off.
             rough = reach > NEAR - 1 and (self._noisy or reach == NEAR)
@@ -125,23 +125,23 @@ class FlatColours:
         distances = self._nearest(colours)[1][self._shades]
         strays = strays & (distances > ALIKE)
         # A lone dot counts where nothing was smoothed around it.
-        lone = False if self._noisy else strays & ~ndimage.maximum_filter(self._sloping, 3)
+        lone = False if self._noisy else strays & ~scipy.ndimage.maximum_filter(self._sloping, 3)
         # A line has a crest. Where three blurred regions meet, there are only slopes.
         crests = strays & ~self._sloping
-        strays = _without_specks(ndimage.binary_propagation(crests, _EIGHT, strays)) | lone
+        strays = _without_specks(scipy.ndimage.binary_propagation(crests, _EIGHT, strays)) | lone
         if not strays.any():
             return None, False
-        parts = ndimage.label(strays, _EIGHT)[0]
+        parts = scipy.ndimage.label(strays, _EIGHT)[0]
         largest = parts == np.bincount(parts[strays]).argmax()
         # A line has its own colour where it differs most from the region that it is drawn on.
         known = self._table[colours]
-        ring = ndimage.maximum_filter(largest, 5) & (distances <= ALIKE)
+        ring = scipy.ndimage.maximum_filter(largest, 5) & (distances <= ALIKE)
         ground = np.bincount(self._nearest(colours)[0][self._shades[ring]], minlength=1).argmax()
         contrasts = _distance(self._pixels[largest], known[ground])
         shades = self._shades[largest]
         shade = int(np.bincount(shades[contrasts >= np.quantile(contrasts, 0.8)]).argmax())
         misfit = _unmixed(self._table[[shade]], known, [np.ones(1, bool)] * len(known))[1][0]
-        is_thin = not ndimage.binary_erosion(largest, _EIGHT, iterations=2).any()
+        is_thin = not scipy.ndimage.binary_erosion(largest, _EIGHT, iterations=2).any()
         return shade, bool(
             misfit <= (RINGING if self._noisy else ALIKE) and is_thin and np.ptp(shades) > 0
         )
@@ -200,7 +200,7 @@ def _unmixed(
 
 
 def _without_specks(flags: np.ndarray) -> np.ndarray:
-    parts = ndimage.label(flags, _EIGHT)[0]
+    parts = scipy.ndimage.label(flags, _EIGHT)[0]
     return flags & (np.bincount(parts.ravel()) >= SPECK)[parts]
 
 

@@ -104,6 +104,14 @@ def pulled_back(mesh: fd.MeshGeometry, by_points: np.ndarray) -> tuple[np.ndarra
     return split.pulled_back(loads)
 
 
+def carried_onto(mesh: fd.MeshGeometry, grid: Simplices, rows: np.ndarray) -> np.ndarray | None:
+    """Interpolate a grid's owned rows to a mesh's, or return None unless it is fitted to that."""
+    if (stack := fitted_stack(mesh)) is None or stack.grid is not grid:
+        return None
+    split, vertices = attached(mesh, "fitted")
+    return split.carried(grid.with_halo(rows))[vertices]
+
+
 def split_vertices(mesh: fd.MeshGeometry) -> np.ndarray:
     """Which vertex of the Split each owned vertex of a fitted mesh is."""
     return attached(mesh, "fitted")[1]

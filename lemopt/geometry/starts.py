@@ -6,8 +6,7 @@ from functools import partial
 from itertools import combinations
 
 import numpy as np
-from scipy import ndimage
-from scipy.cluster.vq import kmeans2
+import scipy  # which loads its parts only for the runs that use them
 
 from lemopt.core.aliases import Field
 from lemopt.core.neighbours import Neighbours
@@ -142,7 +141,7 @@ def scattered(
     chosen += random.normal(size=chosen.shape) * grid.spacing / 4
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # an empty cluster keeps its point
-        return kmeans2(chosen, chosen[:count], iter=3, minit="matrix")[0]
+        return scipy.cluster.vq.kmeans2(chosen, chosen[:count], iter=3, minit="matrix")[0]
 
 
 def from_cell_phases(grid: Simplices, phases: np.ndarray, count: int) -> Stack:
@@ -180,14 +179,14 @@ def from_image(grid: Simplices, image: np.ndarray) -> Stack:
     margins = np.ceil(np.minimum(band / pixel + 1, labels.shape)).astype(int)
     wraps = np.minimum(margins, np.array(labels.shape) // 2 + 1) * (grid.period.lengths > 0)
     labels = np.pad(labels, np.column_stack([wraps, wraps]), "wrap")
-    nearest = ndimage.distance_transform_edt(
+    nearest = scipy.ndimage.distance_transform_edt(
         labels < 0, pixel, return_distances=False, return_indices=True
     )
     labels = labels[tuple(nearest)]
     positions = (grid.points - lower) / pixel - 0.5 + wraps
 
     def functions() -> Numbered:
-        for phase, box in enumerate(ndimage.find_objects(labels + 1, count)):
+        for phase, box in enumerate(scipy.ndimage.find_objects(labels + 1, count)):
             phi = np.full(len(grid.points), grid.length * (1 + phase))
             if box:
                 first = np.maximum([side.start for side in box] - margins, 0)
@@ -201,7 +200,7 @@ def from_image(grid: Simplices, image: np.ndarray) -> Stack:
 
 
 def _signed_distances(inside: np.ndarray, pixel: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    distance = ndimage.distance_transform_edt(~inside, pixel)
-    distance -= ndimage.distance_transform_edt(inside, pixel)
+    distance = scipy.ndimage.distance_transform_edt(~inside, pixel)
+    distance -= scipy.ndimage.distance_transform_edt(inside, pixel)
     distance -= np.sign(distance) * pixel.min() / 2
-    return ndimage.map_coordinates(distance, positions.T, order=1, mode="nearest")
+    return scipy.ndimage.map_coordinates(distance, positions.T, order=1, mode="nearest")

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy  # which loads its parts only for the runs that use them
 from scipy.linalg import cholesky, solve_triangular
-from scipy.optimize import lsq_linear
 
 WIDEST = np.log(1e4)  # beyond this contrast, no voltage changes
 # A fit ends when the next step promises less than this share of the misfit. What it leaves over
@@ -80,7 +80,7 @@ class Unknowns:
         aim = -solve_triangular(root, gradient, trans="T")
         slopes = root * 2 * np.cosh(halves) ** 2
         room = np.tanh(self._limits / 2) - np.tanh(halves)
-        step = lsq_linear(slopes, aim, room, method="bvls", tol=1e-14).x
+        step = scipy.optimize.lsq_linear(slopes, aim, room, method="bvls", tol=1e-14).x
         return step, float(aim @ aim - np.sum((slopes @ step - aim) ** 2)) / 2
 
     def _moved(self, logs: np.ndarray, step: np.ndarray) -> np.ndarray:

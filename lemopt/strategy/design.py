@@ -236,9 +236,12 @@ class Design(Course):
 
     def set_level(self, index: int, phases: Envelope, anchor: Envelope | None) -> None:
         super().set_level(index, phases, anchor)
+        judge = Judge(self.level, sharp=True, mends=self.options.nucleation)
         if "judge" in vars(self):
             self.other_evaluations += self.judge.evaluations
-        self.judge = Judge(self.level, sharp=True, mends=self.options.nucleation)
+            if not self.penalties.guidance.stand_in:  # or the levels may be other problems
+                judge.follow(self.judge)
+        self.judge = judge
 
     def penalties_near(self, phases: Envelope, guidance: Guidance | None = None) -> Penalties:
         """With the weight that keeps a descent from exploiting the error of mixed cells."""

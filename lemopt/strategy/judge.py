@@ -65,6 +65,11 @@ class Judge:
                 self._judged = _with_problems(mixed, Sharp)
         return self._judged
 
+    def follow(self, other: Judge) -> None:
+        """If the task had sharp values on another mesh, spare the solve that finds that out."""
+        if self._judged is None and other._judged and other._judged is not other._mixed:
+            self._judged = _with_problems(self._mixed, Sharp)
+
     @cached_property
     def smoothed(self) -> Level:
         """The task that the steps on the fitted mesh follow."""
