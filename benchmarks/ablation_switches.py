@@ -162,6 +162,7 @@ SWITCHES = {
     "thickening": without(DESIGN + "_thicken"),
     "firmer thickness": without(COURSE + "press_for_thickness"),
     "sharp steps": instead(DESIGN + "_begin_sharp_steps", Design.why_stalled, MIXING),
+    "sparing sharp steps": without(DESIGN + "_mixing_is_harmless"),
     "fairing": instead(DESIGN + "_fair", lambda _: None, "strategy.moves:faired"),
     "finer limits": unchanged("strategy.levels:within_limits_when_refined", 2),
     # Foams

@@ -15,7 +15,7 @@ from lemopt.problems.sharp import mean_slope, mixing_weight
 from lemopt.strategy import moves
 from lemopt.strategy.course import Course
 from lemopt.strategy.foam_starts import foam_start
-from lemopt.strategy.judge import Judge
+from lemopt.strategy.judge import Judge, Verdict
 from lemopt.strategy.levels import Level, within_limits_when_refined
 from lemopt.strategy.penalties import Penalties, shifted
 from lemopt.strategy.relaxed_starts import finer_level_resolves_more, relaxed_start
@@ -60,7 +60,7 @@ class Design(Course):
         if self._is_gaining and self._step_on_mixed_cells():
             return None
         if not self.is_finest:
-            self.refine(self._best().transferred(self.levels[self.index + 1].mesh))
+            self.refine(self._best().phases.transferred(self.levels[self.index + 1].mesh))
             return None
         return self._begin_sharp_steps()
 
@@ -78,7 +78,7 @@ class Design(Course):
         """The best design, or the start if that is feasible and better."""
         level, judge = self.level, self.judge
         judge.become_strict(self.penalties)
-        phases = self._best()
+        phases = self._best().phases
         if judge.is_sharp(phases):
             phases = within_limits_when_refined(level, judge.level(phases), phases)
         start = level.restrictions.imposed(start.transferred(phases.mesh))
@@ -142,7 +142,10 @@ class Design(Course):
         failed = self.optimizer.stop_reason and not (reason.outcome and reason.outcome.converged)
         if failed or not self.judge.is_sharp(self.phases):
             return reason
-        phases = self._best()
+        best = self._best()
+        if self._mixing_is_harmless(best):
+            return reason
+        phases = best.phases
         penalties = self.penalties_near(phases).on_fitted_mesh(self.settings.sharp_share)
         self.judge.become_strict(penalties)
         try:
@@ -158,6 +161,17 @@ class Design(Course):
         self.optimizer, self.penalties, self.counters.sharp_steps = trial, penalties, 1
         self.judge.count_from_best()
         return None
+
+    def _mixing_is_harmless(self, best: Verdict) -> bool:
+        """Steps on fitted meshes gain less than the error of mixed cells, and cost far more."""
+        level, penalties = self.level, self.penalties
+        has_sharp_limits = all(rule.functional.is_geometric for rule in level.constraints)
+        if has_sharp_limits and self.judge.is_strict and not best.rank[0]:
+            with suppress(SolveError):
+                mixed = penalties.wanted().regularized(level.problem).value(best.phases)
+                error = mixed + penalties.of_pieces(best.phases) - best.value
+                return abs(error) < self._real_gain()
+        return False
 
     def _step_on_fitted_mesh(self) -> StopReason | None:
         optimizer, judge, steps = self.optimizer, self.judge, self.counters.sharp_steps
@@ -202,12 +216,10 @@ class Design(Course):
     def judged_level(self, phases: Envelope) -> Level:
         return self.judge.level(phases)
 
-    def _best(self) -> Envelope:
+    def _best(self) -> Verdict:
         """Of the present phases and those that the judge has seen."""
         present, best = self.judge.verdict(self.phases, self.penalties), self.judge.best
-        if best is not None and best.rank < present.rank:
-            return best.phases
-        return present.phases
+        return best if best is not None and best.rank < present.rank else present
 
     def _real_gain(self) -> float:
         size, grid = abs(self.optimizer.objective), self.grid

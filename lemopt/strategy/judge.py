@@ -46,6 +46,7 @@ class Judge:
         self._mends = mends and not level.is_geometric
         self._judged = None if sharp and not level.is_geometric else level
         self.best: Verdict | None = None
+        self._last: tuple[Envelope, Penalties, Verdict] | None = None
         self._milestone = (np.inf, np.inf)  # the rank at the last real gain
         self.idle_steps = 0  # since that gain
         self.is_strict = not any(map(has_kinks, level.functionals))
@@ -83,7 +84,7 @@ class Judge:
         """
         if not self.is_strict:
             best, self.is_strict = self.best, True
-            self.best, self._milestone = None, (np.inf, np.inf)
+            self.best, self._last, self._milestone = None, None, (np.inf, np.inf)
             if best:
                 self.record(self.verdict(best.phases, penalties), 0, 0.0)
 
@@ -98,6 +99,12 @@ class Judge:
 
     def verdict(self, phases: Envelope, penalties: Penalties) -> Verdict:
         """The phases are first mended, and grow or shrink to meet the constraints."""
+        last = self._last  # mending would give new phases, and so a new fitted mesh
+        if last is None or last[0] is not phases or last[1] is not penalties:
+            last = self._last = phases, penalties, self._new_verdict(phases, penalties)
+        return last[2]
+
+    def _new_verdict(self, phases: Envelope, penalties: Penalties) -> Verdict:
         level = self.level(phases)
         if self._mends:
             stack = stack_of(phases)
