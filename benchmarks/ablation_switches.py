@@ -10,6 +10,8 @@ from pkgutil import resolve_name
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
+
 from lemopt.envelope import envelope_of
 from lemopt.geometry.stack import Stack
 from lemopt.optimize.foam_steps import FoamSettings
@@ -163,6 +165,11 @@ SWITCHES = {
     "firmer thickness": without(COURSE + "press_for_thickness"),
     "sharp steps": instead(DESIGN + "_begin_sharp_steps", Design.why_stalled, MIXING),
     "sparing sharp steps": without(DESIGN + "_mixing_is_harmless"),
+    "void at corners": instead(
+        "physics.elasticity.singularities:free_corners",
+        lambda body: np.zeros(len(body.grid.points), bool),
+        acted=lambda corners, _: corners.any(),
+    ),
     "fairing": instead(DESIGN + "_fair", lambda _: None, "strategy.moves:faired"),
     "finer limits": unchanged("strategy.levels:within_limits_when_refined", 2),
     # Foams
