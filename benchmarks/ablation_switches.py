@@ -130,6 +130,7 @@ SWITCHES = {
     "shift to the wall": without(ROUNDING + "from_wall", []),
     "faint regions": without("relaxation.faint:broad_regions", []),
     "rereading": setting(ROUNDING + "reread", rereadings=0),
+    "plainest rounding": without("strategy.fit:Fit._unless_alike"),
     "finer start": without("strategy.relaxed_starts:finer_level_resolves_more"),
     "cheapest phase": instead(
         RELAXATION + "_cheapest",

@@ -34,10 +34,9 @@ class DesignSettings(Settings):
     # A gain is real if it exceeds this share of what the perimeter weight charges for all
     # interfaces, which is the gain of moving them by 0.006 cells.
     real_gain: float = 0.03
-    # Steps with no real gain after which a descent ends: on mixed cells, on fitted meshes, there if
-    # nothing has been gained yet, and there while a limit is unmet.
+    # Steps with no real gain after which a descent ends. The last two apply on fitted meshes: if
+    # nothing has been gained there yet, and while a limit is unmet.
     patience: int = 10
-    sharp_patience: int = 6
     first_sharp_patience: int = 3
     patience_while_unmet: int = 25
     sharp_share: float = 0.25  # of the perimeter weight, which guides the steps on fitted meshes
@@ -200,7 +199,7 @@ class Design(Course):
         if self.options.tolerance is not None or self.level.soft_limits:
             return settings.patience
         has_gained = judge.idle_steps < self.counters.sharp_steps
-        return settings.sharp_patience if has_gained else settings.first_sharp_patience
+        return settings.patience if has_gained else settings.first_sharp_patience
 
     def _fair(self) -> None:
         """Otherwise a descent on a local value, such as a stress, tunes the outline's kinks."""

@@ -4,6 +4,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 
+import numpy as np
+
 from lemopt.envelope import Envelope
 from lemopt.errors import SolveError
 from lemopt.optimize.stopping import StopReason
@@ -22,6 +24,7 @@ from lemopt.strategy.start import lacks_a_start, take_best_start, winner
 @dataclass(frozen=True)
 class FitSettings(Settings):
     rereadings: int = 2  # at most, of the start
+    unlike: float = 0.25  # of the domain; a start this far from the plainest rounding races it
     correction_windows: int = 4  # between corrections of a coarse mesh's error
 
 
@@ -58,8 +61,18 @@ class Fit(Course):
         self.image = image_of(level.problem, self.phases, level.restrictions)
         if self.image is None:
             return relaxed_start(self, Judge(level, sharp=False)).phases
-        best = most_promising(self, roundings(self.image))
-        return best.phases if best else None
+        found = roundings(self.image)
+        if (best := most_promising(self, found)) is None:
+            return None
+        if self.image.ladder.between and (plain := self._unless_alike(found[0], best.phases)):
+            return winner(self, [best.phases, plain])
+        return best.phases
+
+    def _unless_alike(self, plain: Envelope, best: Envelope) -> Envelope | None:
+        """A rounding may lead only because a fitted material has taken the place of another."""
+        moved = np.abs(plain.volumes() - best.volumes()).max() / self.grid.volume
+        rival = most_promising(self, [plain]) if moved > self.settings.unlike else None
+        return rival.phases if rival else None
 
     def _race_with_rereadings(self) -> None:
         """If a phase lies between two others, the same image may have other pieces."""

@@ -1,3 +1,4 @@
+import accuracy
 import firedrake as fd
 import pytest
 
@@ -27,6 +28,12 @@ def test_exact_data_give_the_true_conductivities(unknown, guesses):
 def test_the_derivative_allows_for_the_fit(kind):
     problem, truth = wrongly_guessed(kind, [0, 2])
     lemopt.check_derivative(problem, curved_phases(truth.mesh, 3, seed=1)).assert_correct()
+
+
+@pytest.mark.slow
+def test_with_low_guesses_no_phase_takes_the_place_of_another():
+    _, error = accuracy.reconstruct(accuracy.reference(0), 255, 0.0203, seed=201, mode="fit")
+    assert error < 8  # it was 71 with the layer in the inclusions' phase
 
 
 def test_only_numbers_can_be_fitted():
