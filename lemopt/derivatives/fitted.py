@@ -15,7 +15,7 @@ from lemopt.core.parallel import total
 from lemopt.derivatives import cut_cell
 from lemopt.derivatives.blocks import FIELD
 from lemopt.derivatives.following import follow, following_vertices
-from lemopt.derivatives.last_fitting import shared_fitting
+from lemopt.derivatives.last_fitting import nudged, shared_fitting
 from lemopt.derivatives.leaks import LEAKS, ROUNDING, input_changes
 from lemopt.derivatives.replay import OffTape, Replay, report
 from lemopt.derivatives.slopes import compare_slope, smooth_field
@@ -24,9 +24,7 @@ from lemopt.envelope import Envelope, stack_of
 from lemopt.errors import SolveError
 from lemopt.geometry.fitting import PAIR_BASE, pulled_back
 from lemopt.geometry.splitting import SOLVING_SNAP
-from lemopt.motion.rebuilding import NUDGE
 
-OFF_KINK = 1e-3  # of the usual nudge
 EMPTY_SUBMESH = "A Submesh has no cells: its phase or interface is absent."
 MESH_OFF_TAPE = (
     "Something in it may depend on the mesh off the tape: a Function that is filled "
@@ -112,9 +110,7 @@ class FittedReplay(Replay):
         self._prepare_derivative(phases)
         if self.recording.fitted.fitting.split.through_vertices:
             # Such a vertex stays put, so take the slope from just beside this kink.
-            grid = self.recording.grid
-            nudge = grid.function(OFF_KINK * grid.vertex_sizes[:, None] * NUDGE[: grid.dim])
-            return FittedRecording(self.function, phases.transported(nudge)).by_velocity()
+            return FittedRecording(self.function, nudged(phases)).by_velocity()
         return self.recording.by_velocity()
 
     def confirm(self, phases: Envelope) -> None:

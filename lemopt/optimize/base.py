@@ -30,7 +30,7 @@ class Step:
     iteration
         Its number. The start is 0.
     objective
-        Its value on the fixed mesh, with the optimizer's `penalty`.
+        Its value on the fixed mesh, with the optimizer's `penalty`. In a flow it is the energy.
     phases
         Its Envelope. Under Multilevel, early ones may lie on a coarser mesh.
     time

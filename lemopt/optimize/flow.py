@@ -108,7 +108,7 @@ class GradientFlow(Optimizer):
         super().__init__(problem, phases, iterations=iterations)
         stack, self.constraints = stack_of(phases), constraints
         flow_inputs.require_times(time, time_step)
-        self._energy = flow_inputs.energy_of(problem, phases)
+        self._energy, self._mixing_is_untold = flow_inputs.energy_of(problem, phases)
         foam, others = Foam.within(self._energy, constraints, stack)
         mobilities, greatest = flow_inputs.mobilities_of(mobility, stack.count)
         self._restrictions = Restrictions(stack.grid, frozen)
@@ -134,6 +134,9 @@ class GradientFlow(Optimizer):
         return self._energy.evaluations
 
     def advance(self) -> Envelope | None:
+        if self._mixing_is_untold:  # only now, so that a run's summary has the warning
+            self._mixing_is_untold = False
+            flow_inputs.warn_of_mixed_cells()
         if self.time >= self.end_time:
             return self.stop(StopReason.of(Outcome.TIME_REACHED))
         if self._time_step is None:

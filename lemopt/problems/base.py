@@ -14,7 +14,7 @@ import pyadjoint
 
 from lemopt.derivatives import cut_cell
 from lemopt.derivatives.cut_cell import Hessian, Jacobian
-from lemopt.derivatives.last_fitting import moved_to_fitted_mesh
+from lemopt.derivatives.last_fitting import audited_apart, moved_to_fitted_mesh, off_vertices
 from lemopt.derivatives.replay import Replay
 from lemopt.derivatives.tape import NoFunctional
 from lemopt.derivatives.tensors import Tensors
@@ -262,7 +262,8 @@ class Problem:
         if self.is_geometric:
             return self.value(phases)
         sharp, moved = self._on_fitted_mesh(phases)
-        return None if moved is None else moved.value(sharp)
+        with audited_apart(sharp):
+            return None if moved is None else moved.value(sharp)
 
     def sharp_derivative(self, phases: Envelope) -> fd.Cofunction:
         """Differentiate `sharp_value` as a velocity θ moves the phases.
@@ -282,10 +283,12 @@ class Problem:
         """
         if self.is_geometric:
             return self.cut_cell_derivative(phases)
+        phases = off_vertices(phases)
         sharp, moved = self._on_fitted_mesh(phases)
         if moved is None:
             raise NoFunctional(f"{type(self).__name__} cannot move to another mesh. Define on().")
-        by_points = moved.distributed_derivative(sharp).dat.data_ro
+        with audited_apart(sharp):
+            by_points = moved.distributed_derivative(sharp).dat.data_ro
         _, by_values = pulled_back(sharp.mesh, by_points)
         stack = stack_of(phases)
         return stack.grid.cofunction(cut_cell.through_transport(stack, by_values))

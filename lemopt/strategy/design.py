@@ -74,7 +74,7 @@ class Design(Course):
         return found.phases
 
     def result(self, start: Envelope) -> Envelope:
-        """The best design, or the start if that is feasible and better."""
+        """The best design, or the start if that is feasible and better and the design works."""
         level, judge = self.level, self.judge
         judge.become_strict(self.penalties)
         phases = self._best().phases
@@ -169,7 +169,8 @@ class Design(Course):
             with suppress(SolveError):
                 mixed = penalties.wanted().regularized(level.problem).value(best.phases)
                 error = mixed + penalties.of_pieces(best.phases) - best.value
-                return abs(error) < self._real_gain()
+                # With no error at all, the steps still serve to lower the cost on interfaces.
+                return 1e-9 * abs(best.value) < abs(error) < self._real_gain()
         return False
 
     def _step_on_fitted_mesh(self) -> StopReason | None:
@@ -250,8 +251,7 @@ class Design(Course):
         judge = Judge(self.level, sharp=True, mends=self.options.nucleation)
         if "judge" in vars(self):
             self.other_evaluations += self.judge.evaluations
-            if not self.penalties.guidance.stand_in:  # or the levels may be other problems
-                judge.follow(self.judge)
+            judge.follow(self.judge)
         self.judge = judge
 
     def penalties_near(self, phases: Envelope, guidance: Guidance | None = None) -> Penalties:

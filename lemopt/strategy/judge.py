@@ -45,6 +45,7 @@ class Judge:
         self._mixed = level
         self._mends = mends and not level.is_geometric
         self._judged = None if sharp and not level.is_geometric else level
+        self._is_presumed = False  # whether no sharp value has been found on this level yet
         self.best: Verdict | None = None
         self._last: tuple[Envelope, Penalties, Verdict] | None = None
         self._milestone = (np.inf, np.inf)  # the rank at the last real gain
@@ -69,7 +70,7 @@ class Judge:
     def follow(self, other: Judge) -> None:
         """If the task had sharp values on another mesh, spare the solve that finds that out."""
         if self._judged is None and other._judged and other._judged is not other._mixed:
-            self._judged = _with_problems(self._mixed, Sharp)
+            self._judged, self._is_presumed = _with_problems(self._mixed, Sharp), True
 
     @cached_property
     def smoothed(self) -> Level:
@@ -123,7 +124,11 @@ class Judge:
                     value += limit.multiplier * max(limit.residual(limit.bounded.value(phases)), 0)
                 value += penalties.of_pieces(phases)
         except SolveError:
-            return Verdict(np.inf, np.inf, phases)
+            if not self._is_presumed:
+                return Verdict(np.inf, np.inf, phases)
+            self._judged, self._is_presumed = None, False
+            return self._new_verdict(phases, penalties)
+        self._is_presumed = False
         violation = violation if violation > TOLERANCE else 0.0
         if self.is_broken(phases):
             violation += 1

@@ -1,6 +1,8 @@
 """Motion in time, against exact solutions."""
 
+import gc
 import re
+import weakref
 from xml.etree import ElementTree
 
 import firedrake as fd
@@ -236,8 +238,43 @@ def test_a_taped_pde_drives_a_front_at_its_exact_speed_or_warns_that_it_is_tied_
     start = Envelope.from_shapes(mesh, [fd.SpatialCoordinate(mesh)[0] - 0.21])
     steps = steps_of(GradientFlow(3 * Perimeter() + TapedProblem(resistance), start, 0.4))
     assert steps[-1].phases.volumes()[1] - 0.21 == pytest.approx(0.38, rel=0.01)
-    with pytest.warns(UserWarning, match="tied to the given mesh"):
-        GradientFlow(TapedProblem(lambda phases: resistance(phases, mesh)), start, 0.4)
+    tied = TapedProblem(lambda phases: resistance(phases, mesh))
+    with pytest.warns(UserWarning, match="cannot be followed with sharp interfaces"):
+        GradientFlow(Perimeter() + tied, start, 0.001).run()
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_front_that_starts_on_the_vertices_of_the_mesh_moves(dim):
+    mesh = unit_mesh(dim, 4, regular=True)
+    start = Envelope.from_shapes(mesh, [fd.SpatialCoordinate(mesh)[0] - 0.25])
+    bar = lemopt.Compliance(mesh, [1, 2], 0, [{2: np.eye(dim)[0]}], clamped=1)
+    end = GradientFlow(bar + 3 * Perimeter(), start, 0.6).run()
+    assert end.phases.volumes()[1] - 0.25 == pytest.approx(0.3, rel=0.01)
+
+
+def test_a_flow_follows_the_smooth_form_of_a_peak():
+    mesh = unit_mesh(2, 6)
+    part = lemopt.Structure(mesh, [1, 2], 0.3, [{2: (1, 0)}], clamped=1)
+    start = Envelope.from_shapes(mesh, [fd.SpatialCoordinate(mesh)[0] - 0.42])
+    steps = steps_of(GradientFlow(part.stress(0) + Perimeter(), start, 0.01))
+    assert steps[-1].objective < steps[0].objective
+
+
+def test_a_flow_keeps_no_fitted_meshes_of_a_subclass():
+    meshes = []
+
+    class Squared(lemopt.Problem):
+        def functional(self, phases):
+            meshes.append(weakref.ref(phases.mesh))
+            return fd.assemble(phases.fractions[1] * fd.dx) ** 2
+
+        def on(self, mesh):
+            return Squared()
+
+    flow = GradientFlow(Perimeter() + Squared(), disc(cells=8), 0.01, time_step=0.002)
+    flow.run()
+    gc.collect()
+    assert len({id(mesh()) for mesh in meshes if mesh()}) <= 3 < len(meshes)
 
 
 def test_a_case_wets_its_wall_and_takes_mobilities_by_name(tmp_path):

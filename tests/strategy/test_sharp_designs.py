@@ -9,6 +9,7 @@ import pytest
 
 import lemopt
 from lemopt import Constraint, Envelope, Multilevel, TapedProblem, Volume
+from lemopt.strategy.multilevel import sharp_steps
 
 from helpers import ball, unit_mesh
 
@@ -136,6 +137,34 @@ def test_a_feasible_start_is_kept_if_nothing_else_is():
     )
     optimizer = Multilevel(height, empty(mesh), constraints=[Constraint(Brittle(), at_most=1.5)])
     assert optimizer.run().phases.volumes()[1] == 0 and "unmet" not in optimizer.stop_reason
+
+
+def test_a_mesh_on_which_sharp_solves_fail_is_judged_by_its_mixed_cells():
+    class Fragile(lemopt.HeatSink):
+        def sharp_value(self, phases):
+            if phases.mesh is mesh:
+                raise lemopt.SolveError("slivers")
+            return super().sharp_value(phases)
+
+    mesh = square(16)
+    start = Envelope.from_shapes(mesh, [ball(mesh, (0.6, 0.5), 0.24)])
+    problem, limit = Fragile(mesh, [1, 20], [1, 1], [1]), Constraint(Volume(1), at_most=0.2)
+    options = {"constraints": [limit], "coarse_meshes": [square(8)], "tolerance": 0.05}
+    with pytest.warns(UserWarning, match="could not be checked with sharp interfaces"):
+        result = Multilevel(problem, start, **options).run().phases
+    assert problem.value(result) < 0.7 * problem.value(start)
+
+
+def test_steps_on_fitted_meshes_are_spared_only_where_mixed_cells_are_exact_enough():
+    def takes_sharp_steps(contrast):
+        mesh = square(16)
+        start = Envelope.from_shapes(mesh, [abs(fd.SpatialCoordinate(mesh)[1] - 0.52) - 0.1])
+        problem = lemopt.HeatSink(mesh, [1, contrast], [1, 1], [1])
+        limit = Constraint(Volume(1), at_most=0.2)
+        optimizer = Multilevel(problem, start, constraints=[limit], tolerance=3e-3)
+        return any(sharp_steps(optimizer) for _ in optimizer)
+
+    assert takes_sharp_steps(100) and not takes_sharp_steps(1.2)
 
 
 def test_a_function_that_is_tied_to_its_mesh_says_how_to_get_a_sharp_value():
