@@ -51,8 +51,9 @@ wheel_of() {
 # CheckpointFile needs an h5py on PETSc's parallel HDF5, and conda-forge has none for this version.
 compiled_packages() {
   rm -rf wheels
-  export CC=mpicc CXX=mpicxx FC=mpifort
-  CFLAGS="-O1 -g0" HDF5_MPI=ON HDF5_DIR=$prefix/venv wheel_of --no-binary h5py h5py &
+  # Without HDF5_DIR, Firedrake would take the system's HDF5, and the headers of its MPI with it.
+  export CC=mpicc CXX=mpicxx FC=mpifort HDF5_DIR=$prefix/venv
+  CFLAGS="-O1 -g0" HDF5_MPI=ON wheel_of --no-binary h5py h5py &
   wheel_of libsupermesh
   pip install wheels/libsupermesh-*.whl
   CFLAGS="-O2 -g0" CXXFLAGS="-O2 -g0" wheel_of firedrake
