@@ -6,6 +6,7 @@ import quick_kernels
 
 quick_kernels.set_environment()
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each child would compile lemopt anew
 gc.set_threshold(100_000, 5, 5)
 del sys.argv[1:]  # pytest has read them, and PETSc would take them for its own options
 

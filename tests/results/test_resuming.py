@@ -20,8 +20,7 @@ from commands import environment, history_of, launch, run_case, summary_of
 from helpers import FIXTURES
 
 UNFINISHED = FIXTURES / "unfinished"
-QUICK = {"470f38d/partition", "470f38d/script", "58db18c/tank", "0f3ee1e/beam"}
-QUICK |= {"checkpoint-4/foam", "checkpoint-4/flow"}
+QUICK = {"470f38d/partition", "470f38d/script", "58db18c/tank", "0f3ee1e/beam", "checkpoint-4/flow"}
 
 
 def stored_runs():
