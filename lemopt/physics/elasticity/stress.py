@@ -17,7 +17,6 @@ from lemopt.core.parallel import anywhere, largest, total
 from lemopt.derivatives.tape import NoFunctional, untaped
 from lemopt.envelope import Envelope, stack_of
 from lemopt.geometry.fitting import fitted_stack
-from lemopt.optimize.frozen import whole_cells
 from lemopt.physics.elasticity.body import Body, assign_columns
 from lemopt.physics.elasticity.response import Response, sum_of
 from lemopt.physics.elasticity.singularities import (
@@ -109,7 +108,10 @@ class StressNorm(Response):
         void, corners = int(body.materials.moduli.argmin()), free_corners(body)
         if body.materials.is_solid[void] or not anywhere(body.grid.comm, corners):
             return guidance
-        kept = {void: body.grid.function(whole_cells(body.grid, corners))}
+        # It is round, since the fillet rests on it and would take the corners of whole cells.
+        radius = RESOLVED_CELLS / 2 * largest(body.grid.comm, body.grid.vertex_sizes[corners])
+        distances = 3 * radius * ramp(body.grid, corners, 3 * radius)
+        kept = {void: body.grid.function(distances - radius)}
         return replace(guidance, frozen={**guidance.frozen, **kept})
 
     def at_vertices(self, phases: Envelope) -> np.ndarray:
