@@ -77,15 +77,17 @@ class Design(Course):
         """The best design, or the start if that is feasible and better and the design works."""
         level, judge = self.level, self.judge
         judge.become_strict(self.penalties)
-        phases = self._best().phases
+        best = self._best()
+        phases = best.phases
         if judge.is_sharp(phases):
             phases = within_limits_when_refined(level, judge.level(phases), phases)
         start = level.restrictions.imposed(start.transferred(phases.mesh))
         # A broken design is reported as such. The start in its place would hide the cause.
         if level.bounds.worst(start) > TOLERANCE or judge.is_broken(phases):
             return phases
-        verdicts = (judge.verdict(each, self.penalties) for each in (phases, start))
-        return min(verdicts, key=lambda verdict: verdict.rank).phases
+        # The design is not judged again: a second mending could spoil it.
+        given = judge.verdict(start, self.penalties)
+        return given.phases if given.rank < best.rank else phases
 
     def concluded(self, reason: StopReason, result: Envelope, start: Envelope) -> StopReason:
         """The last steps may have strayed from the constraints, which the result still meets."""

@@ -9,7 +9,7 @@ import pytest
 
 import lemopt
 from lemopt import Constraint, Envelope, Multilevel, TapedProblem, Volume
-from lemopt.strategy.multilevel import sharp_steps
+from lemopt.strategy.multilevel import course_of, sharp_steps
 
 from helpers import ball, unit_mesh
 
@@ -137,6 +137,19 @@ def test_a_feasible_start_is_kept_if_nothing_else_is():
     )
     optimizer = Multilevel(height, empty(mesh), constraints=[Constraint(Brittle(), at_most=1.5)])
     assert optimizer.run().phases.volumes()[1] == 0 and "unmet" not in optimizer.stop_reason
+
+
+def test_the_result_is_the_judged_design_and_is_not_mended_again(monkeypatch):
+    def eroded(stack):
+        return stack.with_values(stack.values + [0, 0.01])
+
+    monkeypatch.setattr("lemopt.strategy.judge.resolved", eroded)
+    mesh = square(12)
+    start = Envelope.from_shapes(mesh, [ball(mesh, (0.6, 0.5), 0.24)])
+    problem, limit = lemopt.HeatSink(mesh, [1, 5], [1, 1], [1]), Constraint(Volume(1), at_most=0.2)
+    optimizer = Multilevel(problem, start, constraints=[limit], tolerance=0.05)
+    value = problem.sharp_value(optimizer.run().phases)
+    assert value <= course_of(optimizer).judge.best.value * (1 + 1e-9)
 
 
 def test_a_mesh_on_which_sharp_solves_fail_is_judged_by_its_mixed_cells():
