@@ -1,4 +1,4 @@
-"""The checks of what a gradient flow is given, its energy, and a start that meets its constraints."""
+"""The checks of what a gradient flow is given, its energy, and its admissible start."""
 
 from collections.abc import Sequence
 from contextlib import suppress
