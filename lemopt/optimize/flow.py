@@ -14,7 +14,7 @@ from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import warn
 from lemopt.geometry.stack import Stack
 from lemopt.motion.tracking import Trace
-from lemopt.optimize import flow_inputs
+from lemopt.optimize import flow_energy, flow_inputs
 from lemopt.optimize.base import Optimizer, Step
 from lemopt.optimize.constraints import Constraint
 from lemopt.optimize.flow_steps import LONGEST, FlowSteps, Span
@@ -108,7 +108,7 @@ class GradientFlow(Optimizer):
         super().__init__(problem, phases, iterations=iterations)
         stack, self.constraints = stack_of(phases), constraints
         flow_inputs.require_times(time, time_step)
-        self._energy, self._mixing_is_untold = flow_inputs.energy_of(problem, phases)
+        self._energy, self._mixing_is_untold = flow_energy.energy_of(problem, phases)
         foam, others = Foam.within(self._energy, constraints, stack)
         mobilities, greatest = flow_inputs.mobilities_of(mobility, stack.count)
         self._restrictions = Restrictions(stack.grid, frozen)
@@ -127,7 +127,7 @@ class GradientFlow(Optimizer):
         self._idle = 0.0  # the time since the phases last moved
         self._before: Envelope | None = None  # the phases before that move
         self._trace: Trace | None = None
-        self._has_warned = False
+        self._warned_of_junction = self._warned_of_lag = False
 
     @property
     def evaluations(self) -> int:
@@ -136,7 +136,7 @@ class GradientFlow(Optimizer):
     def advance(self) -> Envelope | None:
         if self._mixing_is_untold:  # only now, so that a run's summary has the warning
             self._mixing_is_untold = False
-            flow_inputs.warn_of_mixed_cells()
+            flow_energy.warn_of_mixed_cells()
         if self.time >= self.end_time:
             return self.stop(StopReason.of(Outcome.TIME_REACHED))
         if self._time_step is None:
@@ -175,8 +175,8 @@ class GradientFlow(Optimizer):
         if not self._steps.can_move(stack):
             self.time = goal
             return phases
-        if not self._has_warned:
-            self._has_warned = flow_inputs.warns_of_immobile_junction(self._steps, stack)
+        if not self._warned_of_junction:
+            self._warned_of_junction = flow_inputs.warns_of_immobile_junction(self._steps, stack)
         if (trace := self._trace) is None:
             before = Trace(stack_of(self._before)) if self._before else None
             trace = self._trace = Trace(stack, before)
@@ -213,8 +213,8 @@ class GradientFlow(Optimizer):
     def _doubt(self, stack: Stack, energy: float, gain: float) -> None:
         tensions = self._steps.foam.greatest_tension * bool(self._steps.foam.perimeters)
         scale = tensions * stack.interface_measure + self._first_energy - energy
-        if gain > 1e-4 * scale + 1e-12 * abs(energy) and not self._has_warned:
-            self._has_warned = True
+        if gain > 1e-4 * scale + 1e-12 * abs(energy) and not self._warned_of_lag:
+            self._warned_of_lag = True
             warn(
                 f"The flow is held up at the time {self.time:.4g}: the energy does not fall as its "
                 "derivative says, so the later phases lag. Check that with check_derivative. If it "

@@ -1,7 +1,6 @@
-"""The checks of what a gradient flow is given, its energy, and its admissible start."""
+"""The checks of what a gradient flow is given, and its admissible start."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -10,15 +9,13 @@ import numpy as np
 from lemopt.core.pairs import ByPair, PairValues
 from lemopt.core.parallel import anywhere, largest
 from lemopt.envelope import Envelope, envelope_of, stack_of
-from lemopt.errors import InputError, unheard, warn
+from lemopt.errors import InputError, warn
 from lemopt.geometry.network import Network
 from lemopt.geometry.stack import Stack
 from lemopt.limits import MAX_COLUMNS
 from lemopt.optimize.constraints import TOLERANCE, Constraint
 from lemopt.optimize.flow_steps import FlowSteps
 from lemopt.optimize.foam import EXACT, Foam, is_volume_bound
-from lemopt.problems.base import Problem, WeightedSum, as_sum
-from lemopt.problems.sharp import Sharp
 
 IMMOBILE = 1e-4  # of the greatest mobility; it stands for none
 NOTICED = 0.02  # the share by which a start may miss a volume with no warning
@@ -46,58 +43,6 @@ def mobilities_of(given: Any, count: int) -> tuple[ByPair, float]:
             "force, change the sign of its term in the energy."
         )
     return lambda phases: np.maximum(factor * pairs(phases), greatest * IMMOBILE), greatest
-
-
-def energy_of(problem: Problem, phases: Envelope) -> tuple[Problem, bool]:
-    """The problem, with sharp interfaces in each term that mixed cells would falsify.
-
-    A PDE's force on an interface swings as that crosses a mixed cell. Its mean is right, but the
-    interface lingers where it is weak: at a contrast of 20 it moves six times too slowly. The flag
-    tells whether such a term has had to stay on mixed cells.
-    """
-    terms, is_doubtful = [], False
-    for weight, term in as_sum(problem).terms:
-        if weight and not term.is_geometric and not _is_linear_in_fractions(term, phases):
-            sharp = Sharp(term.smoothed())
-            if _can_be_followed(sharp, phases):
-                term = sharp
-            else:
-                is_doubtful = True
-        terms.append((weight, term))
-    return WeightedSum(terms), is_doubtful
-
-
-def warn_of_mixed_cells() -> None:
-    warn(
-        "A term of the flow's energy cannot be followed with sharp interfaces. If it solves a PDE, "
-        "the times will be wrong. In a taped function, build all spaces, Functions and coordinates "
-        "from phases.mesh, and give a Misfit fitted=True. In a Problem, define on(mesh), and "
-        "tensors() or functional()."
-    )
-
-
-def _can_be_followed(sharp: Sharp, phases: Envelope) -> bool:
-    with suppress(Exception), unheard():  # a problem may fail in any way on a mesh it never saw
-        sharp.value(phases)
-        sharp.cut_cell_derivative(phases)
-        return True
-    return False
-
-
-def _is_linear_in_fractions(term: Problem, phases: Envelope) -> bool:
-    """A term that is zero throughout, as under a load that has yet to rise, does not count."""
-    stack = stack_of(phases)
-    if stack.count > MAX_COLUMNS:  # then no term can solve a PDE
-        return True
-    own, first = stack.fractions, term.value(phases)
-    change = np.random.default_rng(0).dirichlet(np.ones(stack.count), len(own)) - own
-    with suppress(Exception), unheard():  # a linear term would not fail on a rough mixture
-        middle, last = (
-            term.value(envelope_of(stack.with_fractions(own + share * change)))
-            for share in (0.5, 1)
-        )
-        return abs(first - 2 * middle + last) < 1e-9 * max(abs(first), abs(last))
-    return False
 
 
 def warns_of_immobile_junction(steps: FlowSteps, stack: Stack) -> bool:

@@ -252,6 +252,35 @@ def test_a_front_that_starts_on_the_vertices_of_the_mesh_moves(dim):
     assert end.phases.volumes()[1] - 0.25 == pytest.approx(0.3, rel=0.01)
 
 
+@pytest.mark.slow
+def test_a_pde_drives_a_front_along_a_frozen_wall():
+    """The wall does not conduct, and is neutral, so the front stays plane."""
+
+    def resistance(phases):
+        space = fd.FunctionSpace(phases.mesh, "CG", 1)
+        u, v = fd.Function(space), fd.TestFunction(space)
+        flux = phases.mix([1, 20, 1e-6]) * fd.grad(u)
+        ends = [fd.DirichletBC(space, 0, 1), fd.DirichletBC(space, 1, 2)]
+        fd.solve(fd.inner(flux, fd.grad(v)) * fd.dx == 0, u, bcs=ends)
+        return 0.7**2 / fd.assemble(fd.inner(flux, fd.grad(u)) * fd.dx)
+
+    mesh = unit_mesh(2, 12)
+    x, y = fd.SpatialCoordinate(mesh)
+    start = Envelope.from_shapes(mesh, [x - 0.21, y - 0.3])
+    energy = 3 * Perimeter() + TapedProblem(resistance)
+    end = GradientFlow(energy, start, 0.4, frozen={2: y - 0.3}).run().phases
+    assert end.volumes()[1] / 0.7 - 0.21 == pytest.approx(0.38, rel=0.02)
+    assert end.volumes()[2] == pytest.approx(0.3)
+
+
+def test_a_pde_drives_a_front_among_twenty_phases():
+    mesh = unit_mesh(2, 12)
+    start = Envelope.from_shapes(mesh, [fd.SpatialCoordinate(mesh)[0] - 0.21, *[None] * 18])
+    bar = lemopt.Compliance(mesh, [1, *[20] * 19], 0, [{2: (1, 0)}], clamped=1)
+    end = GradientFlow(bar + 3 * Perimeter(), start, 0.4).run().phases
+    assert end.volumes()[1] - 0.21 == pytest.approx(0.38, rel=0.01)
+
+
 def test_a_flow_follows_the_smooth_form_of_a_peak():
     mesh = unit_mesh(2, 6)
     part = lemopt.Structure(mesh, [1, 2], 0.3, [{2: (1, 0)}], clamped=1)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from lemopt.core.neighbours import Neighbours
-from lemopt.core.parallel import joined
+from lemopt.core.parallel import joined, largest
 from lemopt.core.simplices import Simplices
+from lemopt.optimize.frozen import whole_cells
 from lemopt.physics.elasticity.body import Body
 
 # A corner or an edge is re-entrant if the domain fills more than this share of a small ball around
@@ -51,6 +52,14 @@ def ramp(grid: Simplices, flags: np.ndarray, margin: float) -> np.ndarray:
         return np.ones(len(grid.points))
     tree = Neighbours(places, grid.period)
     return np.minimum(tree.nearest(grid.points, within=margin)[0] / margin, 1)
+
+
+def ball_around(grid: Simplices, corners: np.ndarray, cells: float) -> np.ndarray:
+    """Its level. It is round, since a fillet rests on it and would take a polygon's corners."""
+    radius = cells * largest(grid.comm, grid.vertex_sizes[corners])
+    level = 3 * radius * ramp(grid, corners, 3 * radius) - radius
+    touched = whole_cells(grid, corners)
+    return np.where((touched < 0) & (level >= 0), touched, level)  # stretched cells reach beyond it
 
 
 def _edge(grid: Simplices, flags: np.ndarray) -> np.ndarray:

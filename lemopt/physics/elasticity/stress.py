@@ -14,14 +14,13 @@ from ufl.core.expr import Expr
 
 from lemopt.core.forms import TAPED_SOLVER, Assembler, Constant, cg1, dg0, fixed_in_space
 from lemopt.core.parallel import anywhere, largest, total
-from lemopt.core.simplices import Simplices
 from lemopt.derivatives.tape import NoFunctional, untaped
 from lemopt.envelope import Envelope, stack_of
 from lemopt.geometry.fitting import fitted_stack
-from lemopt.optimize.frozen import whole_cells
 from lemopt.physics.elasticity.body import Body, assign_columns
 from lemopt.physics.elasticity.response import Response, sum_of
 from lemopt.physics.elasticity.singularities import (
+    ball_around,
     clamped,
     concentrated,
     free_corners,
@@ -110,7 +109,7 @@ class StressNorm(Response):
         void, corners = int(body.materials.moduli.argmin()), free_corners(body)
         if body.materials.is_solid[void] or not anywhere(body.grid.comm, corners):
             return guidance
-        kept = {void: body.grid.function(_ball_around(body.grid, corners))}
+        kept = {void: body.grid.function(ball_around(body.grid, corners, RESOLVED_CELLS / 2))}
         return replace(guidance, frozen={**guidance.frozen, **kept})
 
     def at_vertices(self, phases: Envelope) -> np.ndarray:
@@ -270,14 +269,6 @@ class StressNorm(Response):
     @cached_property
     def _last(self) -> dict[str, Any]:
         return {}
-
-
-def _ball_around(grid: Simplices, corners: np.ndarray) -> np.ndarray:
-    """Its level. It is round, since a fillet rests on it and would take a polygon's corners."""
-    radius = RESOLVED_CELLS / 2 * largest(grid.comm, grid.vertex_sizes[corners])
-    level = 3 * radius * ramp(grid, corners, 3 * radius) - radius
-    cells = whole_cells(grid, corners)
-    return np.where((cells < 0) & (level >= 0), cells, level)  # stretched cells reach beyond it
 
 
 class PeakStress(StressNorm):
