@@ -70,6 +70,16 @@ def fit(family, seed, start, variant, levels=1, noise=0.005):
     )
 
 
+def low_guesses(variant):
+    """These seeds make both guesses nearly 1.5 times too low, which can mislead a coarse mesh."""
+    case, seed = accuracy.reference(0), (201, 233, 461)[variant % 3]
+    problem, first, truth = accuracy.posed(case, 255, 0.0203, seed, "fit")
+    return Trial(
+        partial(multilevel, problem, first, coarse_meshes=[accuracy.square(64)]),
+        lambda phases: lemopt.error_percent(phases, truth, case[0]),
+    )
+
+
 # Electrodes. The loss is 100 × (1 − the score of the Kuopio Tomography Challenge).
 
 
@@ -226,7 +236,7 @@ def posed(task_of, variant, fewer=8):
 
 def bracket(variant):
     """The demo on a coarse mesh, near its least stress. A peak on a finer one adds to the area."""
-    raw, limit = tomllib.loads((DEMOS / "l_bracket.toml").read_text()), 49 + variant
+    raw, limit = tomllib.loads((DEMOS / "l_bracket.toml").read_text()), 50 + variant
     raw["mesh"]["refine"], raw["phases"][0]["max_stress"] = 1, limit
     study = build_study(checked_case(raw, kinds(), "l_bracket", DEMOS))
     return Trial(
@@ -317,6 +327,7 @@ CASES = {
         "dent, no start": partial(fit, "four-phases", 701, "none"),
         "shell, no start": partial(fit, "shell", 0, "none"),
         "four phases, no start": partial(fit, "four-phases", 901, "none"),
+        "low guesses": low_guesses,
     },
     "tank": {
         **{f"tank {seed}": partial(tank, seed, 1) for seed in (900, 901)},

@@ -177,12 +177,18 @@ class Design(Course):
 
     def _step_on_fitted_mesh(self) -> StopReason | None:
         optimizer, judge, steps = self.optimizer, self.judge, self.counters.sharp_steps
-        judge.record(judge.verdict(self.phases, self.penalties), 1, self._real_gain())
+        # A local value, such as a stress, misses a part of what a kink does to it, and a descent
+        # tunes the kinks. So such a design is judged only when its outline has just been faired.
+        is_local = bool(self.penalties.guidance.resolution)
+        interval = self.settings.shift_interval if is_local else 1
+        if steps % interval == 0:
+            if is_local:
+                self._fair()
+            judge.record(judge.verdict(self.phases, self.penalties), interval, self._real_gain())
         if steps % self.settings.check_interval == 0:
             self.press_for_thickness()
         if steps % self.settings.shift_interval == 0:
             self._shift_limits(judge.level(self.phases))
-            self._fair()
         if judge.idle_steps >= self._sharp_patience():
             return StopReason.of(Outcome.NOISE_REACHED)
         with suppress(SolveError):  # then the best design so far stands
@@ -205,13 +211,11 @@ class Design(Course):
         return settings.patience if has_gained else settings.first_sharp_patience
 
     def _fair(self) -> None:
-        """Otherwise a descent on a local value, such as a stress, tunes the outline's kinks."""
-        if self.penalties.guidance.resolution:
-            optimizer, phases = self.optimizer, self.level.admissible(moves.faired(self.phases))
-            with suppress(SolveError):
-                optimizer.problem.value(phases)
-                optimizer.phases = phases
-                optimizer.switch(optimizer.problem)
+        optimizer, phases = self.optimizer, self.level.admissible(moves.faired(self.phases))
+        with suppress(SolveError):
+            optimizer.problem.value(phases)
+            optimizer.phases = phases
+            optimizer.switch(optimizer.problem)
 
     # Judging
 

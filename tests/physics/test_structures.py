@@ -207,11 +207,9 @@ def test_the_l_bracket_is_rounded_and_holds_on_a_finer_mesh(tmp_path):
     bracket = lemopt.load(tmp_path)
     assert summary["peak_stresses"][0] < 50.05
     assert summary["mass"] < 0.39  # from 0.64; rounding decides where it ends, from 0.33 to 0.38
-    assert inspection.bracket_peak(bracket, 20, slivers=0.25) == pytest.approx(50, rel=0.1)
+    assert inspection.bracket_peak(bracket, 20) == pytest.approx(50, rel=0.1)
     assert np.load(tmp_path / "labels.npy")[154:157, 99:102].min() == 1  # the corner is void
     assert b"von_mises" in (tmp_path / "phases_0.vtu").read_bytes()
-    if inspection.bracket_peak(bracket, 20) > 55:
-        pytest.xfail("Small cells exceed the limit by a tenth, at a kink of the coarse fillet.")
 
 
 @pytest.mark.slow
