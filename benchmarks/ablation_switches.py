@@ -146,6 +146,7 @@ SWITCHES = {
     # Moves
     "removal": without(SEARCH + "removal"),
     "birth": without(SEARCH + "birth"),
+    "early gain": setting(SEARCH + "birth", early_gain=0.0),
     "untangling": without(SEARCH + "untangling"),
     "trials": without(SEARCH + "adaptation"),
     "recasting": without("eit.fit.moves:rounder_objects", []),

@@ -42,6 +42,14 @@ def cantilever(length, cells, width, share):
     return Multilevel(compliance, empty, constraints=[area], min_thickness={0: width}), bar
 
 
+def test_a_start_from_a_solid_bar_gets_holes():
+    free, bar = cantilever(2, 20, 0.2, 0.5)
+    compliance = free.problem
+    phases = Multilevel(compliance, bar, constraints=free.constraints).run().phases
+    # The best taper keeps 0.6. Two flanges at the edges of the domain would keep a seventh.
+    assert compliance.sharp_value(phases) < 0.3 * compliance.sharp_value(bar)
+
+
 @pytest.mark.parametrize(
     ("length", "cells", "width", "share", "most"),
     [
