@@ -138,9 +138,9 @@ def body(kind, seed, variant):
     return electrode_trial(disc(1, 16, bodies.WIDTH, 40 + variant), bodies.ADJACENT, *noisy, image)
 
 
-def without_reference(variant):
+def without_reference(width, height, variant):
     """With no reference, an object that fills most of the tank passes for the background."""
-    shapes = [(0, 0, 0.8, 0.8, 0.4)]
+    shapes = [(0, 0, width, height, 0.4)]
     model = ElectrodeModel(disc(1, 16, bodies.WIDTH, 110))
     data = bodies.recorded(model, shapes, np.random.default_rng(variant))
     electrodes = disc(1, 16, bodies.WIDTH, 40 + variant)
@@ -234,9 +234,9 @@ def posed(task_of, variant, fewer=8):
     )
 
 
-def bracket(variant):
-    """The demo on a coarse mesh, near its least stress. A peak on a finer one adds to the area."""
-    raw, limit = tomllib.loads((DEMOS / "l_bracket.toml").read_text()), 50 + variant
+def bracket(limit, variant):
+    """The demo on a coarse mesh, where 50 is nearly the least limit. A finer one's peak counts."""
+    raw, limit = tomllib.loads((DEMOS / "l_bracket.toml").read_text()), limit + variant
     raw["mesh"]["refine"], raw["phases"][0]["max_stress"] = 1, limit
     study = build_study(checked_case(raw, kinds(), "l_bracket", DEMOS))
     return Trial(
@@ -336,7 +336,8 @@ CASES = {
         "pair": partial(tank, ((-0.22, -0.1, 0.17, 0.17, 0), (0.22, -0.1, 0.17, 0.17, 0)), 4),
         "large pair": partial(tank, ((-0.3, -0.1, 0.26, 0.4, 9), (0.3, -0.1, 0.26, 0.4, 9)), 5),
         "pair in the gap": partial(tank, ((-0.1, 0.5, 0.2, 0.2, 9), (-0.5, 0.1, 0.2, 0.2, 9)), 7),
-        "no reference": without_reference,
+        "no reference": partial(without_reference, 0.8, 0.8),
+        "no reference, oval": partial(without_reference, 0.88, 0.62),
         "faint": partial(body, bodies.faint, 900),
         "faint, with a rod": partial(body, bodies.mixed, 900),
         **{f"chest {seed}": partial(body, bodies.chest, seed) for seed in range(900, 903)},
@@ -360,7 +361,8 @@ CASES = {
         "two solids": beam(name="two_materials"),
         "least area": beam({"young": 1}, VOID, objective="mass", max_compliance=2.5),
         "stress": beam({"young": 1, "max_stress": 5}, VOID, objective="mass"),
-        "bracket": bracket,
+        "bracket": partial(bracket, 50),
+        "light bracket": partial(bracket, 65),
         "thick": beam(SOLID | {"volume": 0.8, "min_thickness": 0.18}, VOID),
         "inverter": partial(demo, "inverter", (40, 20), phases=[SOLID | {"volume": 0.6}, VOID]),
         "thick inverter": partial(
