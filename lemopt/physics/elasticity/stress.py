@@ -38,6 +38,7 @@ SLIVER = 0.06  # where the phase has less than this share of a vertex's cells, i
 AT_VERTICES = fd.dx(scheme="KMV", degree=1)
 MARGIN_IN_CELLS = 3.0  # nearer to a singular point, the stress depends on the mesh
 RESOLVED_CELLS = 3.0  # a thinner member has a notched outline, which doubles its peak
+CORNER_CELLS = 1.25  # the void at a corner: a larger one narrows the part, and its stress rises
 # Linear elements miss a fifth of the stress at a fillet. In 3D, quadratic ones are affordable only
 # if the fixed mesh has at most this many cells.
 MOST_QUADRATIC_CELLS = {2: np.inf, 3: 8_000}
@@ -109,7 +110,7 @@ class StressNorm(Response):
         void, corners = int(body.materials.moduli.argmin()), free_corners(body)
         if body.materials.is_solid[void] or not anywhere(body.grid.comm, corners):
             return guidance
-        kept = {void: body.grid.function(ball_around(body.grid, corners, RESOLVED_CELLS / 2))}
+        kept = {void: body.grid.function(ball_around(body.grid, corners, CORNER_CELLS))}
         return replace(guidance, frozen={**guidance.frozen, **kept})
 
     def at_vertices(self, phases: Envelope) -> np.ndarray:
