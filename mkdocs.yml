@@ -99,4 +99,5 @@ nav:
       - method.md
       - paper.md
       - benchmarks.md
+      - ablation.md
       - architecture.md

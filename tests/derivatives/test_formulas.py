@@ -25,12 +25,14 @@ def distance_to_tape(problem, phases):
     )
 
 
-# Each pair of choices occurs together once: every combination would compile kernels of its own.
+# Each combination compiles kernels of its own. Other tests need those of the first two anyway.
 @pytest.mark.parametrize(
     "dim, anisotropic, sources, count",
     [
-        (2, False, True, 2),
-        (2, True, False, 3),
+        (2, True, True, 2),
+        (2, False, False, 3),
+        pytest.param(2, False, True, 2, marks=pytest.mark.slow),
+        pytest.param(2, True, False, 3, marks=pytest.mark.slow),
         pytest.param(2, True, True, 5, marks=pytest.mark.slow),
         pytest.param(3, True, False, 2, marks=pytest.mark.slow),
         (3, False, True, 3),
@@ -146,7 +148,7 @@ def test_the_users_tape_and_mesh_are_left_alone():
     with pyadjoint.set_working_tape() as tape:
         pyadjoint.continue_annotation()
         try:
-            problem, phases = small_problem(2, 2, sources=True)
+            problem, phases = small_problem(2, 3)
             assert lemopt.check_derivative(problem, phases)
             lemopt.Multilevel(
                 problem + 1e-6 * lemopt.Perimeter(), phases.redistanced(), iterations=4
