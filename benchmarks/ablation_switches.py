@@ -172,7 +172,7 @@ SWITCHES = {
         lambda body: np.zeros(len(body.grid.points), bool),
         acted=lambda corners, _: corners.any(),
     ),
-    "fairing": instead(DESIGN + "_fair", lambda _: None, "strategy.moves:faired"),
+    "fairing": unchanged("motion.fairing:faired"),
     "finer limits": unchanged("strategy.levels:within_limits_when_refined", 2),
     # Foams
     "newton steps": instead("optimize.foam:Foam.of", lambda *_: None, FOAM + "step"),

@@ -12,7 +12,6 @@ from lemopt.optimize.stopping import Outcome, StopReason
 from lemopt.problems.guidance import Guidance
 from lemopt.problems.measures import Perimeter
 from lemopt.problems.sharp import mean_slope, mixing_weight
-from lemopt.strategy import moves
 from lemopt.strategy.course import Course
 from lemopt.strategy.foam_starts import foam_start
 from lemopt.strategy.judge import Judge, Verdict
@@ -178,14 +177,14 @@ class Design(Course):
 
     def _step_on_fitted_mesh(self) -> StopReason | None:
         optimizer, judge, steps = self.optimizer, self.judge, self.counters.sharp_steps
-        # A local value, such as a stress, misses a part of what a kink does to it, and a descent
-        # tunes the kinks. So such a design is judged only when its outline has just been faired.
-        is_local = bool(self.penalties.guidance.resolution)
-        interval = self.settings.shift_interval if is_local else 1
+        # The judge fairs a stressed outline. A descent that did not follow it would tune the kinks.
+        is_faired = bool(self.penalties.guidance.resolution)
+        interval = self.settings.shift_interval if is_faired else 1
         if steps % interval == 0:
-            if is_local:
-                self._fair()
-            judge.record(judge.verdict(self.phases, self.penalties), interval, self._real_gain())
+            verdict = judge.verdict(self.phases, self.penalties)
+            judge.record(verdict, interval, self._real_gain())
+            if is_faired:
+                self._move_to(verdict.phases)
         if steps % self.settings.check_interval == 0:
             self.press_for_thickness()
         if steps % self.settings.shift_interval == 0:
@@ -211,8 +210,9 @@ class Design(Course):
         has_gained = judge.idle_steps < self.counters.sharp_steps
         return settings.patience if has_gained else settings.first_sharp_patience
 
-    def _fair(self) -> None:
-        optimizer, phases = self.optimizer, self.level.admissible(moves.faired(self.phases))
+    def _move_to(self, phases: Envelope) -> None:
+        """Go on from these phases, with the optimizer's memory."""
+        optimizer = self.optimizer
         with suppress(SolveError):
             optimizer.problem.value(phases)
             optimizer.phases = phases

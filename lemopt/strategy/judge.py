@@ -99,7 +99,7 @@ class Judge:
         return self.level(phases) is not self._mixed
 
     def verdict(self, phases: Envelope, penalties: Penalties) -> Verdict:
-        """The phases are first mended, and grow or shrink to meet the constraints."""
+        """The phases are first faired and mended, and grow or shrink to meet the constraints."""
         last = self._last  # mending would give new phases, and so a new fitted mesh
         if last is None or last[0] is not phases or last[1] is not penalties:
             last = self._last = phases, penalties, self._new_verdict(phases, penalties)
@@ -107,12 +107,14 @@ class Judge:
 
     def _new_verdict(self, phases: Envelope, penalties: Penalties) -> Verdict:
         level = self.level(phases)
+        stack = stack_of(phases)
+        # A local value, such as a stress, misses a part of what a kink does to it.
+        if penalties.guidance.resolution:
+            stack = faired(stack)
         if self._mends:
-            stack = stack_of(phases)
-            if penalties.guidance.resolution and not self.is_strict:  # as the last steps will do
-                stack = faired(stack)
-            if (stack := resolved(stack)) is not stack_of(phases):
-                phases = level.restrictions.imposed(envelope_of(stack), like=phases)
+            stack = resolved(stack)
+        if stack is not stack_of(phases):
+            phases = level.restrictions.imposed(envelope_of(stack), like=phases)
         try:
             with unheard():
                 if level.bounds.worst(phases) > TOLERANCE:

@@ -7,7 +7,7 @@ import numpy as np
 from lemopt.core.parallel import anywhere
 from lemopt.core.surface import depths
 from lemopt.envelope import Envelope, envelope_of, stack_of
-from lemopt.motion import fairing, topology
+from lemopt.motion import topology
 from lemopt.motion.redistancing import phase_distances, redistanced
 
 # Lengths are shares of the domain's size, and volumes shares of its volume.
@@ -64,10 +64,6 @@ def kinds_of_pieces(phases: Envelope) -> list[int]:
 def without(phases: Envelope, piece: topology.Component) -> Envelope:
     stack = stack_of(phases)
     return envelope_of(stack.with_values(topology.remove(stack, piece)))
-
-
-def faired(phases: Envelope) -> Envelope:
-    return envelope_of(fairing.faired(stack_of(phases)))
 
 
 def smoothed(phases: Envelope) -> Envelope:
