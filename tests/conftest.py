@@ -12,7 +12,7 @@ del sys.argv[1:]  # pytest has read them, and PETSc would take them for its own 
 
 
 def pytest_collection_finish():
-    quick_kernels.skip_loopys_own_checks()
+    quick_kernels.speed_up_loopy()
     gc.freeze()
 
 

@@ -18,6 +18,8 @@ HEADER = """\
 """
 # PyOP2's. If they come to differ, GCC reads the plain header instead.
 FLAGS = ["-fPIC", "-std=gnu11", "-march=native", "-ffast-math"]
+# Linking would take longer than compiling, mostly to look through all libraries that PETSc needs.
+QUICK_LINK = ["-Wl,--as-needed", "-fno-use-linker-plugin"]
 
 
 def set_environment():
@@ -26,14 +28,16 @@ def set_environment():
     os.environ.setdefault("ISLPY_NO_DOWNCAST_DEPRECATION", "1")
     if "PYOP2_CFLAGS" not in os.environ:
         header = precompiled_header("-O1")
-        os.environ["PYOP2_CFLAGS"] = shlex.join(["-O1", *["-include", str(header)] * bool(header)])
+        for_gcc = ["-include", str(header), *QUICK_LINK] if header else []
+        os.environ["PYOP2_CFLAGS"] = shlex.join(["-O1", *for_gcc])
 
 
-def skip_loopys_own_checks():
-    """They test the code that Firedrake generates, and take a seventh of the time to make it."""
+def speed_up_loopy():
+    """Its checks of Firedrake's code and its digests of whole kernels take a fifth of its time."""
     import loopy.check
 
     loopy.check.pre_schedule_checks = loopy.check.pre_codegen_checks = lambda kernel: None
+    loopy.LoopKernel.__hash__ = lambda kernel: hash((kernel.name, len(kernel.instructions)))
 
 
 def precompiled_header(level):

@@ -106,7 +106,7 @@ def optimization():
     limits = [limit, lemopt.Constraint(lemopt.Volume(0), at_most=0.3)]
     yield lemopt.Multilevel(beam, solid, constraints=limits, iterations=1).run().objective
     thirds = [lemopt.Constraint(lemopt.Volume(k), equals=1 / 3) for k in range(3)]
-    with patch("lemopt.relaxation.designs.FREE_STARTS", 2):
+    with patch("lemopt.strategy.foam_starts.STARTS", 2):
         partition = lemopt.Multilevel(lemopt.Perimeter(), solid, constraints=thirds, iterations=1)
         yield partition.run().objective
     tank, protocol = (
