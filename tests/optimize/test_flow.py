@@ -150,13 +150,20 @@ def test_a_script_resumes_only_with_its_mobility(tmp_path):
     assert lemopt.run(GradientFlow(Perimeter(), start, 0.01), tmp_path, resume=True)["time"] == 0.01
 
 
-def test_a_wrong_derivative_is_reported():
-    class Backwards(Volume):
-        def value(self, phases):
-            return -super().value(phases)
+class Backwards(Volume):
+    def value(self, phases):
+        return -super().value(phases)
 
+
+def test_a_wrong_derivative_is_reported():
     with pytest.warns(UserWarning, match="held up"):
         GradientFlow(Backwards(1), disc(cells=16), 0.1).run()
+
+
+def test_an_immobile_junction_does_not_hide_a_wrong_derivative():
+    start = Envelope.from_seeds(unit_mesh(2, 8), [[0.2, 0.3], [0.8, 0.4], [0.5, 0.9]])
+    with pytest.warns(UserWarning, match="no mobility"), pytest.warns(UserWarning, match="held up"):
+        GradientFlow(Perimeter() + 20 * Backwards(2), start, 0.02, mobility={(0, 1): 0}).run()
 
 
 @pytest.mark.parametrize(
