@@ -146,7 +146,6 @@ SWITCHES = {
     # Moves
     "removal": without(SEARCH + "removal"),
     "birth": without(SEARCH + "birth"),
-    "early gain": setting(SEARCH + "birth", early_gain=0.0),
     "untangling": without(SEARCH + "untangling"),
     "trials": without(SEARCH + "adaptation"),
     "recasting": without("eit.fit.moves:rounder_objects", []),
@@ -171,6 +170,11 @@ SWITCHES = {
         "physics.elasticity.singularities:free_corners",
         lambda body: np.zeros(len(body.grid.points), bool),
         acted=lambda corners, _: corners.any(),
+    ),
+    "small corner void": constant(
+        "physics.elasticity.stress:CORNER_CELLS",
+        2.0,
+        "physics.elasticity.singularities:ball_around",
     ),
     "fairing": unchanged("motion.fairing:faired"),
     "finer limits": unchanged("strategy.levels:within_limits_when_refined", 2),

@@ -33,7 +33,6 @@ class DesignSettings(Settings):
     # A gain is real if it exceeds this share of what the perimeter weight charges for all
     # interfaces, which is the gain of moving them by 0.006 cells.
     real_gain: float = 0.03
-    early_gain: float = 0.0  # a hole gains little at once, and a design makes no trials of one
     # Steps with no real gain after which a descent ends. The last two apply on fitted meshes: if
     # nothing has been gained there yet, and while a limit is unmet.
     patience: int = 10

@@ -44,8 +44,7 @@ class Search:
         """Insert a piece that gains at once, on the coarsest mesh."""
         if self._course.index > 0:
             return None
-        margin = self._margin + self._settings.early_gain * abs(self._optimizer.objective)
-        return self._gaining(self._nuclei(margin / 2), margin)
+        return self._gaining(self._nuclei(self._margin / 2), self._margin)
 
     def wants_absent_phase(self) -> bool:
         if self._problems_nuclei is not None:  # then births are as good as a new start

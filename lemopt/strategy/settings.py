@@ -31,9 +31,6 @@ class Settings:
     # number applies, relative to the objective.
     least_gain: float = 0.1
     least_relative_gain: float = 1e-3
-    # Before a stall, a new piece may only be making up for shapes that have not converged. So it
-    # must also gain this share of the objective.
-    early_gain: float = 0.05
     speck: float = 0.01  # of the domain; on finer meshes only smaller pieces are tried out
 
     check_interval: int = 5  # steps between two checks of the sharp value or the least thickness
