@@ -162,6 +162,7 @@ SWITCHES = {
     "mixing penalty": constant("problems.sharp:MIXING_ERROR", 1e-3, MIXING),
     "closing films": unchanged("motion.resolving:without_films"),
     "widening pinches": unchanged("motion.resolving:without_pinches"),
+    "closing cracks": unchanged("motion.resolving:without_cracks"),
     "thickening": without(DESIGN + "_thicken"),
     "firmer thickness": without(COURSE + "press_for_thickness"),
     "sharp steps": instead(DESIGN + "_begin_sharp_steps", Design.why_stalled, MIXING),

@@ -15,7 +15,7 @@ from lemopt.core.simplices import Simplices
 from lemopt.geometry.faces import neighbours
 from lemopt.motion.characteristics import stepped
 from lemopt.motion.fairing import faired
-from lemopt.motion.resolving import resolved
+from lemopt.motion.resolving import resolved, without_cracks
 from lemopt.motion.topology import components
 from lemopt.problems.thickness import Thickness
 
@@ -147,7 +147,7 @@ def restricted():
     start = Envelope.from_shapes(mesh, [ball(mesh, (0.5, 0.45), 0.27), x + 0.1 * y - 0.3])
     yield [step.objective for step in lemopt.Multilevel(lemopt.Perimeter(), start, **options)]
     rough = stack_case(2, "random", 3)._stack
-    yield resolved(rough).volumes
+    yield *resolved(rough).volumes, *without_cracks(rough).volumes
 
 
 def foams():

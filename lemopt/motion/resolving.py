@@ -1,7 +1,7 @@
-"""Mending details that the mesh cannot resolve: films between two phases, and point contacts.
+"""Mending details that the mesh cannot resolve: films, point contacts and cracks.
 
 A mixed cell carries load across a film of void, and the real part does not. Linear elements carry
-it through a point.
+it through a point. No element sees the stress at the tip of a crack that is thinner than itself.
 """
 
 import numpy as np
@@ -10,6 +10,8 @@ from mpi4py import MPI
 from lemopt.core.parallel import anywhere
 from lemopt.core.simplices import Simplices
 from lemopt.geometry.stack import Stack
+from lemopt.motion import topology
+from lemopt.motion.redistancing import phase_distances
 
 NECK = 0.5  # in cells: the least width of a contact
 
@@ -36,6 +38,17 @@ def without_films(stack: Stack) -> Stack:
     highest = np.where(near & ~is_film, stack.values, -np.inf).max(axis=1, keepdims=True)
     above = np.maximum(stack.values, highest + grid.vertex_sizes[:, None] / 2)
     return stack.with_values(np.where(is_film, above, stack.values))
+
+
+def without_cracks(stack: Stack) -> Stack:
+    """Remove each piece that is nowhere a cell wide, such as a hole that has nearly closed."""
+    grid = stack.grid
+    depths = np.sort(phase_distances(stack), axis=1)[:, 1]
+    is_wide = 2 * depths >= grid.vertex_sizes
+    for piece in topology.components(stack):
+        if not anywhere(grid.comm, is_wide & piece.vertices):
+            stack = stack.with_values(topology.remove(stack, piece))
+    return stack
 
 
 def without_pinches(stack: Stack) -> Stack:

@@ -12,7 +12,7 @@ import numpy as np
 from lemopt.envelope import Envelope, envelope_of, stack_of
 from lemopt.errors import SolveError, unheard
 from lemopt.motion.fairing import faired
-from lemopt.motion.resolving import resolved
+from lemopt.motion.resolving import resolved, without_cracks
 from lemopt.optimize.constraints import TOLERANCE
 from lemopt.optimize.vetting import Task
 from lemopt.problems.base import Problem, has_kinks
@@ -110,7 +110,7 @@ class Judge:
         stack = stack_of(phases)
         # A local value, such as a stress, misses a part of what a kink does to it.
         if penalties.guidance.resolution:
-            stack = faired(stack)
+            stack = without_cracks(faired(stack)) if self._mends else faired(stack)
         if self._mends:
             stack = resolved(stack)
         if stack is not stack_of(phases):

@@ -1,4 +1,4 @@
-"""Films and point contacts are mended, and all that the mesh resolves is left alone."""
+"""Films, point contacts and cracks are mended, and all that the mesh resolves is left alone."""
 
 import firedrake as fd
 import numpy as np
@@ -6,7 +6,7 @@ import pytest
 
 from lemopt import Envelope
 from lemopt.envelope import envelope_of, stack_of
-from lemopt.motion.resolving import resolved
+from lemopt.motion.resolving import resolved, without_cracks
 
 from helpers import ball, unit_mesh
 
@@ -50,3 +50,15 @@ def test_round_shapes_and_their_junctions_keep_their_volumes():
     assert resolved(disc) is disc
     cells = stack_of(Envelope.from_seeds(mesh, [[0.2, 0.3], [0.8, 0.4], [0.5, 0.9]]))
     assert resolved(cells).volumes == pytest.approx(cells.volumes, abs=1e-4)
+
+
+@pytest.mark.parametrize(("dim", "cells"), [(2, 20), (3, 10)])
+def test_a_crack_closes_and_a_hole_stays(dim, cells):
+    mesh = unit_mesh(dim, cells, regular=True)
+    x, rest = fd.SpatialCoordinate(mesh), [0.5] * (dim - 1)
+    hole = ball(mesh, (0.72, *rest), 1.5 / cells)
+    crack = fd.max_value(abs(x[1] - 0.5) - 0.1 / cells, ball(mesh, (0.2, *rest), 0.15))
+    cracked, sound = (stack_of(Envelope.from_shapes(mesh, [s])) for s in ([hole, crack], hole))
+    assert cracked.volumes[1] > 1.02 * sound.volumes[1]
+    assert without_cracks(cracked).volumes == pytest.approx(sound.volumes, rel=1e-9)
+    assert without_cracks(sound) is sound

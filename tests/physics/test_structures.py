@@ -9,6 +9,7 @@ from lemopt import Constraint, Envelope, InputError, Multilevel, Structure
 from lemopt.cli import main
 from lemopt.motion.fairing import faired
 from lemopt.physics.elasticity.stress import MOST_QUADRATIC_CELLS
+from lemopt.strategy.multilevel import course_of
 
 from commands import LEMOPT, launch, run_case, summary_of
 from helpers import DEMOS, applied, ball, inspection, rate, unit_mesh
@@ -198,6 +199,19 @@ def test_the_lightest_tie_has_the_section_that_its_stress_allows():
     assert optimizer.stop_reason.startswith("converged")
     assert part.stress(0).sharp_value(tie) < 1.252
     assert 1 < part.mass().value(tie) / (1.5 * 0.375 / 1.25) < 1.2
+
+
+def test_a_part_under_a_stress_limit_is_judged_without_its_crack():
+    mesh = fd.RectangleMesh(24, 16, 1.5, 1)
+    x, y = fd.SpatialCoordinate(mesh)
+    part = Structure(mesh, [1, VOID], 0.3, [{2: (1, 0)}], supports=ROLLERS, plane_stress=True)
+    crack = fd.max_value(abs(x - 0.75) - 0.005, abs(y - 0.53) - 0.06)
+    cracked, stress = Envelope.from_shapes(mesh, [crack]), part.stress(0)
+    course = course_of(
+        Multilevel(part.mass(), cracked, constraints=[Constraint(stress, at_most=5)])
+    )
+    assert stress.sharp_value(cracked) > 2
+    assert course.judge.verdict(cracked, course.penalties).phases.volumes()[1] == 0
 
 
 @pytest.mark.slow
