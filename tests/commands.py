@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import shutil
 import subprocess
 import sys
 
@@ -65,8 +66,17 @@ def environment(**extra):
     )
 
 
+def on_one_core():
+    """There a waiting rank yields to its partner. Elsewhere it spins, and holds up other tests."""
+    if not shutil.which("taskset"):
+        return []
+    cores = sorted(os.sched_getaffinity(0))
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    return ["taskset", "-c", str(cores[worker % len(cores)])]
+
+
 def launch(command, ranks=1, timeout=400, **options):
-    launcher = ["mpiexec", "-n", str(ranks)] * (ranks > 1)
+    launcher = [*on_one_core(), "mpiexec", "-n", str(ranks)] if ranks > 1 else []
     permissions = {
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
