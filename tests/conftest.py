@@ -13,6 +13,7 @@ del sys.argv[1:]  # pytest has read them, and PETSc would take them for its own 
 
 def pytest_collection_finish():
     quick_kernels.speed_up_loopy()
+    quick_kernels.remember_answers()
     gc.freeze()
 
 

@@ -4,6 +4,8 @@ import os
 import shlex
 import subprocess
 import sys
+from contextlib import suppress
+from functools import cache
 from hashlib import sha256
 from pathlib import Path
 
@@ -40,6 +42,17 @@ def speed_up_loopy():
     loopy.LoopKernel.__hash__ = lambda kernel: hash((kernel.name, len(kernel.instructions)))
 
 
+def remember_answers():
+    """For each kernel, PyOP2 asks the compiler for its version and simplifies the same indices."""
+    with suppress(ImportError, AttributeError):
+        from pyop2 import compilation
+        from pyop2.codegen import loopycompat
+
+        sniff = cache(compilation.sniff_compiler)
+        compilation.sniff_compiler = lambda exe, comm: sniff(exe)
+        loopycompat.simplify_via_aff = cache(loopycompat.simplify_via_aff)
+
+
 def precompiled_header(level):
     """None unless the compiler is GCC. The path is part of each kernel's key, so it must last."""
     import petsctools
@@ -48,10 +61,10 @@ def precompiled_header(level):
     version = subprocess.run([compiler, "--version"], capture_output=True, text=True).stdout
     if "Free Software Foundation" not in version:
         return None
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "lemopt")
-    header = cache / f"kernel-{sha256(sys.prefix.encode()).hexdigest()[:12]}.h"
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "lemopt")
+    header = folder / f"kernel-{sha256(sys.prefix.encode()).hexdigest()[:12]}.h"
     draft = header.with_suffix(f".{os.getpid()}.h")
-    cache.mkdir(parents=True, exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     draft.write_text(HEADER)
     includes = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
     subprocess.run([compiler, *FLAGS, level, *includes, "-c", draft], check=True)
