@@ -1,5 +1,6 @@
 """Figures that must not depend on the number of ranks. As a script, it prints them as JSON."""
 
+import gc
 import json
 from itertools import combinations, product
 from unittest.mock import patch
@@ -205,6 +206,7 @@ def figures():
 
 
 if __name__ == "__main__":
+    gc.freeze()  # or each collection would scan all of Firedrake
     found = figures()
     if fd.COMM_WORLD.rank == fd.COMM_WORLD.size - 1:
         print(json.dumps(found))

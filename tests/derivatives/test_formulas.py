@@ -7,6 +7,7 @@ import pytest
 
 import lemopt
 from lemopt import Tensors
+from lemopt.derivatives.causes import Mismatch
 from lemopt.derivatives.tape import Recording
 from lemopt.envelope import stack_of
 from lemopt.physics.diffusion import diffusion_terms, energy
@@ -45,7 +46,7 @@ def test_the_theorem_matches_the_tape(dim, anisotropic, sources, count):
     lemopt.check_derivative(problem, phases, tolerance=1e-10).assert_correct()
 
 
-def test_every_slip_in_a_single_term_is_caught():
+def test_every_slip_in_a_single_term_is_caught(monkeypatch):
     problem, phases = small_problem(2, 2, anisotropic=True, sources=True)
     problem.tensors(phases)
     s1, s0 = problem._s1_terms(), problem._s0_terms()
@@ -82,7 +83,10 @@ def test_every_slip_in_a_single_term_is_caught():
     slips = [{k: factor} for k in range(14) for factor in (0, -1)]
     slips += [{k: 0, 14 + index: 1} for index, (k, _) in enumerate(wrong)]
     assert min(map(error_with, slips)) > 1e-5
-    assert not lemopt.check_derivative(problem, phases, formula)
+    # Naming the cause, which test_causes.py covers, would compile this long formula twice more.
+    monkeypatch.setattr(Mismatch, "causes", lambda mismatch: ([], mismatch._difference))
+    report = lemopt.check_derivative(problem, phases, formula)
+    assert not report and report.error > 1e-5
 
 
 def test_a_mismatch_says_how_large_and_where():

@@ -15,10 +15,17 @@ from commands import LEMOPT, PAPER, SMALL, environment, history_of, run_case, su
 from helpers import DEMOS, FIXTURES
 
 PARTITION = DEMOS / "minimal_partition.toml"
+LONG = [*SMALL, "optimizer.method=paper", "optimizer.iterations=80"]
 
 
 def objectives(out):
     return [float(row["objective"]) for row in history_of(out)]
+
+
+@pytest.fixture
+def no_overview(monkeypatch):
+    """Drawing it takes as long as a short run. test_resuming.py draws that of resumed runs."""
+    monkeypatch.setattr("lemopt.results.summary.write_overview", lambda *_: None)
 
 
 @pytest.mark.parametrize(
@@ -32,6 +39,7 @@ def objectives(out):
     ],
     ids=["lbfgs", "paper", "two-meshes-with-constraints", "gauss-newton", "no-start"],
 )
+@pytest.mark.usefixtures("no_overview")
 def test_a_resumed_run_ends_where_the_unbroken_one_does(case, settings, stop, end, tmp_path):
     whole = run_case(case, tmp_path / "whole", *settings, f"optimizer.iterations={end}")
     run_case(case, tmp_path / "parts", *settings, f"optimizer.iterations={stop}")
@@ -48,13 +56,20 @@ def test_a_resumed_run_ends_where_the_unbroken_one_does(case, settings, stop, en
         )
 
 
+@pytest.fixture(scope="module")
+def uninterrupted(tmp_path_factory):
+    out = tmp_path_factory.mktemp("whole")
+    run_case(PAPER, out, *LONG)
+    return objectives(out)
+
+
+@pytest.mark.usefixtures("no_overview")
 @pytest.mark.parametrize(
     "number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT], ids=lambda number: number.name
 )
-def test_a_signal_loses_nothing(number, tmp_path):
-    settings = [*SMALL, "optimizer.method=paper", "optimizer.iterations=80"]
+def test_a_signal_loses_nothing(number, uninterrupted, tmp_path):
     out = tmp_path / "out"
-    command = [*LEMOPT, "run", PAPER, "--out", out, "--set", *settings]
+    command = [*LEMOPT, "run", PAPER, "--out", out, "--set", *LONG]
     with subprocess.Popen(
         command, env=environment(), stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True
     ) as process:
@@ -70,9 +85,8 @@ def test_a_signal_loses_nothing(number, tmp_path):
         assert process.returncode == 128 + number and (out / "phases.png").exists()
         assert summary_of(out)["stop_reason"] == f"interrupted by {number.name}"
     assert len(history_of(out)) < 80
-    run_case(PAPER, out, *settings, flags=["--resume"])
-    run_case(PAPER, tmp_path / "whole", *settings)
-    assert objectives(out) == pytest.approx(objectives(tmp_path / "whole"), rel=1e-10)
+    run_case(PAPER, out, *LONG, flags=["--resume"])
+    assert objectives(out) == pytest.approx(uninterrupted, rel=1e-10)
 
 
 def test_a_full_disk_leaves_the_last_good_checkpoint(tmp_path, capsys):
