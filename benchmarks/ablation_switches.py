@@ -145,6 +145,7 @@ SWITCHES = {
     "approach": without(COURSE + "meet_constraints"),
     # Moves
     "removal": without(SEARCH + "removal"),
+    "large removal": without(SEARCH + "large_removal"),
     "birth": without(SEARCH + "birth"),
     "untangling": without(SEARCH + "untangling"),
     "trials": without(SEARCH + "adaptation"),

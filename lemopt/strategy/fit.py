@@ -115,4 +115,6 @@ class Fit(Course):
 
     def _move_after_a_trial(self) -> bool:
         search = Search(self)
-        return search.take(search.removal, search.untangling, search.adaptation)
+        return search.take(
+            search.removal, search.untangling, search.adaptation, search.large_removal
+        )

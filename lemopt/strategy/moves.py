@@ -13,7 +13,7 @@ from lemopt.motion.redistancing import phase_distances, redistanced
 # Lengths are shares of the domain's size, and volumes shares of its volume.
 RADIUS = 0.06  # of the largest nucleus; a larger one is no longer judged by its first-order gain
 SITES = 3  # tried for each phase, at a solve each; the first-order gain misjudges those at walls
-SMALL = 0.1  # pieces up to this volume are tried out; removing a larger one hardly ever gains
+SMALL = 0.1  # removing a larger piece seldom gains, so only a fit tries it, as its last move
 NEAR = 0.06  # pieces this close count as entangled; with more, separate inclusions are joined
 BLUR = 0.12  # simplifying smooths layers over this width, which loses dents but also true waves
 SCRAP = 0.005  # simplifying drops pieces below this volume, which loses debris but also true specks
@@ -64,6 +64,17 @@ def kinds_of_pieces(phases: Envelope) -> list[int]:
 def without(phases: Envelope, piece: topology.Component) -> Envelope:
     stack = stack_of(phases)
     return envelope_of(stack.with_values(topology.remove(stack, piece)))
+
+
+def without_a_large_piece(phases: Envelope) -> Iterator[Envelope]:
+    """Phase 0 takes all of its place, since other neighbours would grow out of shape."""
+    stack = stack_of(phases)
+    for piece in topology.components(stack):
+        if piece.phase and piece.volume >= SMALL * stack.grid.volume:
+            values, own = topology.remove(stack, piece), stack.values[:, piece.phase]
+            vacated = values[:, piece.phase] > own
+            values[vacated, 0] = np.minimum(values[:, 0], own)[vacated]
+            yield envelope_of(stack.with_values(values))
 
 
 def smoothed(phases: Envelope) -> Envelope:

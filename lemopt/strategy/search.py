@@ -40,6 +40,13 @@ class Search:
         """Remove a piece that gains less than it costs."""
         return self._gaining(self._removals, 1e-9 * abs(self._present_score))
 
+    def large_removal(self) -> Envelope | None:
+        """Give a large piece to the background, if that gains after a trial."""
+        if self._course.index > 0:
+            return None
+        proposals = self._ranked(moves.without_a_large_piece(self._phases))
+        return self._after_trial(proposals[0].phases, self._margin) if proposals else None
+
     def birth(self) -> Envelope | None:
         """Insert a piece that gains at once, on the coarsest mesh."""
         if self._course.index > 0:

@@ -61,6 +61,22 @@ def test_a_problems_own_move_finds_a_piece_that_no_nucleus_offers(with_move):
         assert result.volumes() == pytest.approx(both.volumes(), abs=0.005)
 
 
+@pytest.mark.filterwarnings("ignore:The fit ends far below the noise")
+@pytest.mark.parametrize("width", [0.25, 0.55])
+def test_a_fit_removes_a_large_piece_that_the_data_do_not_see(width):
+    """Its straight interface gives a descent no reason to move."""
+    mesh = unit_mesh(2, 16, regular=True)
+    disc, band = ball(mesh, (0.8, 0.5), 0.15), fd.SpatialCoordinate(mesh)[0] - width
+    truth = Envelope.from_shapes(mesh, [disc, None])
+
+    def mean_square(phases):
+        return fd.assemble((phases.fractions[1] - truth.fractions[1]) ** 2 * fd.dx)
+
+    problem = lemopt.Misfit(mean_square, noise=0.01, readings=300)
+    result = Multilevel(problem, Envelope.from_shapes(mesh, [disc, band])).run().phases
+    assert result.volumes() == pytest.approx(truth.volumes(), abs=0.003)
+
+
 def test_a_fit_keeps_a_least_thickness():
     mesh = unit_mesh(2, 32)
     y = fd.SpatialCoordinate(mesh)[1]
