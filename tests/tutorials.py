@@ -1,4 +1,4 @@
-"""Follows a tutorial as a reader would, in the current folder: tutorials.py PAGE
+"""Follows a tutorial as a reader would, in the current folder.
 
 A block with a title is added to the file of that name, and any other Python block is run. In a
 console block, each line that begins with "$ " is a command.
@@ -7,7 +7,6 @@ console block, each line that begins with "$ " is a command.
 import re
 import shlex
 import sys
-from pathlib import Path
 
 from lemopt.cli import main
 
@@ -43,8 +42,3 @@ def run_command(program, *arguments):
     result = launch([*command, *arguments])
     print(result.stdout, end="")
     assert result.returncode == 0, result.stdout + result.stderr
-
-
-if __name__ == "__main__":
-    sys.path.insert(0, "")
-    follow(Path(sys.argv.pop()))
