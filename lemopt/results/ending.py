@@ -11,11 +11,12 @@ from lemopt.errors import warn
 from lemopt.optimize.base import functionals_of
 from lemopt.optimize.foam import Foam
 from lemopt.optimize.stopping import StopReason
+from lemopt.problems.sharp import tried_sharp_value
 from lemopt.results.figures import figures
 from lemopt.results.film import write_film
 from lemopt.results.journal import Journal
 from lemopt.results.paraview import write_with_fields
-from lemopt.results.plots import curves
+from lemopt.results.plots import Curves, curves
 from lemopt.results.summary import shown_fields, summarize, write_fields, write_summary
 from lemopt.strategy.multilevel import course_of, sharp_steps
 
@@ -34,7 +35,7 @@ def write_outputs(journal: Journal, reason: str, solvable: bool, thorough: bool)
     for doubt in _doubts(journal, phases, reason, thorough):
         if doubt not in description.warnings:
             warn(doubt)
-    included = last["penalty"] * description.report.penalty_in_objective
+    included = _included_penalty(journal)
     values = {"plain_objective": last["objective"] - included}
     if solvable:
         values |= figures(optimizer, phases, included, sharp=thorough)
@@ -60,12 +61,23 @@ def _write_phases(journal: Journal, phases: Envelope, error: float | None, thoro
     optimizer, folder, description = journal.optimizer, journal.folder, journal.description
     fields = shown_fields(functionals_of(optimizer), phases) if thorough else ({}, {})
     write_with_fields(phases, folder, description.names, *fields)
-    is_blank = not stack_of(optimizer.start).has_interface and len(journal.history) > 1
-    history = curves(journal.history[is_blank:], sharp_steps(optimizer))
+    history = _curves(journal, phases, thorough)
     if "time" in journal.history[-1]:
         on_rank(journal.comm, lambda: write_film(folder, journal.history))
     foam = Foam.of(optimizer.problem, optimizer.constraints, stack_of(phases))
     write_fields(folder, optimizer.start, phases, history, description, error, thorough, foam)
+
+
+def _curves(journal: Journal, phases: Envelope, thorough: bool) -> Curves:
+    optimizer, steps = journal.optimizer, sharp_steps(journal.optimizer)
+    is_blank = not stack_of(optimizer.start).has_interface and len(journal.history) > 1
+    sharp = tried_sharp_value(optimizer.problem, phases) if steps and thorough else None
+    result = None if sharp is None else sharp + _included_penalty(journal)
+    return curves(journal.history[is_blank:], steps, result)
+
+
+def _included_penalty(journal: Journal) -> float:
+    return journal.history[-1]["penalty"] * journal.description.report.penalty_in_objective
 
 
 def _doubts(journal: Journal, phases: Envelope, reason: str, thorough: bool) -> list[str]:

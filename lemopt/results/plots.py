@@ -25,6 +25,7 @@ MARGIN = 0.05  # of a plot's range
 class Curves:
     axis: str  # "iteration" or "time"
     points: dict[str, list[tuple[float, float]]]  # places on it with objectives, by their label
+    sharp_result: float | None = None  # the last objective with sharp interfaces
 
 
 def label_image(phases: Envelope, pixels: int | None = None) -> np.ndarray:
@@ -107,9 +108,9 @@ def write_animation(path: Path, frames: Iterable[np.ndarray], inside: np.ndarray
         next(images).save(draft, save_all=True, append_images=images, duration=100, loop=0)
 
 
-def curves(history: list[dict[str, Any]], sharp_steps: int) -> Curves:
-    """One for each mesh. The last steps lower another objective, so this one may rise there."""
-    found = Curves("time" if "time" in history[0] else "iteration", {})
+def curves(history: list[dict[str, Any]], sharp_steps: int, sharp_result: float | None) -> Curves:
+    """One for each mesh. The last steps lower the sharp objective, so this one may rise there."""
+    found = Curves("time" if "time" in history[0] else "iteration", {}, sharp_result)
     first_sharp = len(history) - sharp_steps
     for index, row in enumerate(history):
         label = "steps on the fitted mesh" if index >= first_sharp else f"{row['cells']:,} cells"
@@ -162,9 +163,12 @@ def write_overview(
 def _draw_curves(axes: Any, history: Curves) -> None:
     for label, points in history.points.items():
         axes.plot(*zip(*points), marker="." if len(points) < 30 else "", label=label)
+    places, objectives = np.concatenate(list(history.points.values())).T
     axes.set(title="objective", xlabel=history.axis)
+    if (sharp := history.sharp_result) is not None:
+        axes.plot(places.max(), sharp, "k*", label=f"sharp result: {sharp:.4g}")
+        axes.set_title("objective on mixed cells")
     axes.legend(frameon=False, fontsize=8)
-    objectives = np.array([value for points in history.points.values() for _, value in points])
     if 0 < 10 * objectives.min() < objectives.max():
         axes.set_yscale("log")
     elif history.axis == "iteration" and len(objectives) > 5:
@@ -172,5 +176,7 @@ def _draw_curves(axes: Any, history: Curves) -> None:
         later, (low, high) = objectives[2:], np.percentile(objectives[2:], [10, 90])
         reach = max(3 * (high - low), 0.01 * abs(high))
         low, high = max(later.min(), low - reach), min(later.max(), high + reach)
+        if sharp is not None:
+            low, high = min(low, sharp), max(high, sharp)
         if 0 < 3 * (high - low) < np.ptp(objectives):
             axes.set_ylim(low - MARGIN * (high - low), high + MARGIN * (high - low))

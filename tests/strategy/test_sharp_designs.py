@@ -99,6 +99,23 @@ def test_a_users_perimeter_weight_counts_to_the_end_and_the_plain_figure_is_give
     assert summary["plain_objective"] == pytest.approx(problem.sharp_value(phases))
 
 
+def test_the_picture_marks_the_sharp_value_beside_the_curve_of_mixed_ones(tmp_path, monkeypatch):
+    drawn = []
+
+    def keep(figure, path):
+        drawn.append(figure.axes[-1])
+        path.touch()
+
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", keep)
+    optimizer = sink(perimeter=0.003)
+    with warnings.catch_warnings(action="ignore"):
+        lemopt.run(optimizer, tmp_path)
+    (axes,), phases = drawn, optimizer.phases
+    sharp = optimizer.problem.sharp_value(phases) + 0.003 * phases.interface_measure(0, 1)
+    assert axes.lines[-1].get_xydata()[0] == pytest.approx([optimizer.iteration, sharp])
+    assert axes.get_ylim()[0] < sharp < axes.get_ylim()[1] and "mixed" in axes.get_title()
+
+
 def test_the_least_volume_from_the_full_solid_meets_its_limit_on_a_finer_mesh(tmp_path):
     mesh, fine = square(16), square(64)
     limit = Constraint(beam(mesh), at_most=2 * beam(mesh).value(empty(mesh)))
