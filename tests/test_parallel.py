@@ -23,6 +23,19 @@ def test_one_and_two_ranks_give_the_same_answers():
             assert two == pytest.approx(one, rel=tolerance, abs=1e-12), f"{name} {index}"
 
 
+def test_a_script_ends_though_only_one_rank_has_an_object_left():
+    script = """
+import firedrake as fd
+import lemopt
+
+lemopt.Envelope.from_shapes(fd.UnitSquareMesh(4, 4), [None])
+if fd.COMM_WORLD.rank == 0:
+    fd.PETSc.Vec().create(fd.COMM_WORLD).incRef()
+"""
+    result = launch([sys.executable, "-m", "mpi4py", "-c", script], ranks=2, timeout=100)
+    assert result.returncode == 0, result.stderr
+
+
 def test_a_run_resumes_on_another_number_of_ranks(tmp_path):
     whole = run_case(PAPER, tmp_path / "whole", *SMALL, "optimizer.iterations=14")
     out = tmp_path / "parts"

@@ -1,6 +1,7 @@
 """Collective operations on numpy arrays."""
 
 from collections.abc import Callable
+from functools import cache
 from math import prod
 from typing import Any, TypeVar
 
@@ -11,6 +12,17 @@ from petsc4py import PETSc
 from lemopt.errors import unheard, warn
 
 T = TypeVar("T")
+
+
+@cache
+def end_together() -> None:
+    """Keep a script from hanging at its exit. Call it on all ranks.
+
+    PETSc's last cleanup is collective, but a rank skips it if none of its objects is left, which
+    can differ between ranks. So each keeps one, and the list of garbage that a cleanup makes.
+    """
+    PETSc.Vec().create(PETSc.COMM_WORLD).incRef()
+    PETSc.garbage_cleanup(PETSc.COMM_WORLD)
 
 
 def as_table(local: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from ufl.core.expr import Expr
 
 from lemopt.core import internals
 from lemopt.core.aliases import Field
-from lemopt.core.parallel import anywhere, joined, largest, smallest, total
+from lemopt.core.parallel import anywhere, end_together, joined, largest, smallest, total
 from lemopt.core.periodic import Vertices
 from lemopt.core.pointwise import evaluated
 from lemopt.core.sparse import Rows
@@ -39,6 +39,8 @@ class Simplices:
     def __init__(self, mesh: fd.MeshGeometry) -> None:
         self.mesh = mesh
         self.comm = mesh.comm
+        if self.comm.size == MPI.COMM_WORLD.size > 1:
+            end_together()
         self._shared: dict[Callable, Any] = {}
         self.space = fd.FunctionSpace(mesh, "CG", 1)
         self.coordinates = np.array(mesh.coordinates.dat.data_ro_with_halos)
